@@ -1,0 +1,1 @@
+"""Least squares and regression over rows that cannot be pooled."""

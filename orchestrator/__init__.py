@@ -1,0 +1,1 @@
+"""The command line, whole jobs, and local processes."""

@@ -1,0 +1,1 @@
+"""Server, agent, relay and monitor: all the sockets and asyncio."""

@@ -1,0 +1,1 @@
+"""Files, tables and formulas, turned into the rows of one site."""

@@ -1,0 +1,1 @@
+"""The mathematics: no sockets, no clock and no printing."""

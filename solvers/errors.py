@@ -1,0 +1,34 @@
+"""The errors that fedlsq raises on purpose. Each message is one line that names the cause."""
+
+import importlib
+from types import ModuleType
+
+
+class FedlsqError(Exception):
+    """Base of every error that fedlsq raises on purpose."""
+
+
+class InputError(FedlsqError, ValueError):
+    """A file, an array or an option is wrong. The command exits with 2."""
+
+
+class FederationError(FedlsqError):
+    """An agent or the server was lost, or refused to take part. The command exits with 4."""
+
+
+class PrivateInputError(InputError):
+    """An input error that quotes a site's data. Only `public` may leave the site."""
+
+    def __init__(self, message: str, public: str = "its data has a fault, named in its own log") -> None:
+        super().__init__(message)
+        self.public = public
+
+
+def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
+    """Import an optional dependency, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise InputError(
+            f'{purpose} needs the "{extra}" extra: in your clone of fedlsq, run pip install ".[{extra}]"'
+        ) from error

@@ -1,0 +1,68 @@
+"""The two things that a job can ask of a federation: a sum over the sites, or a report from each."""
+
+import math
+from collections.abc import Generator, Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, TypeAlias, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+Scalar: TypeAlias = bool | int | float | str
+Report: TypeAlias = dict[str, Any]
+Sums: TypeAlias = dict[str, Array]
+
+
+class Slot(NamedTuple):
+    """The shape and kind of one array in a sum."""
+
+    shape: tuple[int, ...] = ()
+    complex: bool = False
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return np.dtype(np.complex128 if self.complex else np.float64)
+
+    @property
+    def nbytes(self) -> int:
+        return math.prod(self.shape) * self.dtype.itemsize
+
+
+@dataclass(frozen=True)
+class Request:
+    """Have every site apply `operation` to its rows. The answer is the sum, laid out as `slots`."""
+
+    operation: str
+    slots: Mapping[str, Slot]
+    arrays: Mapping[str, Array] = field(default_factory=dict)
+    options: Mapping[str, Scalar] = field(default_factory=dict)
+    # How a table becomes rows. Every request repeats it, so a restarted agent has nothing to recover.
+    design: str | None = None
+
+
+@dataclass(frozen=True)
+class Survey:
+    """Have every site describe its data. The answer maps each site's name to a JSON-like report."""
+
+    question: Report = field(default_factory=dict)
+
+
+T = TypeVar("T")
+
+# A job is a generator: it yields what it wants to know and is sent the answer.
+Steps: TypeAlias = Generator[Request | Survey, Any, T]
+
+
+def site_order(name: str) -> tuple[int, str]:
+    """The fixed order in which sums are taken. Length comes first so that agent-2 precedes agent-10."""
+    return len(name), name
+
+
+def zeros(slots: Mapping[str, Slot]) -> Sums:
+    return {name: np.zeros(slot.shape, slot.dtype) for name, slot in slots.items()}
+
+
+def add_into(total: Sums, part: Mapping[str, Array]) -> None:
+    for name, array in total.items():
+        array += part[name]

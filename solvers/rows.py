@@ -1,0 +1,67 @@
+"""One site's rows, visited a block at a time so that they need not fit in memory."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from typing import Any, TypeAlias
+
+import numpy as np
+import scipy.sparse
+
+from fedlsq.solvers.exchange import Array, Sums
+
+# A dense array or a scipy.sparse.csr_array.
+Matrix: TypeAlias = Any
+Block: TypeAlias = tuple[Matrix, Array]
+Kernel: TypeAlias = Callable[[Matrix, Array], Sums]
+
+# Few enough numbers for a block to stay in the processor's cache between two products.
+BLOCK_NUMBERS = 2**18
+MIN_BLOCK_ROWS = 1024
+
+
+def as_double(values: Matrix) -> Matrix:
+    return values.astype(np.complex128 if values.dtype.kind == "c" else np.float64, copy=False)
+
+
+def block_rows(columns: int) -> int:
+    return max(MIN_BLOCK_ROWS, BLOCK_NUMBERS // max(columns, 1))
+
+
+class Rows(ABC):
+    """The rows (A, b) of one site."""
+
+    def __init__(self, count: int, columns: int, is_complex: bool = False) -> None:
+        self.count = count
+        self.columns = columns
+        self.is_complex = is_complex
+        # What an operation derived from the rows alone. Losing it costs time, never correctness.
+        self.cache: dict[str, Any] = {}
+
+    @abstractmethod
+    def blocks(self) -> Iterator[Block]:
+        """Consecutive blocks in double precision, the same ones on every call."""
+
+    def total(self, kernel: Kernel) -> Sums:
+        """The sum of `kernel` over the blocks, in order. It is empty where there are no blocks."""
+        total: Sums = {}
+        for a, b in self.blocks():
+            part = kernel(a, b)
+            total = {name: total[name] + value for name, value in part.items()} if total else part
+        return total
+
+
+class ArrayRows(Rows):
+    """Rows held as a dense array of any numeric type, a memory map, or a CSR array."""
+
+    def __init__(self, a: Matrix, b: Array) -> None:
+        super().__init__(a.shape[0], a.shape[1], "c" in (a.dtype.kind, b.dtype.kind))
+        self.a = a
+        self.b = b
+
+    def blocks(self) -> Iterator[Block]:
+        if scipy.sparse.issparse(self.a):
+            yield as_double(self.a), as_double(self.b)
+            return
+        step = block_rows(self.columns)
+        for start in range(0, self.count, step):
+            yield as_double(self.a[start : start + step]), as_double(self.b[start : start + step])

@@ -1,0 +1,19 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=[HealthCheck.too_slow]
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def data():
+    """The folder of public test data."""
+    folder = os.environ.get("FEDLSQ_DATA")
+    if not folder:
+        pytest.skip("set FEDLSQ_DATA to the folder of public test data")
+    return Path(folder).resolve()

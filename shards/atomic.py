@@ -1,0 +1,97 @@
+"""Write a file so that a crash leaves either the old one or the new one, never half of it."""
+
+import errno
+import os
+import secrets
+import stat
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import BinaryIO
+
+from fedlsq.solvers.errors import InputError
+
+_DESCRIPTOR_FOLDERS = ("/dev/fd", "/proc/self/fd")
+_STANDARD_STREAMS = {"/dev/stdout": 1, "/dev/stderr": 2}
+
+
+def write_atomically(path: Path, write: Callable[[BinaryIO], None]) -> None:
+    """Replace `path` with what `write` writes. A device or a pipe is written in place."""
+    with _explained(path):
+        descriptor = _descriptor(path)
+        if descriptor is not None or _is_special(path):
+            # Reopening /dev/stdout would empty the file that the shell redirected it to.
+            with open(path if descriptor is None else os.dup(descriptor), "wb") as stream:
+                write(stream)
+            return
+        with _draft(path) as (draft, target):
+            with draft.open("xb") as stream:
+                if target.exists():
+                    draft.chmod(stat.S_IMODE(target.stat().st_mode))
+                write(stream)
+                stream.flush()
+                os.fsync(stream.fileno())
+            draft.replace(target)
+        _sync_folder(target.parent)
+
+
+def check_writable(path: Path) -> None:
+    """Raise the error that `write_atomically` would, without touching `path`."""
+    with _explained(path):
+        if (descriptor := _descriptor(path)) is not None:
+            os.fstat(descriptor)
+        elif _is_special(path):
+            _require_access(path)
+        else:
+            with _draft(path) as (draft, _):
+                draft.touch(exist_ok=False)
+
+
+@contextmanager
+def _explained(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        cause = "its folder does not exist" if error.errno == errno.ENOENT else error.strerror or error
+        raise InputError(f"cannot write {path}: {cause}") from error
+
+
+@contextmanager
+def _draft(path: Path) -> Iterator[tuple[Path, Path]]:
+    """A free name beside the file that `path` stands for, and that file. A link stays a link."""
+    target = Path(os.path.realpath(path))
+    if target.is_dir():
+        raise IsADirectoryError(errno.EISDIR, "it is a folder")
+    if target.exists():
+        _require_access(target)
+    draft = target.with_name(f".{target.name[:40]}.{secrets.token_hex(6)}.tmp")
+    try:
+        yield draft, target
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def _descriptor(path: Path) -> int | None:
+    if str(path.parent) in _DESCRIPTOR_FOLDERS and path.name.isdecimal():
+        return int(path.name)
+    return _STANDARD_STREAMS.get(str(path))
+
+
+def _is_special(path: Path) -> bool:
+    return path.exists() and not path.is_file() and not path.is_dir()
+
+
+def _require_access(path: Path) -> None:
+    if not os.access(path, os.W_OK):
+        raise PermissionError(errno.EACCES, os.strerror(errno.EACCES))
+
+
+def _sync_folder(folder: Path) -> None:
+    try:
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+    except OSError:
+        pass  # Windows and some network file systems cannot sync a folder. The file itself is safe.

@@ -1,0 +1,100 @@
+"""A site whose data is a matrix and its right-hand side."""
+
+import hashlib
+from itertools import accumulate, pairwise
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from fedlsq.shards.atomic import write_atomically
+from fedlsq.shards.mapped import array_rows
+from fedlsq.shards.matrix_checks import checked_matrix, checked_vector
+from fedlsq.shards.matrix_files import holds_rhs, read_stored, read_vector
+from fedlsq.shards.numpy_files import save_shard
+from fedlsq.solvers.errors import InputError
+from fedlsq.solvers.exchange import Array, Report
+from fedlsq.solvers.rows import ArrayRows, Matrix, Rows
+
+__all__ = ["MatrixSite", "checked_rows", "holds_rhs", "read_rows", "split_rows", "write_shard"]
+
+_NOT_A_TABLE = "this site holds a matrix, not a table, so it cannot fit a formula"
+
+
+class MatrixSite:
+    def __init__(self, rows: Rows) -> None:
+        self._rows = rows
+
+    def digest(self) -> bytes:
+        digest = hashlib.sha256(f"{self._rows.count} x {self._rows.columns}".encode())
+        for a, b in self._rows.blocks():
+            if scipy.sparse.issparse(a):
+                parts = [a.indptr.astype(np.int64), a.indices.astype(np.int64), a.data, b]
+            else:
+                parts = [a, b]
+            for part in parts:
+                digest.update(f"{part.dtype}{part.shape}".encode())
+                digest.update(np.ascontiguousarray(part).reshape(-1).view(np.uint8).data)
+        return digest.digest()
+
+    def describe(self, question: Report) -> Report:
+        if "formula" in question:
+            raise InputError(_NOT_A_TABLE)
+        rows = self._rows
+        return {"rows": int(rows.count), "columns": int(rows.columns), "complex": bool(rows.is_complex)}
+
+    def rows(self, design: str | None) -> Rows:
+        if design is not None:
+            raise InputError(_NOT_A_TABLE)
+        return self._rows
+
+
+def checked_rows(a: Any, b: Any, label: str) -> ArrayRows:
+    """Rows from anything array-like. A dense array of numbers is used as it is, without a copy."""
+    matrix, vector = checked_matrix(a, f"{label}: A"), checked_vector(b, f"{label}: b")
+    if matrix.shape == (0, 1) and np.ndim(a) == 1:
+        raise InputError(f"{label}: A is empty and has no columns: use numpy.empty((0, columns))")
+    rows = _paired(matrix, vector, f"{label}: A", "b")
+    _refuse_reordered(a, b, label)
+    return rows
+
+
+def read_rows(path: Path, rhs: Path | None) -> ArrayRows:
+    """A shard, or a matrix and its right-hand side. `rhs` takes the place of a b in the file."""
+    a, b = read_stored(path)
+    matrix = checked_matrix(a, str(path))
+    if rhs is not None:
+        return _paired(matrix, read_vector(rhs), str(path), str(rhs))
+    if b is None:
+        raise InputError(f"{path} holds a matrix but no right-hand side: give one with --rhs FILE")
+    return _paired(matrix, checked_vector(b, f"{path}: b"), f"{path}: A", "b")
+
+
+def split_rows(rows: ArrayRows, parts: int) -> list[ArrayRows]:
+    """Consecutive rows, in the sizes of numpy.array_split. Dense parts are views."""
+    if parts < 1:
+        raise InputError(f"the rows cannot be split into {parts} parts: there must be at least 1")
+    size, larger = divmod(rows.count, parts)
+    edges = accumulate((size + (part < larger) for part in range(parts)), initial=0)
+    return [array_rows(rows.a[start:stop], rows.b[start:stop]) for start, stop in pairwise(edges)]
+
+
+def write_shard(path: Path, rows: ArrayRows) -> None:
+    write_atomically(path, lambda stream: save_shard(stream, rows))
+
+
+def _paired(a: Matrix, b: Array, a_label: str, b_label: str) -> ArrayRows:
+    if a.shape[1] == 0:
+        raise InputError(f"{a_label} has no columns")
+    if a.shape[0] != len(b):
+        raise InputError(f"{a_label} has {a.shape[0]:,} rows, but {b_label} has {len(b):,}")
+    return array_rows(a, b)
+
+
+def _refuse_reordered(a: Any, b: Any, label: str) -> None:
+    """Rows pair up by position, which is not what is meant if pandas labels say otherwise."""
+    if not (hasattr(a, "iloc") and hasattr(b, "iloc")) or a.index.equals(b.index):
+        return
+    if a.index.isin(b.index).all():
+        raise InputError(f"{label}: A and b have the same index in different orders: use b.loc[A.index]")

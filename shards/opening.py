@@ -1,0 +1,70 @@
+"""Open an input file whatever its compression, and turn what goes wrong into one line that names it."""
+
+import bz2
+import gzip
+import lzma
+import stat
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import BinaryIO, cast
+
+from fedlsq.solvers.errors import FedlsqError, InputError, PrivateInputError
+
+ZIP_MAGIC = b"PK\x03\x04"
+
+
+def first_bytes(path: Path, count: int = 1024) -> bytes:
+    """The start of the file, decompressed. Formats are told by this, because names mislead."""
+    with reading(path, "file"):
+        mode = path.stat().st_mode
+        if stat.S_ISDIR(mode):
+            raise InputError(f"{path} is a folder, not a file")
+        if not stat.S_ISREG(mode):
+            raise InputError(f"{path} is a pipe or a device: save the data to a file first")
+        with decompressed(path) as stream:
+            start = stream.read(count)
+    if not start:
+        raise InputError(f"{path} is empty")
+    return start
+
+
+def decompressed(path: Path) -> BinaryIO:
+    with path.open("rb") as stream:
+        magic = stream.read(10)
+    if magic.startswith(b"\x1f\x8b"):
+        return cast(BinaryIO, gzip.open(path))
+    if magic.startswith(b"BZh") and magic[4:] in (b"1AY&SY", b"\x17rE8P\x90"):
+        return cast(BinaryIO, bz2.open(path))
+    if magic.startswith(b"\xfd7zXZ\x00"):
+        return cast(BinaryIO, lzma.open(path))
+    return path.open("rb")
+
+
+@contextmanager
+def reading(path: Path | str, kind: str) -> Iterator[None]:
+    """Explain any failure to read `path` as a `kind`. Parsers raise all sorts on a damaged file."""
+    try:
+        yield
+    except FedlsqError:
+        raise
+    except FileNotFoundError as error:
+        raise InputError(f"{path}: no such file") from error
+    except MemoryError as error:
+        raise InputError(f"{path} is damaged, or holds more than fits in memory") from error
+    except Exception as error:
+        if isinstance(error, OSError) and error.strerror:
+            raise InputError(f"cannot read {path}: {error.strerror}") from error
+        cause = quoted(str(error) or type(error).__name__, limit=160)[1:-1]
+        raise PrivateInputError(f"{path} is truncated, damaged or not a valid {kind} ({cause})") from error
+
+
+def quoted(value: object, limit: int = 40) -> str:
+    """Text from a file, made short and safe for one line of a terminal."""
+    text = str(value)
+    return repr(text if len(text) <= limit else text[:limit] + "...")
+
+
+def listed(values: list[str], limit: int = 8) -> str:
+    shown = ", ".join(quoted(value) for value in values[:limit])
+    return shown + (f" and {len(values) - limit} more" if len(values) > limit else "")

@@ -1,0 +1,86 @@
+"""A matrix saved as plain text or CSV: a table of numbers, whose header is optional."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from fedlsq.shards.opening import quoted
+from fedlsq.shards.table_columns import CellError, ColumnCleaner
+from fedlsq.shards.table_header import Heading, Sample
+from fedlsq.shards.table_options import TableOptions
+from fedlsq.shards.text_table import TextFile, TextTable
+from fedlsq.solvers.errors import InputError, PrivateInputError
+from fedlsq.solvers.exchange import Array
+
+
+def read_matrix_text(path: Path) -> Array:
+    try:
+        file = TextFile(path, TableOptions())
+        _refuse_ambiguous(file, path)
+        if len(file.sample.records) == 1 and b"\n" not in file.data.strip():
+            return _one_row(file, path)
+        table = TextTable(file, _heading(file.sample))
+        frame = next(table.chunks(table.names))
+    except CellError as error:
+        raise PrivateInputError(f"{error.fault}: a matrix needs plain numbers, such as 1234.5") from None
+    except InputError as error:
+        if "--encoding" in str(error):  # A matrix has no such flag.
+            raise InputError(f"{path} is not text in UTF-8, UTF-16 or Windows-1252") from None
+        raise
+    for name, column in frame.items():
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            line = column.first_valid_index()
+            cell = quoted(column.dropna().iloc[0])
+            raise PrivateInputError(f"{path}, line {line}, column {name}: {cell} is not a number")
+    matrix = np.ascontiguousarray(frame.to_numpy(np.float64))
+    if len(missing := np.argwhere(np.isnan(matrix))):
+        row, at = missing[0]
+        raise InputError(
+            f"{path} has NaN or a missing value at row {row + 1}, column {at + 1} (line {frame.index[row]})"
+        )
+    return matrix
+
+
+def _heading(sample: Sample) -> Heading:
+    """Columns are named by number. Saved row numbers, and a spare delimiter's column, are not named."""
+    header = sample.header()
+    end = sample.end_of_title()
+    # With a number in it, a header could as well be a row with a typing error.
+    if header and header.number > end and not sample.has_numbers(header):
+        names = [str(at + 1) if cell else "" for at, cell in enumerate(header.cells)]
+        return Heading(names, header.number)
+    rows = [record.cells for record in sample.records if record.number > end]
+    spare = bool(rows) and all(len(cells) > 1 and not cells[-1] for cells in rows)
+    return Heading([str(at + 1) for at in range(sample.width - spare)], end)
+
+
+def _one_row(file: TextFile, path: Path) -> Array:
+    """A vector on one line may have a million cells, so it is cleaned as one column."""
+    cells = file.sample.records[0].cells
+    cells = cells if cells[-1] else cells[:-1]
+    source = replace(file.source, row_word="cell", decimal=None if file.delimiter == ";" else ".")
+    row = ColumnCleaner("1", source).clean(pd.Series(cells, range(1, len(cells) + 1), object))
+    if isinstance(row.dtype, pd.CategoricalDtype):
+        raise InputError(f"{path} holds no numbers")
+    return row.to_numpy()[np.newaxis]
+
+
+def _refuse_ambiguous(file: TextFile, path: Path) -> None:
+    first, *rows = (record.cells for record in file.sample.records)
+    counts_up = len(first) > 1 and first == [str(at) for at in range(len(first))]
+    if counts_up and rows and not any(cell.lstrip("-").isdecimal() for cell in rows[0]):
+        raise InputError(
+            f"{path}: its first line, 0, 1, ..., may be column numbers or data: "
+            "remove it (header=False in pandas), or write the values as 0.0, 1.0, ..."
+        )
+    if file.delimiter == "," and any(_has_split_number(cells) for cells in [first, *rows]):
+        raise InputError(
+            f"{path}: its commas may be decimal marks or delimiters: save it with decimal points"
+        )
+
+
+def _has_split_number(cells: list[str]) -> bool:
+    """Whether a cell such as the 05 of 1,05 is there: no whole number is written so."""
+    return any(len(cell) > 1 and cell[0] == "0" and cell.isdecimal() for cell in cells[1:])

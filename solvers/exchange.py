@@ -3,30 +3,27 @@
 import math
 from collections.abc import Generator, Mapping
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, TypeAlias, TypeVar
+from typing import Any, Literal, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
 Scalar: TypeAlias = bool | int | float | str
+Dtype: TypeAlias = Literal["float64", "complex128", "uint64"]
 Report: TypeAlias = dict[str, Any]
 Sums: TypeAlias = dict[str, Array]
 
 
 class Slot(NamedTuple):
-    """The shape and kind of one array in a sum."""
+    """The shape and number type of one array in a sum."""
 
     shape: tuple[int, ...] = ()
-    complex: bool = False
-
-    @property
-    def dtype(self) -> np.dtype[Any]:
-        return np.dtype(np.complex128 if self.complex else np.float64)
+    dtype: Dtype = "float64"
 
     @property
     def nbytes(self) -> int:
-        return math.prod(self.shape) * self.dtype.itemsize
+        return math.prod(self.shape) * np.dtype(self.dtype).itemsize
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,109 @@
+"""Bounds on the extreme eigenvalues of H = AᴴA, from vector rounds alone.
+
+Lanczos estimates lie inside the spectrum, which is the unsafe side for a step size or an error bound.
+The k-th Lanczos vector is p(H)v for a known polynomial p, so |p(λ)| ≤ 1/|c| for any eigenvalue λ whose
+eigenvector has weight c in the start v. A random v has no weight under 1e-4/√n, but for a chance of
+about 1e-4. So no eigenvalue lies beyond the point where |p| passes √n/1e-4. The argument is that of
+van Dorsselaer, Hochstenbach and van der Vorst (2000).
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.linalg
+
+from fedlsq.solvers.exchange import Array, Request, Sums
+from fedlsq.solvers.journal import State
+from fedlsq.solvers.problem import EPSILON, Problem, norm
+
+_FAILURE_CHANCE = 1e-4
+_ABOVE, _BELOW = 1.01, 0.9
+# Up to this width every vector is kept and reorthogonalised against, which ends the search by round n.
+_MAX_WIDTH_WITH_BASIS = 2048
+
+
+@dataclass(frozen=True, kw_only=True)
+class LanczosState(State):
+    # The Lanczos vectors as rows, newest last: all of them, or the last two.
+    vectors: Array
+    diagonal: Array
+    off_diagonal: Array
+    largest: float = 0.0
+    # Stays 0 where H is singular to rounding, or the rounds ran out.
+    smallest: float = 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class Lanczos:
+    """Bounds for SHS, where S is the diagonal matrix `scale`. Columns with scale 0 are left out."""
+
+    problem: Problem
+    max_rounds: int
+    needs_smallest: bool = True
+    scale: Array | float = 1.0
+    operation: str = "product"
+
+    def start(self) -> LanczosState:
+        start = np.random.default_rng(0).standard_normal(self.problem.columns) * (np.asarray(self.scale) != 0)
+        vectors = (start / (norm(start) or 1.0)).astype(self.problem.slot().dtype)[None]
+        return LanczosState(vectors=vectors, diagonal=np.zeros(0), off_diagonal=np.zeros(0))
+
+    def request(self, state: LanczosState) -> Request:
+        slots = {"product": self.problem.slot(self.problem.columns)}
+        return self.problem.request(self.operation, slots, v=self.scale * state.vectors[-1])
+
+    def absorb(self, state: LanczosState, total: Sums) -> tuple[LanczosState, None]:
+        basis, rest = state.vectors, self.scale * total["product"]
+        diagonal = np.append(state.diagonal, np.vdot(basis[-1], rest).real)
+        for _ in range(2):
+            rest = rest - (basis @ rest.conj()).conj() @ basis
+        length = norm(rest)
+        keeps_all = self.problem.columns <= _MAX_WIDTH_WITH_BASIS
+        state = replace(
+            state,
+            rounds=state.rounds + 1,
+            vectors=np.vstack([basis if keeps_all else basis[-1:], rest / (length or 1.0)]),
+            diagonal=diagonal,
+            off_diagonal=np.append(state.off_diagonal, length),
+        )
+        is_exhausted = length <= 64 * EPSILON * diagonal.max()
+        is_last = is_exhausted or state.rounds >= self.max_rounds
+        # A check costs O(rounds), so it is made less often as they add up.
+        if is_last or state.rounds % (1 + state.rounds // 100) == 0:
+            state = self._check(state, is_exhausted, is_last)
+        return state, None
+
+    def _check(self, state: LanczosState, is_exhausted: bool, is_last: bool) -> LanczosState:
+        unit = float(state.diagonal.max())
+        if unit <= 0:
+            return replace(state, done=True)
+        diagonal, off_diagonal = state.diagonal / unit, state.off_diagonal / unit
+        low, high = (_ritz_value(diagonal, off_diagonal, index) for index in (0, len(diagonal) - 1))
+        is_singular = low <= 64 * EPSILON * high
+        has_top = is_exhausted or self._excludes(_ABOVE * high - diagonal, off_diagonal)
+        has_bottom = not is_singular and (
+            is_exhausted or self._excludes(diagonal - _BELOW * low, off_diagonal)
+        )
+        if not is_last and not (has_top and (has_bottom or is_singular or not self.needs_smallest)):
+            return state
+        smallest = _BELOW * low * unit if has_bottom else 0.0
+        return replace(
+            state,
+            done=True,
+            largest=_ABOVE * high * unit,
+            smallest=smallest,
+            vectors=state.vectors[:0].copy(),
+        )
+
+    def _excludes(self, shifted: Array, off_diagonal: Array) -> bool:
+        """Whether |p(t)| = |det(T − tI)| / Πβ is past the limit, given the diagonal of ±(T − tI)."""
+        pivots, failed = shifted, False
+        if len(shifted) > 1:
+            pivots, _, failed = scipy.linalg.lapack.dpttrf(shifted, off_diagonal[:-1])
+        limit = np.sqrt(self.problem.columns) / _FAILURE_CHANCE
+        return not failed and bool(np.log(pivots / off_diagonal).sum() >= np.log(limit))
+
+
+def _ritz_value(diagonal: Array, off_diagonal: Array, index: int) -> float:
+    values = scipy.linalg.eigvalsh_tridiagonal(diagonal, off_diagonal[:-1], "i", (index, index))
+    return float(values[0])

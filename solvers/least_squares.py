@@ -1,0 +1,108 @@
+"""A whole solve: choose and tune the method, run it, and say how good the answer is."""
+
+import math
+from dataclasses import dataclass, field
+
+from fedlsq.solvers import ipg_factored
+from fedlsq.solvers.exchange import Array, Steps
+from fedlsq.solvers.ipg_factored import FactoredState, Goal, IpgFactored
+from fedlsq.solvers.iteration import Iteration
+from fedlsq.solvers.journal import Journal
+from fedlsq.solvers.methods import ITERATIVE, choose_method
+from fedlsq.solvers.options import DEFAULT_TOL, Options
+from fedlsq.solvers.problem import Problem
+from fedlsq.solvers.stopping import Gauge, Stop, true_error
+from fedlsq.solvers.study import Study
+
+
+@dataclass(eq=False)
+class Solution:
+    x: Array
+    method: str
+    stop: Stop
+    rounds: int
+    parameters: dict[str, float] = field(default_factory=dict)
+    # None where the run never needed it. Its `dependent` columns are left for the caller to name.
+    factor: FactoredState | None = None
+    # ‖Ax − b‖, without the ridge penalty.
+    residual_norm: float = math.nan
+    relative_error: float | None = None
+    error_estimate: float | None = None
+    # Why the run ended, for people.
+    message: str = ""
+    warnings: list[str] = field(default_factory=list)
+
+
+def least_squares(problem: Problem, options: Options, journal: Journal, goal: Goal) -> Steps[Solution]:
+    name, notes = choose_method(options, problem)
+    study = Study(problem, options.sized(problem), journal)
+    gauge = None
+    if name == ipg_factored.NAME:
+        solution = yield from _run_factored(study, goal)
+    else:
+        solution, gauge = yield from _run_iterative(study, name)
+    total = yield problem.gradient_request(solution.x)
+    solution.residual_norm = math.sqrt(total["squares"])
+    if gauge is not None:
+        gradient = total["gradient"] + (0 if problem.penalty is None else problem.penalty * solution.x)
+        estimate = gauge(solution.x, gradient, solution.residual_norm)
+        solution.error_estimate = estimate if math.isfinite(estimate) else None
+    if study.options.truth is not None:
+        solution.relative_error = true_error(solution.x, study.options.truth)
+    solution.message = _explain(solution, options)
+    solution.warnings[:0] = notes
+    return solution
+
+
+def _run_factored(study: Study, goal: Goal) -> Steps[Solution]:
+    state = yield from study.journal.run(
+        "method", IpgFactored(study.problem, study.options, goal), study.problem
+    )
+    assert state.stop is not None
+    solution = Solution(state.x, ipg_factored.NAME, Stop(state.stop), state.rounds)
+    solution.factor = state if state.factored else None
+    if state.last_step is not None:
+        solution.error_estimate = state.estimate
+    is_rough = study.options.tol is None and (solution.error_estimate or 0) > DEFAULT_TOL
+    if is_rough and solution.stop is Stop.CONVERGED:
+        solution.warnings.append(
+            f"the problem is ill-conditioned: rounding leaves a relative error near {state.estimate:.0e} in x"
+        )
+    return solution
+
+
+def _run_iterative(study: Study, name: str) -> Steps[tuple[Solution, Gauge | None]]:
+    method = yield from ITERATIVE[name].tuned(study)
+    gauge = (yield from method.gauge(study)) if study.options.truth is None else None
+    state = yield from study.journal.run("method", Iteration(method, study.options, gauge), study.problem)
+    assert state.stop is not None
+    parameters = {parameter: float(getattr(method, parameter)) for parameter in method.parameters}
+    solution = Solution(
+        state.variables["x"], name, Stop(state.stop), state.rounds, parameters, study.known_factor
+    )
+    if solution.stop not in (Stop.CONVERGED, Stop.MAX_ROUNDS, Stop.STALLED):
+        solution.message = method.blame(state)
+    return solution, gauge
+
+
+def _explain(solution: Solution, options: Options) -> str:
+    rounds = f"{solution.rounds:,} round{'s' * (solution.rounds != 1)}"
+    if solution.relative_error is not None:
+        error = f"a relative error of {solution.relative_error:.2g}"
+    elif solution.error_estimate is not None:
+        error = f"an estimated relative error of {solution.error_estimate:.2g}"
+    else:
+        error = "no bound on the error"
+    if solution.stop is Stop.CONVERGED:
+        return f"converged in {rounds}, with {error}"
+    if solution.stop is Stop.MAX_ROUNDS:
+        return f"stopped at the limit of {rounds}, with {error}"
+    if solution.stop is not Stop.STALLED:
+        return f"{solution.stop} after {rounds}: {solution.message}"
+    if solution.relative_error is not None:
+        cause = "rounding allows no better, or the truth is not the least-squares solution"
+    elif solution.error_estimate is None:
+        cause = "the columns are dependent or nearly so; a small ridge makes the answer unique"
+    else:
+        cause = "rounding allows no better on columns this close to dependent"
+    return f"stalled after {rounds}, with {error}: {cause}"

@@ -1,0 +1,120 @@
+"""What a site computes on its own rows. Every result adds up over rows, and so over sites."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import scipy.sparse
+
+from fedlsq.solvers.errors import InputError
+from fedlsq.solvers.exchange import Array, Request, Sums, zeros
+from fedlsq.solvers.rows import Matrix, Rows, block_rows
+
+Operation = Callable[[Rows, Request], Sums]
+
+# Stands in for a column's sum of squares where that underflowed, so that it is not taken for zero.
+UNDERFLOW_MARK = 1e-300
+
+
+def adjoint(a: Matrix) -> Matrix:
+    return a.conj().T if a.dtype.kind == "c" else a.T
+
+
+def squared_norm(vector: Array) -> Array:
+    return np.asarray(np.vdot(vector, vector).real)
+
+
+def pack_triangle(matrix: Array) -> Array:
+    """The lower triangle of a Hermitian matrix, row by row."""
+    return matrix[np.tri(len(matrix), dtype=bool)]
+
+
+def unpack_triangle(packed: Array, size: int) -> Array:
+    matrix = np.zeros((size, size), packed.dtype)
+    lower = np.tri(size, dtype=bool)
+    matrix.T[lower] = packed.conj()
+    matrix[lower] = packed
+    return matrix
+
+
+def _gradient(x: Array, a: Matrix, b: Array) -> Sums:
+    residual = a @ x - b
+    return {"gradient": adjoint(a) @ residual, "squares": squared_norm(residual)}
+
+
+def _product(v: Array, a: Matrix, b: Array) -> Sums:
+    return {"product": adjoint(a) @ (a @ v)}
+
+
+def _plain_gram(a: Matrix) -> Array:
+    product = adjoint(a) @ a
+    gram: Array = product.toarray() if scipy.sparse.issparse(product) else product
+    silent = np.flatnonzero(gram.diagonal() == 0)
+    if silent.size:
+        faint = silent[np.ones(a.shape[0]) @ abs(a[:, silent]) > 0]
+        gram[faint, faint] = UNDERFLOW_MARK
+    return gram
+
+
+def _gram(x: Array | None, w: Array | None, a: Matrix, b: Array) -> Sums:
+    residual = b if x is None else b - a @ x
+    if w is None:
+        return {
+            "gram": _plain_gram(a),
+            "projection": adjoint(a) @ residual,
+            "squares": squared_norm(residual),
+        }
+    kind = np.result_type(a.dtype, w, residual)
+    gram, projection = np.zeros((w.shape[1],) * 2, kind), np.zeros(w.shape[1], kind)
+    # AW is dense even where A is sparse, so it is never formed whole.
+    step = block_rows(w.shape[1])
+    for start in range(0, len(b), step):
+        q = a[start : start + step] @ w
+        gram += adjoint(q) @ q
+        projection += adjoint(q) @ residual[start : start + step]
+    return {"gram": gram, "projection": projection, "squares": squared_norm(residual)}
+
+
+def gradient(rows: Rows, request: Request) -> Sums:
+    """Aᴴ(Ax − b) and ‖Ax − b‖²."""
+    return rows.total(partial(_gradient, request.arrays["x"]))
+
+
+def product(rows: Rows, request: Request) -> Sums:
+    """AᴴAv, for a vector v."""
+    return rows.total(partial(_product, request.arrays["v"]))
+
+
+def gram(rows: Rows, request: Request) -> Sums:
+    """With Q = AW and r = b − Ax: a triangle of QᴴQ, Qᴴr and ‖r‖². W defaults to I, and x to zero."""
+    total = rows.total(partial(_gram, request.arrays.get("x"), request.arrays.get("w")))
+    return total | {"gram": pack_triangle(total["gram"])}
+
+
+def gradient_and_product(rows: Rows, request: Request) -> Sums:
+    """The gradient at x, and AᴴAK for a square matrix K."""
+    k = request.arrays["k"]
+    if rows.count <= rows.columns:
+        return gradient(rows, request) | rows.total(partial(_product, k))
+    if "gram" not in rows.cache:
+        rows.cache["gram"] = rows.total(partial(_gram, None, None))["gram"]
+    return gradient(rows, request) | {"product": rows.cache["gram"] @ k}
+
+
+OPERATIONS: dict[str, Operation] = {
+    operation.__name__: operation for operation in (gradient, product, gram, gradient_and_product)
+}
+
+
+def evaluate(rows: Rows, request: Request) -> Sums:
+    """One site's share of the sum that `request` asks for."""
+    if request.operation not in OPERATIONS:
+        raise InputError(f"it does not know the operation {request.operation!r}: upgrade fedlsq there")
+    if rows.count == 0:
+        return zeros(request.slots)
+    with np.errstate(all="ignore"):
+        total = OPERATIONS[request.operation](rows, request)
+        share = {name: np.asarray(total[name], slot.dtype) for name, slot in request.slots.items()}
+    if not all(np.isfinite(array).all() for array in share.values()):
+        raise InputError("its sums of squares overflow double precision: rescale the data")
+    return share

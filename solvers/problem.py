@@ -1,0 +1,71 @@
+"""The problem as the server knows it: its width and its penalty, but none of its rows."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+
+from fedlsq.solvers.exchange import Array, Request, Slot, Steps, Sums
+from fedlsq.solvers.operations import evaluate
+from fedlsq.solvers.rows import ArrayRows
+
+EPSILON = float(np.finfo(np.float64).eps)
+
+# The most that one n-by-n matrix may take. The server holds about eight of them at its peak.
+MATRIX_BUDGET = 256 * 2**20
+MAX_COLUMNS = 2**24
+
+
+def norm(values: Array) -> float:
+    """The 2-norm of all the entries, safe from overflow."""
+    return float(scipy.linalg.norm(values.ravel(order="K"), check_finite=False))
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Minimise ‖Ax − b‖² + Σ penalty[j]·|x[j]|² over `columns` unknowns."""
+
+    columns: int
+    is_complex: bool = False
+    design: str | None = None
+    penalty: Array | None = None
+
+    def slot(self, *shape: int) -> Slot:
+        return Slot(shape, "complex128" if self.is_complex else "float64")
+
+    def zeros(self, *shape: int) -> Array:
+        return np.zeros(shape, self.slot().dtype)
+
+    @property
+    def matrix_bytes(self) -> int:
+        return self.slot(self.columns, self.columns).nbytes
+
+    @property
+    def fits_matrices(self) -> bool:
+        return self.matrix_bytes <= MATRIX_BUDGET
+
+    def request(self, operation: str, slots: dict[str, Slot], **arrays: Array | None) -> Request:
+        given = {name: array for name, array in arrays.items() if array is not None}
+        return Request(operation, slots, given, design=self.design)
+
+    @property
+    def gradient_slots(self) -> dict[str, Slot]:
+        return {"gradient": self.slot(self.columns), "squares": Slot()}
+
+    def gradient_request(self, x: Array) -> Request:
+        return self.request("gradient", self.gradient_slots, x=x)
+
+    @cached_property
+    def _penalty_rows(self) -> ArrayRows:
+        assert self.penalty is not None
+        return ArrayRows(scipy.sparse.diags_array(np.sqrt(self.penalty)).tocsr(), np.zeros(self.columns))
+
+    def ask(self, request: Request) -> Steps[Sums]:
+        """The sum over the sites. A ridge penalty is n more rows, which the server evaluates itself."""
+        total: Sums = yield request
+        if self.penalty is None:
+            return total
+        extra = evaluate(self._penalty_rows, request)
+        return {name: value + extra[name] for name, value in total.items()}

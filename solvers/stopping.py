@@ -1,0 +1,48 @@
+"""How far an iterate is from the answer, and why a run ended.
+
+Slow progress says nothing about accuracy, so no rule here looks at the size of a step. The error
+of x is H⁻¹g, where H = AᴴA and g is the gradient at x. A gauge computes that, or bounds it.
+"""
+
+from collections.abc import Callable
+from enum import StrEnum
+
+from fedlsq.solvers.exchange import Array
+from fedlsq.solvers.problem import norm
+
+# From a point, its gradient and its residual norm to its relative error.
+Gauge = Callable[[Array, Array, float], float]
+
+
+class Stop(StrEnum):
+    CONVERGED = "converged"
+    MAX_ROUNDS = "max_rounds"
+    DIVERGED = "diverged"
+    STALLED = "stalled"
+
+
+def true_error(x: Array, truth: Array) -> float:
+    return norm(x - truth) / norm(truth)
+
+
+def relative(distance: float, size: float, residual_norm: float, matrix_norm: float) -> float:
+    """`distance` over the size of the solution.
+
+    Where b is all but orthogonal to the columns, x is rounding noise around zero. Its size then
+    counts as a small share of ‖r‖/‖A‖, which is how large x would be if it explained b.
+    """
+    if distance == 0:
+        return 0.0
+    size = max(size, 1e-4 * residual_norm / matrix_norm)
+    return distance / size if size else float("inf")
+
+
+def bound_gauge(smallest: float, largest: float) -> Gauge:
+    """‖H⁻¹g‖ ≤ ‖g‖/γ, given bounds on the extreme eigenvalues of H. It is never met if γ is 0."""
+
+    def gauge(x: Array, gradient: Array, residual_norm: float) -> float:
+        if not smallest:
+            return float("inf") if gradient.any() else 0.0
+        return relative(norm(gradient) / smallest, norm(x), residual_norm, largest**0.5)
+
+    return gauge

@@ -1,0 +1,110 @@
+"""The result of a run, for programs and for people."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from fedlsq.messages.text import format_bytes, name_some, printable
+from fedlsq.services.job import Tally
+from fedlsq.solvers.exchange import Array
+from fedlsq.solvers.least_squares import Solution
+from fedlsq.solvers.stopping import Stop
+
+FORMAT_VERSION = 1
+_SHOWN_ENTRIES = 10
+
+
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class Result:
+    """The answer and how it was reached. Check `converged` before you use `x`."""
+
+    converged: bool
+    stop_reason: str
+    message: str
+    warnings: list[str]
+    method: str
+    parameters: dict[str, float]
+    rounds: int
+    setup_rounds: int
+    x: Array
+    residual_norm: float
+    relative_error: float | None
+    error_estimate: float | None
+    rank: int | None
+    agents: list[str]
+    dropped: list[str]
+    bytes_sent: int
+    bytes_received: int
+    seconds: float
+
+    def to_dict(self) -> dict[str, Any]:
+        """The object that --json prints."""
+        values = {field.name: jsonable(getattr(self, field.name)) for field in fields(Result)}
+        return {"format_version": FORMAT_VERSION} | values
+
+    def summary(self) -> str:
+        """The text that the command prints."""
+        shown = ", ".join(f"{value:.10g}" for value in self.x[:_SHOWN_ENTRIES])
+        more = f", ... ({len(self.x):,} entries)" if len(self.x) > _SHOWN_ENTRIES else ""
+        traffic = f"{format_bytes(self.bytes_sent)} sent, {format_bytes(self.bytes_received)} received"
+        facts = {
+            "x": f"[{shown}{more}]",
+            "residual norm": f"{self.residual_norm:.10g}",
+            "rank": "" if self.rank is None else f"{self.rank:,} of {len(self.x):,}",
+            "parameters": ", ".join(f"{name} = {value:.6g}" for name, value in self.parameters.items()),
+            "agents": f"{len(self.agents):,} ({name_some(self.agents, 4)})",
+            "set-up rounds": f"{self.setup_rounds:,}",
+            "traffic": traffic if self.bytes_sent else "",
+            "time": f"{self.seconds:.3g} s",
+        }
+        lines = [f"{self.method} {self.message}"]
+        lines += [f"  {label:<14} {text}" for label, text in facts.items() if text]
+        lines += [f"warning: {warning}" for warning in self.warnings]
+        return "\n".join(map(printable, lines))
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}: {self.method} {self.message}>"
+
+
+def result_fields(solution: Solution, tally: Tally, warnings: Sequence[str] = ()) -> dict[str, Any]:
+    """The arguments of Result, for a job that has just ended."""
+    rank = None if solution.factor is None else len(solution.factor.kept)
+    losses = []
+    if tally.dropped:
+        losses.append(f"the rows of {name_some(tally.dropped)} are not in this result: lost during the run")
+        if rank is not None and rank < len(solution.x):
+            losses.append("the remaining agents do not determine x: other solutions fit their rows as well")
+    return {
+        "converged": solution.stop is Stop.CONVERGED,
+        "stop_reason": solution.stop.value,
+        "message": solution.message,
+        "warnings": [*losses, *warnings, *solution.warnings],
+        "method": solution.method,
+        "parameters": solution.parameters,
+        "rounds": solution.rounds,
+        "setup_rounds": tally.exchanges - solution.rounds,
+        "x": solution.x,
+        "residual_norm": solution.residual_norm,
+        "relative_error": solution.relative_error,
+        "error_estimate": solution.error_estimate,
+        "rank": rank,
+        "agents": list(tally.agents),
+        "dropped": list(tally.dropped),
+        "bytes_sent": tally.bytes_sent,
+        "bytes_received": tally.bytes_received,
+        "seconds": tally.seconds,
+    }
+
+
+def jsonable(value: Any) -> Any:
+    """Strict JSON: NaN and infinity become null, and a complex number becomes [real, imaginary]."""
+    if isinstance(value, np.ndarray):
+        pairs = np.stack([value.real, value.imag], axis=-1) if value.dtype.kind == "c" else value
+        finite = np.isfinite(pairs)
+        return (pairs if finite.all() else np.where(finite, pairs.astype(object), None)).tolist()  # type: ignore[call-overload]
+    if isinstance(value, float):
+        return float(value) if math.isfinite(value) else None
+    return value

@@ -12,6 +12,7 @@ from typing import Any
 import pandas as pd
 
 from fedlsq.shards.opening import listed, quoted, reading
+from fedlsq.shards.spelling import read_number
 from fedlsq.shards.table import Table
 from fedlsq.shards.table_columns import Source, cell_text
 from fedlsq.shards.table_header import SAMPLE_ROWS, Record, Sample
@@ -38,6 +39,8 @@ class ExcelTable(Table):
         heading = Sample([Record(number, list(map(_text, row))) for number, row in first], source).heading()
         super().__init__(source, heading.names)
         self._rows = {number: row for number, row in rows.items() if number > heading.end}
+        if self._rows:
+            self._refuse_totals([_text(value) for value in self._rows[max(self._rows)]])
 
     def _content_digest(self) -> bytes:
         return self._digest
@@ -101,14 +104,21 @@ def _chosen_sheet(sheets: list[Any], path: Path, wanted: str | None) -> Any:
         if not named:
             raise PrivateInputError(f"{path} has no sheet {quoted(wanted)}: it has {titles}")
         return named[0]
-    filled = [
-        sheet
-        for sheet in sheets
-        if sheet.sheet_state == "visible"
-        and any(cell.value is not None for row in _rows(sheet) for cell in row)
-    ]
+    visible = [sheet for sheet in sheets if sheet.sheet_state == "visible"]
+    filled = [sheet for sheet in visible if any(cell.value is not None for cell in _first_cells(sheet))]
     if not filled:
         raise InputError(f"{path} is empty")
     if len(filled) > 1:
+        # A sheet without a number is notes, not data.
+        filled = [sheet for sheet in filled if any(map(_holds_number, _first_cells(sheet)))]
+    if len(filled) != 1:
         raise PrivateInputError(f"{path} has the sheets {titles}: choose one with --sheet")
     return filled[0]
+
+
+def _first_cells(sheet: Any) -> Iterator[Any]:
+    return (cell for row in islice(filter(None, _rows(sheet)), SAMPLE_ROWS) for cell in row)
+
+
+def _holds_number(cell: Any) -> bool:
+    return cell.data_type == "f" or read_number(_text(cell.value)) is not None

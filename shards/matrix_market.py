@@ -153,11 +153,11 @@ def _parse(chunk: str, header: _Header, path: Path, first_line: int) -> tuple[li
 
 def _line_shapes(body: bytes) -> list[bytes]:
     """Each line with every run of digits cut to one zero. A million lines have a handful of shapes."""
-    codes = np.frombuffer(body.translate(_DIGITS_TO_ZERO), np.uint8)
-    digit = codes == ord("0")
+    codes = np.frombuffer(body, np.uint8)
+    digit = codes - np.uint8(ord("0")) < 10
     keep = np.ones(len(codes), bool)
     keep[1:] = ~(digit[1:] & digit[:-1])
-    return codes.compress(keep).tobytes().split(b"\n")
+    return codes.compress(keep).tobytes().translate(_DIGITS_TO_ZERO).split(b"\n")
 
 
 def _scipy_read(body: bytes, count: int, header: _Header) -> list[Array]:

@@ -29,9 +29,12 @@ def read_matrix_text(path: Path) -> Array:
         if "--encoding" in str(error):  # A matrix has no such flag.
             raise InputError(f"{path} is not text in UTF-8, UTF-16 or Windows-1252") from None
         raise
-    for name, column in frame.items():
+    if frame.empty:
+        raise InputError(f"{path} holds no numbers")
+    for name in table.names:
+        column = frame[name]
         if isinstance(column.dtype, pd.CategoricalDtype):
-            line = column.first_valid_index()
+            line = int(column.dropna().index[0])
             cell = quoted(column.dropna().iloc[0])
             raise PrivateInputError(f"{path}, line {line}, column {name}: {cell} is not a number")
     matrix = np.ascontiguousarray(frame.to_numpy(np.float64))
@@ -47,8 +50,7 @@ def _heading(sample: Sample) -> Heading:
     """Columns are named by number. Saved row numbers, and a spare delimiter's column, are not named."""
     header = sample.header()
     end = sample.end_of_title()
-    # With a number in it, a header could as well be a row with a typing error.
-    if header and header.number > end and not sample.has_numbers(header):
+    if header and header.number > end and not sample.may_be_numbers(header):
         names = [str(at + 1) if cell else "" for at, cell in enumerate(header.cells)]
         return Heading(names, header.number)
     rows = [record.cells for record in sample.records if record.number > end]

@@ -11,6 +11,10 @@ class Number(NamedTuple):
     comma: float | None
 
     @property
+    def likeliest(self) -> float | None:
+        return self.comma if self.point is None else self.point
+
+    @property
     def proves(self) -> str | None:
         """The decimal mark, if only one of them makes this cell a number."""
         return "." if self.comma is None else "," if self.point is None else None
@@ -28,6 +32,8 @@ def _pattern(decimal: str, group: str) -> re.Pattern[str]:
 _POINT, _COMMA = _pattern(".", ","), _pattern(",", ".")
 _FROM_POINT = str.maketrans("dD", "ee", ", '’")
 _FROM_COMMA = str.maketrans("dD,", "ee.", ". '’")
+# Typeset minus signs, and the full-width forms of East Asian keyboards.
+_TO_ASCII = str.maketrans("−–－＋．，０１２３４５６７８９", "---+.,0123456789")
 _INFINITE = re.compile(r"[+-]?(?:inf|infinity|∞)", re.IGNORECASE)
 _ORNAMENTS = re.compile(r" ?[%‰$€£¥₹<>≤≥=()] ?|^'|(?<=\d)-$")
 
@@ -35,7 +41,7 @@ _ORNAMENTS = re.compile(r" ?[%‰$€£¥₹<>≤≥=()] ?|^'|(?<=\d)-$")
 def read_number(cell: str) -> Number | None:
     """The trimmed `cell` as a number, correctly rounded, or None if it is a word."""
     if not cell.isascii():
-        cell = cell.replace("−", "-").replace("–", "-")
+        cell = cell.translate(_TO_ASCII)
     point = float(cell.translate(_FROM_POINT)) if _POINT.fullmatch(cell) else None
     comma = float(cell.translate(_FROM_COMMA)) if _COMMA.fullmatch(cell) else None
     if point is not None or comma is not None:

@@ -1,6 +1,7 @@
 """A table, whatever it was saved as."""
 
 import hashlib
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -9,9 +10,11 @@ import numpy as np
 import pandas as pd
 
 from fedlsq.shards.opening import listed, quoted
-from fedlsq.shards.table_columns import ColumnCleaner, Series, Source, cell_text
+from fedlsq.shards.table_columns import ColumnCleaner, Series, Source
 from fedlsq.shards.table_options import TableOptions, column_key, trimmed
 from fedlsq.solvers.errors import InputError, PrivateInputError
+
+_TOTAL = re.compile(r"(grand )?(totals?|totale|totaal|sum|summe|gesamt) ?:?", re.IGNORECASE)
 
 
 class Table(ABC):
@@ -62,6 +65,20 @@ class Table(ABC):
                 self._cleaned[at] = self._cleaner(at).clean(raw[at])
         yield raw.index, self._cleaned
 
+    def _refuse_totals(self, last_row: Sequence[str]) -> None:
+        """A spreadsheet's closing row of sums would be fitted as one huge observation."""
+        at = next((at for at, cell in enumerate(last_row[: len(self._headers)]) if cell), None)
+        if at is None or not _TOTAL.fullmatch(last_row[at]):
+            return
+        name = self._headers[at]
+        column = self._raw([at])[at]
+        is_level = (column == column.iloc[-1]).sum() > 1
+        if not is_level and column_key(name) not in map(column_key, self._source.options.text):
+            raise InputError(
+                f"{self.label}, {self._source.row_word} {column.index[-1]} looks like a row of totals: "
+                f"remove it, or use --text {quoted(name)} if it is an observation"
+            )
+
     def _cleaner(self, position: int) -> ColumnCleaner:
         return ColumnCleaner(self._headers[position], self._source)
 
@@ -82,7 +99,7 @@ class FrameTable(Table):
             raise InputError(f"{label} must be a pandas DataFrame, not {type(frame).__name__}")
         if isinstance(frame.columns, pd.MultiIndex):
             raise InputError(f"{label} has several levels of column names: flatten them to one")
-        headers = [cell_text(name) or "" if isinstance(name, bytes) else str(name) for name in frame.columns]
+        headers = [str(name) for name in frame.columns]
         super().__init__(Source(label, TableOptions(), has_flags=False), headers)
         self._frame = frame
 

@@ -65,10 +65,10 @@ class ColumnCleaner:
         self._as_text = column_key(name) in map(column_key, options.text)
         self._missing_words = options.missing_words
         codes = filter(None, (read_number(trimmed(word)) for word in options.missing))
-        self._missing_numbers = {code.comma if code.point is None else code.point for code in codes}
+        self._missing_numbers = {code.likeliest for code in codes}
         # For each trait of a cell: how many cells have it, some that do, and the first with its row.
         self._counts: Counter[str] = Counter()
-        self._distinct: dict[str, set[str]] = {"number": set(), "word": set()}
+        self._distinct: dict[str, set[str]] = {"number": set(), "word": set(), "ornamented": set()}
         self._first: dict[str, tuple[int, str]] = {}
 
     def clean(self, column: Series) -> Series:
@@ -100,28 +100,16 @@ class ColumnCleaner:
         return cells
 
     def _cells(self, column: Series) -> Cells:
-        if isinstance(column.dtype, pd.CategoricalDtype):
-            codes, values = column.cat.codes.to_numpy(), column.cat.categories
-        else:
-            if column.dtype == object and pd.api.types.infer_dtype(column) != "string":
-                # True equals 1 as a key, and a list is no key at all.
-                column = column.map(_hashable).astype(object)
-            codes, values = column.factorize()
+        codes, values = _distinct_values(column)
         texts: list[str | None] = []
         found: list[Number | None] = []
-        for code, value in enumerate(values.tolist()):
-            text = cell_text(value)
-            if text is None:
+        for code, value in enumerate(values):
+            if (text := cell_text(value)) is None:
                 row = column.index[int(np.argmax(codes == code))]
                 kind = (value if isinstance(value, type) else type(value)).__name__
                 raise self._error((row, kind), "is neither a real number nor text", "convert the column")
-            number = read_number(text) if isinstance(value, str) else _stored_number(value)
-            missing = text in self._missing_words or (
-                number
-                and not self._missing_numbers.isdisjoint(
-                    {number.comma if number.point is None else number.point}
-                )
-            )
+            number = read_number(text) if isinstance(value, str | bytes) else _stored_number(value)
+            missing = text in self._missing_words or (number and number.likeliest in self._missing_numbers)
             texts.append(None if missing else _BOOLEANS.get(text.lower(), text))
             found.append(None if missing else number)
         # The code of a missing cell is -1, which picks the last item.
@@ -129,7 +117,9 @@ class ColumnCleaner:
 
     def _convert(self, column: Series, cells: Cells | None) -> Series:
         if cells is None:
-            return pd.Series(self._finite(self._stored(column), column), column.index, copy=False)
+            stored = self._finite(self._stored(column), column)
+            unchanged = column.dtype == np.float64 and not self._missing_numbers
+            return column if unchanged else pd.Series(stored, column.index)
         if self._is_text():
             return pd.Series(_categories(cells, isinstance(column.dtype, pd.CategoricalDtype)), column.index)
         side = int(self._decimal() == ",")
@@ -147,7 +137,7 @@ class ColumnCleaner:
                 return np.where(missing, np.nan, values)
         if column.dtype.kind in "iu" and np.abs(values).max(initial=0) >= 2**53:
             # Long identifiers would run together as floats.
-            return column.to_numpy(str(column.dtype).lower().removesuffix("[pyarrow]"))
+            return column.to_numpy(np.uint64 if column.dtype.kind == "u" else np.int64, copy=True)
         return values
 
     def _finite(self, values: Array, column: Series) -> Array:
@@ -160,15 +150,17 @@ class ColumnCleaner:
 
     def _is_text(self) -> bool:
         counts = self._counts
-        if self._as_text or not counts["word"]:
-            return bool(counts["word"] + counts["number"]) and self._as_text
+        if self._as_text:
+            return bool(counts)
+        if not counts["word"]:
+            return False
         as_text = self._advice(f"--text {quoted(self._name)}", 'astype("category")')
-        cells = counts["word"] + counts["number"]
-        if counts["ornamented"] == counts["word"] or 2 * counts["ornamented"] > cells:
-            # A few bands such as <5, 5-10 and >10 are categories; amounts alone are not.
+        numbers, words, amounts = (len(self._distinct[trait]) for trait in ("number", "word", "ornamented"))
+        # Bands such as <5, 5-10 and >10 are categories; amounts with hardly anything else are not.
+        if 3 * amounts > 2 * words:
             advice = f"save it as a plain number, or use {as_text} if the column holds categories"
             raise self._error(self._first["ornamented"], "is a number with a symbol", advice)
-        if counts["number"] < counts["word"] and len(self._distinct["number"]) < len(self._distinct["word"]):
+        if counts["number"] < counts["word"] and numbers < words:
             return True
         word = self._first["word"]
         as_missing = self._advice(f"--missing {quoted(word[1])}", "NaN")
@@ -221,6 +213,18 @@ def cell_text(value: Any) -> str | None:
     return None
 
 
+def _distinct_values(column: Series) -> tuple[Array, list[Any]]:
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return column.cat.codes.to_numpy(), column.cat.categories.tolist()
+    if column.dtype == object and pd.api.types.infer_dtype(column) != "string":
+        # True equals 1 as a key, and a list is no key at all.
+        column = pd.Series([_hashable(value) for value in column], dtype=object)
+    codes, values = column.factorize()
+    if values.dtype == np.float32:
+        return codes, [float(str(value)) for value in np.asarray(values)]  # 0.1, not 0.10000000149.
+    return codes, values.tolist()
+
+
 def _hashable(value: Any) -> Any:
     if isinstance(value, bool | np.bool_):
         return str(value)
@@ -228,8 +232,6 @@ def _hashable(value: Any) -> Any:
 
 
 def _stored_number(value: Any) -> Number | None:
-    if isinstance(value, bytes):
-        return read_number(cell_text(value) or "")
     if isinstance(value, bool) or not isinstance(value, numbers.Real | decimal.Decimal):
         return None
     try:

@@ -1,5 +1,6 @@
 """Find the header, and the first row of data, among the first rows of a text file or a sheet."""
 
+import re
 from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -44,9 +45,11 @@ class Sample:
         missing = source.options.missing_words
         # For each cell: 1 for a number, -1 for a word and 0 for a missing value.
         self._kinds = {record.number: [_kind(cell, missing) for cell in record.cells] for record in records}
-        rows = [self._kinds[r.number] for r in records if len(r.cells) == self.width and not r.is_comment]
-        columns = enumerate(zip(*rows[len(rows) // 2 :], strict=True))
+        rows = [record for record in records if len(record.cells) == self.width and not record.is_comment]
+        rows = rows[len(rows) // 2 :]
+        columns = enumerate(zip(*(self._kinds[row.number] for row in rows), strict=True))
         self._numeric = [at for at, kinds in columns if 1 in kinds and sum(kinds) >= 0]
+        self._used = [at for at in range(self.width) if any(row.cells[at] for row in rows)]
 
     def heading(self) -> Heading:
         options, label, row_word = self._source.options, self._source.label, self._source.row_word
@@ -92,8 +95,10 @@ class Sample:
             end = record.number
         return end
 
-    def has_numbers(self, record: Record) -> bool:
-        return 1 in self._kinds[record.number] and not self._is_pandas_default(record)
+    def may_be_numbers(self, record: Record) -> bool:
+        """Whether a header could as well be a row of numbers with a typing error."""
+        mistyped = all(re.match(r"[+-]?\.?\d", cell) for cell in record.cells)
+        return (mistyped or 1 in self._kinds[record.number]) and not self._is_pandas_default(record)
 
     def _given_names(self) -> list[str]:
         names = list(self._source.options.columns or ())
@@ -124,9 +129,7 @@ class Sample:
         return sum(at < len(kinds) and kinds[at] == kind for at in self._numeric)
 
     def _fits(self, record: Record) -> bool:
-        return len(record.cells) > max(self._numeric, default=self.width - 2) and not any(
-            record.cells[self.width :]
-        )
+        return len(record.cells) > max(self._used, default=0) and not any(record.cells[self.width :])
 
     def _is_data(self, record: Record) -> bool:
         if record.is_comment or len(record.cells) != self.width or self._is_pandas_default(record):
@@ -143,8 +146,7 @@ class Sample:
 
     def _names_most(self, record: Record) -> bool:
         # The first column often goes unnamed, when it holds row numbers.
-        used = sum(any(cells) for cells in zip(*(r.cells for r in self.records[-3:]), strict=False))
-        return 2 * (1 + sum(map(bool, record.cells[1:]))) > min(used, self.width)
+        return 2 * (1 + sum(map(bool, record.cells[1:]))) > len(self._used)
 
 
 def _kind(cell: str, missing: frozenset[str]) -> int:

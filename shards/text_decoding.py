@@ -15,7 +15,7 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 # What other encodings look like when read as Windows-1252: long runs of accents, or signs inside words.
-_NOT_WESTERN = re.compile(r"[À-ÿ]{4}|[^\x00-\x7f]{5}|[ÃÂ][\x80-¿]|[A-Za-z][³¹¿£¥±¶¼¾ƒ†‡ˆ‰‹›¤¢„‚][a-z]")
+_NOT_WESTERN = re.compile(r"[À-ÿ]{4}|[^\x00-\x7f]{5}|[A-Za-z][³¹¿£¥±¶¼¾ƒ†‡ˆ‰‹›¤¢„‚][a-z]")
 
 
 def read_text(path: Path, encoding: str | None) -> bytes:
@@ -61,6 +61,11 @@ def _decoded(data: bytes, encoding: str, path: Path) -> str:
 
 
 def _western(data: bytes, path: Path) -> str:
+    lenient = data.decode(errors="replace")
+    faults = lenient.count("\ufffd")
+    if len(lenient) - len(lenient.encode("ascii", "ignore")) >= 2 * faults:
+        # Most of its accents are valid UTF-8, so it is that, with a few stray bytes.
+        return _decoded(data, "utf-8", path)
     text = _decoded(data, "cp1252", path)
     if odd := _NOT_WESTERN.search(text):
         line = text.count("\n", 0, odd.start()) + 1

@@ -33,7 +33,13 @@ class Body(NamedTuple):
     lines: Array
 
 
-def sample_records(data: bytes, options: TableOptions) -> tuple[str, list[Record]]:
+def without_declaration(data: bytes) -> tuple[bytes, str | None]:
+    """The text with Excel's first line `sep=;` blanked, and the delimiter that the line names."""
+    declared = re.match(rb'"?sep=([\t;|,])"? *(?=\n)', data)
+    return (data[declared.end() :], declared[1].decode()) if declared else (data, None)
+
+
+def sample_records(data: bytes, delimiter: str | None, options: TableOptions) -> tuple[str, list[Record]]:
     """The delimiter, and the first records as it splits them."""
     lines, size = [], 0
     for line in islice(io.BytesIO(data), SAMPLE_ROWS + (options.header_row or 0)):
@@ -41,10 +47,7 @@ def sample_records(data: bytes, options: TableOptions) -> tuple[str, list[Record
         size += len(line)
         if size > SAMPLE_BYTES and len(lines) > 5 + (options.header_row or 0):
             break
-    declared = re.fullmatch(r'"?sep=([\t;|,])"?\s*', lines[0]) if lines else None
-    if declared:
-        lines[0] = "\n"
-    if delimiter := options.delimiter or (declared and declared[1]):
+    if delimiter:
         return delimiter, list(_records(lines, delimiter))
     splits = {mark: list(_records(lines, mark)) for mark in DELIMITERS if any(mark in line for line in lines)}
     scores = {mark: _score(records, mark, options) for mark, records in splits.items() if records}
@@ -58,6 +61,11 @@ def decimal_marks(records: Sequence[Record]) -> set[str]:
     """The decimal marks that cells prove: 1,5 proves a comma, but 1,500 proves nothing."""
     found = (read_number(cell) for record in records for cell in record.cells)
     return {number.proves for number in found if number and number.proves}
+
+
+def last_cells(body: Body, delimiter: str) -> list[str]:
+    start = max(body.data.rfind(b"\n", body.start, len(body.data) - 1) + 1, body.start)
+    return next((record.cells for record in _records([body.data[start:].decode()], delimiter)), [])
 
 
 def _reader(lines: Iterator[str], delimiter: str, strict: bool = False) -> Iterator[list[str]]:
@@ -129,7 +137,8 @@ def checked_body(data: bytes, after: int, delimiter: str, width: int, label: str
     for number, line in numbered:
         found = line.count(mark) + 1 if plain and b'"' not in line else count_cells(line, number)
         if found != width or line[0] in unusual:
-            if not line.strip(blank) or _is_comment(line, found != width or width == 1 or not plain):
+            is_blank = not line.strip(blank) and line.count(b'"') % 2 == 0
+            if is_blank or _is_comment(line, found != width or width == 1 or not plain):
                 spans.append((start, stream.tell() - len(line)))
                 start = stream.tell()
                 continue

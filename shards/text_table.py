@@ -16,7 +16,13 @@ from fedlsq.shards.table_columns import Source, is_numeric
 from fedlsq.shards.table_header import Heading, Sample
 from fedlsq.shards.table_options import TableOptions, column_key
 from fedlsq.shards.text_decoding import read_text
-from fedlsq.shards.text_layout import checked_body, decimal_marks, sample_records
+from fedlsq.shards.text_layout import (
+    checked_body,
+    decimal_marks,
+    last_cells,
+    sample_records,
+    without_declaration,
+)
 from fedlsq.solvers.errors import InputError
 
 # Before 3.1, pandas by default gets the last bits of a number wrong.
@@ -28,8 +34,8 @@ class TextFile:
     """A decoded file, and what its first lines show."""
 
     def __init__(self, path: Path, options: TableOptions) -> None:
-        self.data = read_text(path, options.encoding)
-        self.delimiter, records = sample_records(self.data, options)
+        self.data, declared = without_declaration(read_text(path, options.encoding))
+        self.delimiter, records = sample_records(self.data, options.delimiter or declared, options)
         self.source = Source(str(path), options, "line")
         self.sample = Sample(records, self.source)
 
@@ -45,6 +51,8 @@ class TextTable(Table):
         self._body = checked_body(file.data, heading.end, file.delimiter, self._width, self.label)
         self._index = pd.Index(self._body.lines)
         self._refuse_overflow(list(range(len(heading.names), self._width)))
+        if len(self._index):
+            self._refuse_totals(last_cells(self._body, file.delimiter))
 
     def _shown_decimal(self) -> str | None:
         marks = decimal_marks([record for record in self._sample if not record.is_comment])

@@ -30,6 +30,8 @@ def _pattern(decimal: str, group: str) -> re.Pattern[str]:
 
 
 _POINT, _COMMA = _pattern(".", ","), _pattern(",", ".")
+# The usual case, which is worth a shortcut: decimals that cannot be a group of thousands.
+_PLAIN = re.compile(r"-?\d+\.(?:\d{4,}|\d\d?)(?:e[+-]\d+)?", re.ASCII)
 _FROM_POINT = str.maketrans("dD", "ee", ", '’")
 _FROM_COMMA = str.maketrans("dD,", "ee.", ". '’")
 # Typeset minus signs, and the full-width forms of East Asian keyboards.
@@ -40,6 +42,8 @@ _ORNAMENTS = re.compile(r" ?[%‰$€£¥₹<>≤≥=()] ?|^'|(?<=\d)-$")
 
 def read_number(cell: str) -> Number | None:
     """The trimmed `cell` as a number, correctly rounded, or None if it is a word."""
+    if _PLAIN.fullmatch(cell):
+        return Number(float(cell), None)
     if not cell.isascii():
         cell = cell.translate(_TO_ASCII)
     point = float(cell.translate(_FROM_POINT)) if _POINT.fullmatch(cell) else None

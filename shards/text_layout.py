@@ -21,6 +21,7 @@ DELIMITERS = "\t;|, "
 # The delimiter of a file with one column: the unit separator, which no text has.
 NO_DELIMITER = "\x1f"
 SAMPLE_BYTES = 2**16
+_PADDING = b' \t\f"\xc2\xa0'
 # The space tells a comment from #N/A, and from a column named #.
 _COMMENT = re.compile(r" *[#%]+(?: +|$)")
 
@@ -128,13 +129,38 @@ def checked_body(data: bytes, after: int, delimiter: str, width: int, label: str
     for number, line in islice(numbered, after):
         if number == after and b'"' in line and not _COMMENT.match(line.decode()):
             next(_reader(chain([line.decode()], (more.decode() for _, more in numbered)), delimiter))
-    count_cells = _CellCounter(delimiter, numbered, label)
+    if count := _regular_lines(data, stream.tell(), delimiter, width):
+        first = data.count(b"\n", 0, stream.tell()) + 1
+        return Body(data, stream.tell(), np.arange(first, first + count))
+    return _walk_lines(data, stream, _CellCounter(delimiter, numbered, label), width)
+
+
+def _regular_lines(data: bytes, start: int, delimiter: str, width: int) -> int:
+    """The number of lines from `start` on, if each is plainly one full row, or else 0. A shortcut."""
     mark = delimiter.encode()
-    blank = b' \t\n\f"\xc2\xa0' + mark
+    # A line that has nothing but padding, or nothing before a comment mark.
+    unusual = re.compile(rb"[%b]*(?:[\n#%%]|\Z)" % re.escape(_PADDING + mark))
+    end = len(data) - data.endswith(b"\n")
+    if delimiter == " " or unusual.match(data, start):
+        return 0
+    if re.compile(b"\n" + unusual.pattern).search(data, start, end):
+        return 0
+    content = bytes(set(range(256)) - set(b'\n"' + mark))
+    skeleton = data.translate(None, content)[len(data[:start].translate(None, content)) :]
+    # A pair of quotes with no delimiter between them hides nothing.
+    skeleton = skeleton.replace(b'""', b"") + (b"\n" if end == len(data) else b"")
+    count = len(skeleton) // width
+    return count if skeleton == (mark * (width - 1) + b"\n") * count else 0
+
+
+def _walk_lines(data: bytes, stream: io.BytesIO, count_cells: "_CellCounter", width: int) -> Body:
+    delimiter, label = count_cells.delimiter, count_cells.label
+    mark = delimiter.encode()
+    blank = _PADDING + b"\n" + mark
     unusual = frozenset(blank + b"#%")
     plain = delimiter != " "
     lines, spans, start = array("q"), [], stream.tell()
-    for number, line in numbered:
+    for number, line in count_cells.lines:
         found = line.count(mark) + 1 if plain and b'"' not in line else count_cells(line, number)
         if found != width or line[0] in unusual:
             is_blank = not line.strip(blank) and line.count(b'"') % 2 == 0
@@ -158,8 +184,8 @@ def _is_comment(line: bytes, cannot_be_data: bool) -> bool:
 class _CellCounter:
     """Counts the cells of a record that has quotes. A quoted cell may take up further lines."""
 
-    def __init__(self, delimiter: str, following: Iterator[tuple[int, bytes]], label: str) -> None:
-        self._delimiter, self._following, self._label = delimiter, following, label
+    def __init__(self, delimiter: str, lines: Iterator[tuple[int, bytes]], label: str) -> None:
+        self.delimiter, self.lines, self.label = delimiter, lines, label
         self._mark = delimiter.encode()
         edge = rb"\s" if delimiter == " " else re.escape(self._mark) + rb"\n"
         self._quoted = re.compile(rb'"(?<![^%b]")[^"]*(?:""[^"]*)*" *?(?![^%b])' % (edge, edge))
@@ -167,15 +193,15 @@ class _CellCounter:
     def __call__(self, line: bytes, number: int) -> int:
         bare = self._quoted.sub(b"x", line)
         if b'"' not in bare or _COMMENT.match(line.decode()):
-            return len(bare.split()) if self._delimiter == " " else bare.count(self._mark) + 1
-        lines = chain([line], (more for _, more in self._following))
+            return len(bare.split()) if self.delimiter == " " else bare.count(self._mark) + 1
+        lines = chain([line], (more for _, more in self.lines))
         # The csv module takes padding after a closing quote for a fault.
-        padding = re.compile(rf'" +(?={re.escape(self._delimiter)}|$)')
+        padding = re.compile(rf'" +(?={re.escape(self.delimiter)}|$)')
         try:
-            return len(next(_reader((padding.sub('"', ln.decode()) for ln in lines), self._delimiter, True)))
+            return len(next(_reader((padding.sub('"', ln.decode()) for ln in lines), self.delimiter, True)))
         except csv.Error:
             raise InputError(
-                f"{self._label}, line {number}: a quote is not closed where its cell ends"
+                f"{self.label}, line {number}: a quote is not closed where its cell ends"
             ) from None
 
 

@@ -37,6 +37,10 @@ class Request:
     # How a table becomes rows. Every request repeats it, so a restarted agent has nothing to recover.
     design: str | None = None
 
+    @property
+    def reply_bytes(self) -> int:
+        return sum(slot.nbytes for slot in self.slots.values())
+
 
 @dataclass(frozen=True)
 class Survey:

@@ -24,7 +24,7 @@ class Progress:
 
 @dataclass(frozen=True, kw_only=True)
 class State:
-    """All that a stage carries between rounds: scalars, arrays and dicts of arrays, never changed in place."""
+    """What a stage carries between rounds: scalars, arrays and dicts of arrays, never changed in place."""
 
     rounds: int = 0
     done: bool = False

@@ -26,7 +26,8 @@ def squared_norm(vector: Array) -> Array:
 
 def pack_triangle(matrix: Array) -> Array:
     """The lower triangle of a Hermitian matrix, row by row."""
-    return matrix[np.tri(len(matrix), dtype=bool)]
+    packed: Array = matrix[np.tri(len(matrix), dtype=bool)]
+    return packed
 
 
 def unpack_triangle(packed: Array, size: int) -> Array:

@@ -1,0 +1,88 @@
+"""What a run tells those who watch it: monitors, the progress display and the run log."""
+
+import time
+from typing import Annotated, Literal
+
+from pydantic import BaseModel, ConfigDict, Field, JsonValue, TypeAdapter
+
+SiteState = Literal["joined", "left", "lost", "back", "dropped"]
+Ending = Literal["converged", "unconverged", "failed", "paused"]
+
+
+class Record(BaseModel):
+    model_config = ConfigDict(strict=True, frozen=True, allow_inf_nan=False, defer_build=True)
+
+
+class _Event(Record):
+    # Seconds since 1970, by the server's clock.
+    time: float = Field(default_factory=time.time)
+
+
+class StartEvent(_Event):
+    event: Literal["start"] = "start"
+    job: dict[str, JsonValue]
+    resumed: bool = False
+
+
+class SiteEvent(_Event):
+    event: Literal["site"] = "site"
+    site: str
+    state: SiteState
+    reason: str = ""
+
+
+class RoundEvent(_Event):
+    event: Literal["round"] = "round"
+    method: str
+    round: int
+    tol: float
+    error: float | None
+    error_is_true: bool
+    gradient_norm: float | None
+    residual_norm: float | None
+    preconditioner_residual: float | None
+    seconds: float
+    bytes_sent: int
+    bytes_received: int
+
+
+class NoticeEvent(_Event):
+    event: Literal["notice"] = "notice"
+    message: str
+
+
+class EndEvent(_Event):
+    """After "paused" the server may come back and go on from its checkpoint."""
+
+    event: Literal["end"] = "end"
+    outcome: Ending
+    message: str
+    # The object of --json, less its matrices, and with long lists cut short.
+    result: dict[str, JsonValue] | None = None
+
+
+Event = Annotated[StartEvent | SiteEvent | RoundEvent | NoticeEvent | EndEvent, Field(discriminator="event")]
+EVENT: TypeAdapter[Event] = TypeAdapter(Event, config=ConfigDict(defer_build=True))
+
+
+class SiteStatus(Record):
+    name: str
+    state: Literal["idle", "computing", "lost", "dropped"]
+    # The relay through which the server reaches it. Its reply time is then the relay's.
+    via: str | None = None
+    rows: int | None = None
+    # How long its last reply took, and for how long the next has been owed or the site has been lost.
+    reply_seconds: float | None = None
+    waiting_seconds: float | None = None
+
+
+class Status(Record):
+    """The federation as it stands."""
+
+    expected: int
+    joined: int
+    exchanges: int
+    seconds: float
+    bytes_sent: int
+    bytes_received: int
+    sites: list[SiteStatus]

@@ -1,0 +1,134 @@
+"""Every message of the wire protocol. docs/protocol.md tells the conversation."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import ConfigDict, Field, JsonValue, TypeAdapter
+
+from fedlsq.messages.events import Event, Record, Status
+from fedlsq.solvers.exchange import Dtype
+
+MAX_NAME_LENGTH = 200
+
+Name = Annotated[str, Field(min_length=1, max_length=MAX_NAME_LENGTH)]
+Token = Annotated[str, Field(max_length=128)]
+Count = Annotated[int, Field(ge=0, lt=2**63)]
+Shape = Annotated[list[Count], Field(max_length=2)]
+Role = Literal["agent", "relay"]
+
+
+class Hello(Record):
+    """An agent or a relay asks to take part. It repeats this whenever its parent falls silent."""
+
+    type: Literal["hello"] = "hello"
+    name: Name
+    role: Role = "agent"
+    # Random, and new for each process, so that a restart can be told from a broken link.
+    instance: Token
+    # The fingerprint of each site that it speaks for.
+    sites: dict[Name, Token] = Field(min_length=1)
+
+
+class Ping(Record):
+    type: Literal["ping"] = "ping"
+    serial: Count
+    round_timeout: float = Field(gt=0)
+
+
+class Ticket(Record):
+    """Names one round. The epoch is new for each server process, so that no older reply can match."""
+
+    epoch: Token
+    number: Count
+
+
+class Pong(Record):
+    type: Literal["pong"] = "pong"
+    serial: Count
+    working_on: Ticket | None = None
+    # From a relay: the sites below it that are missing, and why.
+    lost: dict[Name, str] = Field(default_factory=dict)
+
+
+class SlotSpec(Record):
+    shape: Shape
+    dtype: Dtype
+
+
+class Ask(Record):
+    """Asks for a share of a sum."""
+
+    type: Literal["ask"] = "ask"
+    ticket: Ticket
+    dropped: list[Name] = Field(default_factory=list)
+    operation: Token
+    slots: dict[Token, SlotSpec] = Field(max_length=16)
+    options: dict[Token, bool | int | float | str] = Field(default_factory=dict)
+    design: str | None = None
+    arrays: dict[str, Any] = Field(default_factory=dict, exclude=True)
+
+
+class Question(Record):
+    """Asks for a report from each site."""
+
+    type: Literal["question"] = "question"
+    ticket: Ticket
+    dropped: list[Name] = Field(default_factory=list)
+    question: dict[str, JsonValue]
+
+
+class Reply(Record):
+    """Answers an Ask with `arrays`, or a Question with `reports`, for so many sites."""
+
+    type: Literal["reply"] = "reply"
+    ticket: Ticket
+    sites: Count = 1
+    reports: dict[Name, dict[str, JsonValue]] = Field(default_factory=dict)
+    arrays: dict[str, Any] = Field(default_factory=dict, exclude=True)
+
+
+class Failure(Record):
+    """The site cannot or will not answer."""
+
+    type: Literal["failure"] = "failure"
+    ticket: Ticket
+    reason: str
+
+
+class Refuse(Record):
+    """The receiver may not take part. Its form is the same in every version of the protocol."""
+
+    type: Literal["refuse"] = "refuse"
+    reason: str
+
+
+class Stop(Record):
+    type: Literal["stop"] = "stop"
+    failed: bool
+    reason: str
+
+
+class Watch(Record):
+    """A monitor asks for one batch of the events after those that it has."""
+
+    type: Literal["watch"] = "watch"
+    stream: Token = ""
+    after: Count = 0
+
+
+class Batch(Record):
+    """Events with their serial numbers. The numbers start again in each `stream`."""
+
+    type: Literal["batch"] = "batch"
+    stream: Token
+    serials: list[Count]
+    events: list[Event]
+    status: Status
+
+
+Message = Hello | Ping | Pong | Ask | Question | Reply | Failure | Refuse | Stop | Watch | Batch
+Task = Ask | Question
+Answer = Reply | Failure
+
+MESSAGE: TypeAdapter[Message] = TypeAdapter(
+    Annotated[Message, Field(discriminator="type")], config=ConfigDict(defer_build=True)
+)

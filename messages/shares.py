@@ -1,0 +1,93 @@
+"""Requests, and the shares of a sum that answer them, as they travel.
+
+A mostly zero array of a share travels as its non-zero values, with their flat positions in a second
+array whose name ends in "@".
+"""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from fedlsq.messages.codec import MAX_PAYLOAD_BYTES, BadMessageError
+from fedlsq.messages.models import Ask, Question, SlotSpec, Task, Ticket
+from fedlsq.solvers.errors import InputError
+from fedlsq.solvers.exchange import Array, Request, Slot, Sums, Survey
+
+_SMALLEST_TO_PACK = 4096
+_SAMPLE_STRIDE = 61
+
+
+def to_task(query: Request | Survey, ticket: Ticket, dropped: Sequence[str]) -> Task:
+    if isinstance(query, Survey):
+        return Question(ticket=ticket, dropped=list(dropped), question=query.question)
+    _check_size(sum(array.nbytes for array in query.arrays.values()))
+    _check_size(query.reply_bytes)
+    return Ask(
+        ticket=ticket,
+        dropped=list(dropped),
+        operation=query.operation,
+        slots={
+            name: SlotSpec(shape=list(slot.shape), dtype=slot.dtype) for name, slot in query.slots.items()
+        },
+        options=dict(query.options),
+        design=query.design,
+        arrays=dict(query.arrays),
+    )
+
+
+def to_query(task: Task) -> Request | Survey:
+    if isinstance(task, Question):
+        return Survey(task.question)
+    slots = {name: Slot(tuple(spec.shape), spec.dtype) for name, spec in task.slots.items()}
+    request = Request(task.operation, slots, task.arrays, task.options, task.design)
+    _check_size(request.reply_bytes)
+    return request
+
+
+def _check_size(count: int) -> None:
+    if count > MAX_PAYLOAD_BYTES:
+        limit = MAX_PAYLOAD_BYTES // 2**20
+        raise InputError(f"a message would take {count / 2**20:,.0f} MiB, over the limit of {limit:,} MiB")
+
+
+def pack_share(share: Mapping[str, Array]) -> dict[str, Array]:
+    packed = dict(share)
+    for name, array in share.items():
+        if array.size < _SMALLEST_TO_PACK:
+            continue
+        flat = array.reshape(-1)
+        sample = flat[::_SAMPLE_STRIDE]
+        if np.count_nonzero(sample) < len(sample) / 3:
+            positions = np.flatnonzero(flat != 0)
+            if len(positions) < len(flat) / 2:
+                packed[name], packed[f"{name}@"] = flat[positions], positions.astype(np.uint32)
+    return packed
+
+
+def check_share(packed: Mapping[str, Array], slots: Mapping[str, Slot]) -> None:
+    if {name.removesuffix("@") for name in packed} != slots.keys() or not packed.keys() >= slots.keys():
+        raise BadMessageError("the reply does not hold the arrays that were asked for")
+    for name, slot in slots.items():
+        values, positions = packed[name], packed.get(f"{name}@")
+        if values.dtype != slot.dtype or values.shape != (
+            slot.shape if positions is None else positions.shape
+        ):
+            raise BadMessageError(f"the reply's {name} has the wrong shape or dtype")
+        if positions is not None and not _are_positions(positions, slot.nbytes // values.itemsize):
+            raise BadMessageError(f"the reply's {name} has positions out of order or out of range")
+
+
+def _are_positions(positions: Array, size: int) -> bool:
+    if positions.dtype != np.uint32 or positions.ndim != 1:
+        return False
+    return not positions.size or bool(positions[-1] < size and (positions[1:] > positions[:-1]).all())
+
+
+def add_share(total: Sums, packed: Mapping[str, Array]) -> None:
+    with np.errstate(all="ignore"):
+        for name, array in total.items():
+            positions = packed.get(f"{name}@")
+            if positions is None:
+                array += packed[name]
+            else:
+                np.add.at(array.reshape(-1), positions, packed[name])

@@ -1,0 +1,90 @@
+"""A ZeroMQ socket on the asyncio loop.
+
+Each wake-up drains the socket without blocking. That is twice as fast as awaiting every message, and
+with no receive in progress there is none that a timeout could cancel and lose.
+"""
+
+import asyncio
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import zmq
+
+from fedlsq.messages.codec import MAX_PAYLOAD_BYTES, Frame
+
+Socket = zmq.Socket[bytes]
+Context = zmq.Context[Socket]
+
+# Lost messages are asked for again, so a frozen peer need never be owed many.
+_QUEUE_LENGTH = 32
+_MESSAGES_PER_TURN = 256
+_CURVE_OVERHEAD = 64
+# Plain ints: arithmetic on zmq's flag enums costs more than the send itself.
+_NOBLOCK, _MORE, _POLLIN = int(zmq.NOBLOCK), int(zmq.NOBLOCK | zmq.SNDMORE), int(zmq.POLLIN)
+
+
+def open_socket(context: Context, kind: int, is_ipv6: bool = False) -> Socket:
+    socket = context.socket(kind)
+    socket.linger = 0
+    socket.sndhwm = socket.rcvhwm = _QUEUE_LENGTH
+    socket.maxmsgsize = MAX_PAYLOAD_BYTES + _CURVE_OVERHEAD
+    socket.ipv6 = is_ipv6
+    return socket
+
+
+class Link:
+    """Calls `on_frames` for each message. Whatever that raises goes to `on_error`."""
+
+    def __init__(
+        self,
+        socket: Socket,
+        on_frames: Callable[[list[zmq.Frame]], None],
+        on_error: Callable[[Exception], Any],
+    ) -> None:
+        self.socket = socket
+        self._on_frames = on_frames
+        self._on_error = on_error
+        self._loop = asyncio.get_running_loop()
+        self._descriptor = socket.fileno()
+        self._will_drain = False
+        self._loop.add_reader(self._descriptor, self.drain)
+        self._drain_soon()
+
+    def send(self, frames: Sequence[Frame]) -> bool:
+        """False where the peer's queue is full. A ROUTER raises ZMQError for a peer that is gone."""
+        try:
+            for frame in frames[:-1]:
+                self.socket.send(frame, _MORE, copy=False)
+            self.socket.send(frames[-1], _NOBLOCK, copy=False)
+        except zmq.Again:
+            return False
+        finally:
+            self._drain_soon()
+        return True
+
+    def drain(self) -> None:
+        socket = self.socket
+        self._will_drain = True
+        try:
+            for _ in range(_MESSAGES_PER_TURN):
+                if socket.closed or not socket.get(zmq.EVENTS) & _POLLIN:  # type: ignore[operator]
+                    self._will_drain = False
+                    return
+                frames = [socket.recv(_NOBLOCK, copy=False)]
+                while frames[-1].more:
+                    frames.append(socket.recv(_NOBLOCK, copy=False))
+                self._on_frames(frames)
+        except Exception as error:
+            self._on_error(error)
+        self._loop.call_soon(self.drain)
+
+    def _drain_soon(self) -> None:
+        # The descriptor signals edges only, and any use of the socket may swallow one.
+        if not self._will_drain:
+            self._will_drain = True
+            self._loop.call_soon(self.drain)
+
+    def close(self, linger: float = 0.0) -> None:
+        if not self.socket.closed:
+            self._loop.remove_reader(self._descriptor)
+            self.socket.close(round(linger * 1000))

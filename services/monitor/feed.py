@@ -1,0 +1,100 @@
+"""A monitor's connection: it asks the server for events, and follows it across restarts."""
+
+import asyncio
+import time
+from collections.abc import AsyncIterator
+from contextlib import suppress
+from typing import NamedTuple
+
+from fedlsq.messages.codec import BadMessageError, Frame, VersionError, decode
+from fedlsq.messages.events import EndEvent, Event, Status
+from fedlsq.messages.models import Batch, Refuse, Watch
+from fedlsq.services.address import Address
+from fedlsq.services.dialer import Dialer
+from fedlsq.services.keys import Credentials
+from fedlsq.solvers.errors import FederationError
+
+_ASK_AGAIN_SECONDS = 1.5
+_REDIAL_SECONDS = 15.0
+
+
+class Update(NamedTuple):
+    """Events not seen before. `status` is None while the server cannot be heard."""
+
+    events: list[Event]
+    status: Status | None
+
+
+async def watch(address: Address, credentials: Credentials, server_timeout: float) -> AsyncIterator[Update]:
+    """Updates until the run ends, at least one every few seconds."""
+    inbox: asyncio.Queue[list[Frame] | Exception] = asyncio.Queue()
+    dialer = Dialer(address, credentials, inbox.put_nowait, inbox.put_nowait)
+    cursor = _Cursor()
+    silent_since = dialled_at = time.monotonic()
+    try:
+        while True:
+            dialer.send(Watch(stream=cursor.stream, after=cursor.after))
+            batch = await _next_batch(inbox, address)
+            if batch is not None:
+                events = cursor.advance(batch)
+                yield Update(events, batch.status)
+                if any(isinstance(event, EndEvent) and event.outcome != "paused" for event in events):
+                    return
+                silent_since = dialled_at = time.monotonic()
+                continue
+            now = time.monotonic()
+            if now - silent_since >= server_timeout:
+                raise FederationError(f"heard nothing from {address} for {server_timeout:g} s, and gave up")
+            if now - dialled_at >= _REDIAL_SECONDS:
+                dialled_at = now
+                dialer.redial()
+            yield Update([], None)
+    finally:
+        dialer.close()
+
+
+async def _next_batch(inbox: "asyncio.Queue[list[Frame] | Exception]", address: Address) -> Batch | None:
+    try:
+        async with asyncio.timeout(_ASK_AGAIN_SECONDS):
+            while True:
+                item = await inbox.get()
+                if isinstance(item, Exception):
+                    raise item
+                with suppress(BadMessageError):
+                    if batch := _as_batch(item, address):
+                        return batch
+    except TimeoutError:
+        # After a pause of this process, the timer may fire ahead of a batch that has long been there.
+        return None if inbox.empty() else await _next_batch(inbox, address)
+
+
+def _as_batch(frames: list[Frame], address: Address) -> Batch | None:
+    try:
+        message = decode(frames)
+    except VersionError as error:
+        raise FederationError(f"{address} runs another release of fedlsq: {error}") from error
+    if isinstance(message, Refuse):
+        raise FederationError(f"{address} refused this monitor: {message.reason}")
+    return message if isinstance(message, Batch) else None
+
+
+class _Cursor:
+    def __init__(self) -> None:
+        self.stream = ""
+        self.after = 0
+        self._latest_time = 0.0
+
+    def advance(self, batch: Batch) -> list[Event]:
+        if batch.stream == self.stream:
+            events = [
+                event
+                for serial, event in zip(batch.serials, batch.events, strict=False)
+                if serial > self.after
+            ]
+        else:
+            # A resumed server sends its saved history again, of which this monitor has seen the most.
+            self.stream, self.after = batch.stream, 0
+            events = [event for event in batch.events if event.time > self._latest_time]
+        self.after = max([self.after, *batch.serials])
+        self._latest_time = events[-1].time if events else self._latest_time
+        return events

@@ -4,6 +4,8 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
+from support.processes import Launcher
+
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=[HealthCheck.too_slow]
 )
@@ -17,3 +19,11 @@ def data():
     if not folder:
         pytest.skip("set FEDLSQ_DATA to the folder of public test data")
     return Path(folder).resolve()
+
+
+@pytest.fixture
+async def launch():
+    """Start a fedlsq command in the background: `server = await launch("server", ...)`."""
+    launcher = Launcher()
+    yield launcher
+    await launcher.close()

@@ -1,0 +1,32 @@
+"""Generated problems, and their answers from pooled LAPACK."""
+
+import numpy as np
+
+
+def conditioned(rows, columns, condition, seed=0, noise=0.0):
+    """A with the given cond(A), and b = A·1 plus noise."""
+    random = np.random.default_rng(seed)
+    left = np.linalg.qr(random.standard_normal((rows, columns)))[0]
+    right = np.linalg.qr(random.standard_normal((columns, columns)))[0]
+    a = left * np.geomspace(1, 1 / condition, columns) @ right
+    return a, a @ np.ones(columns) + noise * random.standard_normal(rows)
+
+
+def cut(a, b, parts):
+    return [(a[rows], b[rows]) for rows in np.array_split(np.arange(len(b)), parts)]
+
+
+def write_shards(folder, shards):
+    paths = [folder / f"site-{index}.npz" for index in range(len(shards))]
+    for path, (a, b) in zip(paths, shards, strict=True):
+        np.savez(path, A=a, b=b)
+    return paths
+
+
+def pooled(shards):
+    a, b = np.vstack([a for a, _ in shards]), np.concatenate([b for _, b in shards])
+    return np.linalg.lstsq(a, b, rcond=None)[0]
+
+
+def distance(x, reference):
+    return np.linalg.norm(np.asarray(x) - reference) / np.linalg.norm(reference)

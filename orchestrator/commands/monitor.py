@@ -16,6 +16,10 @@ def monitor(
     parent: ParentFlags,
     keys: KeyFlags,
     jsonl: Annotated[bool, Option("--jsonl", help="Print each event as one line of JSON.")] = False,
+    web: Annotated[
+        int | None, Option(metavar="PORT", min=0, max=65535, help="Serve a live page and /metrics here.")
+    ] = None,
+    web_host: Annotated[str, Option(metavar="HOST", help="The interface for --web.")] = "127.0.0.1",
 ) -> None:
     """Watch a run. Attach at any time; the run does not depend on it."""
     address, credentials = parent.address, keys.credentials("monitor", parent)

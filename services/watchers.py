@@ -15,6 +15,8 @@ from fedlsq.services.history import History
 MAX_MONITORS = 64
 # With no new events, a monitor still gets the sites' states this often.
 _STATUS_SECONDS = 0.5
+# A batch costs the server time for each site in it, so a large federation sends fewer.
+_PAUSE_PER_SITE = 0.001
 
 
 @dataclass
@@ -33,6 +35,7 @@ class Watchers:
         self._send = send
         self._stream = secrets.token_hex(8)
         self._watchers: dict[bytes, _Watcher] = {}
+        self._next_batch = 0.0
 
     def on_watch(self, peer: bytes, watch: Watch) -> None:
         known = self._watchers.pop(peer, None)
@@ -43,12 +46,15 @@ class Watchers:
 
     def serve(self, now: float, is_last: bool = False) -> None:
         """The last batch goes to every monitor, whether or not it has asked yet."""
+        if now < self._next_batch and not is_last:
+            return
         status = None
         for peer, watcher in list(self._watchers.items()):
             is_due = watcher.after < self._history.serial or now - watcher.served_at >= _STATUS_SECONDS
             if not (is_last or (watcher.is_waiting and is_due)):
                 continue
             status = status or self._status()
+            self._next_batch = now + min(len(status.sites) * _PAUSE_PER_SITE, _STATUS_SECONDS)
             entries = self._history.after(watcher.after)
             serials, events = [serial for serial, _ in entries], [event for _, event in entries]
             watcher.after, watcher.is_waiting, watcher.served_at = self._history.serial, False, now

@@ -1,6 +1,7 @@
 """Where a run's result and its progress go: the result to standard output, all else to standard error."""
 
 import json
+import os
 import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -14,7 +15,9 @@ from typer import Option
 from fedlsq.messages.text import printable
 from fedlsq.orchestrator.result import Result
 from fedlsq.services.conductor import Listener
+from fedlsq.services.monitor.run_log import RunLog
 from fedlsq.shards.atomic import check_writable, write_atomically
+from fedlsq.solvers.errors import InputError
 
 BAD_INPUT, NOT_CONVERGED, FEDERATION_FAILED = 2, 3, 4
 
@@ -27,16 +30,23 @@ def log(message: str) -> None:
 class OutputFlags:
     out: Annotated[Path | None, Option(metavar="FILE", help="Save the result as JSON.")] = None
     as_json: Annotated[bool, Option("--json", help="Print the result as one JSON object.")] = False
+    log_file: Annotated[
+        Path | None, Option("--log", metavar="FILE", help="Record the run as JSON lines, for `fedlsq plot`.")
+    ] = None
 
     def __post_init__(self) -> None:
         if self.out is not None:
             check_writable(self.out)
+            if self.log_file is not None and os.path.realpath(self.log_file) == os.path.realpath(self.out):
+                raise InputError(f"--out and --log both name {self.out}")
 
     @contextmanager
     def listeners(self) -> Iterator[list[Listener]]:
         """Those who follow the run's events while the block lasts."""
         listeners: list[Listener] = []
         with ExitStack() as stack:
+            if self.log_file is not None:
+                listeners.append(stack.enter_context(RunLog(self.log_file, log)))
             if sys.stderr.isatty():
                 from fedlsq.orchestrator.progress import ProgressLine
 

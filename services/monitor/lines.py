@@ -2,6 +2,7 @@
 
 from fedlsq.messages.events import EndEvent, Event, RoundEvent, SiteEvent, StartEvent
 from fedlsq.messages.text import printable
+from fedlsq.services.monitor.curve import norms
 
 _SITE_VERBS = {
     "joined": "joined",
@@ -25,13 +26,9 @@ def plain_line(event: Event) -> str:
                 f"agent {event.site} {_SITE_VERBS[event.state]}{f': {event.reason}' if event.reason else ''}"
             )
         case RoundEvent():
-            norms = {
-                "error" if event.error_is_true else "estimated error": event.error,
-                "gradient": event.gradient_norm,
-                "residual": event.residual_norm,
-                "preconditioner residual": event.preconditioner_residual,
-            }
-            parts = [f"{label} {value:.3e}" for label, value in norms.items() if value is not None]
+            parts = [
+                f"{norm.label} {value:.3e}" for norm in norms(event) if (value := norm.of(event)) is not None
+            ]
             text = "  ".join([f"round {event.round}", *parts])
         case EndEvent(outcome="failed" | "paused"):
             text = f"{event.outcome}: {event.message}"

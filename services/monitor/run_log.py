@@ -1,0 +1,103 @@
+"""A run as JSON lines, an event a line. `--log` and `monitor --jsonl` write it, and `plot` reads it."""
+
+import json
+import mmap
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import BinaryIO, Self
+
+from fedlsq.messages.events import EVENT, Event, RoundEvent, StartEvent
+from fedlsq.shards.atomic import check_writable
+from fedlsq.solvers.errors import InputError
+
+FORMAT_VERSION = 1
+_LONGEST_LINE = 2**24
+# Any other JSON of ours has the version too, but no time after it.
+_LINE_START = b'{"format_version": %d, "time": ' % FORMAT_VERSION
+# Behind these may be a file that the shell has opened, which is not ours to empty.
+_STREAMS = ("/dev/std", "/dev/fd/", "/proc/")
+
+
+def json_line(event: Event) -> str:
+    return json.dumps({"format_version": FORMAT_VERSION} | event.model_dump())
+
+
+class RunLog:
+    """A listener. It touches the file only once the run has started, and a fault in it ends no run."""
+
+    def __init__(self, path: Path, warn: Callable[[str], None]) -> None:
+        check_writable(path)
+        self._path = path
+        self._warn = warn
+        self._stream: BinaryIO | None = None
+        self._is_file = path.is_file() and not str(path).startswith(_STREAMS)
+        if self._is_file:
+            with _opened(path) as stream:
+                if not _LINE_START.startswith(stream.read(len(_LINE_START))):
+                    raise InputError(f"--log would overwrite {path}, which is not a run log of this release")
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._stream is not None:
+            self._stream.close()
+            self._stream = None
+
+    def __call__(self, event: Event) -> None:
+        try:
+            if isinstance(event, StartEvent):
+                if self._is_file:
+                    self._cut(keep_lines=event.resumed)
+                # Unbuffered, so that a kill loses one line at most.
+                self._stream = self._path.open("ab", buffering=0)
+            if self._stream is not None:
+                self._stream.write(f"{json_line(event)}\n".encode())
+        except OSError as error:
+            self.__exit__()
+            self._warn(
+                f"warning: the run goes on without its log: cannot write {self._path}: {error.strerror}"
+            )
+
+    def _cut(self, keep_lines: bool) -> None:
+        """Empty the file, or only remove the half line that a kill may have left."""
+        with self._path.open("a+b") as stream:
+            end = 0
+            if keep_lines and stream.tell():
+                with mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ) as content:
+                    end = content.rfind(b"\n", 0) + 1
+            stream.truncate(end)
+
+
+def read_events(path: Path) -> Iterator[Event]:
+    """The events in a log, less a last line that was cut off."""
+    with _opened(path) as stream:
+        for number, line in enumerate(iter(lambda: stream.readline(_LONGEST_LINE), b""), 1):
+            if line.isspace():
+                continue
+            try:
+                record = json.loads(line)
+                version = record["format_version"]
+                if version == FORMAT_VERSION:
+                    yield EVENT.validate_python(record)
+                    continue
+            except (ValueError, KeyError, TypeError, RecursionError) as error:
+                if number > 1 and not line.endswith(b"\n") and len(line) < _LONGEST_LINE:
+                    return
+                raise InputError(
+                    f"{path}, line {number}: not an event of a run log, as --log writes"
+                ) from error
+            raise InputError(
+                f"{path} has format_version {str(version)[:20]}, and this release reads only {FORMAT_VERSION}"
+            )
+
+
+def read_rounds(path: Path) -> Iterator[RoundEvent]:
+    return (event for event in read_events(path) if isinstance(event, RoundEvent))
+
+
+def _opened(path: Path) -> BinaryIO:
+    try:
+        return path.open("rb")
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from error

@@ -1,0 +1,229 @@
+"""The board in words, the same for the terminal and the page. Other people's text leaves here printable."""
+
+from typing import Literal, NamedTuple
+
+from fedlsq.messages.events import EndEvent, Event, SiteEvent, SiteStatus
+from fedlsq.messages.text import format_bytes, name_some, printable
+from fedlsq.services.monitor.board import Board
+from fedlsq.services.monitor.lines import plain_line
+
+Tone = Literal["plain", "good", "warn", "bad"]
+
+NOTHING = "–"
+# A reply that has been owed for less than this is not worth a look.
+_OVERDUE_SECONDS = 1.0
+# Trends, in digits over as many rounds again as the run has taken.
+_FLAT_DIGITS = 0.005
+_DIVERGING_DIGITS = 1.0
+
+
+class Headline(NamedTuple):
+    title: str
+    detail: str
+    tone: Tone
+
+
+class SiteRow(NamedTuple):
+    name: str
+    via: str
+    state: str
+    tone: Tone
+    rows: str
+    reply: str
+    # Its reply time, as a share of the slowest site's.
+    share: float
+
+
+class Note(NamedTuple):
+    time: float
+    text: str
+    tone: Tone
+
+
+def format_seconds(seconds: float) -> str:
+    if seconds < 0.9995:
+        return f"{seconds * 1000:.{1 if seconds < 0.00995 else 0}f} ms"
+    return f"{seconds:.1f} s" if seconds < 9.95 else format_span(seconds)
+
+
+def format_span(seconds: float) -> str:
+    minutes, rest = divmod(round(seconds), 60)
+    hours, minutes = divmod(minutes, 60)
+    if hours >= 48:
+        return f"{hours / 24:,.0f} days"
+    if hours:
+        return f"{hours} h {minutes:02} min"
+    return f"{minutes} min {rest:02} s" if minutes else f"{rest} s"
+
+
+def subject(board: Board) -> str:
+    latest = board.curve.latest
+    parts = [board.job.get("formula"), latest.method if latest else board.job.get("method"), board.address]
+    return printable(" · ".join(str(part) for part in parts if part))
+
+
+def headline(board: Board) -> Headline:
+    title, detail, tone = _headline(board)
+    return Headline(title, printable(detail), tone)
+
+
+def _headline(board: Board) -> Headline:
+    status = board.status
+    if board.ending is not None:
+        return _ending(board.ending)
+    if status is None:
+        return Headline("Waiting for the server", f"nothing answers at {board.address} yet", "warn")
+    if not board.is_connected:
+        return Headline("The server is silent", "this is the last that it said; still trying", "bad")
+    if lost := [site.name for site in board.sites if site.state == "lost"]:
+        return Headline("Waiting", f"lost {name_some(lost, 3)}; no round can finish meanwhile", "bad")
+    if not status.exchanges and status.joined < status.expected:
+        return Headline("Waiting for agents", f"{status.joined:,} of {status.expected:,} have joined", "warn")
+    usual = max(board.reply_seconds.values(), default=0.0)
+    if late := [site for site in board.sites if _owed_seconds(site) > max(_OVERDUE_SECONDS, 3 * usual)]:
+        names = list(dict.fromkeys(map(_replier, late)))
+        waited = format_span(max(map(_owed_seconds, late)))
+        return Headline("Waiting", f"no reply from {name_some(names, 3)} for {waited}", "warn")
+    return _trend(board)
+
+
+def _ending(ending: EndEvent) -> Headline:
+    match ending.outcome:
+        case "converged":
+            return Headline("Converged", ending.message, "good")
+        case "unconverged":
+            return Headline("Did not converge", ending.message, "warn")
+        case "paused":
+            return Headline("Paused", f"{ending.message}; it can resume from its checkpoint", "warn")
+    return Headline("Failed", ending.message, "bad")
+
+
+def _trend(board: Board) -> Headline:
+    latest, slope = board.curve.latest, board.curve.slope()
+    if latest is None:
+        return Headline("Setting up", "the method has not begun its rounds", "plain")
+    if slope is None:
+        return Headline("Running", "too few rounds to show a trend", "plain")
+    norm = "gradient" if latest.error is None else "error"
+    if slope * latest.round > _DIVERGING_DIGITS:
+        return Headline("Diverging", f"the {norm} grows tenfold every {_rounds(1 / slope)}", "bad")
+    if slope * latest.round > -_FLAT_DIGITS:
+        return Headline("Not improving", f"the {norm} is not falling at present", "warn")
+    pace = f"the {norm} falls tenfold every {_rounds(-1 / slope)}"
+    if (board.curve.rounds_to_target() or 0) > board.rounds_allowed():
+        return Headline("Converging slowly", f"{pace}; at this pace --max-rounds comes first", "warn")
+    return Headline("Converging", pace, "good")
+
+
+def _rounds(count: float) -> str:
+    return "round" if count < 1.5 else f"{float(f'{count:.2g}'):,.0f} rounds"
+
+
+def facts(board: Board) -> dict[str, str]:
+    latest, status, left = board.curve.latest, board.status, board.seconds_left()
+    rate = board.curve.rate() if board.is_running or board.has_ended else None
+    result = (board.ending and board.ending.result) or {}
+    seconds = result.get("seconds", status.seconds if status else None)
+    error = "error" if latest is None or latest.error_is_true else "estimated error"
+    values = {
+        "round": latest and f"{latest.round:,}",
+        error: latest and latest.error is not None and f"{latest.error:.2e}",
+        "target": latest and f"{latest.tol:.3g}",
+        "time left": left is not None and f"≈ {format_span(max(left, 1))}",
+        "rate": rate and _format_rate(rate),
+        "elapsed": isinstance(seconds, float) and format_seconds(seconds),
+        "sent": status and format_bytes(status.bytes_sent),
+        "received": status and format_bytes(status.bytes_received),
+    }
+    return {label: value if isinstance(value, str) else NOTHING for label, value in values.items()}
+
+
+def _format_rate(rate: float) -> str:
+    return f"{format_seconds(1 / rate)}/round" if rate < 1 else f"{rate:,.{1 if rate < 10 else 0}f} rounds/s"
+
+
+def site_summary(board: Board) -> str:
+    present = [site for site in board.sites if site.state != "dropped"]
+    rows = sum(site.rows or 0 for site in present)
+    parts = [_counted(len(present), "site"), *([_counted(rows, "row")] if rows else [])]
+    if len(present) > 1 and board.reply_seconds:
+        slowest = max(present, key=lambda site: board.reply_seconds.get(site.name, 0.0))
+        parts.append(f"slowest: {_replier(slowest)}")
+    return printable(" · ".join(parts))
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def site_rows(board: Board, most: int | None = None) -> list[SiteRow]:
+    """Missing sites first, then by name. If only `most` fit, those that most hold the run up."""
+    replies = board.reply_seconds
+    longest = max(replies.values(), default=0.0) or 1.0
+
+    def urgency(site: SiteStatus) -> tuple[bool, float, bool, float]:
+        return site.state == "lost", _owed_seconds(site), site.state == "dropped", replies.get(site.name, 0)
+
+    chosen = sorted(board.sites, key=urgency, reverse=True)[:most]
+    return [
+        SiteRow(
+            printable(site.name),
+            printable(site.via or ""),
+            *_site_state(board, site),
+            NOTHING if site.rows is None else f"{site.rows:,}",
+            format_seconds(replies[site.name]) if site.name in replies else NOTHING,
+            round(replies.get(site.name, 0.0) / longest, 2),
+        )
+        for site in sorted(chosen, key=lambda site: (site.state != "lost", _natural(site.name)))
+    ]
+
+
+def _natural(name: str) -> tuple[str, int, str]:
+    """Alphabetical, but with agent-2 before agent-10."""
+    return name.rstrip("0123456789").casefold(), len(name), name
+
+
+def _site_state(board: Board, site: SiteStatus) -> tuple[str, Tone]:
+    if site.state == "dropped":
+        return "dropped", "warn"
+    if board.ending is not None:
+        if board.ending.result is not None:
+            return "done", "good"
+        return ("lost", "bad") if site.state == "lost" else ("stopped", "plain")
+    if not board.is_connected:
+        return "unknown", "plain"
+    if site.state == "lost":
+        return f"lost {format_span(site.waiting_seconds or 0)}", "bad"
+    if owed := _owed_seconds(site):
+        return f"busy {format_span(owed)}", "warn"
+    return "online", "good"
+
+
+def _owed_seconds(site: SiteStatus) -> float:
+    waited = site.waiting_seconds or 0.0
+    return waited if site.state == "computing" and waited >= _OVERDUE_SECONDS else 0.0
+
+
+def _replier(site: SiteStatus) -> str:
+    """The server cannot tell which of the sites behind a relay is the slow one."""
+    return site.name if site.via is None else f"relay {site.via}"
+
+
+def notes(board: Board) -> list[Note]:
+    """The newest first."""
+    return [Note(event.time, _note(event, count), _tone(event)) for event, count in reversed(board.notes)]
+
+
+def _note(event: Event, count: int) -> str:
+    return f"{count:,} agents joined" if count > 1 else plain_line(event)
+
+
+def _tone(event: Event) -> Tone:
+    match event:
+        case SiteEvent(state="lost" | "dropped"):
+            return "bad"
+        case SiteEvent(state="back"):
+            return "good"
+        case EndEvent():
+            return _ending(event).tone
+    return "plain"

@@ -26,9 +26,7 @@ def to_task(query: Request | Survey, ticket: Ticket, dropped: Sequence[str]) -> 
         ticket=ticket,
         dropped=list(dropped),
         operation=query.operation,
-        slots={
-            name: SlotSpec(shape=list(slot.shape), dtype=slot.dtype) for name, slot in query.slots.items()
-        },
+        slots=to_specs(query.slots),
         options=dict(query.options),
         design=query.design,
         arrays=dict(query.arrays),
@@ -38,10 +36,17 @@ def to_task(query: Request | Survey, ticket: Ticket, dropped: Sequence[str]) -> 
 def to_query(task: Task) -> Request | Survey:
     if isinstance(task, Question):
         return Survey(task.question)
-    slots = {name: Slot(tuple(spec.shape), spec.dtype) for name, spec in task.slots.items()}
-    request = Request(task.operation, slots, task.arrays, task.options, task.design)
+    request = Request(task.operation, to_slots(task.slots), task.arrays, task.options, task.design)
     _check_size(request.reply_bytes)
     return request
+
+
+def to_specs(slots: Mapping[str, Slot]) -> dict[str, SlotSpec]:
+    return {name: SlotSpec(shape=list(slot.shape), dtype=slot.dtype) for name, slot in slots.items()}
+
+
+def to_slots(specs: Mapping[str, SlotSpec]) -> dict[str, Slot]:
+    return {name: Slot(tuple(spec.shape), spec.dtype) for name, spec in specs.items()}
 
 
 def _check_size(count: int) -> None:

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from fedlsq.messages.text import printable
-from fedlsq.orchestrator.commands import agent, demo, fit, keygen, monitor, plot, server, solve
+from fedlsq.orchestrator.commands import agent, demo, fit, keygen, monitor, plot, relay, server, solve
 from fedlsq.orchestrator.commands.flatten import flattened
 from fedlsq.orchestrator.commands.output import BAD_INPUT, FEDERATION_FAILED
 from fedlsq.solvers.errors import FederationError, InputError
@@ -23,7 +23,7 @@ app = typer.Typer(
 
 for command in (demo.demo, fit.fit, fit.predict, solve.solve, solve.split, plot.plot, keygen.keygen):
     app.command()(flattened(command))
-for service in (server.server, agent.agent, monitor.monitor):
+for service in (server.server, agent.agent, relay.relay, monitor.monitor):
     app.command(
         epilog="Each option can also be set in the environment: --some-option is FEDLSQ_SOME_OPTION."
     )(flattened(service, reads_environment=True))

@@ -17,6 +17,7 @@ from fedlsq.services.address import Address
 from fedlsq.services.conductor import Listener
 from fedlsq.services.job import Job, R
 from fedlsq.services.policy import OnDrop, Policy
+from fedlsq.services.secure_sum import SecureSum
 from fedlsq.services.server import Server, ServerSettings
 from fedlsq.solvers.errors import FederationError, InputError
 
@@ -30,6 +31,7 @@ class LocalSettings:
     transport: str = "inline"
     # Where monitors can attach. The default is a free port.
     bind: Address | None = None
+    secure_sum: bool = False
     listeners: Sequence[Listener] = ()
     # Only the command line, which owns its process, may fork it.
     may_fork: bool = False
@@ -37,8 +39,8 @@ class LocalSettings:
     def __post_init__(self) -> None:
         if self.transport not in TRANSPORTS:
             raise InputError(f"transport must be {' or '.join(TRANSPORTS)}, not {self.transport!r}")
-        if self.bind is not None and self.transport != "tcp":
-            raise InputError("--bind needs --transport tcp")
+        if (self.bind is not None or self.secure_sum) and self.transport != "tcp":
+            raise InputError("--bind and --secure-sum need --transport tcp")
         if self.bind is not None and not self.bind.is_loopback:
             raise InputError(
                 f"a local run listens on this machine only, not on {self.bind}: use `fedlsq server`"
@@ -86,6 +88,8 @@ def _run(job: Job[R], sites: Sites, settings: LocalSettings, cancelled: threadin
         raise InputError(
             f"{len(sites):,} agent processes are over the limit of {MAX_PROCESSES}: use --transport inline"
         )
+    if settings.secure_sum:
+        job = SecureSum(job)
     token = secrets.token_hex(16)
     policy = Policy(
         children=len(sites),

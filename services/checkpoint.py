@@ -53,8 +53,9 @@ def read_checkpoint(path: Path, job: dict[str, Any]) -> Checkpoint | None:
         raise InputError(f"the checkpoint {path} has format {version}, from a newer release of fedlsq")
     checkpoint = Checkpoint(**content)
     # Through msgpack and back, so that tuples compare equal to the lists that they were saved as.
-    for name, value in msgpack.unpackb(msgpack.packb(job, default=_pack_array)).items():
-        if (saved := checkpoint.job.get(name)) != value:
+    job = msgpack.unpackb(msgpack.packb(job, default=_pack_array))
+    for name in job | checkpoint.job:
+        if (saved := checkpoint.job.get(name)) != (value := job.get(name)):
             raise InputError(
                 f"the checkpoint {path} is from another job ({name.replace('_', '-')} was {saved}, "
                 f"and is now {value}); it was left as it is"

@@ -5,13 +5,10 @@ import time
 from collections.abc import Callable, Sequence
 from typing import Any, Generic
 
-import numpy as np
-
 from fedlsq.messages.events import EndEvent, Event, NoticeEvent, RoundEvent
 from fedlsq.services.instructions import Release
 from fedlsq.services.job import Job, Outcome, R, Tally
-from fedlsq.solvers.errors import InputError
-from fedlsq.solvers.exchange import Request, Steps, Survey
+from fedlsq.solvers.exchange import Request, Steps, Survey, check_finite
 from fedlsq.solvers.journal import Journal, Progress
 
 Listener = Callable[[Event], None]
@@ -55,10 +52,8 @@ class Conductor(Generic[R]):
             )
             self._begin({})
             return
-        if isinstance(self.query, Request) and not all(
-            np.isfinite(part).all() for part in release.total.values()
-        ):
-            raise InputError("the sum over the agents overflows double precision: rescale the data")
+        if isinstance(self.query, Request):
+            check_finite(release.total)
         try:
             self.query = self._steps.send(release.total)
         except StopIteration as end:

@@ -1,12 +1,17 @@
 """Turn a task into this site's answer. The answer depends on the rows and the task alone."""
 
+import threading
 from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 from fedlsq.messages.models import Answer, Failure, Reply, Task
 from fedlsq.messages.shares import pack_share, to_query
 from fedlsq.messages.text import printable
+from fedlsq.services.audit import Audit
+from fedlsq.services.masker import Masker, MaskPolicy
 from fedlsq.shards.site import Site
 from fedlsq.solvers.errors import InputError, PrivateInputError
 from fedlsq.solvers.exchange import Request, Survey
@@ -29,40 +34,56 @@ def to_reply(task: Task, share: dict[str, Any], sites: int = 1) -> Reply:
     return Reply(ticket=task.ticket, sites=sites, arrays=pack_share(share))
 
 
+@dataclass
 class Responder:
-    """`log` reaches the site's operator. With `is_trusting`, the server's operator is the same person."""
+    name: str
+    open_site: Callable[[], Site]
+    # Reaches the site's own operator.
+    log: Callable[[str], None]
+    # Whether the server's operator is the same person, who may see errors that quote the data.
+    is_trusting: bool = False
+    masks: MaskPolicy = field(default_factory=MaskPolicy)
+    audit: Audit | None = None
 
-    def __init__(
-        self, name: str, open_site: Callable[[], Site], log: Callable[[str], None], is_trusting: bool = False
-    ) -> None:
-        self.name = name
-        self._open_site = open_site
-        self._log = log
-        self._is_trusting = is_trusting
+    def __post_init__(self) -> None:
+        self._masker = Masker(self.name, self.masks)
+        # A relay may start on a new task while the thread of an abandoned one still runs.
+        self._lock = threading.Lock()
 
     @cached_property
-    def site(self) -> Site:
-        return self._open_site()
+    def _site(self) -> Site:
+        return self.open_site()
 
     def share(self, query: Request | Survey) -> dict[str, Any]:
         """Raises InputError, and nothing else, with a text that may leave the site."""
-        try:
-            return share_of(self.site, self.name, query)
-        except PrivateInputError as error:
-            private, public = str(error), error.public
-        except InputError as error:
-            private = public = str(error)
-        except MemoryError:
-            private = public = "it ran out of memory"
-        except Exception as error:
-            # A library's text may quote data, so only the kind of error leaves the site.
-            public = f"it could not evaluate the request ({type(error).__name__})"
-            private = f"{public}: {error}"
-        self._log(private)
-        raise InputError(printable(private if self._is_trusting else public))
+        with self._lock:
+            try:
+                share = self._masker.share(query, lambda plain: share_of(self._site, self.name, plain))
+                if self.audit is not None:
+                    self.audit.sent(query, share)
+                return share
+            except Exception as error:
+                private, public = _explanations(error)
+            self.log(private)
+            reason = printable(private if self.is_trusting else public)
+            if self.audit is not None:
+                with suppress(InputError):
+                    self.audit.refused(query, reason)
+            raise InputError(reason)
 
     def answer(self, task: Task) -> Answer:
         try:
             return to_reply(task, self.share(to_query(task)))
         except InputError as error:
             return Failure(ticket=task.ticket, reason=str(error))
+
+
+def _explanations(error: Exception) -> tuple[str, str]:
+    """One for the site's operator, and one for the server."""
+    if isinstance(error, InputError):
+        return str(error), error.public if isinstance(error, PrivateInputError) else str(error)
+    if isinstance(error, MemoryError):
+        return "it ran out of memory", "it ran out of memory"
+    # A library's text may quote data, so only the kind of error leaves the site.
+    public = f"it could not evaluate the request ({type(error).__name__})"
+    return f"{public}: {error}", public

@@ -8,6 +8,8 @@ from typing import Any, Literal, NamedTuple, TypeAlias, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
+from fedlsq.solvers.errors import InputError
+
 Array: TypeAlias = NDArray[Any]
 Scalar: TypeAlias = bool | int | float | str
 Dtype: TypeAlias = Literal["float64", "complex128", "uint64"]
@@ -62,6 +64,11 @@ def site_order(name: str) -> tuple[int, str]:
 
 def zeros(slots: Mapping[str, Slot]) -> Sums:
     return {name: np.zeros(slot.shape, slot.dtype) for name, slot in slots.items()}
+
+
+def check_finite(total: Sums) -> None:
+    if not all(np.isfinite(part).all() for part in total.values()):
+        raise InputError("the sum over the agents overflows double precision: rescale the data")
 
 
 def add_into(total: Sums, part: Mapping[str, Array]) -> None:

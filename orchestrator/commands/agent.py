@@ -8,12 +8,13 @@ from threadpoolctl import threadpool_limits
 from typer import Argument, Option
 
 from fedlsq.orchestrator.commands.groups import KeyFlags, ParentFlags, Rhs
+from fedlsq.orchestrator.commands.guards import GuardFlags
 from fedlsq.orchestrator.commands.output import log
+from fedlsq.orchestrator.commands.table_groups import LimitFlags, TableFlags, refuse_given
 from fedlsq.services import loops
 from fedlsq.services.agent import fingerprint, run_agent
-from fedlsq.services.responder import Responder
-from fedlsq.services.uplink import UplinkSettings
 from fedlsq.shards.matrix_site import MatrixSite, read_rows
+from fedlsq.shards.opening import ZIP_MAGIC, first_bytes
 from fedlsq.shards.site import Site
 
 Name = Annotated[str | None, Option(help="This site's name. [default: the key's name, else the file's]")]
@@ -28,10 +29,27 @@ class DataFlags:
         int | None, Option(metavar="N", min=1, help="Threads for linear algebra. [default: every core]")
     ] = None
 
-    def open_site(self, data: Path, name: str) -> Site:
+    def open_site(self, data: Path, name: str, table: TableFlags, limits: LimitFlags) -> Site:
         if self.threads is not None:
             threadpool_limits(self.threads)
-        return MatrixSite(read_rows(data, self.rhs))
+        if self.rhs is not None or _is_matrix_file(data):
+            for group in (table, limits):
+                refuse_given(group, f"is for tables, but {data} is read as a matrix")
+            return MatrixSite(read_rows(data, self.rhs))
+        from fedlsq.shards.table_files import open_table
+        from fedlsq.shards.table_site import TableSite
+
+        return TableSite(open_table(data, table.options()), name, limits.limits())
+
+
+def _is_matrix_file(path: Path) -> bool:
+    """Delimited text is a matrix only with --rhs, as it has no place for b."""
+    start = first_bytes(path)
+    if start.startswith(ZIP_MAGIC):
+        # An archive starts with the name of its first member, and a workbook has no .npy among them.
+        return b".npy" in start
+    is_matrix_market = start.lstrip().lstrip(b"%").lower().startswith(b"matrixmarket")
+    return is_matrix_market or start.startswith((b"\x93NUMPY", b"MATLAB")) or path.suffix in (".mat", ".mtx")
 
 
 def agent(
@@ -41,20 +59,17 @@ def agent(
     parent: ParentFlags,
     keys: KeyFlags,
     reading: DataFlags,
+    guards: GuardFlags,
+    table: TableFlags,
+    limits: LimitFlags,
 ) -> None:
     """Serve one site's rows to a server or a relay. The rows stay here."""
     credentials = keys.credentials("agent", parent)
     if name is None:
         name = data.stem if credentials.own is None else credentials.own.name
-    settings = UplinkSettings(
-        name=name,
-        address=parent.address,
-        credentials=credentials,
-        server_timeout=parent.server_timeout,
-        log=log,
-    )
-    site = reading.open_site(data, name)
-    responder = Responder(name, lambda: site, log)
+    settings = parent.uplink(name, credentials)
+    site = reading.open_site(data, name, table, limits)
+    responder = guards.responder(name, site, credentials)
     mark = fingerprint(site, credentials)
     log(f"agent {name} is connecting to {settings.address}")
     log(f"the run has ended: {loops.run(run_agent(settings, mark, responder.answer))}")

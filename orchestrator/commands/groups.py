@@ -7,11 +7,13 @@ from typing import Annotated, Literal
 import numpy as np
 from typer import Option
 
+from fedlsq.orchestrator.commands.output import log
 from fedlsq.orchestrator.local import LocalSettings
 from fedlsq.services.address import DEFAULT_ADDRESS, Address
 from fedlsq.services.conductor import Listener
 from fedlsq.services.keys import Credentials, KeyRole, read_folder, read_public, read_secret
 from fedlsq.services.policy import COMPUTE_TIMEOUT, JOIN_TIMEOUT, ROUND_TIMEOUT, SERVER_TIMEOUT, check_seconds
+from fedlsq.services.uplink import UplinkSettings
 from fedlsq.shards.matrix_files import read_matrix, read_vector
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Array
@@ -22,6 +24,9 @@ Rhs = Annotated[Path | None, Option(metavar="FILE", help="The right-hand side b.
 Truth = Annotated[
     str | None,
     Option(metavar="ones|FILE", help="A known solution to measure the error against. Without b, b = Ax."),
+]
+SecureSumFlag = Annotated[
+    bool, Option("--secure-sum", help="Mask the sites' replies, so that only their total can be read.")
 ]
 
 
@@ -85,10 +90,17 @@ class LocalFlags:
     bind: Annotated[
         str | None, Option(metavar="ADDRESS", help="Listen here, so that a monitor can attach.")
     ] = None
+    secure_sum: SecureSumFlag = False
 
     def settings(self, listeners: list[Listener]) -> LocalSettings:
         bind = None if self.bind is None else Address.parse(self.bind)
-        return LocalSettings(transport=self.transport, bind=bind, listeners=listeners, may_fork=True)
+        return LocalSettings(
+            transport=self.transport,
+            bind=bind,
+            secure_sum=self.secure_sum,
+            listeners=listeners,
+            may_fork=True,
+        )
 
 
 @dataclass(frozen=True)
@@ -112,6 +124,15 @@ class ParentFlags:
         if address.port == 0:
             raise InputError(f"--connect needs the server's port, which {self.connect} does not give")
         return address
+
+    def uplink(self, name: str, credentials: Credentials) -> UplinkSettings:
+        return UplinkSettings(
+            name=name,
+            address=self.address,
+            credentials=credentials,
+            server_timeout=self.server_timeout,
+            log=log,
+        )
 
 
 @dataclass(frozen=True)

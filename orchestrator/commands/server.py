@@ -11,8 +11,15 @@ from typing import Annotated
 from typer import Option
 
 from fedlsq.messages.events import EndEvent, Event, RoundEvent
-from fedlsq.orchestrator.commands.groups import ChildrenFlags, KeyFlags, MethodFlags, StartFlags
+from fedlsq.orchestrator.commands.groups import (
+    ChildrenFlags,
+    KeyFlags,
+    MethodFlags,
+    SecureSumFlag,
+    StartFlags,
+)
 from fedlsq.orchestrator.commands.output import OutputFlags, exit_with, log
+from fedlsq.orchestrator.commands.table_groups import FitFlags, refuse_given
 from fedlsq.orchestrator.result import Result
 from fedlsq.orchestrator.solve_job import SolveJob
 from fedlsq.services import loops
@@ -21,8 +28,9 @@ from fedlsq.services.conductor import Listener
 from fedlsq.services.job import Job
 from fedlsq.services.monitor.lines import plain_line
 from fedlsq.services.policy import REJOIN_TIMEOUT, OnDrop, Policy
+from fedlsq.services.secure_sum import SecureSum
 from fedlsq.services.server import Server, ServerSettings
-from fedlsq.solvers.errors import FederationError
+from fedlsq.solvers.errors import FederationError, InputError
 
 
 @dataclass(frozen=True)
@@ -45,17 +53,33 @@ class RecoveryFlags:
 
 def server(
     children: ChildrenFlags,
+    *,
+    formula: Annotated[
+        str | None, Option(help='Fit this regression to the agents\' tables, such as "y ~ a + C(b)".')
+    ] = None,
+    fitting: FitFlags,
     method: MethodFlags,
     start: StartFlags,
     recovery: RecoveryFlags,
     keys: KeyFlags,
     output: OutputFlags,
+    secure_sum: SecureSumFlag = False,
     linger: Annotated[
         float, Option(metavar="SECONDS", min=0, help="Go on answering monitors for this long after the end.")
     ] = 0.0,
 ) -> None:
     """Wait for the agents, and solve over their rows."""
-    job: Job[Result] = SolveJob(method.options(**start.arrays()))
+    options = method.options(**start.arrays())
+    if formula is None:
+        refuse_given(fitting, "needs --formula")
+    job: Job[Result] = SolveJob(options) if formula is None else fitting.job(formula, options)
+    if secure_sum:
+        if recovery.on_drop is OnDrop.CONTINUE:
+            raise InputError(
+                "--secure-sum cannot go with --on-drop continue: the totals with and without "
+                "a lost site would give its share away"
+            )
+        job = SecureSum(job)
     policy = Policy(
         children=children.agents,
         on_drop=recovery.on_drop,

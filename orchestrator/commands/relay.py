@@ -1,0 +1,55 @@
+"""`fedlsq relay`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from fedlsq.orchestrator.commands.agent import DataFlags
+from fedlsq.orchestrator.commands.groups import ChildrenFlags, KeyFlags, ParentFlags
+from fedlsq.orchestrator.commands.guards import GuardFlags
+from fedlsq.orchestrator.commands.output import log
+from fedlsq.orchestrator.commands.server import log_event
+from fedlsq.services import loops
+from fedlsq.services.address import Address
+from fedlsq.services.agent import fingerprint
+from fedlsq.services.policy import Policy
+from fedlsq.services.relay import OwnRows, Relay
+from fedlsq.solvers.errors import InputError
+
+
+def relay(
+    data: Annotated[
+        Path | None, Argument(metavar="[DATA]", help="Rows of the relay's own, as for an agent.")
+    ] = None,
+    *,
+    name: Annotated[str | None, Option(help="This relay's name. [default: the key's name]")] = None,
+    parent: ParentFlags,
+    children: ChildrenFlags,
+    keys: KeyFlags,
+    reading: DataFlags,
+    guards: GuardFlags,
+) -> None:
+    """Stand between a server and some of its agents, and send their sum upward."""
+    credentials = keys.credentials("relay", parent, children)
+    if name is None:
+        if credentials.own is None:
+            raise InputError("a relay needs --name")
+        name = credentials.own.name
+    settings, bind = parent.uplink(name, credentials), Address.parse(children.bind)
+    if bind == settings.address:
+        raise InputError(f"--bind and --connect are both {bind}: a relay needs a port of its own")
+    policy = Policy(children=children.agents, on_drop=None, **children.timeouts)  # type: ignore[arg-type]
+    own = None
+    if data is not None:
+        site = reading.open_site(data, name)
+        own = OwnRows(fingerprint(site, credentials), guards.responder(name, site, credentials))
+    elif guards != GuardFlags():
+        raise InputError("--audit, --secure-sum and --peers guard a site's rows, and this relay has none")
+
+    async def serve() -> str:
+        service = Relay(settings, bind, policy, log_event, own)
+        log(f"listening on {service.address}")
+        return await service.run()
+
+    log(f"the run has ended: {loops.run(serve())}")

@@ -1,0 +1,62 @@
+"""A site's own record of what it was asked and what it sent: one line of JSON for each answer."""
+
+import json
+from collections.abc import Mapping
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+from fedlsq.messages.masked import PLAN
+from fedlsq.solvers.errors import PrivateInputError
+from fedlsq.solvers.exchange import Array, Request, Survey
+
+FORMAT_VERSION = 1
+
+
+class Audit:
+    """Each line is written before its answer leaves. If it cannot be, the answer stays."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self._design: str | None = None
+        self._append("")
+
+    def sent(self, query: Request | Survey, share: Mapping[str, Any]) -> None:
+        if isinstance(query, Survey):
+            (report,) = share.values()
+            self._record(
+                query, {"kind": "report", "bytes": len(json.dumps(report)), "fields": sorted(report)}
+            )
+        else:
+            kind = "masked sum" if PLAN in query.options else "sum"
+            size = sum(array.nbytes for array in share.values())
+            self._record(query, {"kind": kind, "bytes": size, "arrays": _shapes(share)})
+
+    def refused(self, query: Request | Survey, reason: str) -> None:
+        self._record(query, {"kind": "refusal", "bytes": len(reason.encode()), "reason": reason})
+
+    def _record(self, query: Request | Survey, sent: dict[str, Any]) -> None:
+        asked: dict[str, Any]
+        if isinstance(query, Survey):
+            asked = {"question": query.question}
+        else:
+            options = {name: value for name, value in query.options.items() if name != PLAN}
+            asked = {"operation": query.operation, "options": options, "arrays": _shapes(query.arrays)}
+            if query.design != self._design:
+                asked["design"] = self._design = query.design
+        now = datetime.now(UTC).isoformat(timespec="milliseconds")
+        self._append(
+            json.dumps({"format_version": FORMAT_VERSION, "time": now, "asked": asked, "sent": sent}) + "\n"
+        )
+
+    def _append(self, text: str) -> None:
+        try:
+            with self._path.open("a", encoding="utf-8") as stream:
+                stream.write(text)
+        except OSError as error:
+            message = f"cannot write the audit log {self._path}: {error.strerror}"
+            raise PrivateInputError(message, "it cannot write its audit log") from error
+
+
+def _shapes(arrays: Mapping[str, Array]) -> dict[str, list[int]]:
+    return {name: list(array.shape) for name, array in arrays.items()}

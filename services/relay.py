@@ -1,0 +1,108 @@
+"""The relay: a server to its children, and one agent to its parent, to whom it sends a single sum."""
+
+import asyncio
+from functools import partial
+from typing import NamedTuple
+
+from fedlsq.messages.events import Event, SiteEvent
+from fedlsq.messages.models import Failure, Stop, Task
+from fedlsq.messages.shares import add_share, to_query
+from fedlsq.services.address import Address
+from fedlsq.services.conductor import Listener
+from fedlsq.services.hub import Hub
+from fedlsq.services.job import Tally
+from fedlsq.services.loops import TICK_SECONDS, in_thread
+from fedlsq.services.policy import Policy
+from fedlsq.services.responder import Responder, to_reply
+from fedlsq.services.uplink import Uplink, UplinkSettings
+from fedlsq.solvers.errors import FederationError, InputError
+from fedlsq.solvers.exchange import Request, check_finite
+
+
+class OwnRows(NamedTuple):
+    fingerprint: str
+    responder: Responder
+
+
+class Relay:
+    """Listens from the moment it is made. It joins its parent once all of its children have joined."""
+
+    def __init__(
+        self,
+        settings: UplinkSettings,
+        bind: Address,
+        policy: Policy,
+        emit: Listener,
+        own: OwnRows | None = None,
+    ) -> None:
+        self._settings = settings
+        self._emit = emit
+        self._own = own
+        self._uplink: Uplink | None = None
+        self._round: asyncio.Task[None] | None = None
+        self._hub = Hub(bind, settings.credentials, policy, self._on_event, Tally())
+        self.address = self._hub.port.address
+
+    async def run(self) -> str:
+        # A relay that is merely stopped says no farewell: its children wait for the next one.
+        farewell = None
+        try:
+            self._uplink = Uplink(self._settings, "relay", await self._sites(), self._on_task)
+            self._uplink.session.report_absences(self._hub.coordinator.absent)
+            reason = await self._uplink.run()
+            farewell = Stop(failed=False, reason=reason)
+            return reason
+        except (FederationError, InputError) as error:
+            farewell = Stop(failed=True, reason=str(error).removeprefix("the run failed: "))
+            raise
+        finally:
+            if self._round is not None:
+                self._round.cancel()
+            self._hub.close(farewell)
+
+    async def _sites(self) -> dict[str, str]:
+        roster, name = self._hub.coordinator.roster, self._settings.name
+        while not roster.is_sealed:
+            if self._hub.error is not None:
+                raise self._hub.error
+            await asyncio.sleep(TICK_SECONDS)
+        sites = roster.fingerprints()
+        if self._own is not None and name in sites:
+            raise InputError(f"a site below relay {name} has the name of the relay's own rows")
+        return sites if self._own is None else sites | {name: self._own.fingerprint}
+
+    def _on_event(self, event: Event) -> None:
+        self._emit(event)
+        if isinstance(event, SiteEvent) and self._uplink is not None:
+            self._uplink.session.report_absences(self._hub.coordinator.absent)
+            self._uplink.carry_out()
+
+    def _on_task(self, task: Task) -> None:
+        if self._round is not None:
+            self._round.cancel()
+        self._round = asyncio.create_task(self._answer(task))
+
+    async def _answer(self, task: Task) -> None:
+        assert self._uplink is not None
+        own = None
+        try:
+            query = to_query(task)
+            self._hub.coordinator.drop(task.dropped)
+            if self._own is not None:
+                own = asyncio.ensure_future(in_thread(partial(self._own.responder.share, query)))
+            total, sites, _ = await self._hub.exchange(query)
+            if own is not None and isinstance(query, Request):
+                add_share(total, await own)
+            elif own is not None:
+                total |= await own
+            if isinstance(query, Request):
+                check_finite(total)
+            self._uplink.answer(to_reply(task, total, len(sites) + (own is not None)))
+        except InputError as error:
+            self._uplink.answer(Failure(ticket=task.ticket, reason=str(error)))
+        except Exception as error:
+            self._uplink.fail(error)
+        finally:
+            if own is not None:
+                own.cancel()
+                await asyncio.gather(own, return_exceptions=True)

@@ -7,6 +7,7 @@ from typing import Self
 from fedlsq.solvers.exchange import Steps, Sums
 from fedlsq.solvers.iteration import IterationState, Method, Step, Variables
 from fedlsq.solvers.study import Study
+from fedlsq.solvers.theory import best_dgd
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,7 +21,8 @@ class Dgd(Method):
     def tuned(cls, study: Study) -> Steps[Self]:
         delta = study.options.delta
         if delta is None:
-            delta = 2 / sum((yield from study.spectrum()))
+            smallest, largest, _ = yield from study.spectrum()
+            delta = best_dgd(smallest, largest).parameters["delta"]
         return cls(study.problem, delta)
 
     def absorb(self, variables: Variables, total: Sums) -> Step:

@@ -31,6 +31,8 @@ class Step(NamedTuple):
     preconditioner_residual: float | None = None
     # Set by a method that can tell by itself that going on is useless.
     stop: Stop | None = None
+    # Set by a method that has come to rest, though its gradient may not be small.
+    is_settled: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,8 +45,14 @@ class Method(ABC):
     needs_matrices: ClassVar[bool] = False
     # The residual may grow this much before the run counts as diverged.
     growth_limit: ClassVar[float] = 1e10
+    # A warning for a run that stalled or ran out of rounds.
+    caveat: ClassVar[str] = ""
 
     problem: Problem
+
+    @classmethod  # noqa: B027
+    def check(cls, options: Options) -> None:
+        """Refuse options that this method cannot work with, before any agent is started."""
 
     @classmethod
     @abstractmethod
@@ -136,6 +144,6 @@ class Iteration:
         if has_grown or not norm(step.variables["x"]) < 1e120:
             return Stop.DIVERGED
         is_flat = state.rounds - state.best_round > max(_MIN_PATIENCE, state.best_round // 2)
-        if is_flat and gradient_norm <= _ROUNDING_LEVEL * state.first_gradient:
+        if is_flat and (step.is_settled or gradient_norm <= _ROUNDING_LEVEL * state.first_gradient):
             return Stop.STALLED
         return Stop.MAX_ROUNDS if state.rounds >= self.options.max_rounds else None

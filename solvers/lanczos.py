@@ -31,11 +31,13 @@ class LanczosState(State):
     largest: float = 0.0
     # Stays 0 where H is singular to rounding, or the rounds ran out.
     smallest: float = 0.0
+    # The lowest Ritz value above the rounding level. It is no bound, but good enough to tune by.
+    lowest_seen: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
 class Lanczos:
-    """Bounds for SHS, where S is the diagonal matrix `scale`. Columns with scale 0 are left out."""
+    """Bounds for SᴴHS. `scale` is the matrix S, or its diagonal, in which a 0 leaves a column out."""
 
     problem: Problem
     max_rounds: int
@@ -44,16 +46,18 @@ class Lanczos:
     operation: str = "product"
 
     def start(self) -> LanczosState:
-        start = np.random.default_rng(0).standard_normal(self.problem.columns) * (np.asarray(self.scale) != 0)
+        start = np.random.default_rng(0).standard_normal(self.problem.columns)
+        if np.ndim(self.scale) == 1:
+            start *= self.scale != 0
         vectors = (start / (norm(start) or 1.0)).astype(self.problem.slot().dtype)[None]
         return LanczosState(vectors=vectors, diagonal=np.zeros(0), off_diagonal=np.zeros(0))
 
     def request(self, state: LanczosState) -> Request:
         slots = {"product": self.problem.slot(self.problem.columns)}
-        return self.problem.request(self.operation, slots, v=self.scale * state.vectors[-1])
+        return self.problem.request(self.operation, slots, v=_times(self.scale, state.vectors[-1]))
 
     def absorb(self, state: LanczosState, total: Sums) -> tuple[LanczosState, None]:
-        basis, rest = state.vectors, self.scale * total["product"]
+        basis, rest = state.vectors, _times(np.conj(self.scale).T, total["product"])
         diagonal = np.append(state.diagonal, np.vdot(basis[-1], rest).real)
         for _ in range(2):
             rest = rest - (basis @ rest.conj()).conj() @ basis
@@ -92,6 +96,7 @@ class Lanczos:
             done=True,
             largest=_ABOVE * high * unit,
             smallest=smallest,
+            lowest_seen=_lowest_above_noise(diagonal, off_diagonal, high) * unit,
             vectors=state.vectors[:0].copy(),
         )
 
@@ -102,6 +107,15 @@ class Lanczos:
             pivots, _, failed = scipy.linalg.lapack.dpttrf(shifted, off_diagonal[:-1])
         limit = np.sqrt(self.problem.columns) / _FAILURE_CHANCE
         return not failed and bool(np.log(pivots / off_diagonal).sum() >= np.log(limit))
+
+
+def _times(scale: Array | float, vector: Array) -> Array:
+    return np.asarray(scale @ vector if np.ndim(scale) == 2 else scale * vector)
+
+
+def _lowest_above_noise(diagonal: Array, off_diagonal: Array, high: float) -> float:
+    values = (_ritz_value(diagonal, off_diagonal, index) for index in range(len(diagonal)))
+    return next((value for value in values if value > 1e4 * EPSILON * high), high)
 
 
 def _ritz_value(diagonal: Array, off_diagonal: Array, index: int) -> float:

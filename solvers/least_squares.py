@@ -3,6 +3,8 @@
 import math
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from fedlsq.solvers import ipg_factored
 from fedlsq.solvers.exchange import Array, Steps
 from fedlsq.solvers.ipg_factored import FactoredState, Goal, IpgFactored
@@ -44,8 +46,9 @@ def least_squares(problem: Problem, options: Options, journal: Journal, goal: Go
     total = yield problem.gradient_request(solution.x)
     solution.residual_norm = math.sqrt(total["squares"])
     if gauge is not None:
-        gradient = total["gradient"] + (0 if problem.penalty is None else problem.penalty * solution.x)
-        estimate = gauge(solution.x, gradient, solution.residual_norm)
+        pull = 0 * solution.x if problem.penalty is None else problem.penalty * solution.x
+        penalised = math.sqrt(total["squares"] + np.vdot(solution.x, pull).real)
+        estimate = gauge(solution.x, total["gradient"] + pull, penalised)
         solution.error_estimate = estimate if math.isfinite(estimate) else None
     if study.options.truth is not None:
         solution.relative_error = true_error(solution.x, study.options.truth)
@@ -82,13 +85,31 @@ def _run_iterative(study: Study, name: str) -> Steps[tuple[Solution, Gauge | Non
     )
     if solution.stop not in (Stop.CONVERGED, Stop.MAX_ROUNDS, Stop.STALLED):
         solution.message = method.blame(state)
+    elif solution.stop is not Stop.CONVERGED and method.caveat:
+        solution.warnings.append(method.caveat)
+    if study.known_factor is None and study.known_scale is not None and not study.known_scale.all():
+        solution.warnings.append(_zero_columns(np.flatnonzero(study.known_scale == 0)))
     return solution, gauge
+
+
+def _zero_columns(columns: Array) -> str:
+    first = f"{columns[0] + 1:,}"
+    subject = (
+        f"column {first} is"
+        if len(columns) == 1
+        else f"{len(columns):,} columns, from column {first} on, are"
+    )
+    return (
+        f"{subject} all zero (counting from 1): the rows say nothing about x there, so it stays as it started"
+    )
 
 
 def _explain(solution: Solution, options: Options) -> str:
     rounds = f"{solution.rounds:,} round{'s' * (solution.rounds != 1)}"
     if solution.relative_error is not None:
         error = f"a relative error of {solution.relative_error:.2g}"
+    elif (solution.error_estimate or 0) >= 1:
+        error = "an error that may be as large as x itself, or larger"
     elif solution.error_estimate is not None:
         error = f"an estimated relative error of {solution.error_estimate:.2g}"
     else:
@@ -97,12 +118,17 @@ def _explain(solution: Solution, options: Options) -> str:
         return f"converged in {rounds}, with {error}"
     if solution.stop is Stop.MAX_ROUNDS:
         return f"stopped at the limit of {rounds}, with {error}"
+    if solution.stop is Stop.INCONSISTENT:
+        return f"stopped after {rounds}: {solution.message}"
     if solution.stop is not Stop.STALLED:
         return f"{solution.stop} after {rounds}: {solution.message}"
     if solution.relative_error is not None:
         cause = "rounding allows no better, or the truth is not the least-squares solution"
     elif solution.error_estimate is None:
-        cause = "the columns are dependent or nearly so; a small ridge makes the answer unique"
+        cause = (
+            "x no longer improves, but the columns are dependent or nearly so, and neither the rank nor "
+            "the distance to a solution is known; a small ridge makes the answer unique"
+        )
     else:
         cause = "rounding allows no better on columns this close to dependent"
     return f"stalled after {rounds}, with {error}: {cause}"

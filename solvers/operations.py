@@ -1,4 +1,4 @@
-"""What a site computes on its own rows. Every result adds up over rows, and so over sites."""
+"""What a site computes on its own rows. The server wants the sum of the results over the sites."""
 
 from collections.abc import Callable
 from functools import partial
@@ -8,6 +8,8 @@ import scipy.sparse
 
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Array, Request, Sums, zeros
+from fedlsq.solvers.fit_sums import FIT_OPERATIONS
+from fedlsq.solvers.row_space import row_space
 from fedlsq.solvers.rows import Matrix, Rows, block_rows
 
 Operation = Callable[[Rows, Request], Sums]
@@ -45,6 +47,17 @@ def _gradient(x: Array, a: Matrix, b: Array) -> Sums:
 
 def _product(v: Array, a: Matrix, b: Array) -> Sums:
     return {"product": adjoint(a) @ (a @ v)}
+
+
+def _curvature(v: Array, a: Matrix, b: Array) -> Sums:
+    image = a @ v
+    return {"product": adjoint(a) @ image, "curvature": squared_norm(image)}
+
+
+def _column_squares(a: Matrix, b: Array) -> Sums:
+    sizes = abs(a)
+    squares = (sizes * sizes).sum(axis=0)
+    return {"squares": np.where((squares == 0) & (sizes.sum(axis=0) > 0), UNDERFLOW_MARK, squares)}
 
 
 def _plain_gram(a: Matrix) -> Array:
@@ -102,8 +115,42 @@ def gradient_and_product(rows: Rows, request: Request) -> Sums:
     return gradient(rows, request) | {"product": rows.cache["gram"] @ k}
 
 
+def gradient_and_curvature(rows: Rows, request: Request) -> Sums:
+    """The gradient at x, and AᴴAv and ‖Av‖² for a vector v."""
+    x, v = request.arrays["x"], request.arrays["v"]
+    return rows.total(lambda a, b: _gradient(x, a, b) | _curvature(v, a, b))
+
+
+def column_squares(rows: Rows, request: Request) -> Sums:
+    """The diagonal of AᴴA."""
+    return rows.total(_column_squares)
+
+
+def gradient_and_correction(rows: Rows, request: Request) -> Sums:
+    """The gradient at x; c = A⁺(Aw − b) and ‖c‖²; and a 1, which counts the sites that have rows."""
+    correction = row_space(rows).correction(request.arrays["w"])
+    own = {"correction": correction, "scatter": squared_norm(correction), "sites": np.ones(())}
+    return gradient(rows, request) | own
+
+
+def projection(rows: Rows, request: Request) -> Sums:
+    """A⁺Av, for a vector v."""
+    return {"product": row_space(rows).project(request.arrays["v"])}
+
+
 OPERATIONS: dict[str, Operation] = {
-    operation.__name__: operation for operation in (gradient, product, gram, gradient_and_product)
+    operation.__name__: operation
+    for operation in (
+        gradient,
+        product,
+        gram,
+        gradient_and_product,
+        gradient_and_curvature,
+        column_squares,
+        gradient_and_correction,
+        projection,
+        *FIT_OPERATIONS,
+    )
 }
 
 

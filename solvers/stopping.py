@@ -4,8 +4,11 @@ Slow progress says nothing about accuracy, so no rule here looks at the size of 
 of x is H⁻¹g, where H = AᴴA and g is the gradient at x. A gauge computes that, or bounds it.
 """
 
+import math
 from collections.abc import Callable
 from enum import StrEnum
+
+import numpy as np
 
 from fedlsq.solvers.exchange import Array
 from fedlsq.solvers.problem import norm
@@ -19,6 +22,7 @@ class Stop(StrEnum):
     MAX_ROUNDS = "max_rounds"
     DIVERGED = "diverged"
     STALLED = "stalled"
+    INCONSISTENT = "inconsistent"
 
 
 def true_error(x: Array, truth: Array) -> float:
@@ -37,12 +41,22 @@ def relative(distance: float, size: float, residual_norm: float, matrix_norm: fl
     return distance / size if size else float("inf")
 
 
-def bound_gauge(smallest: float, largest: float) -> Gauge:
-    """‖H⁻¹g‖ ≤ ‖g‖/γ, given bounds on the extreme eigenvalues of H. It is never met if γ is 0."""
+def bound_gauge(smallest: float, largest: float, scale: Array | float = 1.0) -> Gauge:
+    """A bound on the error, given bounds γ and λ on the eigenvalues of SHS, with S = diag(scale).
+
+    With e the error and r the residual, ‖S⁻¹e‖ is at most ‖Sg‖/γ, and at most ‖r‖/√γ as ‖Ae‖ ≤ ‖r‖.
+    It is never met if γ is 0.
+    """
+    scales = np.atleast_1d(scale)
+    most = float(scales.max())
+    matrix_norm = largest**0.5 if np.ndim(scale) == 0 or not most else 1 / float(scales[scales > 0].min())
 
     def gauge(x: Array, gradient: Array, residual_norm: float) -> float:
         if not smallest:
             return float("inf") if gradient.any() else 0.0
-        return relative(norm(gradient) / smallest, norm(x), residual_norm, largest**0.5)
+        distance = most * min(norm(scale * gradient) / smallest, residual_norm / math.sqrt(smallest))
+        share = relative(distance, norm(x), residual_norm, matrix_norm)
+        # The solution may be shorter than x by the whole distance. From 1 up, the figure promises nothing.
+        return share / max(1 - share, 0.5)
 
     return gauge

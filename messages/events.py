@@ -57,7 +57,7 @@ class EndEvent(_Event):
     event: Literal["end"] = "end"
     outcome: Ending
     message: str
-    # The object of --json, less its matrices, and with long lists cut short.
+    # The scalars of --json, and the first entries of its main lists.
     result: dict[str, JsonValue] | None = None
 
 

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, Generic
 
 from fedlsq.messages.events import EndEvent, Event, NoticeEvent, RoundEvent
@@ -14,6 +14,7 @@ from fedlsq.solvers.journal import Journal, Progress
 Listener = Callable[[Event], None]
 
 _MOST_ENTRIES_SHOWN = 500
+_SHOWN_LISTS = ("x", "terms", "std_errors", "p_values", "warnings", "agents", "dropped")
 _COUNTERS = ("exchanges", "bytes_sent", "bytes_received")
 
 
@@ -75,20 +76,12 @@ class Conductor(Generic[R]):
 
 
 def end_event(result: Outcome) -> EndEvent:
+    """Of a bounded size, since it goes to every monitor."""
     full = result.to_dict()
-    shown = {name: _shortened(value) for name, value in full.items() if name == "x" or not _is_bulky(value)}
+    scalars = {name: value for name, value in full.items() if not isinstance(value, list | dict)}
+    lists = {name: full[name][:_MOST_ENTRIES_SHOWN] for name in _SHOWN_LISTS if full.get(name) is not None}
     return EndEvent(
         outcome="converged" if full["converged"] else "unconverged",
         message=f"{full['method']} {full['message']}",
-        result=shown | {"unknowns": len(full["x"])},
+        result=scalars | lists | {"unknowns": len(full["x"])},
     )
-
-
-def _is_bulky(value: object) -> bool:
-    """Whether this is a matrix. A list of pairs, such as intervals, is not."""
-    return isinstance(value, list) and bool(value) and isinstance(value[0], list) and len(value[0]) > 2
-
-
-def _shortened(value: Any) -> Any:
-    is_list = isinstance(value, Sequence) and not isinstance(value, str)
-    return list(value[:_MOST_ENTRIES_SHOWN]) if is_list else value

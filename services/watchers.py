@@ -38,10 +38,14 @@ class Watchers:
         self._next_batch = 0.0
 
     def on_watch(self, peer: bytes, watch: Watch) -> None:
-        known = self._watchers.pop(peer, None)
+        known = self._watchers.get(peer)
+        after = watch.after if watch.stream == self._stream else 0
+        if known is not None and after < known.after:
+            # Its batch is still on the way, over a slow link. Another copy would only queue up behind it.
+            return
+        self._watchers.pop(peer, None)
         if len(self._watchers) >= MAX_MONITORS:
             del self._watchers[next(iter(self._watchers))]
-        after = watch.after if watch.stream == self._stream else 0
         self._watchers[peer] = _Watcher(after, True, known.served_at if known else 0.0)
 
     def serve(self, now: float, is_last: bool = False) -> None:

@@ -11,6 +11,13 @@ MOST_NOTES = 200
 _MOST_LOSSES = 50
 # The weight of the newest reply time in a site's running mean.
 _SMOOTHING = 0.15
+_NOTICEABLE_SECONDS = 1.0
+
+
+def owed_seconds(site: SiteStatus) -> float:
+    """For how long the site has owed a reply, if that is long enough to be worth a look."""
+    waited = site.waiting_seconds or 0.0
+    return waited if site.state == "computing" and waited >= _NOTICEABLE_SECONDS else 0.0
 
 
 class Board:
@@ -41,9 +48,14 @@ class Board:
 
     @property
     def is_running(self) -> bool:
-        """Whether rounds can be under way: the server is heard, and it lacks no site."""
+        """Whether rounds can be under way: the server is heard, and it waits for no site."""
         is_whole = all(site.state != "lost" for site in self.sites)
-        return self.is_connected and self.ending is None and is_whole
+        return self.is_connected and self.ending is None and is_whole and not self.overdue()
+
+    def overdue(self) -> list[SiteStatus]:
+        """The sites that have owed a reply for much longer than any site usually takes."""
+        usual = max(self.reply_seconds.values(), default=0.0)
+        return [site for site in self.sites if owed_seconds(site) > 3 * usual]
 
     def apply(self, update: Update) -> None:
         for event in update.events:

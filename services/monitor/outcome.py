@@ -35,8 +35,8 @@ def result_table(result: dict[str, Any], most: int | None = None) -> ResultTable
                 columns[label] = [_number(value, style) for value in result[field]]
     else:
         columns = {
-            "entry": [str(index + 1) for index in range(len(x))],
-            "x": [_number(value, ".10g") for value in x],
+            "entry": [f"x{index + 1}" for index in range(len(x))],
+            "value": [_number(value, ".10g") for value in x],
         }
     total = result.get("unknowns", len(x))
     return ResultTable(

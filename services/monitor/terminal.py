@@ -20,10 +20,11 @@ from fedlsq.services.monitor.text_chart import chart
 _STYLES = {"plain": "", "good": "green", "warn": "yellow", "bad": "red"}
 _FRAME_SECONDS = 0.25
 _MOST_NOTES = 4
-_FEWEST_CHART_LINES = 7
+_FEWEST_CHART_LINES = 6
+_ROOMY_LINES = 30
 _MOST_RESULT_ROWS = {"fit": 40, "solve": 5}
 _BAR_CELLS = 12
-_PLAIN_SYMBOLS = str.maketrans("━─┄│┤└┬■·–≈²…", "--.|+++#--~2~")
+_PLAIN_SYMBOLS = str.maketrans("━─┄│┤└■·–≈²…", "--.|++#--~2~")
 
 
 class Screen:
@@ -36,15 +37,15 @@ class Screen:
     def __rich_console__(self, console: Console, options: ConsoleOptions) -> RenderResult:
         board, width, height = self._board, options.max_width, self._height or console.height
         top = [*_headline(board, console, width), *_facts(board, width)]
+        gap = [Text()] * (height >= _ROOMY_LINES)
         notes = [_note(note) for note in reversed(wording.notes(board)[: min(_MOST_NOTES, height // 10)])]
-        # Three blank lines part the four blocks, and the sites take two lines besides their own.
-        free = height - len(top) - len(notes) - 5
+        # The sites take two lines besides their own, and the notes keep their room while they are few.
+        free = height - len(top) - min(_MOST_NOTES, height // 10) - 3 * len(gap) - 2
         points = board.curve.points
-        most = max(free // 2 - 1 if points else free, 1)
-        sites = _sites(board, most, width)
+        most = max(free // 3 if points else free, 1)
         free -= min(len(board.sites), most)
-        plot = [Text(), *chart(points, width, free)] if points and free >= _FEWEST_CHART_LINES else []
-        for part in (*top, *plot, Text(), *sites, Text(), *notes):
+        plot = [*gap, *chart(points, width, free)] if points and free >= _FEWEST_CHART_LINES else []
+        for part in (*top, *plot, *gap, *_sites(board, most, width), *gap, *notes):
             yield from _fitted(part, console, options.update(no_wrap=True, overflow="ellipsis", height=None))
 
 
@@ -74,7 +75,7 @@ def live_view(board: Board, console: Console) -> Iterator[Callable[[], None]]:
             yield redraw
     finally:
         if board.status is not None:
-            console.print(Screen(board, min(console.height - 1, 30)))
+            console.print(Screen(board, _ROOMY_LINES))
         if board.ending is not None and board.ending.result is not None:
             console.print(_result(board.ending.result))
 
@@ -107,12 +108,12 @@ def _sites(board: Board, most: int, width: int) -> list[RenderableType]:
     if not rows:
         return []
     has_relays, has_bars = any(row.via for row in rows), width >= 70
-    fixed = 33 + (_BAR_CELLS + 2) * has_bars
+    fixed = 35 + (_BAR_CELLS + 2) * has_bars
     room = max((width - fixed) // (1 + has_relays) - 2, 6)
     table = Table(box=None, pad_edge=False, header_style="dim")
     for label in ("site", "via")[: 1 + has_relays]:
         table.add_column(label, max_width=room, no_wrap=True)
-    table.add_column("state", min_width=10, no_wrap=True)
+    table.add_column("state", min_width=13, no_wrap=True)
     for label in ("rows", "reply"):
         table.add_column(label, justify="right", min_width=7, no_wrap=True)
     for row in rows:

@@ -25,7 +25,7 @@ def chart(points: list[RoundEvent], width: int, height: int) -> list[Text]:
     """Lines of text: a legend with the latest values, the plot, and the axis of rounds."""
     traces = {norm: trace for norm in norms(points[-1]) if (trace := _trace(points, norm))}
     legend = _legend(points[-1], list(traces), width)
-    columns, rows = max(width - _MARGIN, 10), max(height - len(legend) - 2, 2)
+    columns, rows = max(width - _MARGIN, 10), max(height - 2, 2)
     target, last_round = math.log10(points[-1].tol), max(points[-1].round, 2)
     digits = [target, *(value for trace in traces.values() for _, value in trace)]
     low = math.floor(min(digits))
@@ -52,41 +52,36 @@ def chart(points: list[RoundEvent], width: int, height: int) -> list[Text]:
         )
         for row, line in enumerate(canvas.plot().splitlines())
     ]
-    return [*legend, *plot, *_axis(columns, last_round)]
+    return [legend, *plot, _axis(columns, last_round)]
 
 
 def _trace(points: list[RoundEvent], norm: Norm) -> Trace:
     return [(point.round, math.log10(value)) for point in points if (value := norm.of(point) or 0) > 0]
 
 
-def _legend(latest: RoundEvent, shown: list[Norm], width: int) -> list[Text]:
-    entries = [
-        Text.assemble(
-            ("━ ", _COLOURS[norm.field]),
-            norm.label,
-            "" if (value := norm.of(latest)) is None else f" {value:.1e}",
-        )
-        for norm in shown
+def _legend(latest: RoundEvent, shown: list[Norm], width: int) -> Text:
+    """One line, with the latest values if they fit."""
+    bare = [Text.assemble(("━ ", _COLOURS[norm.field]), norm.label) for norm in shown]
+    full = [
+        entry if (value := norm.of(latest)) is None else entry + f" {value:.1e}"
+        for entry, norm in zip(bare, shown, strict=True)
     ]
-    lines: list[Text] = []
-    for entry in [*entries, Text.assemble(("┄ ", "green"), "target")]:
-        if lines and lines[-1].cell_len + entry.cell_len + 2 <= width:
-            lines[-1].append("  ").append_text(entry)
-        else:
-            lines.append(entry)
-    return lines
+    lines = [
+        Text("  ").join([*entries, Text.assemble(("┄ ", "green"), "target")]) for entries in (full, bare)
+    ]
+    return lines[lines[0].cell_len > width]
 
 
-def _axis(columns: int, last_round: int) -> list[Text]:
-    """The rule and the labels under it, with ticks at round numbers."""
-    room = len(f"{last_round:,}") + 5
+def _axis(columns: int, last_round: int) -> Text:
+    """A rule with round numbers set into it."""
+    room = len(f"{last_round:,}") + 6
     least = max(last_round * room / columns, 1)
     power = 10 ** math.floor(math.log10(least))
     step = next(power * factor for factor in (1, 2, 5, 10) if power * factor >= least)
-    rule, labels = ["─"] * columns, f"{'round':>6}"
+    rule = ""
     for number in range(step, last_round + 1, step):
-        column, text = round((number - 1) / (last_round - 1) * (2 * columns - 1)) // 2, f"{number:,}"
-        start = _MARGIN + min(column - len(text) // 2, columns - len(text))
-        if start > len(labels):
-            rule[column], labels = "┬", labels.ljust(start) + text
-    return [Text(f"{'└':>{_MARGIN}}{''.join(rule)}", "dim"), Text(labels, "dim")]
+        column, text = round((number - 1) / (last_round - 1) * (2 * columns - 1)) // 2, f" {number:,} "
+        start = max(min(column - len(text) // 2, columns - len(text)), 0)
+        if start >= len(rule):
+            rule = rule.ljust(start, "─") + text
+    return Text(f"{'round └':>{_MARGIN}}{rule.ljust(columns, '─')}", "dim")

@@ -1,17 +1,16 @@
 """The board in words, the same for the terminal and the page. Other people's text leaves here printable."""
 
+import re
 from typing import Literal, NamedTuple
 
 from fedlsq.messages.events import EndEvent, Event, SiteEvent, SiteStatus
 from fedlsq.messages.text import format_bytes, name_some, printable
-from fedlsq.services.monitor.board import Board
+from fedlsq.services.monitor.board import Board, owed_seconds
 from fedlsq.services.monitor.lines import plain_line
 
 Tone = Literal["plain", "good", "warn", "bad"]
 
 NOTHING = "–"
-# A reply that has been owed for less than this is not worth a look.
-_OVERDUE_SECONDS = 1.0
 # Trends, in digits over as many rounds again as the run has taken.
 _FLAT_DIGITS = 0.005
 _DIVERGING_DIGITS = 1.0
@@ -79,10 +78,9 @@ def _headline(board: Board) -> Headline:
         return Headline("Waiting", f"lost {name_some(lost, 3)}; no round can finish meanwhile", "bad")
     if not status.exchanges and status.joined < status.expected:
         return Headline("Waiting for agents", f"{status.joined:,} of {status.expected:,} have joined", "warn")
-    usual = max(board.reply_seconds.values(), default=0.0)
-    if late := [site for site in board.sites if _owed_seconds(site) > max(_OVERDUE_SECONDS, 3 * usual)]:
+    if late := board.overdue():
         names = list(dict.fromkeys(map(_replier, late)))
-        waited = format_span(max(map(_owed_seconds, late)))
+        waited = format_span(max(map(owed_seconds, late)))
         return Headline("Waiting", f"no reply from {name_some(names, 3)} for {waited}", "warn")
     return _trend(board)
 
@@ -128,7 +126,7 @@ def facts(board: Board) -> dict[str, str]:
     values = {
         "round": latest and f"{latest.round:,}",
         error: latest and latest.error is not None and f"{latest.error:.2e}",
-        "target": latest and f"{latest.tol:.3g}",
+        "target": latest and re.sub(r"\.?0*e", "e", f"{latest.tol:.2e}"),
         "time left": left is not None and f"≈ {format_span(max(left, 1))}",
         "rate": rate and _format_rate(rate),
         "elapsed": isinstance(seconds, float) and format_seconds(seconds),
@@ -145,7 +143,7 @@ def _format_rate(rate: float) -> str:
 def site_summary(board: Board) -> str:
     present = [site for site in board.sites if site.state != "dropped"]
     rows = sum(site.rows or 0 for site in present)
-    parts = [_counted(len(present), "site"), *([_counted(rows, "row")] if rows else [])]
+    parts = [f"{_counted(rows, 'row')} at " * bool(rows) + _counted(len(present), "site")]
     if len(present) > 1 and board.reply_seconds:
         slowest = max(present, key=lambda site: board.reply_seconds.get(site.name, 0.0))
         parts.append(f"slowest: {_replier(slowest)}")
@@ -162,7 +160,7 @@ def site_rows(board: Board, most: int | None = None) -> list[SiteRow]:
     longest = max(replies.values(), default=0.0) or 1.0
 
     def urgency(site: SiteStatus) -> tuple[bool, float, bool, float]:
-        return site.state == "lost", _owed_seconds(site), site.state == "dropped", replies.get(site.name, 0)
+        return site.state == "lost", owed_seconds(site), site.state == "dropped", replies.get(site.name, 0)
 
     chosen = sorted(board.sites, key=urgency, reverse=True)[:most]
     return [
@@ -194,14 +192,9 @@ def _site_state(board: Board, site: SiteStatus) -> tuple[str, Tone]:
         return "unknown", "plain"
     if site.state == "lost":
         return f"lost {format_span(site.waiting_seconds or 0)}", "bad"
-    if owed := _owed_seconds(site):
-        return f"busy {format_span(owed)}", "warn"
+    if owed := owed_seconds(site):
+        return f"no reply {format_span(owed)}", "warn"
     return "online", "good"
-
-
-def _owed_seconds(site: SiteStatus) -> float:
-    waited = site.waiting_seconds or 0.0
-    return waited if site.state == "computing" and waited >= _OVERDUE_SECONDS else 0.0
 
 
 def _replier(site: SiteStatus) -> str:

@@ -9,6 +9,7 @@ let isZoomed = false;
 
 const colour = (name) => () => getComputedStyle(document.documentElement).getPropertyValue(`--${name}`);
 const digits = (value) => (value > 0 ? Math.log10(value) : null);
+const scientific = (value) => value.toExponential(2).replace(/(?<=[+-])\d$/, "0$&");
 const whole = (value) => value.toLocaleString("en-US");
 const labels = (chart) => chart?.series.map((series) => series.label).join();
 
@@ -28,7 +29,8 @@ function line(label, name, style) {
   return {
     label,
     stroke: colour(name),
-    value: legendValue((value) => (10 ** value).toExponential(2)),
+    value: legendValue((value) => scientific(10 ** value)),
+    pxAlign: 0,
     points: { show: (self) => self.data[0].length <= FEW_POINTS, size: 6, fill: colour(name) },
     ...style,
   };

@@ -66,6 +66,7 @@ function showCells(section, rows, tag) {
 function showResult(result) {
   find("#result").hidden = !result;
   if (!result) return;
+  find("#coefficients").classList.toggle("entries", result.columns[0] === "entry");
   const facts = Object.entries(result.facts).map((fact) => fact.join(" "));
   setText(find("#result-facts"), facts.join(" · "));
   setText(find("#footnote"), result.footnote);

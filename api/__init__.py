@@ -7,18 +7,33 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from fedlsq.orchestrator.fit_library import fit, fit_async
     from fedlsq.orchestrator.library import solve, solve_async
+    from fedlsq.orchestrator.model import Model
     from fedlsq.orchestrator.result import Result
     from fedlsq.solvers.errors import FederationError, FedlsqError, InputError
 
-__all__ = ["FederationError", "FedlsqError", "InputError", "Result", "solve", "solve_async"]
+__all__ = [
+    "FederationError",
+    "FedlsqError",
+    "InputError",
+    "Model",
+    "Result",
+    "fit",
+    "fit_async",
+    "solve",
+    "solve_async",
+]
 
 # Every service imports this module first, so each name is loaded only when it is used.
 _HOMES = {
     "FederationError": "solvers.errors",
     "FedlsqError": "solvers.errors",
     "InputError": "solvers.errors",
+    "Model": "orchestrator.model",
     "Result": "orchestrator.result",
+    "fit": "orchestrator.fit_library",
+    "fit_async": "orchestrator.fit_library",
     "solve": "orchestrator.library",
     "solve_async": "orchestrator.library",
 }

@@ -6,7 +6,18 @@ from typing import Annotated
 import typer
 
 from fedlsq.messages.text import printable
-from fedlsq.orchestrator.commands import agent, demo, fit, keygen, monitor, plot, relay, server, solve
+from fedlsq.orchestrator.commands import (
+    agent,
+    demo,
+    fit,
+    keygen,
+    monitor,
+    plot,
+    relay,
+    reproduce,
+    server,
+    solve,
+)
 from fedlsq.orchestrator.commands.flatten import flattened
 from fedlsq.orchestrator.commands.output import BAD_INPUT, FEDERATION_FAILED
 from fedlsq.solvers.errors import FederationError, InputError
@@ -21,7 +32,16 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
 
-for command in (demo.demo, fit.fit, fit.predict, solve.solve, solve.split, plot.plot, keygen.keygen):
+for command in (
+    demo.demo,
+    fit.fit,
+    fit.predict,
+    solve.solve,
+    solve.split,
+    reproduce.reproduce,
+    plot.plot,
+    keygen.keygen,
+):
     app.command()(flattened(command))
 for service in (server.server, agent.agent, relay.relay, monitor.monitor):
     app.command(

@@ -7,6 +7,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from fedlsq import theory
     from fedlsq.orchestrator.fit_library import fit, fit_async
     from fedlsq.orchestrator.library import solve, solve_async
     from fedlsq.orchestrator.model import Model
@@ -23,6 +24,7 @@ __all__ = [
     "fit_async",
     "solve",
     "solve_async",
+    "theory",
 ]
 
 # Every service imports this module first, so each name is loaded only when it is used.
@@ -41,6 +43,8 @@ _HOMES = {
 if not TYPE_CHECKING:
 
     def __getattr__(name: str) -> Any:
+        if name == "theory":
+            return importlib.import_module("fedlsq.theory")
         if name not in _HOMES:
             raise AttributeError(f"module 'fedlsq' has no attribute {name!r}")
         return getattr(importlib.import_module(f"fedlsq.{_HOMES[name]}"), name)

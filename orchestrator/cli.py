@@ -8,6 +8,7 @@ import typer
 from fedlsq.messages.text import printable
 from fedlsq.orchestrator.commands import (
     agent,
+    compare,
     demo,
     fit,
     keygen,
@@ -38,6 +39,7 @@ for command in (
     fit.predict,
     solve.solve,
     solve.split,
+    compare.compare,
     reproduce.reproduce,
     plot.plot,
     keygen.keygen,

@@ -16,7 +16,6 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 from threadpoolctl import threadpool_limits
 
-from fedlsq.orchestrator.paper_report import outcome
 from fedlsq.orchestrator.paper_runs import Measured, Run, measure
 from fedlsq.solvers.errors import FederationError
 from fedlsq.solvers.rows import ArrayRows
@@ -70,9 +69,8 @@ class _Display:
 
     def finish(self, name: str, measured: Measured) -> None:
         self._finished.add(name)
-        self._console.print(
-            f"[{len(self._finished)}/{len(self._names)}] {measured.label}: {outcome(measured)}"
-        )
+        ending = f"{measured.stop_reason} at round {measured.rounds:,}"
+        self._console.print(f"[{len(self._finished)}/{len(self._names)}] {measured.label}: {ending}")
 
     def update(self) -> None:
         rounds = zip(self._names, self._reached(), strict=True)

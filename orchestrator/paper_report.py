@@ -45,11 +45,11 @@ def draw_plots(measured: Mapping[str, Measured], folder: Path) -> None:
         plot_curves(curves, folder / name, title=plot.title, log_x=plot.log_x)
 
 
-def outcome(run: Measured) -> str:
+def _rounds_needed(run: Measured) -> str:
     if run.stop_reason == "converged":
-        return f"{run.rounds:,} rounds"
+        return f"{run.rounds:,}"
     if run.stop_reason == "max_rounds":
-        return f"over {run.rounds:,} rounds"
+        return f"over {run.rounds:,}"
     return f"{run.stop_reason} at round {run.rounds:,}"
 
 
@@ -60,7 +60,7 @@ def tables(measured: Mapping[str, Measured], predictions: Predictions) -> str:
         [
             run.label,
             _PAPER_ROUNDS.get(name, ""),
-            outcome(run).removesuffix(" rounds"),
+            _rounds_needed(run),
             f"{_errors(run)[-1]:.4g}",
             f"{np.nanmax(_errors(run)):.2g}",
             f"{run.cpu_seconds:.1f}",

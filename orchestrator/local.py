@@ -24,6 +24,8 @@ from fedlsq.solvers.errors import FederationError, InputError
 TRANSPORTS = ("tcp", "inline")
 MAX_PROCESSES = 256
 _JOIN_TIMEOUT = 120.0
+# A short run can end between two tries of a monitor that is waiting for it.
+_LINGER_SECONDS = 0.5
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -97,7 +99,11 @@ def _run(job: Job[R], sites: Sites, settings: LocalSettings, cancelled: threadin
         join_timeout=_JOIN_TIMEOUT,
         expected=dict.fromkeys(sites, token),
     )
-    server_settings = ServerSettings(address=settings.bind or Address("127.0.0.1", 0), policy=policy)
+    server_settings = ServerSettings(
+        address=settings.bind or Address("127.0.0.1", 0),
+        policy=policy,
+        linger=0.0 if settings.bind is None else _LINGER_SECONDS,
+    )
     can_fork = settings.may_fork and threading.active_count() == 1
     agents: Agents
     try:

@@ -1,7 +1,6 @@
 """A formula's terms, by formulaic's algebra. Formulaic sees names only: it evaluates none of the text."""
 
 import math
-import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -37,6 +36,14 @@ class Formula:
             raise self._error('it needs a response and a ~, as in "y ~ x"')
         self.has_dot = any("." in operator for operator in operators)
         self._check_size(tokens, len(available))
+        self._source = self._aliases.text
+        names = [token for token in tokens if token.kind.value == "name"]
+        for token, identifier in reversed(
+            [(t, self._identifier(self._aliases.name(t.token))) for t in names]
+        ):
+            self._source = (
+                self._source[: token.source_start] + identifier + self._source[token.source_end + 1 :]
+            )
         self._expand([])
         if self.has_dot and available:
             responses = set(map(column_key, self.response.columns))
@@ -48,13 +55,13 @@ class Formula:
     def expressions(self) -> list[Expression]:
         return [self.response, *self.factors]
 
+    def _identifier(self, name: str) -> str:
+        """One for all spellings of a column, so that `. - Age` removes the column called age."""
+        return self._aliases.alias(self._spellings.setdefault(column_key(name), name))
+
     def _expand(self, dot: list[str]) -> None:
-        # Each column goes under one identifier, so that `. - Age` removes the column called age.
-        text = self._aliases.text
-        written = {column_key(self._aliases.name(word)): word for word in re.findall(r"[\w.]+", text)}
-        names = [written.get(column_key(name)) or self._aliases.alias(name) for name in dot]
-        context = {"__formulaic_variables_available__": names}
-        sides = self._guarded(lambda: _PARSER.get_terms(text, context=context))
+        context = {"__formulaic_variables_available__": [self._identifier(name) for name in dot]}
+        sides = self._guarded(lambda: _PARSER.get_terms(self._source, context=context))
         left = [factor for term in getattr(sides, "lhs", ()) for factor in term.factors]
         if len(left) != 1:
             raise self._error("it needs one response before the ~; write arithmetic there as I(a + b)")
@@ -80,8 +87,7 @@ class Formula:
         if factor.eval_method.value == "literal":
             raise self._error(f"{quoted(factor.expr)} is not a term; write arithmetic as I(2 * x)")
         if factor.eval_method.value == "lookup":
-            name = self._aliases.name(factor.expr)
-            return Expression(backquoted(self._spellings.setdefault(column_key(name), name)))
+            return Expression(backquoted(self._aliases.name(factor.expr)))
         return Expression(self._aliases.restore(factor.expr))
 
     def _check_size(self, tokens: list[Any], available: int) -> None:

@@ -1,5 +1,6 @@
 """From what the sites report about their tables to one design, or to an error that names the site."""
 
+import difflib
 from collections import Counter
 from collections.abc import Mapping
 from typing import Literal
@@ -83,6 +84,9 @@ def _check_present(name: str, reports: Mapping[str, Kinds], has_dot: bool) -> No
     if not lacking:
         return
     nearest = [near for site in lacking for near in reports[site].absent[name]]
+    # Under a dot every name is asked for, and a misspelt one shows as absent from the other sites.
+    strays = {other for report in reports.values() for other in report.absent} - {*reports[lacking[0]].absent}
+    nearest += difflib.get_close_matches(name, sorted(strays), 1) if has_dot else []
     if len(lacking) == len(reports):
         fix = f"did you mean {quoted(nearest[0])}?" if nearest else "put a name with spaces in `backquotes`"
         raise InputError(f"there is no column {quoted(name)} at {_sites(lacking)}: {fix}")
@@ -99,7 +103,7 @@ def _is_text(name: str, reports: Mapping[str, Kinds]) -> bool:
     if text and numeric:
         raise InputError(
             f"column {quoted(name)} is text at {_sites(text)} but numeric at {_sites(numeric)}: "
-            f"code it the same way everywhere, or read it as categories at every site with --text {quoted(name)}"
+            f"code it alike everywhere, or read it as categories at every site with --text {quoted(name)}"
         )
     if not text and not numeric:
         raise InputError(f"column {quoted(name)} has no values at {_sites(list(reports))}")

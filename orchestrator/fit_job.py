@@ -86,7 +86,7 @@ class FitJob:
         formula, about = Formula(self.formula), {"formula": self.formula}
         if formula.has_dot:
             names = yield from survey(about | {"ask": "names"}, schema.Names)
-            formula = Formula(self.formula, schema.all_names(names, self.weights))
+            formula = schema.with_dot_expanded(formula, self.weights, names)
         columns = schema.needed_columns(formula, self.weights)
         kinds = yield from survey({**about, "ask": "kinds", "columns": columns}, schema.Kinds)
         draft = schema.draft_design(formula, self.weights, kinds)

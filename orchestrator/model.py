@@ -67,7 +67,7 @@ class Model(Result):
     @property
     def bse(self) -> Series:
         factor = self.covariance_factor
-        errors = math.nan if factor is None else np.linalg.norm(factor, axis=1)
+        errors = math.nan if factor is None else np.hypot.reduce(factor, axis=1, initial=0)
         return self._by_term(np.where(np.isnan(self.x), math.nan, errors))
 
     @property

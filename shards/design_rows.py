@@ -8,7 +8,7 @@ import pandas as pd
 import scipy.sparse
 
 from fedlsq.shards.design import Design, Factor, Term
-from fedlsq.shards.expressions import Expression, Values, level_text
+from fedlsq.shards.expressions import Expression, Values, as_numbers, level_text
 from fedlsq.shards.opening import listed, quoted
 from fedlsq.shards.table_parts import Columns
 from fedlsq.solvers.errors import InputError, PrivateInputError
@@ -46,9 +46,7 @@ class Cases(NamedTuple):
         return values
 
     def numbers(self, expression: Expression) -> Array:
-        if isinstance(values := self.values(expression), pd.Categorical):
-            raise InputError(f"column {quoted(expression.name)} holds text, but the model needs numbers")
-        return np.asarray(values, np.float64)
+        return as_numbers(self.values(expression), expression.name)
 
     def levels(self, expression: Expression) -> tuple[Array, list[str]]:
         """A code for each row, and the level that each code stands for."""

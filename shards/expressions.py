@@ -16,6 +16,7 @@ import pandas as pd
 from fedlsq.shards.opening import quoted
 from fedlsq.shards.table_columns import cell_text
 from fedlsq.solvers.errors import InputError
+from fedlsq.solvers.exchange import Array
 
 # An array of numbers or of truth values, or a pandas Categorical of text.
 Values: TypeAlias = Any
@@ -71,6 +72,19 @@ def level_text(value: object) -> str:
     """The name of a level. 1, 1.0 and "1.0" have the same one."""
     text = cell_text(value) or ""
     return text[:-2] if re.fullmatch(r"-?\d+\.0", text) else text
+
+
+def is_boolean(column: pd.Categorical) -> bool:
+    """Tables read truth values as categories. Where a number is needed they are 1 and 0."""
+    return bool(column.categories.isin(["True", "False"]).all())
+
+
+def as_numbers(values: Values, text: str) -> Array:
+    if isinstance(values, pd.Categorical):
+        if not is_boolean(values):
+            raise InputError(f"{quoted(text)} needs numbers, but its column holds text")
+        values = (values.categories == "True")[values.codes]
+    return np.asarray(values, np.float64)
 
 
 class Aliases:
@@ -207,10 +221,7 @@ class Expression:
         return compare(left, right)
 
     def _number(self, node: ast.expr, columns: Mapping[str, Values]) -> Values:
-        values = self._value(node, columns)
-        if isinstance(values, pd.Categorical):
-            raise InputError(f"{quoted(self.text)} does arithmetic on a column of text")
-        return np.asarray(values, np.float64)
+        return as_numbers(self._value(node, columns), self.text)
 
     def _refusal(self, cause: str) -> InputError:
         return InputError(f"{quoted(self.text, 80)} is not allowed in a formula: {cause}")

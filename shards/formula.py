@@ -1,6 +1,7 @@
 """A formula's terms, by formulaic's algebra. Formulaic sees names only: it evaluates none of the text."""
 
 import math
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -44,6 +45,7 @@ class Formula:
             self._source = (
                 self._source[: token.source_start] + identifier + self._source[token.source_end + 1 :]
             )
+        self.bare_names = list(self._spellings.values())
         self._expand([])
         if self.has_dot and available:
             responses = set(map(column_key, self.response.columns))
@@ -104,7 +106,11 @@ class Formula:
         try:
             return parse()
         except FormulaicError as error:
-            raise self._error(self._aliases.restore(str(error).splitlines()[0].rstrip("."))) from error
+            cause = self._aliases.restore(
+                re.sub(r"`(_q+\d+_)`", r"\1", str(error).splitlines()[0].rstrip("."))
+            )
+            hint = "; put a name with spaces in `backquotes`" if cause.startswith("Missing operator") else ""
+            raise self._error(cause + hint) from error
         except Exception as error:  # Formulaic lets Python's own parser, and its indexing, fail on odd text.
             raise self._error("its syntax is wrong; put unusual column names in `backquotes`") from error
 

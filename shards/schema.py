@@ -25,7 +25,7 @@ class Names(BaseModel, strict=True):
 
 
 class Kinds(BaseModel, strict=True):
-    kinds: dict[str, Literal["number", "text", "empty"]]
+    kinds: dict[str, Literal["number", "text", "boolean", "empty"]]
     # Each column that the site lacks, with the nearest name that it has.
     absent: dict[str, list[str]]
 
@@ -36,13 +36,19 @@ class Levels(BaseModel, strict=True):
     levels: dict[str, list[str]]
 
 
-def all_names(reports: Mapping[str, Names], weights: str | None) -> list[str]:
-    """What a dot stands for: every site's columns, so that none is left out silently."""
+def with_dot_expanded(formula: Formula, weights: str | None, reports: Mapping[str, Names]) -> Formula:
+    """A dot stands for every site's columns, so that none is left out silently."""
     names: dict[str, str] = {}
     for site in sorted(reports, key=site_order):
         for name in reports[site].names:
             names.setdefault(column_key(name), name)
-    return [name for key, name in names.items() if weights is None or key != column_key(weights)]
+    # A misspelt `. - name` would leave the column in the model.
+    for name in formula.bare_names:
+        if column_key(name) not in names:
+            raise InputError(f"no site has a column {quoted(name)}: they have {listed([*names.values()])}")
+    if weights is not None:
+        names.pop(column_key(weights), None)
+    return Formula(formula.text, list(names.values()))
 
 
 def needed_columns(formula: Formula, weights: str | None) -> list[str]:
@@ -56,7 +62,8 @@ def draft_design(formula: Formula, weights: str | None, reports: Mapping[str, Ki
     for name in names:
         _check_present(name, reports, formula.has_dot)
     text = [name for name in names if _is_text(name, reports)]
-    if formula.response.column in text:
+    words = [name for name in text if any(report.kinds.get(name) == "text" for report in reports.values())]
+    if formula.response.column in words:
         name = formula.response.name
         hint = f"I({name if name.isidentifier() else backquoted(name)} == 'yes')"
         raise InputError(f"the response {quoted(name)} is text, but must be a number, such as {hint}")
@@ -64,7 +71,7 @@ def draft_design(formula: Formula, weights: str | None, reports: Mapping[str, Ki
         raise InputError(f"the weights in column {quoted(weights)} are text, but must be numbers")
     for expression in formula.expressions:
         for name in expression.numeric_columns:
-            if name in text:
+            if name in words:
                 raise InputError(
                     f"{quoted(expression.text)} needs numbers, but column {quoted(name)} is text"
                 )
@@ -97,8 +104,8 @@ def _check_present(name: str, reports: Mapping[str, Kinds], has_dot: bool) -> No
 
 def _is_text(name: str, reports: Mapping[str, Kinds]) -> bool:
     text, numeric = (
-        [site for site, report in reports.items() if report.kinds.get(name) == kind]
-        for kind in ("text", "number")
+        [site for site, report in reports.items() if report.kinds.get(name) in kinds]
+        for kinds in (["text", "boolean"], ["number"])
     )
     if text and numeric:
         raise InputError(

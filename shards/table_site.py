@@ -8,6 +8,7 @@ import pandas as pd
 
 from fedlsq.shards.design import MAX_WIDTH, Design, merge_levels, read_design
 from fedlsq.shards.design_rows import DesignRows, complete_cases
+from fedlsq.shards.expressions import is_boolean
 from fedlsq.shards.limits import NO_LIMITS, Limits
 from fedlsq.shards.opening import quoted
 from fedlsq.shards.table_options import column_key
@@ -30,6 +31,12 @@ def identifier_error(name: str) -> InputError:
         f"{quoted(name)} has a level for nearly every row, like an identifier: leave it out of the formula "
         "(y ~ . - name does that), or store it as numbers"
     )
+
+
+def _kind(values: object) -> str:
+    if not isinstance(values, pd.Categorical):
+        return "number"
+    return "boolean" if is_boolean(values) else "text"
 
 
 class TableSite:
@@ -83,7 +90,7 @@ class TableSite:
         for chunk in self._table.chunks(names):
             for name in names:
                 if kinds[name] == "empty" and chunk[name].notna().any():
-                    kinds[name] = "text" if isinstance(chunk[name].dtype, pd.CategoricalDtype) else "number"
+                    kinds[name] = _kind(chunk[name].array)
             if "empty" not in kinds.values():
                 break
         return {"kinds": kinds, "absent": {}}

@@ -30,7 +30,7 @@ def wald_statistic(contrasts: Array, distance: Array, covariance_factor: Array |
     if covariance_factor is None or not len(contrasts):
         return math.nan
     spread = contrasts @ covariance_factor
-    lengths = np.linalg.norm(spread, axis=1)
+    lengths = np.hypot.reduce(spread, axis=1, initial=0)
     if not lengths.all():
         return math.nan
     whitened, _, rank, _ = np.linalg.lstsq(spread / lengths[:, None], distance / lengths, rcond=1e-12)
@@ -64,7 +64,9 @@ def read_hypothesis(text: str, terms: Sequence[str]) -> tuple[Array, Array]:
 
 def _equations(text: str, terms: Sequence[str]) -> list[Array]:
     # Names hold spaces, brackets and operators, so they are taken out before anything is parsed.
-    positions = {spelling: at for at, term in enumerate(terms) for spelling in (f"`{term}`", term)}
+    # A formula's I(x**2) is named I(x ** 2), and a test may spell it either way.
+    positions = {term.replace(" ", ""): at for at, term in enumerate(terms) if "(" in term}
+    positions |= {spelling: at for at, term in enumerate(terms) for spelling in (f"`{term}`", term)}
     names = "|".join(
         map(re.escape, sorted((name for name in positions if name in text), key=len, reverse=True))
     )

@@ -9,6 +9,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+from fedlsq.messages.text import name_some
 from fedlsq.orchestrator.commands.groups import LocalFlags, MethodFlags
 from fedlsq.orchestrator.commands.output import OutputFlags, exit_with, log
 from fedlsq.orchestrator.commands.table_groups import FitFlags, TableFlags
@@ -75,6 +76,8 @@ def predict(
     model, options = Model.load(model_file), reading.options()
     if not model.converged:
         log(f"warning: this model's fit did not converge: {model.message}")
+    if model.aliased:
+        log(f"warning: the model ignores its aliased terms: {name_some(model.aliased)}")
     # A few new rows can look numeric where the whole column did not.
     table = open_table(table_file, options)
     usable = set(map(column_key, model.design.predictors)) & set(map(column_key, table.names))

@@ -72,6 +72,8 @@ def test_an_agent_refuses_a_malformed_design(design):
         ("y ~ I(x^2)", r"write a power as x\*\*2"),
         ("y ~ (x + z + w)**40", "too many terms"),
         ("y ~ xx", "no column 'xx' at sites 'agent-0', 'agent-1', 'agent-2': did you mean 'x'"),
+        ("y ~ . - gg", "no site has a column 'gg'"),
+        ("y ~ x z", "between `x` and `z`; put a name with spaces in `backquotes`"),
         ("g ~ x", "response 'g' is text"),
         ("y ~ log(g)", "column 'g' is text"),
         ("y ~ log(x)", r"row \d+: 'log\(x\)' is infinite or undefined"),

@@ -46,6 +46,19 @@ def test_weights(cov):
     assert_same_fit(model, pooled("y ~ x + z + g", frames, "w", cov))
 
 
+def test_truth_values_are_1_and_0_where_a_number_is_needed():
+    frame = patients().eval("ill = y > -1").eval("old = z > 3")
+    model = fedlsq.fit("ill ~ x + I(old * w)", cut(frame))
+    assert_same_fit(model, pooled("ill ~ x + I(old * w)", [frame.astype({"ill": float, "old": float})]))
+
+
+def test_t_values_do_not_depend_on_units():
+    plain = fedlsq.fit("y ~ I(x**2)", cut(patients()), cov="HC0")
+    scaled = fedlsq.fit("I(y * 1e-100) ~ I(x**2 * 1e100)", cut(patients()), cov="HC0")
+    assert_allclose([*scaled.tvalues, scaled.fvalue], [*plain.tvalues, plain.fvalue], 1e-10)
+    assert plain.wald_test("I(x**2) = 0").p_value == pytest.approx(plain.pvalues.iloc[1])
+
+
 def test_a_row_of_weight_zero_is_dropped():
     frame = patients()
     frame.loc[:4, "w"] = 0
@@ -68,7 +81,7 @@ def test_the_order_of_a_pandas_category_sets_the_reference():
     assert_same_fit(fedlsq.fit("y ~ g", frames), pooled("y ~ g", frames))
 
 
-@pytest.mark.parametrize("method", ["auto", "ipg"])
+@pytest.mark.parametrize("method", ["auto", "ipg", "cg"])
 @pytest.mark.parametrize("extra", ["7 + 0 * x", "x", "0 * x", "0.1 * x - z / 3"])
 def test_an_aliased_column_is_named_and_dropped(extra, method):
     frames = cut(patients().eval(f"extra = {extra}"))

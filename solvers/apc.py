@@ -98,10 +98,13 @@ def _completed(
     if given is None:
         best = best_apc(smallest, largest).parameters
         return best["gamma"], best["eta"]
-    partners = np.geomspace(1e-3, 4 / min(given, 1.0) / largest, 4001)
+    partners = np.geomspace(1e-3, 4 / min(given, 1.0) / largest, 40_001)
     momentum = (given - 1) * (partners - 1)
     half_trace = (1 + momentum - given * partners * np.array([[smallest], [largest]])) / 2
     spread = np.emath.sqrt(half_trace**2 - momentum)
     rates = np.maximum(abs(half_trace + spread), abs(half_trace - spread)).max(axis=0)
+    if rates.min() >= 1:
+        name, other = ("gamma", "eta") if gamma else ("eta", "gamma")
+        raise InputError(f"with {name} = {given:g}, no {other} was found at which apc converges: omit both")
     partner = float(partners[rates.argmin()])
     return gamma or partner, eta or partner

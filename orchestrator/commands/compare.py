@@ -1,6 +1,7 @@
 """`fedlsq compare`: several methods on one problem, each run just as `fedlsq solve` would run it."""
 
 import json
+import threading
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Annotated, Any
@@ -64,14 +65,16 @@ def compare(
     if plot is not None:
         check_plottable(plot)
     sites = matrix_sites(read_problem(matrix, rhs, options.truth), agents)
-    entries = []
+    entries: list[_Entry] = []
+    error = "error" if truth else "est. error"
+    unprinted = [_ROW("method", "rounds", "set-up", "bytes", "time", error, "outcome")]
     for name in names:
-        entries.append(entry := _run(replace(options, method=name), sites, local))
-        if not as_json:
-            if len(entries) == 1:
-                error = "error" if truth else "est. error"
-                print(_ROW("method", "rounds", "set-up", "bytes", "time", error, "outcome"))
-            print(_row(entry), flush=True)
+        entries.append(_run(replace(options, method=name), sites, local))
+        unprinted.append(_row(entries[-1]))
+        # Until one method has run, the fault may lie in the problem, which is an error and not a table.
+        if not as_json and any(entry.result for entry in entries):
+            print("\n".join(unprinted), flush=True)
+            unprinted.clear()
     _conclude(entries, as_json)
     if plot is not None:
         curves = {entry.method: (entry.rounds, entry.errors) for entry in entries if entry.rounds}
@@ -101,6 +104,10 @@ def _run(options: Options, sites: Sites, local: LocalFlags) -> _Entry:
         except InputError as error:
             # One method may be unable to take a problem that the others can.
             entry.refusal = str(error)
+    # Agents are forked only once this run's threads have ended. Otherwise a slow start would skew the times.
+    for thread in threading.enumerate():
+        if thread is not threading.current_thread():
+            thread.join(1.0)
     return entry
 
 

@@ -137,13 +137,16 @@ def _nurse() -> None:
         brood = Brood(*pickle.load(orders))
         try:
             brood.connect(pickle.load(orders))
-            threading.Thread(
-                target=lambda: os.write(1, f"{brood.wait_for_death()}\n".encode()), daemon=True
-            ).start()
+            threading.Thread(target=_report_death, args=(brood,), daemon=True).start()
             orders.read()
         finally:
             brood.close()
     os._exit(0)
+
+
+def _report_death(brood: Brood) -> None:
+    with suppress(BrokenPipeError):
+        os.write(sys.stdout.fileno(), f"{brood.wait_for_death()}\n".encode())
 
 
 def _live(

@@ -99,8 +99,8 @@ class Dialer:
 
     async def _inquire(self) -> None:
         """To ZeroMQ a wrong key looks like a tunnel with nobody behind it yet. The greeting differs."""
-        mechanism = await _security_mechanism(self._address)
         has_keys = self._credentials.own is not None
+        mechanism = await _compare_greetings(self._address, b"CURVE" if has_keys else b"NULL")
         if mechanism == b"CURVE" and not has_keys:
             self._on_error(
                 FederationError(f"{self._address} admits known keys only: give --key and --server-key")
@@ -116,13 +116,19 @@ class Dialer:
                 )
 
 
-async def _security_mechanism(address: Address) -> bytes | None:
+async def _compare_greetings(address: Address, ours: bytes) -> bytes | None:
+    """The other side's security mechanism, if it speaks ZeroMQ at all."""
+    theirs = None
     with suppress(OSError, EOFError):
         async with asyncio.timeout(5):
             reader, writer = await asyncio.open_connection(address.host, address.port)
             try:
                 writer.write(_GREETING_START)
-                return (await reader.readexactly(32))[12:].rstrip(b"\0")
+                theirs = (await reader.readexactly(32))[12:].rstrip(b"\0")
+                if theirs != ours:
+                    # ZeroMQ often hangs up too soon for the other side to see the mismatch, and log it.
+                    writer.write(b"\x01" + ours.ljust(52, b"\0"))
+                    await reader.read()
             finally:
                 writer.close()
-    return None
+    return theirs

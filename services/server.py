@@ -21,7 +21,7 @@ from fedlsq.services.keys import Credentials
 from fedlsq.services.loops import in_thread
 from fedlsq.services.policy import Policy
 from fedlsq.services.watchers import Watchers
-from fedlsq.shards.atomic import check_writable
+from fedlsq.shards.atomic import check_writable, remove_drafts
 from fedlsq.solvers.errors import FedlsqError, InputError
 from fedlsq.solvers.exchange import Request
 
@@ -70,6 +70,8 @@ class Server(Generic[R]):
         self._is_saved = saved is not None
         self._saving: asyncio.Task[None] | None = None
         self._next_save = 0.0
+        if settings.checkpoint is not None:
+            remove_drafts(settings.checkpoint)
         if saved is not None:
             self._hub.coordinator.restore(saved.roster, time.monotonic())
             for event in saved.events:

@@ -1,11 +1,12 @@
 """Write a file so that a crash leaves either the old one or the new one, never half of it."""
 
 import errno
+import glob
 import os
 import secrets
 import stat
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
@@ -45,6 +46,14 @@ def check_writable(path: Path) -> None:
         else:
             with _draft(path) as (draft, _):
                 draft.touch(exist_ok=False)
+
+
+def remove_drafts(path: Path) -> None:
+    """Clear away what a writer of `path` left behind when it was killed."""
+    target = Path(os.path.realpath(path))
+    for draft in target.parent.glob(f".{glob.escape(target.name[:40])}.{'?' * 12}.tmp"):
+        with suppress(OSError):
+            draft.unlink()
 
 
 @contextmanager

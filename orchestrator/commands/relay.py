@@ -10,6 +10,7 @@ from fedlsq.orchestrator.commands.groups import ChildrenFlags, KeyFlags, ParentF
 from fedlsq.orchestrator.commands.guards import GuardFlags
 from fedlsq.orchestrator.commands.output import log
 from fedlsq.orchestrator.commands.server import log_event
+from fedlsq.orchestrator.commands.table_groups import LimitFlags, TableFlags
 from fedlsq.services import loops
 from fedlsq.services.address import Address
 from fedlsq.services.agent import fingerprint
@@ -29,6 +30,8 @@ def relay(
     keys: KeyFlags,
     reading: DataFlags,
     guards: GuardFlags,
+    table: TableFlags,
+    limits: LimitFlags,
 ) -> None:
     """Stand between a server and some of its agents, and send their sum upward."""
     credentials = keys.credentials("relay", parent, children)
@@ -42,7 +45,7 @@ def relay(
     policy = Policy(children=children.agents, on_drop=None, **children.timeouts)  # type: ignore[arg-type]
     own = None
     if data is not None:
-        site = reading.open_site(data, name)
+        site = reading.open_site(data, name, table, limits)
         own = OwnRows(fingerprint(site, credentials), guards.responder(name, site, credentials))
     elif guards != GuardFlags():
         raise InputError("--audit, --secure-sum and --peers guard a site's rows, and this relay has none")

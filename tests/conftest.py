@@ -2,7 +2,9 @@ import os
 from pathlib import Path
 
 import pytest
+import scipy.linalg  # noqa: F401 (loads both BLAS libraries, so that both can be limited)
 from hypothesis import HealthCheck, settings
+from threadpoolctl import threadpool_limits
 
 from support.processes import Launcher
 
@@ -10,6 +12,13 @@ settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=[HealthCheck.too_slow]
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def one_blas_thread():
+    """As in the processes that tests start: the last bits of a product depend on the number of threads."""
+    with threadpool_limits(1):
+        yield
 
 
 @pytest.fixture(scope="session")

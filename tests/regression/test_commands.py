@@ -124,13 +124,12 @@ async def test_a_server_and_table_agents(launch, tmp_path):
     assert [await agent.exit_code() for agent in agents] == [0, 0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("column", "at_server", "at_site"),
     [
         ("g", "refused by the site's limit --min-level-rows", "--min-level-rows"),
-        pytest.param(
-            "x", "a cell of column 'x' is text", "line 9, column 'x': 'secret'", marks=pytest.mark.slow
-        ),
+        ("x", "a cell of column 'x' is text", "line 9, column 'x': 'secret'"),
     ],
 )
 async def test_the_server_learns_the_cause_but_not_the_cell(launch, tmp_path, column, at_server, at_site):

@@ -188,6 +188,7 @@ def test_the_mean_alone_and_a_constant_response():
     assert "R-squared" in flat.summary()
 
 
+@pytest.mark.slow
 def test_a_large_parquet_file_is_streamed(tmp_path, monkeypatch):
     monkeypatch.setattr(parquet_table, "STREAM_ABOVE_CELLS", 0)
     monkeypatch.setattr(parquet_table, "CHUNK_CELLS", 60_000)

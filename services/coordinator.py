@@ -200,7 +200,8 @@ class Coordinator:
                 if now - since < policy.rejoin_timeout:
                     continue
                 cause += f", and it did not return within {policy.rejoin_timeout:g} s"
-            left = len(self.roster.fingerprints()) - 1
+            # Counting every missing site keeps an outage at the server from dropping them one by one.
+            left = len(self.roster.fingerprints()) - len(self.absent)
             if policy.on_drop is OnDrop.CONTINUE and left >= policy.min_agents:
                 self.drop([site])
                 continue

@@ -186,3 +186,11 @@ def test_a_reply_for_too_few_sites_never_enters_the_sum():
     bench.wait(0)
     assert not bench.of_kind(Release)
     assert "relay r: the reply covers 1 sites instead of 2" in bench.of_kind(NoticeEvent)[0].message
+
+
+def test_an_outage_that_silences_everyone_drops_nobody():
+    bench = Bench("abc", on_drop=OnDrop.CONTINUE)
+    bench.silent = {b"a first", b"b first", b"c first"}
+    bench.wait(10)
+    assert "that leaves 0, and --min-agents is 1" in bench.error
+    assert bench.coordinator.roster.dropped == []

@@ -13,6 +13,7 @@ import numpy as np
 
 from fedlsq.solvers.exchange import Array, Request, Slot, Steps, Sums
 from fedlsq.solvers.iteration import IterationState, Method, Step, Variables
+from fedlsq.solvers.lanczos import LOOSE
 from fedlsq.solvers.options import Options
 from fedlsq.solvers.problem import norm
 from fedlsq.solvers.stopping import Gauge, Stop
@@ -40,7 +41,9 @@ class Cg(Method):
         is_regular = False
         # Given a truth, the spectrum's one use is to find dependent columns, which takes matrices.
         if study.options.truth is None or problem.fits_matrices:
-            is_regular = (yield from study.scaled_spectrum()).is_proven and study.known_factor is None
+            is_regular = (yield from study.scaled_spectrum(LOOSE)).is_proven
+        if study.known_factor is not None:
+            is_regular = not study.known_factor.dependent
         null = study.null_space()
         total = yield from problem.ask(problem.gradient_request(study.options.start(problem)))
         return cls(problem, scale, null, _DEEP if is_regular or null.size else _CAUTIOUS, total["gradient"])

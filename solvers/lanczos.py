@@ -17,7 +17,9 @@ from fedlsq.solvers.journal import State
 from fedlsq.solvers.problem import EPSILON, Problem, norm
 
 _FAILURE_CHANCE = 1e-4
-_ABOVE, _BELOW = 1.01, 0.9
+# How far below and above the Ritz values the bounds lie. A step size needs them close; an error bound
+# does not, and loose ones take half the rounds.
+CLOSE, LOOSE = (0.9, 1.01), (0.5, 1.5)
 # Up to this width every vector is kept and reorthogonalised against, which ends the search by round n.
 _MAX_WIDTH_WITH_BASIS = 2048
 
@@ -44,6 +46,7 @@ class Lanczos:
     needs_smallest: bool = True
     scale: Array | float = 1.0
     operation: str = "product"
+    margins: tuple[float, float] = CLOSE
 
     def start(self) -> LanczosState:
         start = np.random.default_rng(0).standard_normal(self.problem.columns)
@@ -83,18 +86,19 @@ class Lanczos:
             return replace(state, done=True)
         diagonal, off_diagonal = state.diagonal / unit, state.off_diagonal / unit
         low, high = (_ritz_value(diagonal, off_diagonal, index) for index in (0, len(diagonal) - 1))
+        below, above = self.margins
         is_singular = low <= 64 * EPSILON * high
-        has_top = is_exhausted or self._excludes(_ABOVE * high - diagonal, off_diagonal)
+        has_top = is_exhausted or self._excludes(above * high - diagonal, off_diagonal)
         has_bottom = not is_singular and (
-            is_exhausted or self._excludes(diagonal - _BELOW * low, off_diagonal)
+            is_exhausted or self._excludes(diagonal - below * low, off_diagonal)
         )
         if not is_last and not (has_top and (has_bottom or is_singular or not self.needs_smallest)):
             return state
-        smallest = _BELOW * low * unit if has_bottom else 0.0
+        smallest = below * low * unit if has_bottom else 0.0
         return replace(
             state,
             done=True,
-            largest=_ABOVE * high * unit,
+            largest=above * high * unit,
             smallest=smallest,
             lowest_seen=_lowest_above_noise(diagonal, off_diagonal, high) * unit,
             vectors=state.vectors[:0].copy(),

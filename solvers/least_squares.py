@@ -106,10 +106,14 @@ def _zero_columns(columns: Array) -> str:
 
 def _explain(solution: Solution, options: Options) -> str:
     rounds = f"{solution.rounds:,} round{'s' * (solution.rounds != 1)}"
+    # Only the factor measures the error. Without it, the figure is an upper bound.
+    is_bound = solution.factor is None
     if solution.relative_error is not None:
         error = f"a relative error of {solution.relative_error:.2g}"
     elif (solution.error_estimate or 0) >= 1:
         error = "an error that may be as large as x itself, or larger"
+    elif solution.error_estimate is not None and is_bound:
+        error = f"a relative error of at most {solution.error_estimate:.2g}"
     elif solution.error_estimate is not None:
         error = f"an estimated relative error of {solution.error_estimate:.2g}"
     else:
@@ -129,6 +133,8 @@ def _explain(solution: Solution, options: Options) -> str:
             "x no longer improves, but the columns are dependent or nearly so, and neither the rank nor "
             "the distance to a solution is known; a small ridge makes the answer unique"
         )
+    elif is_bound:
+        cause = "x may be closer than that, but rounding allows this method no tighter bound"
     else:
         cause = "rounding allows no better on columns this close to dependent"
     return f"stalled after {rounds}, with {error}: {cause}"

@@ -11,7 +11,7 @@ from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Array, Slot, Steps
 from fedlsq.solvers.ipg_factored import FactoredState, Goal, IpgFactored
 from fedlsq.solvers.journal import Journal
-from fedlsq.solvers.lanczos import Lanczos
+from fedlsq.solvers.lanczos import CLOSE, LOOSE, Lanczos
 from fedlsq.solvers.operations import adjoint
 from fedlsq.solvers.options import Options
 from fedlsq.solvers.problem import Problem
@@ -83,10 +83,10 @@ class Study:
         spectrum = yield from self._probe("spectrum", 1.0)
         return (yield from self._proven(spectrum, lambda w: w))
 
-    def scaled_spectrum(self) -> Steps[Spectrum]:
-        """Of H with the columns of A scaled to unit length."""
+    def scaled_spectrum(self, margins: tuple[float, float] = CLOSE) -> Steps[Spectrum]:
+        """Of H with the columns of A scaled to unit length. The first call's margins hold for later ones."""
         scale = yield from self.column_scale()
-        spectrum = yield from self._probe("scaled spectrum", scale)
+        spectrum = yield from self._probe("scaled spectrum", scale, margins=margins)
         return (yield from self._proven(spectrum, lambda w: w[scale > 0] / scale[scale > 0, None]))
 
     def spectrum_under(self, root: Array) -> Steps[Spectrum]:
@@ -98,8 +98,14 @@ class Study:
         """Of the sum over the sites of Aᵢ⁺Aᵢ."""
         return self._probe("projection spectrum", 1.0, "projection")
 
-    def _probe(self, name: str, scale: Array | float, operation: str = "product") -> Steps[Spectrum]:
-        probe = Lanczos(self.problem, self.probe_rounds, scale=scale, operation=operation)
+    def _probe(
+        self,
+        name: str,
+        scale: Array | float,
+        operation: str = "product",
+        margins: tuple[float, float] = CLOSE,
+    ) -> Steps[Spectrum]:
+        probe = Lanczos(self.problem, self.probe_rounds, scale=scale, operation=operation, margins=margins)
         state = yield from self.journal.run(name, probe, self.problem)
         largest = state.largest or 1.0
         return Spectrum(state.smallest or state.lowest_seen or largest, largest, state.smallest > 0)
@@ -146,5 +152,5 @@ class Study:
 
     def scaled_gauge(self) -> Steps[Gauge]:
         """The same, for methods that have measured the scaled spectrum anyway."""
-        spectrum, scale = (yield from self.scaled_spectrum()), (yield from self.column_scale())
+        spectrum, scale = (yield from self.scaled_spectrum(LOOSE)), (yield from self.column_scale())
         return spectrum.gauge(scale) if self.known_factor is None else (yield from self.exact_gauge())

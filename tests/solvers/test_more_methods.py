@@ -169,18 +169,20 @@ def test_cg_takes_the_steps_of_lsqr_on_unit_columns():
     assert distance(fedlsq.solve(cut(a, b, 3), "cg", max_rounds=5).x, x) < 1e-10
 
 
-def test_cg_gets_past_the_accuracy_of_the_normal_equations():
-    a, b = conditioned(60, 10, 1e6)
-    assert distance(np.linalg.solve(a.T @ a, a.T @ b), np.ones(10)) > 1e-6
-    result = fedlsq.solve(cut(a, b, 3), "cg")
+@pytest.mark.parametrize(("condition", "tol"), [(1e6, 1e-8), (1e8, 1e-4)])
+def test_cg_gets_past_the_accuracy_of_the_normal_equations(condition, tol):
+    a, b = conditioned(60, 10, condition)
+    assert distance(np.linalg.solve(a.T @ a, a.T @ b), np.ones(10)) > 100 * tol
+    result = fedlsq.solve(cut(a, b, 3), "cg", tol=tol)
     assert result.converged
-    assert distance(result.x, np.ones(10)) < 1e-8
+    assert distance(result.x, np.ones(10)) < tol
 
 
 def test_cg_stalls_where_only_its_recurrence_could_reach_the_tolerance():
     shards = cut(*conditioned(60, 10, 1e3, noise=0.1), 3)
     result = fedlsq.solve(shards, "cg", tol=1e-17)
     assert result.stop_reason == "stalled"
+    assert "no tighter bound" in result.message
     assert result.rounds < 200
     assert distance(result.x, pooled(shards)) < 1e-10
 

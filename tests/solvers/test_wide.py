@@ -86,7 +86,8 @@ def test_a_matrix_past_the_budget_is_refused_before_it_is_allocated(wide, method
 @pytest.mark.slow
 @pytest.mark.timeout(900)
 def test_a_million_unknowns_solve_over_tcp_in_under_a_gibibyte_a_process(tmp_path):
-    a, b = sparse_problem(1_000_000, 2_500_000, 4)
+    a, b = sparse_problem(1_000_000, 2_500_010, 4)
+    assert a.nnz >= 10_000_000
     scipy.sparse.save_npz(tmp_path / "a.npz", a, compressed=False)
     np.save(tmp_path / "b.npy", b)
     arguments = ["solve", "a.npz", "--rhs", "b.npy", "--agents", "2", "--tol", "1e-6", "--out", "x.json"]

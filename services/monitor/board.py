@@ -62,9 +62,11 @@ class Board:
             self._add(event)
         self.is_connected = update.status is not None
         if update.status is not None:
+            # While a round hangs, each status repeats the same reply times, which must count once.
+            is_new = self.status is None or self.status.exchanges != update.status.exchanges
             self.status = update.status
             self.reply_seconds = {
-                site.name: self._smoothed(site.name, site.reply_seconds)
+                site.name: self._smoothed(site.name, site.reply_seconds, _SMOOTHING * is_new)
                 for site in self.sites
                 if site.reply_seconds is not None
             }
@@ -103,6 +105,6 @@ class Board:
                     return
         self.notes.append((event, 1))
 
-    def _smoothed(self, site: str, seconds: float) -> float:
+    def _smoothed(self, site: str, seconds: float, weight: float) -> float:
         before = self.reply_seconds.get(site, seconds)
-        return before + _SMOOTHING * (seconds - before)
+        return before + weight * (seconds - before)

@@ -6,6 +6,8 @@ from collections import deque
 from itertools import pairwise
 from typing import NamedTuple
 
+import numpy as np
+
 from fedlsq.messages.events import RoundEvent
 
 MOST_POINTS = 1000
@@ -73,23 +75,37 @@ class Curve:
 
     def slope(self) -> float | None:
         """The digits that the error has lately changed by in a round. The gradient stands in for no error."""
-        if not self.points:
-            return None
-        latest = self.points[-1]
-        norm = norms(latest)[latest.error is None]
-        known = [(p.round, math.log10(value)) for p in self.points if (value := norm.of(p) or 0) > 0]
-        if len(known) < _FEWEST_TREND_POINTS:
-            return None
-        count = sum(number >= latest.round * (1 - _TREND_SHARE) for number, _ in known)
-        rounds, digits = zip(*known[-max(count, _FEWEST_TREND_POINTS) :], strict=True)
-        return statistics.linear_regression(rounds, digits).slope
+        rounds, digits = self._recent_digits()
+        return statistics.linear_regression(rounds, digits).slope if rounds else None
 
     def rounds_to_target(self) -> float | None:
         """If the trend holds. None where it never gets there, or is not known."""
         latest, slope = self.latest, self.slope()
         if latest is None or not latest.error or slope is None or slope >= 0:
             return None
-        return max((math.log10(latest.tol) - math.log10(latest.error)) / slope, 0.0)
+        needed = max(math.log10(latest.error) - math.log10(latest.tol), 0.0)
+        gain = 0.0
+        if latest.method == "ipg":
+            # Its preconditioner improves with each round, so the fall speeds up and a line would overshoot.
+            rounds, digits = self._recent_digits()
+            bend, tangent, _ = np.polyfit(np.subtract(rounds, latest.round), digits, 2)
+            if bend < 0 and tangent < 0:
+                slope, gain = float(tangent), float(-bend)
+        # The positive root of gain·k² − slope·k = needed.
+        return 2 * needed / (math.sqrt(slope**2 + 4 * gain * needed) - slope)
+
+    def _recent_digits(self) -> tuple[list[int], list[float]]:
+        """The rounds that the trend is read from, and their errors' logarithms. Empty while too few."""
+        if not self.points:
+            return [], []
+        latest = self.points[-1]
+        norm = norms(latest)[latest.error is None]
+        known = [(p.round, math.log10(value)) for p in self.points if (value := norm.of(p) or 0) > 0]
+        if len(known) < _FEWEST_TREND_POINTS:
+            return [], []
+        count = sum(number >= latest.round * (1 - _TREND_SHARE) for number, _ in known)
+        recent = known[-max(count, _FEWEST_TREND_POINTS) :]
+        return [number for number, _ in recent], [value for _, value in recent]
 
     def _thin(self) -> None:
         self._stride *= 2

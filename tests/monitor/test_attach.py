@@ -84,26 +84,29 @@ def test_a_terminal_gets_the_full_screen_view_and_is_put_back():
 async def test_a_frozen_monitor_changes_neither_the_result_nor_the_servers_memory(launch, tmp_path):
     shards, paths = slow_shards(tmp_path, 2)
     options = ("--method", "dgd", "--max-rounds", 20_000, "--json")
-    server = await launch("server", "--bind", "tcp://127.0.0.1:0", "--agents", 2, *options, "--linger", 3)
+    server = await launch("server", "--bind", "tcp://127.0.0.1:0", "--agents", 2, *options)
     address = await server.address()
-    frozen, healthy = [await launch("monitor", "--connect", address, "--jsonl") for _ in range(2)]
-    await asyncio.gather(frozen.out.wait_for('"start"'), healthy.out.wait_for('"start"'))
+    monitors = [await launch("monitor", "--connect", address, "--jsonl") for _ in range(3)]
+    frozen, thawed, healthy = monitors
+    await asyncio.gather(*(monitor.out.wait_for('"start"') for monitor in monitors))
     for path in paths:
         await launch("agent", "--connect", address, path)
-    await frozen.out.wait_for('"event": "round"')
-    frozen.signal(signal.SIGSTOP)
+    for monitor in (frozen, thawed):
+        await monitor.out.wait_for('"event": "round"')
+        monitor.signal(signal.SIGSTOP)
     memory = []
     # The history is full from round 3,072 on.
     for thousands in range(4, 20):
         await healthy.out.wait_for(rf'"round": {thousands}\d{{3}},')
         memory.append(psutil.Process(server.pid).memory_info().rss)
+    thawed.signal(signal.SIGCONT)
     result = await server.result(code=3)
     print(f"server memory: {memory[0] / 1e6:.2f} MB at first, {max(memory) / 1e6:.2f} MB at most")
     assert result["rounds"] == 20_000
     assert result["x"] == fedlsq.solve(shards, method="dgd", max_rounds=20_000).x.tolist()
-    # Keeping each round for the monitor would take over 15 MB as objects, and 4 MB as messages.
+    # A round's event takes over 200 bytes even as a message, so keeping 15,000 would show.
     assert max(memory) - memory[0] < 2e6
-    frozen.signal(signal.SIGCONT)
-    assert await healthy.exit_code() == 0
-    assert json.loads(healthy.out.lines[-1])["result"]["x"] == result["x"]
-    assert len(logged_rounds(frozen.out.lines)) < 2 * (RECENT + EARLIER_ROUNDS)
+    for monitor in (thawed, healthy):
+        assert await monitor.exit_code() == 0
+        assert json.loads(monitor.out.lines[-1])["result"]["x"] == result["x"]
+    assert len(logged_rounds(thawed.out.lines)) < 2 * (RECENT + EARLIER_ROUNDS)

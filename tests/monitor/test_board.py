@@ -48,6 +48,11 @@ def test_time_left_is_that_of_a_geometric_decay():
     assert wording.headline(board)[:2] == ("Converging", "the error falls tenfold every 100 rounds")
 
 
+def test_time_left_allows_for_ipg_speeding_up():
+    board = board_of([round_event(n, 10 ** (-8 * (n / 1000) ** 2)) for n in range(1, 201)])
+    assert board.rounds_left() == pytest.approx(800)
+
+
 def test_time_left_ends_at_the_round_limit():
     board = board_of(rounds(300), max_rounds=400)
     assert board.seconds_left() == pytest.approx(1)
@@ -94,6 +99,13 @@ def test_the_headline_names_who_holds_the_run_up(culprit, detail):
 def test_rounds_that_are_always_slow_are_no_alarm():
     board = board_of(rounds(300), [site("a", "computing", reply_seconds=8.0, waiting_seconds=7.0)])
     assert wording.headline(board).title == "Converging"
+
+
+def test_one_slow_reply_counts_once_however_often_it_is_reported():
+    board = board_of(rounds(3), [site("a", reply_seconds=0.01)])
+    for _ in range(30):
+        board.apply(Update([], status([site("a", reply_seconds=0.11)], exchanges=6)))
+    assert wording.site_rows(board)[0].reply == "25 ms"
 
 
 def test_the_board_says_what_it_waits_for():

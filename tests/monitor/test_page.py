@@ -17,6 +17,7 @@ from support.watching import (
     board_of,
     page_address,
     round_event,
+    rounds,
     site,
     slow_shards,
     status,
@@ -128,3 +129,18 @@ async def test_a_thousand_sites_and_wild_errors_fit_a_phone(page):
         await expect(page.locator("#sites tbody tr").first).to_contain_text("lost")
         assert await page.evaluate(CURVE_WIDTH) > 50
         assert await fits_its_width(page)
+
+
+async def test_a_zoom_holds_while_the_run_goes_on(page):
+    board = board_of(rounds(100), [site("a")])
+    async with serving(board, "127.0.0.1", 0) as url:
+        await page.goto(url)
+        plot = page.locator(".u-over")
+        await plot.drag_to(plot, source_position={"x": 100, "y": 50}, target_position={"x": 300, "y": 50})
+        board.apply(Update(rounds(200, first=101), status([site("a")])))
+        await expect(page.locator("#facts dd").first).to_have_text("200")
+        await plot.hover()
+        assert 10 < int(await chart_round(page).inner_text()) < 30
+        await plot.dblclick()
+        await page.mouse.move(0, 0)
+        await expect(chart_round(page)).to_have_text("200")

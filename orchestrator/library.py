@@ -1,6 +1,6 @@
 """`fedlsq.solve` and its awaitable twin."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from typing import Any, TypedDict, Unpack
 
@@ -13,6 +13,7 @@ from fedlsq.orchestrator.local import LocalSettings, run_local, run_local_async
 from fedlsq.orchestrator.result import Result
 from fedlsq.orchestrator.solve_job import SolveJob
 from fedlsq.shards.matrix_site import MatrixSite, checked_rows
+from fedlsq.shards.site import Site
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.options import Options
 
@@ -42,7 +43,8 @@ def solve(
     """Find the x that minimises Σ‖Aᵢx − bᵢ‖² + ridge·‖x‖².
 
     Args:
-        shards: One pair (A, b) for each site, as a list or as a dict by name. A is dense or scipy.sparse.
+        shards: One pair (A, b) for each site, as a list or as a dict by name. A is dense, scipy.sparse
+            or a Dask array, whose blocks stay on Dask's workers.
         method: "auto", or the name of a method.
         transport: "inline" works in this process; "tcp" starts one agent process for each site.
         tol: The relative error at which to stop. By default ipg-factored goes as far as rounding
@@ -58,7 +60,7 @@ def solve(
 
     Raises:
         InputError: An array or an option is wrong.
-        FederationError: An agent's process was lost.
+        FederationError: An agent's process, or a Dask cluster, was lost.
     """
     return run_local(*_prepare(shards, method, transport, choices))
 
@@ -100,5 +102,15 @@ def _prepare(
             raise InputError(f"{name}: a shard must be a pair (A, b); for a single site, pass [(A, b)]")
         if str(name) in sites:
             raise InputError(f"two sites are named {name}")
-        sites[str(name)] = partial(MatrixSite, checked_rows(pair[0], pair[1], str(name)))
+        sites[str(name)] = _site_opener(pair[0], pair[1], str(name), transport)
     return job, sites, LocalSettings(transport=transport)
+
+
+def _site_opener(a: Any, b: Any, name: str, transport: str) -> Callable[[], Site]:
+    if not any(type(part).__module__.startswith("dask") for part in (a, b)):
+        return partial(MatrixSite, checked_rows(a, b, name))
+    if transport == "tcp":
+        raise InputError(f'{name}: Dask arrays stay with their workers, so they need transport="inline"')
+    from fedlsq.shards.dask_arrays import dask_site
+
+    return partial(dask_site, a, b, name)

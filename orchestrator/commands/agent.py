@@ -28,14 +28,22 @@ class DataFlags:
     threads: Annotated[
         int | None, Option(metavar="N", min=1, help="Threads for linear algebra. [default: every core]")
     ] = None
+    dask: Annotated[
+        str | None,
+        Option(metavar="ADDRESS", help="A Dask scheduler, whose workers read DATA and keep its rows."),
+    ] = None
 
     def open_site(self, data: Path, name: str, table: TableFlags, limits: LimitFlags) -> Site:
         if self.threads is not None:
             threadpool_limits(self.threads)
-        if self.rhs is not None or _is_matrix_file(data):
+        if self.dask is not None or self.rhs is not None or _is_matrix_file(data):
             for group in (table, limits):
                 refuse_given(group, f"is for tables, but {data} is read as a matrix")
-            return MatrixSite(read_rows(data, self.rhs))
+            if self.dask is None:
+                return MatrixSite(read_rows(data, self.rhs))
+            from fedlsq.services.cluster import cluster_site
+
+            return cluster_site(self.dask, data, self.rhs)
         from fedlsq.shards.table_files import open_table
         from fedlsq.shards.table_site import TableSite
 

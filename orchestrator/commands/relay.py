@@ -10,7 +10,7 @@ from fedlsq.orchestrator.commands.groups import ChildrenFlags, KeyFlags, ParentF
 from fedlsq.orchestrator.commands.guards import GuardFlags
 from fedlsq.orchestrator.commands.output import log
 from fedlsq.orchestrator.commands.server import log_event
-from fedlsq.orchestrator.commands.table_groups import LimitFlags, TableFlags
+from fedlsq.orchestrator.commands.table_groups import LimitFlags, TableFlags, refuse_given
 from fedlsq.services import loops
 from fedlsq.services.address import Address
 from fedlsq.services.agent import fingerprint
@@ -49,6 +49,9 @@ def relay(
         own = OwnRows(fingerprint(site, credentials), guards.responder(name, site, credentials))
     elif guards != GuardFlags():
         raise InputError("--audit, --secure-sum and --peers guard a site's rows, and this relay has none")
+    else:
+        for group in (reading, table, limits):
+            refuse_given(group, "is about a site's rows, and this relay has none")
 
     async def serve() -> str:
         service = Relay(settings, bind, policy, log_event, own)

@@ -1,7 +1,5 @@
 """Public data sets against statsmodels on the pooled rows, and against NIST's certified values."""
 
-import re
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,6 +7,8 @@ import scipy.linalg
 from numpy.testing import assert_allclose
 
 import fedlsq
+from support import nist
+from support.nist import digits
 from support.regression import HEART_COLUMNS, HOSPITALS, assert_same_fit, cut, pooled
 
 COVS = ("nonrobust", "HC0", "HC1", "HC3", "cluster")
@@ -79,35 +79,18 @@ def test_exam_schools_with_an_effect_for_each(schools):
     assert_same_fit(model, pooled("normexam ~ standLRT + sex + Site", schools, cov="HC1"))
 
 
-DEGREES = {"Norris": 1, "Pontius": 2, "Filip": 10} | {f"Wampler{number}": 5 for number in range(1, 6)}
-
-
-def digits(values, certified):
-    return -np.log10(max(np.max(np.abs(values - certified) / np.abs(certified)), 1e-15))
-
-
-@pytest.mark.parametrize("name", [*DEGREES, "NoInt1", "NoInt2", "Longley"])
+@pytest.mark.parametrize("name", nist.NAMES)
 def test_nist(data, name, record_property):
-    text = (data / "nist" / f"{name}.dat").read_text()
-    estimates, errors = np.array(re.findall(r"^\s+B\d+\s+(\S+)\s+(\S+)\s*$", text, re.M), float).T
-    rows = np.loadtxt(text.splitlines()[60:])
-    frame = pd.DataFrame(rows, columns=["y", *(f"x{at}" for at in range(1, rows.shape[1]))])
-    if name in DEGREES:
-        formula = "y ~ " + " + ".join(f"I(x1**{power})" for power in range(1, DEGREES[name] + 1))
-        a = rows[:, 1:] ** np.arange(DEGREES[name] + 1)
-    elif name == "Longley":
-        formula, a = "y ~ .", np.column_stack([np.ones(len(rows)), rows[:, 1:]])
-    else:
-        formula, a = "y ~ 0 + x1", rows[:, 1:]
-    model = fedlsq.fit(formula, cut(frame))
-    q, r = np.linalg.qr(a)
-    householder = scipy.linalg.solve_triangular(r, q.T @ rows[:, 0])
+    case = nist.read(data, name)
+    model = fedlsq.fit(case.formula, cut(case.frame))
+    q, r = np.linalg.qr(case.design)
+    householder = scipy.linalg.solve_triangular(r, q.T @ case.frame.y.to_numpy())
 
     assert model.converged
     assert model.aliased == []
-    record_property("digits", (digits(model.x, estimates), digits(householder, estimates)))
-    assert digits(model.x, estimates) >= digits(householder, estimates) - 1
-    if errors.all():
-        record_property("error digits", digits(model.bse.to_numpy(), errors))
-        assert digits(model.bse.to_numpy(), errors) >= 6
-    assert model.rsquared == pytest.approx(float(re.search(r"R-Squared\s+(\S+)", text)[1]), rel=1e-8)
+    record_property("digits", (digits(model.x, case.estimates), digits(householder, case.estimates)))
+    assert digits(model.x, case.estimates) >= digits(householder, case.estimates) - 1
+    if case.errors.all():
+        record_property("error digits", digits(model.bse.to_numpy(), case.errors))
+        assert digits(model.bse.to_numpy(), case.errors) >= 6
+    assert model.rsquared == pytest.approx(case.r_squared, rel=1e-8)

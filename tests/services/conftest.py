@@ -20,6 +20,12 @@ class Federation:
         self.shards = dict(zip(names, shards, strict=True))
         self.files = dict(zip(names, write_shards(self.folder, shards), strict=True))
 
+    def hold_tables(self, frames):
+        self.shards = dict(zip("abc", frames, strict=True))
+        self.files = {name: self.folder / f"{name}.csv" for name in self.shards}
+        for name, frame in self.shards.items():
+            frame.to_csv(self.files[name], index=False)
+
     async def server(self, *flags, agents=3):
         server = await self.launch("server", "--bind", self.address, "--agents", agents, "--json", *flags)
         await server.address()

@@ -8,11 +8,16 @@ from fedlsq.services.keys import Credentials
 from fedlsq.services.responder import Responder
 from fedlsq.services.uplink import Uplink, UplinkSettings
 from fedlsq.shards.matrix_site import MatrixSite, checked_rows
+from fedlsq.shards.table_files import frame_table
+from fedlsq.shards.table_site import TableSite
 from support.processes import PATIENCE
 
 
-def responder_for(name, shard, **options):
-    return Responder(name, lambda: MatrixSite(checked_rows(*shard, name)), print, **options)
+def responder_for(name, rows, **options):
+    """`rows` is a pair (A, b), or a data frame."""
+    is_pair = isinstance(rows, tuple)
+    site = MatrixSite(checked_rows(*rows, name)) if is_pair else TableSite(frame_table(rows, name), name)
+    return Responder(name, lambda: site, print, **options)
 
 
 class Puppet:

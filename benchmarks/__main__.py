@@ -1,0 +1,75 @@
+"""The command: uv run --group bench python -m benchmarks"""
+
+import argparse
+import importlib.util
+import os
+import sys
+import tempfile
+from pathlib import Path
+
+from benchmarks import commands, cost_model, dense, latency, rounds
+from benchmarks.harness import BenchmarkError, Setting, hardware, run_case
+
+CASES = {
+    "vector-round": rounds.vector_case,
+    "matrix-round": rounds.matrix_case,
+    "dense": dense.dense_case,
+    "fit": commands.fit_case,
+    "start-up": commands.start_up_case,
+    "latency": latency.latency_case,
+    "more-rows": dense.more_rows_case,
+    "more-agents": commands.more_agents_case,
+    "more-agents-round": rounds.more_agents_case,
+}
+COST_MODEL = "cost-model"
+PEERS = ("flwr", "distributed", "statsmodels", "pyarrow")
+
+
+def parse_arguments() -> argparse.Namespace:
+    names = [*CASES, COST_MODEL]
+    parser = argparse.ArgumentParser(
+        prog="python -m benchmarks",
+        description="Time fedlsq and its peers in turn, on Linux. FEDLSQ_DATA is the folder of public data.",
+        epilog="A missed target is printed. The exit code is 1 only if a run fails or the answers differ.",
+    )
+    parser.add_argument(
+        "--only", nargs="+", choices=names, default=names, metavar="CASE", help=", ".join(names)
+    )
+    parser.add_argument("--repeats", type=int, default=3, metavar="N", help="runs of each (default: 3)")
+    parser.add_argument("--quick", action="store_true", help="small generated problems, to see that it runs")
+    parser.add_argument("--no-peers", action="store_true", help="leave out Flower, Dask and statsmodels")
+    arguments = parser.parse_args()
+    if sys.platform != "linux":
+        parser.error("the benchmarks fork and read /proc, so they need Linux")
+    if arguments.repeats < 1:
+        parser.error("--repeats must be at least 1")
+    if not arguments.no_peers and (missing := [name for name in PEERS if not importlib.util.find_spec(name)]):
+        parser.error(f"{', '.join(missing)} not installed: use `uv run --group bench`, or --no-peers")
+    return arguments
+
+
+def main() -> int:
+    arguments = parse_arguments()
+    os.environ.update(FLWR_TELEMETRY_ENABLED="0", FLWR_DISABLE_UPDATE_CHECK="1", FLWR_LOG_LEVEL="ERROR")
+    # An installed program starts from compiled files.
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+    print(hardware(), flush=True)
+    failures = 0
+    for name in arguments.only:
+        with tempfile.TemporaryDirectory(prefix="fedlsq-benchmark-") as scratch:
+            setting = Setting(Path(scratch), arguments.quick, with_peers=not arguments.no_peers)
+            try:
+                if name == COST_MODEL:
+                    cost_model.check(setting)
+                else:
+                    run_case(name, CASES[name](setting), setting, arguments.repeats)
+            except BenchmarkError as error:
+                failures += 1
+                print(f"\n{name} failed: {error}", flush=True)
+    if arguments.quick:
+        print("\nThese were the quick sizes, at which the times and the targets mean nothing.")
+    return 1 if failures else 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,133 @@
+"""The time of one round over agent processes on loopback."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from benchmarks import round_peers, workloads
+from benchmarks.harness import Case, Contender, Run, Setting, Target, isolated
+from benchmarks.problems import paper_matrix, shards_for_ones
+from benchmarks.workloads import Workload
+from fedlsq.messages.events import Event, RoundEvent
+from fedlsq.orchestrator.local import LocalSettings, run_local
+from fedlsq.orchestrator.solve_job import SolveJob
+from fedlsq.services.job import Tally
+from fedlsq.shards.matrix_site import MatrixSite
+from fedlsq.solvers.exchange import Array, Request, Slot, Steps
+from fedlsq.solvers.journal import Journal
+from fedlsq.solvers.operations import OPERATIONS
+from fedlsq.solvers.options import Options
+from fedlsq.solvers.rows import ArrayRows, Block
+
+AGENTS, SIZE = 10, 420
+
+
+def vector_case(setting: Setting) -> Case:
+    shards = shards_for_ones(paper_matrix(setting), AGENTS)
+    work = workloads.gradient_descent(shards, setting.size(200, 10))
+    return Case(
+        f"one round of gradient descent, {AGENTS} agent processes, a {SIZE}-vector each way",
+        [
+            _contender("fedlsq", fedlsq_descent, work, shards),
+            _contender("bare pyzmq", round_peers.bare_pyzmq, work),
+            _contender("Flower", round_peers.flower, work, is_peer=True),
+            _contender("Dask Client.run", round_peers.dask_run, work, is_peer=True),
+        ],
+        [
+            Target("fedlsq", "bare pyzmq", at_most=1.5),
+            Target("Flower", "fedlsq", at_least=5),
+            Target("Dask Client.run", "fedlsq", at_least=2.5),
+        ],
+        tolerance=1e-12,
+    )
+
+
+def matrix_case(setting: Setting) -> Case:
+    size = setting.size(SIZE, 100)
+    work = workloads.echo(size, AGENTS, setting.size(30, 3))
+    return Case(
+        f"one round, {AGENTS} agent processes, a dense {size} x {size} matrix each way, transport and sum",
+        [
+            _contender("fedlsq", fedlsq_echo, work),
+            _contender("bare pyzmq", round_peers.bare_pyzmq, work),
+            _contender("Flower", round_peers.flower, work, is_peer=True),
+        ],
+        [Target("fedlsq", "bare pyzmq", at_most=1.5), Target("Flower", "fedlsq", at_least=4)],
+        tolerance=1e-12,
+    )
+
+
+def more_agents_case(setting: Setting) -> Case:
+    few, matrix = setting.size(AGENTS, 2), paper_matrix(setting)
+    contenders = []
+    for agents in (few, 10 * few):
+        shards = shards_for_ones(matrix, agents)
+        work = workloads.gradient_descent(shards, setting.size(50, 5))
+        contenders.append(_contender(f"{agents} agents", fedlsq_descent, work, shards))
+    target = Target(contenders[1].name, contenders[0].name, at_most=12)
+    return Case(
+        "one round of gradient descent, with ten times the agent processes", contenders, [target], 1e-12
+    )
+
+
+def _contender(name: str, function: Callable[..., Run], *arguments: Any, is_peer: bool = False) -> Contender:
+    return Contender(name, isolated(_on_one_thread, function, *arguments), is_peer)
+
+
+def _on_one_thread(function: Callable[..., Run], *arguments: Any) -> Run:
+    """There are more processes than cores, so a pool of BLAS threads would only slow a contender."""
+    with threadpool_limits(1):
+        return function(*arguments)
+
+
+def fedlsq_descent(work: Workload, shards: list[Block]) -> Run:
+    """The product's own dgd, with its stopping rules and its events."""
+
+    def count(event: Event) -> None:
+        if isinstance(event, RoundEvent):
+            work.end_round()
+
+    options = Options(method="dgd", delta=work.step, truth=np.array(1.0), max_rounds=work.rounds)
+    sites = {f"agent-{i}": partial(MatrixSite, ArrayRows(*shard)) for i, shard in enumerate(shards)}
+    settings = LocalSettings(transport="tcp", may_fork=True, listeners=[count])
+    return work.outcome(run_local(SolveJob(options), sites, settings).x)
+
+
+def fedlsq_echo(work: Workload) -> Run:
+    """The product's server and agents, given one more operation."""
+    sites = {f"agent-{i}": _echoing_site for i in range(len(work.replies))}
+    return work.outcome(
+        run_local(_EchoJob(work), sites, LocalSettings(transport="tcp", may_fork=True)).matrix
+    )
+
+
+def _echoing_site() -> MatrixSite:
+    OPERATIONS["echo"] = lambda rows, request: dict(request.arrays)
+    return MatrixSite(ArrayRows(np.ones((1, 1)), np.ones(1)))
+
+
+@dataclass(frozen=True)
+class _Echoed:
+    matrix: Array
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"converged": True, "method": "echo", "message": "has ended", "x": []}
+
+
+@dataclass(frozen=True)
+class _EchoJob:
+    work: Workload
+
+    def identity(self) -> dict[str, Any]:
+        return {"job": "echo"}
+
+    def steps(self, journal: Journal, tally: Tally) -> Steps[_Echoed]:
+        matrix = self.work.start
+        for _ in range(self.work.rounds):
+            total = yield Request("echo", {"k": Slot(matrix.shape)}, {"k": matrix})
+            matrix = self.work.advance(matrix, total["k"])
+        return _Echoed(matrix)

@@ -1,0 +1,68 @@
+"""What every contender does in a round: send one array to each agent, add their replies, update it."""
+
+import time
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from functools import partial
+
+import numpy as np
+import scipy.sparse.linalg
+
+from benchmarks.harness import Run
+from fedlsq.solvers.exchange import Array
+from fedlsq.solvers.rows import Block, Matrix
+
+# Rounds that are not timed: connections are made and buffers grow in them.
+WARM_UP = 5
+
+
+@dataclass
+class Workload:
+    """The update is x ← keep·x − step·Σ replies."""
+
+    start: Array
+    replies: list[Callable[[Array], Array]]
+    keep: float
+    step: float
+    timed_rounds: int
+    _ends: list[float] = field(default_factory=list)
+
+    @property
+    def rounds(self) -> int:
+        return WARM_UP + self.timed_rounds
+
+    def update(self, x: Array, replies: Iterable[Array]) -> Array:
+        total = np.zeros_like(x)
+        for reply in replies:
+            total += reply
+        return self.advance(x, total)
+
+    def advance(self, x: Array, total: Array) -> Array:
+        new: Array = self.keep * x - self.step * total
+        self.end_round()
+        return new
+
+    def end_round(self) -> None:
+        self._ends.append(time.perf_counter())
+
+    def outcome(self, x: Array) -> Run:
+        assert len(self._ends) == self.rounds, f"{len(self._ends)} rounds instead of {self.rounds}"
+        return Run((self._ends[-1] - self._ends[WARM_UP - 1]) / self.timed_rounds, x)
+
+
+def gradient_descent(shards: list[Block], rounds: int) -> Workload:
+    # The Frobenius norm bounds the largest singular value, so this step is safe.
+    step = 1 / sum(scipy.sparse.linalg.norm(a) ** 2 for a, _ in shards)
+    replies: list[Callable[[Array], Array]] = [partial(_gradient, a, a.T, b) for a, b in shards]
+    return Workload(np.zeros(shards[0][0].shape[1]), replies, 1.0, float(step), rounds)
+
+
+def echo(size: int, agents: int, rounds: int) -> Workload:
+    """Each agent returns the matrix as it came, so that only the transport and the sum are timed."""
+    start = np.random.default_rng(0).standard_normal((size, size))
+    return Workload(start, [np.asarray] * agents, 0.0, -0.99 / agents, rounds)
+
+
+def _gradient(a: Matrix, transposed: Matrix, b: Array, x: Array) -> Array:
+    gradient: Array = transposed @ (a @ x - b)
+    return gradient

@@ -1,18 +1,21 @@
 """Every message of the wire protocol. docs/protocol.md tells the conversation."""
 
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, NamedTuple
 
-from pydantic import ConfigDict, Field, JsonValue, TypeAdapter
+from pydantic import AfterValidator, ConfigDict, Field, GetPydanticSchema, JsonValue, TypeAdapter
 
 from fedlsq.messages.events import Event, Record, Status
-from fedlsq.solvers.exchange import Dtype
+from fedlsq.solvers.exchange import Dtype, Slot
 
 MAX_NAME_LENGTH = 200
 
 Name = Annotated[str, Field(min_length=1, max_length=MAX_NAME_LENGTH)]
 Token = Annotated[str, Field(max_length=128)]
 Count = Annotated[int, Field(ge=0, lt=2**63)]
-Shape = Annotated[list[Count], Field(max_length=2)]
+# A tuple travels as a list.
+_Shape = Annotated[tuple[Count, ...], Field(max_length=2, strict=False)]
+_SlotPair = Annotated[tuple[_Shape, Dtype], Field(strict=False), AfterValidator(Slot._make)]
+SlotSpec = Annotated[Slot, GetPydanticSchema(lambda _, schema_of: schema_of(_SlotPair))]
 Role = Literal["agent", "relay"]
 
 
@@ -34,7 +37,7 @@ class Ping(Record):
     round_timeout: float = Field(gt=0)
 
 
-class Ticket(Record):
+class Ticket(NamedTuple):
     """Names one round. The epoch is new for each server process, so that no older reply can match."""
 
     epoch: Token
@@ -47,11 +50,6 @@ class Pong(Record):
     working_on: Ticket | None = None
     # From a relay: the sites below it that are missing, and why.
     lost: dict[Name, str] = Field(default_factory=dict)
-
-
-class SlotSpec(Record):
-    shape: Shape
-    dtype: Dtype
 
 
 class Ask(Record):

@@ -9,7 +9,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from fedlsq.messages.codec import MAX_PAYLOAD_BYTES, BadMessageError
-from fedlsq.messages.models import Ask, Question, SlotSpec, Task, Ticket
+from fedlsq.messages.models import Ask, Question, Task, Ticket
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Array, Request, Slot, Sums, Survey
 
@@ -26,7 +26,7 @@ def to_task(query: Request | Survey, ticket: Ticket, dropped: Sequence[str]) -> 
         ticket=ticket,
         dropped=list(dropped),
         operation=query.operation,
-        slots=to_specs(query.slots),
+        slots=dict(query.slots),
         options=dict(query.options),
         design=query.design,
         arrays=dict(query.arrays),
@@ -36,17 +36,9 @@ def to_task(query: Request | Survey, ticket: Ticket, dropped: Sequence[str]) -> 
 def to_query(task: Task) -> Request | Survey:
     if isinstance(task, Question):
         return Survey(task.question)
-    request = Request(task.operation, to_slots(task.slots), task.arrays, task.options, task.design)
+    request = Request(task.operation, task.slots, task.arrays, task.options, task.design)
     _check_size(request.reply_bytes)
     return request
-
-
-def to_specs(slots: Mapping[str, Slot]) -> dict[str, SlotSpec]:
-    return {name: SlotSpec(shape=list(slot.shape), dtype=slot.dtype) for name, slot in slots.items()}
-
-
-def to_slots(specs: Mapping[str, SlotSpec]) -> dict[str, Slot]:
-    return {name: Slot(tuple(spec.shape), spec.dtype) for name, spec in specs.items()}
 
 
 def _check_size(count: int) -> None:
@@ -70,10 +62,11 @@ def pack_share(share: Mapping[str, Array]) -> dict[str, Array]:
 
 
 def check_share(packed: Mapping[str, Array], slots: Mapping[str, Slot]) -> None:
-    if {name.removesuffix("@") for name in packed} != slots.keys() or not packed.keys() >= slots.keys():
+    is_dense = packed.keys() == slots.keys()
+    if not (is_dense or slots.keys() <= packed.keys() <= {*slots, *(f"{name}@" for name in slots)}):
         raise BadMessageError("the reply does not hold the arrays that were asked for")
     for name, slot in slots.items():
-        values, positions = packed[name], packed.get(f"{name}@")
+        values, positions = packed[name], None if is_dense else packed.get(f"{name}@")
         if values.dtype != slot.dtype or values.shape != (
             slot.shape if positions is None else positions.shape
         ):
@@ -88,11 +81,11 @@ def _are_positions(positions: Array, size: int) -> bool:
     return not positions.size or bool(positions[-1] < size and (positions[1:] > positions[:-1]).all())
 
 
+@np.errstate(all="ignore")
 def add_share(total: Sums, packed: Mapping[str, Array]) -> None:
-    with np.errstate(all="ignore"):
-        for name, array in total.items():
-            positions = packed.get(f"{name}@")
-            if positions is None:
-                array += packed[name]
-            else:
-                np.add.at(array.reshape(-1), positions, packed[name])
+    for name, array in total.items():
+        positions = packed.get(f"{name}@")
+        if positions is None:
+            array += packed[name]
+        else:
+            np.add.at(array.reshape(-1), positions, packed[name])

@@ -4,6 +4,7 @@ Forked agents share the imports and the rows of their parent, so ten start as fa
 not safe in somebody else's program, so a library call leaves it to a fresh interpreter: the nursery.
 """
 
+import gc
 import multiprocessing
 import multiprocessing.connection
 import os
@@ -160,6 +161,8 @@ def _live(
     # Ctrl-C reaches the whole process group. The parent alone answers it, and then ends the agents.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    # The collector would otherwise walk, and so copy, every object that came with the fork.
+    gc.freeze()
     for end in inherited:
         end.close()
     if not CAN_FORK:

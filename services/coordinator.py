@@ -42,6 +42,7 @@ class Coordinator:
         self._started = self._last_tick = now
         self._query: Request | Survey | None = None
         self._barrier: RoundBarrier | None = None
+        self._members: dict[str, tuple[str, ...]] = {}
         self._sites: tuple[str, ...] = ()
         self._debts: dict[str, _Debt] = {}
         self._losses: dict[str, int] = {}
@@ -74,7 +75,7 @@ class Coordinator:
         member = self.roster.at(peer)
         if isinstance(message, Hello):
             self.roster.hello(peer, message, now)
-        elif not isinstance(message, Pong | Reply | Failure):
+        elif not isinstance(message, (Reply, Pong, Failure)):
             self.reject(peer, "a peer", BadMessageError(f"a child may not send {message.type}"), now)
         elif member is None:
             # Its link broke and came back under a new id. It will say hello, and be asked again.
@@ -217,8 +218,9 @@ class Coordinator:
             self._number += 1
             task = to_task(query, Ticket(epoch=self._epoch, number=self._number), self.roster.dropped)
             members = {member.name: tuple(member.sites) for member in self.roster.members.values()}
-            self._barrier = RoundBarrier(query, task, members)
-            self._sites, self._debts = tuple(self.roster.fingerprints()), {}
+            if members != self._members:
+                self._members, self._sites = members, tuple(self.roster.fingerprints())
+            self._barrier, self._debts = RoundBarrier(query, task, members), {}
         barrier = self._barrier
         for name in barrier.invite():
             self._debts[name] = _Debt(now)

@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import zmq
+import zmq.backend
 
 from fedlsq.messages.codec import MAX_PAYLOAD_BYTES, Frame
 
@@ -21,6 +22,8 @@ _MESSAGES_PER_TURN = 256
 _CURVE_OVERHEAD = 64
 # Plain ints: arithmetic on zmq's flag enums costs more than the send itself.
 _NOBLOCK, _MORE, _POLLIN = int(zmq.NOBLOCK), int(zmq.NOBLOCK | zmq.SNDMORE), int(zmq.POLLIN)
+# The compiled call, whose last argument says whether to copy. The wrapper around it costs as much again.
+_send: Callable[[Socket, Frame, int, bool], object] = zmq.backend.Socket.send
 
 
 def open_socket(context: Context, kind: int, is_ipv6: bool = False) -> Socket:
@@ -52,10 +55,11 @@ class Link:
 
     def send(self, frames: Sequence[Frame]) -> bool:
         """False where the peer's queue is full. A ROUTER raises ZMQError for a peer that is gone."""
+        socket = self.socket
         try:
             for frame in frames[:-1]:
-                self.socket.send(frame, _MORE, copy=False)
-            self.socket.send(frames[-1], _NOBLOCK, copy=False)
+                _send(socket, frame, _MORE, type(frame) is bytes)
+            _send(socket, frames[-1], _NOBLOCK, type(frames[-1]) is bytes)
         except zmq.Again:
             return False
         finally:

@@ -61,15 +61,18 @@ async def first_of(*contenders: Coroutine[Any, Any, T]) -> T:
 
 
 class Ticker:
-    """Calls `tick` now and every TICK_SECONDS. Whatever that raises goes to `on_error`."""
+    """Calls `tick` now and at each interval. Whatever that raises goes to `on_error`."""
 
-    def __init__(self, tick: Callable[[], None], on_error: Callable[[Exception], Any]) -> None:
+    def __init__(
+        self, tick: Callable[[], None], on_error: Callable[[Exception], Any], interval: float = TICK_SECONDS
+    ) -> None:
+        self._interval = interval
         self._tick = tick
         self._on_error = on_error
         self._handle = asyncio.get_running_loop().call_soon(self._fire)
 
     def _fire(self) -> None:
-        self._handle = asyncio.get_running_loop().call_later(TICK_SECONDS, self._fire)
+        self._handle = asyncio.get_running_loop().call_later(self._interval, self._fire)
         try:
             self._tick()
         except Exception as error:

@@ -29,7 +29,6 @@ from fedlsq.messages.masked import (
     masked_slots,
 )
 from fedlsq.messages.ring import Window
-from fedlsq.messages.shares import to_slots
 from fedlsq.services.keys import Key
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Array, Request, Slot, Sums, Survey
@@ -114,7 +113,7 @@ class Masker:
         self._members = names
 
     def _masked(self, request: Request, plan: Plan, evaluate: Evaluate) -> Sums:
-        slots, windows = to_slots(plan.slots), {name: Window(*ends) for name, ends in plan.windows.items()}
+        slots, windows = plan.slots, {name: Window(*ends) for name, ends in plan.windows.items()}
         is_sound = windows.keys() == slots.keys() and all(window.width > 0 for window in windows.values())
         if not is_sound or masked_slots(slots, windows) != request.slots:
             raise InputError("the server's request for a masked sum is not valid")

@@ -9,7 +9,6 @@ from pydantic import ValidationError
 from fedlsq.messages import ring
 from fedlsq.messages.masked import MIN_SITES, NEEDS, NEW_KEY, PEERS, PLAN, STALE, Peers, Plan, masked_slots
 from fedlsq.messages.ring import Window
-from fedlsq.messages.shares import to_specs
 from fedlsq.services.job import Job, R, Tally
 from fedlsq.solvers.errors import FederationError, InputError
 from fedlsq.solvers.exchange import Array, Request, Steps, Sums, Survey, check_finite
@@ -81,7 +80,7 @@ class _Unmasker:
     def _masked(self, request: Request, windows: dict[str, Window]) -> Request:
         self._counter += 1
         ends = {name: (window.low, window.high) for name, window in windows.items()}
-        plan = Plan(peers=self._peers, counter=self._counter, slots=to_specs(request.slots), windows=ends)
+        plan = Plan(peers=self._peers, counter=self._counter, slots=dict(request.slots), windows=ends)
         options = {**request.options, PLAN: plan.model_dump_json()}
         return replace(request, slots=masked_slots(request.slots, windows), options=options)
 

@@ -18,6 +18,9 @@ from fedlsq.services.policy import SERVER_TIMEOUT, check_seconds
 from fedlsq.services.session import Session
 from fedlsq.solvers.errors import InputError
 
+# A child's deadlines are all long, and a hundred children may share one machine.
+_TICK_SECONDS = 0.2
+
 
 @dataclass(frozen=True, kw_only=True)
 class UplinkSettings:
@@ -51,7 +54,7 @@ class Uplink:
         self._on_task = on_task
         self._end: asyncio.Future[str] = asyncio.get_running_loop().create_future()
         self._dialer = Dialer(settings.address, settings.credentials, self._on_message, self.fail)
-        self._ticker = Ticker(self._tick, self.fail)
+        self._ticker = Ticker(self._tick, self.fail, _TICK_SECONDS)
 
     async def run(self) -> str:
         """Take part until the run ends, and return how it did."""

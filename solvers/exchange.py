@@ -1,5 +1,6 @@
 """The two things that a job can ask of a federation: a sum over the sites, or a report from each."""
 
+import cmath
 import math
 from collections.abc import Generator, Mapping
 from dataclasses import dataclass, field
@@ -25,7 +26,7 @@ class Slot(NamedTuple):
 
     @property
     def nbytes(self) -> int:
-        return math.prod(self.shape) * np.dtype(self.dtype).itemsize
+        return math.prod(self.shape) * (16 if self.dtype == "complex128" else 8)
 
 
 @dataclass(frozen=True)
@@ -66,8 +67,15 @@ def zeros(slots: Mapping[str, Slot]) -> Sums:
     return {name: np.zeros(slot.shape, slot.dtype) for name, slot in slots.items()}
 
 
+def is_finite(array: Array) -> bool:
+    if not array.ndim:
+        return cmath.isfinite(array.item())
+    # One quick pass settles it, unless the squares alone overflow.
+    return cmath.isfinite(np.vdot(array, array)) or bool(np.isfinite(array).all())
+
+
 def check_finite(total: Sums) -> None:
-    if not all(np.isfinite(part).all() for part in total.values()):
+    if not all(map(is_finite, total.values())):
         raise InputError("the sum over the agents overflows double precision: rescale the data")
 
 

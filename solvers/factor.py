@@ -10,8 +10,8 @@ import numpy as np
 import scipy.linalg
 
 from fedlsq.solvers.exchange import Array
-from fedlsq.solvers.operations import adjoint
 from fedlsq.solvers.problem import EPSILON
+from fedlsq.solvers.rows import adjoint
 
 
 class Refined(NamedTuple):

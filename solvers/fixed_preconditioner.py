@@ -9,8 +9,8 @@ import numpy as np
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Array, Steps, Sums
 from fedlsq.solvers.iteration import IterationState, Method, Step, Variables
-from fedlsq.solvers.operations import adjoint
 from fedlsq.solvers.problem import norm
+from fedlsq.solvers.rows import adjoint
 from fedlsq.solvers.stopping import Gauge
 from fedlsq.solvers.study import NullSpace, Study
 from fedlsq.solvers.theory import best_dgd

@@ -4,6 +4,7 @@ Matrix rounds make the columns of AW orthonormal, and step x on the way. Vector 
 with K = (AᴴA)⁻¹. The step Kg is the error of x itself, which is what the stopping rule reads.
 """
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,9 +13,10 @@ from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Array, Request, Slot, Sums
 from fedlsq.solvers.factor import Dependent, refine_factor
 from fedlsq.solvers.journal import Progress, State
-from fedlsq.solvers.operations import adjoint, unpack_triangle
+from fedlsq.solvers.operations import unpack_triangle
 from fedlsq.solvers.options import Options
 from fedlsq.solvers.problem import EPSILON, Problem, norm
+from fedlsq.solvers.rows import adjoint
 from fedlsq.solvers.stopping import Stop, relative, true_error
 
 NAME = "ipg-factored"
@@ -23,6 +25,10 @@ NAME = "ipg-factored"
 _SETTLED = 1e-11
 # With no tol given, an answer that rounding leaves worse than this does not count as converged.
 LOOSEST_DEFAULT_TOL = 1e-4
+# Past this condition number of A with unit columns, a plain gradient's rounding would show in x.
+_FINE_CONDITION = 100
+# The steps can come to rest inside the fine gradient's own rounding, which is under this share of κε.
+_FINE_ROUNDING = 1e-3
 _SMALLEST_COLUMN_NORM = 1e-125
 _MAX_SPREAD_FOR_SHORTEST = 1e6
 
@@ -55,7 +61,11 @@ class FactoredState(State):
     factored: bool = False
     # Whether x is kept orthogonal to the null space, which makes it the solution of least norm.
     is_shortest: bool = False
+    # Of the independent columns, scaled to unit length. An estimate; 0 until the factor is finished.
+    condition: float = 0.0
     estimate: float | None = None
+    # At x, where the last round gave it to full precision.
+    residual_norm: float | None = None
     last_step: float | None = None
     stop: str | None = None
 
@@ -90,17 +100,21 @@ class IpgFactored:
         )
 
     def request(self, state: FactoredState) -> Request:
+        size, slot = len(state.kept), self.problem.slot
+        if state.condition > _FINE_CONDITION:
+            slots = self.problem.gradient_slots | {"remainder": slot(self.problem.columns)}
+            return self.problem.request("fine_gradient", slots, x=state.x)
         if state.factored:
             return self.problem.gradient_request(state.x)
-        size, slot = len(state.kept), self.problem.slot
         slots = {"gram": slot(size * (size + 1) // 2), "projection": slot(size), "squares": Slot()}
         return self.problem.request("gram", slots, x=state.x if state.x.any() else None, w=state.w)
 
     def absorb(self, state: FactoredState, total: Sums) -> tuple[FactoredState, Progress | None]:
         residual_norm = float(np.sqrt(total["squares"]))
-        gradient = total["projection"] if state.w is None else total.get("gradient")
+        gradient = total.get("projection") if state.w is None else None
         if state.factored:
-            new, settled = self._refine(state, total["gradient"], residual_norm)
+            gradient = total["gradient"] + total.get("remainder", 0)
+            new, settled = self._refine(state, gradient, residual_norm)
         else:
             new, settled = self._factor(state, total), False
             new = replace(new, estimate=new.relative(new.x - state.x, new.x, residual_norm))
@@ -144,8 +158,12 @@ class IpgFactored:
         if is_noise:
             # Two steps of noise in a row: the larger is the safer estimate.
             estimate = max(estimate, state.estimate or 0.0)
+        estimate = max(estimate, _FINE_ROUNDING * state.condition * EPSILON)
         settled = is_noise or size <= min(_SETTLED, self.options.target)
-        return replace(state, x=x, estimate=estimate, last_step=size), settled
+        # The step takes this much off the squared residual. Unless that is little, the difference cancels.
+        gain = float(np.vdot(gradient, step).real)
+        left = math.sqrt(residual_norm**2 - gain) if abs(gain) <= 1e-12 * residual_norm**2 else None
+        return replace(state, x=x, estimate=estimate, last_step=size, residual_norm=left), settled
 
     def _factor(self, state: FactoredState, total: Sums) -> FactoredState:
         gram, projection = unpack_triangle(total["gram"], len(state.kept)), total["projection"]
@@ -173,7 +191,14 @@ class IpgFactored:
     def _finish(self, state: FactoredState) -> FactoredState:
         assert state.column_norms is not None
         scales = state.column_norms
-        state = replace(state, factored=True, first=None, null=np.linalg.qr(state.null)[0])
+        condition = 0 if state.w is None else np.linalg.norm(scales[:, None] * state.w, axis=0).max(initial=0)
+        state = replace(
+            state,
+            factored=True,
+            condition=float(condition),
+            first=None,
+            null=np.linalg.qr(state.null)[0],
+        )
         # With columns of very different sizes, the shortest x can be one whose Ax cancels badly.
         sizes = scales[scales > 0]
         if self.goal.minimum_norm and sizes.size and sizes.max() <= _MAX_SPREAD_FOR_SHORTEST * sizes.min():

@@ -12,7 +12,7 @@ from fedlsq.solvers.iteration import Iteration
 from fedlsq.solvers.journal import Journal
 from fedlsq.solvers.methods import ITERATIVE, choose_method
 from fedlsq.solvers.options import DEFAULT_TOL, Options
-from fedlsq.solvers.problem import Problem
+from fedlsq.solvers.problem import EPSILON, Problem
 from fedlsq.solvers.stopping import Gauge, Stop, true_error
 from fedlsq.solvers.study import Study
 
@@ -43,6 +43,17 @@ def least_squares(problem: Problem, options: Options, journal: Journal, goal: Go
         solution = yield from _run_factored(study, goal)
     else:
         solution, gauge = yield from _run_iterative(study, name)
+    if math.isnan(solution.residual_norm):
+        yield from _measure(solution, problem, gauge)
+    if study.options.truth is not None:
+        solution.relative_error = true_error(solution.x, study.options.truth)
+    solution.message = _explain(solution, options)
+    solution.warnings[:0] = notes
+    return solution
+
+
+def _measure(solution: Solution, problem: Problem, gauge: Gauge | None) -> Steps[None]:
+    """One more round, for the residual and the error of the final x."""
     total = yield problem.gradient_request(solution.x)
     solution.residual_norm = math.sqrt(total["squares"])
     if gauge is not None:
@@ -50,11 +61,6 @@ def least_squares(problem: Problem, options: Options, journal: Journal, goal: Go
         penalised = math.sqrt(total["squares"] + np.vdot(solution.x, pull).real)
         estimate = gauge(solution.x, total["gradient"] + pull, penalised)
         solution.error_estimate = estimate if math.isfinite(estimate) else None
-    if study.options.truth is not None:
-        solution.relative_error = true_error(solution.x, study.options.truth)
-    solution.message = _explain(solution, options)
-    solution.warnings[:0] = notes
-    return solution
 
 
 def _run_factored(study: Study, goal: Goal) -> Steps[Solution]:
@@ -66,10 +72,14 @@ def _run_factored(study: Study, goal: Goal) -> Steps[Solution]:
     solution.factor = state if state.factored else None
     if state.last_step is not None:
         solution.error_estimate = state.estimate
-    is_rough = study.options.tol is None and (solution.error_estimate or 0) > DEFAULT_TOL
-    if is_rough and solution.stop is Stop.CONVERGED:
+    if state.residual_norm is not None and study.problem.penalty is None:
+        solution.residual_norm = state.residual_norm
+    doubt = state.condition * EPSILON / 10
+    if study.options.tol is None:
+        doubt = max(doubt, solution.error_estimate or 0)
+    if doubt > DEFAULT_TOL and solution.stop is Stop.CONVERGED:
         solution.warnings.append(
-            f"the problem is ill-conditioned: rounding leaves a relative error near {state.estimate:.0e} in x"
+            f"the problem is ill-conditioned: the data's last bits can move x by {doubt:.0e} of its size"
         )
     return solution
 

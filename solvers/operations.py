@@ -7,19 +7,16 @@ import numpy as np
 import scipy.sparse
 
 from fedlsq.solvers.errors import InputError
-from fedlsq.solvers.exchange import Array, Request, Sums, zeros
+from fedlsq.solvers.exchange import Array, Request, Sums, is_finite, zeros
+from fedlsq.solvers.fine_gradient import fine_gradient_of
 from fedlsq.solvers.fit_sums import FIT_OPERATIONS
 from fedlsq.solvers.row_space import row_space
-from fedlsq.solvers.rows import Matrix, Rows, block_rows
+from fedlsq.solvers.rows import Matrix, Rows, adjoint, block_rows
 
 Operation = Callable[[Rows, Request], Sums]
 
 # Stands in for a column's sum of squares where that underflowed, so that it is not taken for zero.
 UNDERFLOW_MARK = 1e-300
-
-
-def adjoint(a: Matrix) -> Matrix:
-    return a.conj().T if a.dtype.kind == "c" else a.T
 
 
 def squared_norm(vector: Array) -> Array:
@@ -94,6 +91,11 @@ def gradient(rows: Rows, request: Request) -> Sums:
     return rows.total(partial(_gradient, request.arrays["x"]))
 
 
+def fine_gradient(rows: Rows, request: Request) -> Sums:
+    """The same, with a remainder that carries the gradient beyond double precision."""
+    return rows.total(partial(fine_gradient_of, request.arrays["x"]))
+
+
 def product(rows: Rows, request: Request) -> Sums:
     """AᴴAv, for a vector v."""
     return rows.total(partial(_product, request.arrays["v"]))
@@ -142,6 +144,7 @@ OPERATIONS: dict[str, Operation] = {
     operation.__name__: operation
     for operation in (
         gradient,
+        fine_gradient,
         product,
         gram,
         gradient_and_product,
@@ -154,15 +157,15 @@ OPERATIONS: dict[str, Operation] = {
 }
 
 
+@np.errstate(all="ignore")
 def evaluate(rows: Rows, request: Request) -> Sums:
     """One site's share of the sum that `request` asks for."""
     if request.operation not in OPERATIONS:
         raise InputError(f"it does not know the operation {request.operation!r}: upgrade fedlsq there")
     if rows.count == 0:
         return zeros(request.slots)
-    with np.errstate(all="ignore"):
-        total = OPERATIONS[request.operation](rows, request)
-        share = {name: np.asarray(total[name], slot.dtype) for name, slot in request.slots.items()}
-    if not all(np.isfinite(array).all() for array in share.values()):
+    total = OPERATIONS[request.operation](rows, request)
+    share = {name: np.asarray(total[name], slot.dtype) for name, slot in request.slots.items()}
+    if not all(map(is_finite, share.values())):
         raise InputError("its sums of squares overflow double precision: rescale the data")
     return share

@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterator
 from typing import Any, TypeAlias
 
 import numpy as np
-import scipy.sparse
 
 from fedlsq.solvers.exchange import Array, Sums
 
@@ -20,7 +19,18 @@ MIN_BLOCK_ROWS = 1024
 
 
 def as_double(values: Matrix) -> Matrix:
-    return values.astype(np.complex128 if values.dtype.kind == "c" else np.float64, copy=False)
+    wanted = np.complex128 if values.dtype.kind == "c" else np.float64
+    return values if values.dtype == wanted else values.astype(wanted)
+
+
+def adjoint(a: Matrix) -> Matrix:
+    if isinstance(a, np.ndarray):
+        return a.conj().T if a.dtype.kind == "c" else a.T
+    # Making a sparse transpose costs more than a small site's whole product, so the matrix keeps its own.
+    kept = vars(a)
+    if "fedlsq_adjoint" not in kept:
+        kept["fedlsq_adjoint"] = a.conj(copy=False).T
+    return kept["fedlsq_adjoint"]
 
 
 def block_rows(columns: int) -> int:
@@ -59,7 +69,7 @@ class ArrayRows(Rows):
         self.b = b
 
     def blocks(self) -> Iterator[Block]:
-        if scipy.sparse.issparse(self.a):
+        if not isinstance(self.a, np.ndarray):
             yield as_double(self.a), as_double(self.b)
             return
         step = block_rows(self.columns)

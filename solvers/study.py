@@ -12,9 +12,9 @@ from fedlsq.solvers.exchange import Array, Slot, Steps
 from fedlsq.solvers.ipg_factored import FactoredState, Goal, IpgFactored
 from fedlsq.solvers.journal import Journal
 from fedlsq.solvers.lanczos import CLOSE, LOOSE, Lanczos
-from fedlsq.solvers.operations import adjoint
 from fedlsq.solvers.options import Options
 from fedlsq.solvers.problem import Problem
+from fedlsq.solvers.rows import adjoint
 from fedlsq.solvers.stopping import Gauge, bound_gauge
 
 # A small --max-rounds limits the method, not the search for safe parameters.

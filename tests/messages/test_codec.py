@@ -121,9 +121,7 @@ def test_another_version_is_named_but_its_refusal_is_understood():
 
 def test_a_request_for_a_huge_reply_is_refused_before_anything_is_allocated():
     task = to_task(Request("gram", {"g": Slot((1,))}), TICKET, [])
-    greedy = task.model_copy(
-        update={"slots": {"g": task.slots["g"].model_copy(update={"shape": [10**6] * 2})}}
-    )
+    greedy = task.model_copy(update={"slots": {"g": Slot((10**6, 10**6))}})
     with pytest.raises(InputError, match="over the limit"):
         to_query(greedy)
 

@@ -26,7 +26,8 @@ Frame = bytes | memoryview
 # An array's dtype, shape and size in bytes.
 _Layout = tuple[np.dtype[Any], list[int], int]
 
-_DTYPES = {name: np.dtype(name).newbyteorder("<") for name in (*get_args(Dtype), "uint32")}
+# Spelled this way, the native order is numpy's own dtype, on which its fast paths depend.
+_DTYPES = {name: np.dtype("<" + np.dtype(name).str[1:]) for name in (*get_args(Dtype), "uint32")}
 _DTYPE_NAMES = {(dtype.kind, dtype.itemsize): name for name, dtype in _DTYPES.items()}
 
 

@@ -56,7 +56,8 @@ class Federation(NamedTuple):
     def wire_bytes(self) -> int:
         n = self.columns
         matrices = self.matrix_rounds * self.reply_bytes + (self.matrix_rounds - 1) * 8 * (n * n + n)
-        vectors = 2 * 8 * (2 * n + 1)
+        # On ill-conditioned columns the gradient comes with a remainder.
+        vectors = 8 * (2 * (2 * n + 1) + (n if self.condition > 100 else 0))
         return self.sites * (matrices + vectors + 2 * self.rounds * HEADER_BYTES + JOIN_BYTES)
 
     @property

@@ -28,6 +28,7 @@ def bare_pyzmq(work: Workload) -> Run:
     # Avoiding a copy pays only for a large buffer.
     copy = x.nbytes < zmq.COPY_THRESHOLD
     agents = [(address, reply, x.shape, copy) for reply in work.replies]
+    router: Any
     with forked(_bare_agent, agents), zmq.Context() as context, context.socket(zmq.ROUTER) as router:
         router.linger, router.rcvtimeo = 0, 1000 * _PATIENCE_SECONDS
         router.bind(address)
@@ -45,7 +46,7 @@ def bare_pyzmq(work: Workload) -> Run:
 
 
 def _bare_agent(address: str, reply: Reply, shape: tuple[int, ...], copy: bool) -> None:
-    dealer = zmq.Context().socket(zmq.DEALER)
+    dealer: Any = zmq.Context().socket(zmq.DEALER)
     dealer.connect(address)
     dealer.send(b"")
     while True:

@@ -28,7 +28,7 @@ AGENTS, SIZE = 10, 420
 
 def vector_case(setting: Setting) -> Case:
     shards = shards_for_ones(paper_matrix(setting), AGENTS)
-    work = workloads.gradient_descent(shards, setting.size(200, 10))
+    work = workloads.gradient_descent(shards, setting.size(500, 10))
     return Case(
         f"one round of gradient descent, {AGENTS} agent processes, a {SIZE}-vector each way",
         [
@@ -68,7 +68,8 @@ def more_agents_case(setting: Setting) -> Case:
         shards = shards_for_ones(matrix, agents)
         work = workloads.gradient_descent(shards, setting.size(50, 5))
         contenders.append(_contender(f"{agents} agents", fedlsq_descent, work, shards))
-    target = Target(contenders[1].name, contenders[0].name, at_most=12)
+        contenders.append(_contender(f"bare pyzmq, {agents} agents", round_peers.bare_pyzmq, work))
+    target = Target(contenders[2].name, contenders[0].name, at_most=12)
     return Case(
         "one round of gradient descent, with ten times the agent processes", contenders, [target], 1e-12
     )

@@ -30,7 +30,7 @@ def true_angles(buses: pd.DataFrame) -> pd.Series:
     """In radians from the slack bus, which is left out: its angle is 0 by definition."""
     angles = np.radians(buses["angle_deg"]).set_axis([f"bus{bus}" for bus in buses["bus"]])
     is_slack = (buses["type"] == 3).to_numpy()
-    return (angles - angles[is_slack].iloc[0])[~is_slack]
+    return pd.Series(angles - angles[is_slack].iloc[0])[~is_slack]
 
 
 def measure(
@@ -68,7 +68,8 @@ def worst_measurement(model: fedlsq.Model, areas: dict[str, pd.DataFrame]) -> tu
         h = rows[model.terms]
         variance = 1 / rows["weight"] - (h @ unit_covariance * h).sum(axis=1)
         scores[name] = (rows["z"] - model.predict(rows)).abs() / np.sqrt(variance)
-    return pd.concat(scores).idxmax()
+    worst: tuple[str, int] = pd.concat(scores).idxmax()
+    return worst
 
 
 def report(title: str, model: fedlsq.Model, buses: pd.DataFrame) -> None:

@@ -23,7 +23,7 @@ _CURVE_OVERHEAD = 64
 # Plain ints: arithmetic on zmq's flag enums costs more than the send itself.
 _NOBLOCK, _MORE, _POLLIN = int(zmq.NOBLOCK), int(zmq.NOBLOCK | zmq.SNDMORE), int(zmq.POLLIN)
 # The compiled call, whose last argument says whether to copy. The wrapper around it costs as much again.
-_send: Callable[[Socket, Frame, int, bool], object] = zmq.backend.Socket.send
+_send: Callable[..., object] = zmq.backend.Socket.send
 
 
 def open_socket(context: Context, kind: int, is_ipv6: bool = False) -> Socket:

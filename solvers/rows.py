@@ -24,10 +24,10 @@ def as_double(values: Matrix) -> Matrix:
 
 
 def adjoint(a: Matrix) -> Matrix:
-    if isinstance(a, np.ndarray):
+    if not hasattr(a, "indptr"):
         return a.conj().T if a.dtype.kind == "c" else a.T
     # Making a sparse transpose costs more than a small site's whole product, so the matrix keeps its own.
-    kept = vars(a)
+    kept: Any = vars(a)
     if "fedlsq_adjoint" not in kept:
         kept["fedlsq_adjoint"] = a.conj(copy=False).T
     return kept["fedlsq_adjoint"]

@@ -22,8 +22,8 @@ ROUND_TRIP, TOL = 0.05, 1e-8
 HEADER_BYTES, JOIN_BYTES = 170, 500
 # TCP's handshake, ZeroMQ's two steps, and the hello.
 JOIN_TRIPS = 3
-# The server's n-by-n arrays at their most, and what it keeps for a connection.
-WORKING_MATRICES, CONNECTION_BYTES = 8, 40_000
+# The server's n-by-n arrays at their most; and what it keeps for a connection, fitted at 1,000 of them.
+WORKING_MATRICES, CONNECTION_BYTES = 8, 80_000
 
 
 class Federation(NamedTuple):

@@ -20,6 +20,7 @@ from typing import Any, Protocol
 
 from threadpoolctl import threadpool_limits
 
+from fedlsq.orchestrator.cores import core_count
 from fedlsq.services import loops
 from fedlsq.services.address import Address
 from fedlsq.services.agent import run_agent
@@ -47,7 +48,7 @@ class Agents(Protocol):
 class Brood:
     def __init__(self, sites: Sites, token: str) -> None:
         context: Any = multiprocessing.get_context("fork" if CAN_FORK else "spawn")
-        threads = max(1, _cores() // len(sites))
+        threads = max(1, core_count() // len(sites))
         # Set before the fork, since finding the libraries takes longer than a small solve.
         self._limits = threadpool_limits(threads)
         self._processes = []
@@ -179,7 +180,3 @@ def _end_with_parent(lifeline: Connection) -> None:
     with suppress(EOFError, OSError):
         lifeline.recv()
     os._exit(0)
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -13,8 +13,9 @@ Matrix: TypeAlias = Any
 Block: TypeAlias = tuple[Matrix, Array]
 Kernel: TypeAlias = Callable[[Matrix, Array], Sums]
 
-# Few enough numbers for a block to stay in the processor's cache between two products.
-BLOCK_NUMBERS = 2**18
+# Few enough numbers for a block to stay in the processor's cache between two products, and just
+# enough for OpenBLAS to share a product with a vector among its threads.
+BLOCK_NUMBERS = 2**19
 MIN_BLOCK_ROWS = 1024
 
 

@@ -1,7 +1,6 @@
 """`fedlsq reproduce`."""
 
 import json
-import os
 import platform
 import time
 from pathlib import Path
@@ -10,6 +9,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from fedlsq.orchestrator.commands.output import log
+from fedlsq.orchestrator.cores import core_count
 from fedlsq.shards.atomic import check_writable, write_atomically
 from fedlsq.solvers.errors import InputError
 
@@ -43,8 +43,7 @@ def reproduce(
 
     predictions = paper_runs.predict(rows)
     runs = paper_runs.plan(predictions, max_rounds)
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    workers = min(cores, len(runs))
+    workers = min(core_count(), len(runs))
     log(f"{len(runs)} runs of up to {max_rounds:,} rounds, {workers} at a time")
     measured = measure_all(rows, runs, workers)
     setting = _setting(workers, time.monotonic() - started, sum(run.cpu_seconds for run in measured.values()))

@@ -20,6 +20,13 @@ x-client-environment: &client-environment
 
 x-agent: &agent
   <<: *service
+  # Podman will not restart a container that depends on one that has exited. So in place of
+  # depends_on, an agent waits up to two minutes for the last file that `setup` gives it.
+  entrypoint:
+    - sh
+    - -c
+    - for _ in $$(seq 600); do [ -e /site/shard.npz ] && break; sleep 0.2; done; exec fedlsq "$$@"
+    - sh
   command: [agent, /site/shard.npz]
   environment:
     <<: *client-environment
@@ -27,8 +34,6 @@ x-agent: &agent
     FEDLSQ_THREADS: "1"
   restart: on-failure:10
   networks: [federation]
-  depends_on:
-    setup: {condition: service_completed_successfully}
 
 services:
   # Makes the shards and the keys, unless they are there from an earlier run.

@@ -103,8 +103,12 @@ def test_a_million_unknowns_solve_over_tcp_in_under_a_gibibyte_a_process(tmp_pat
                 top.kill()
     result = json.loads((tmp_path / "x.json").read_text())
     assert (result["method"], result["converged"]) == ("cg", True)
+    print(f"{result['seconds']:.0f} s, and {peak / 2**20:.0f} MiB in the largest process")
     assert 100 * 2**20 < peak < 2**30
-    assert distance(result["x"], lsqr(a, b)) < 1e-6
+    # Without unit columns, LSQR would take ten minutes.
+    lengths = scipy.sparse.linalg.norm(a, axis=0)
+    scale = np.divide(1, lengths, out=np.zeros_like(lengths), where=lengths > 0)
+    assert distance(result["x"], scale * lsqr(a @ scipy.sparse.diags_array(scale), b)) < 1e-6
 
 
 def resident_peak(top):

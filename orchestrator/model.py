@@ -6,6 +6,7 @@ import os
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass, fields
 from functools import cached_property
+from itertools import compress
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -253,6 +254,9 @@ def _restored(saved: dict[str, Any]) -> dict[str, Any]:
     x = np.array(saved["x"], np.float64)
     if x.shape != (design.width,) or saved["terms"] != design.column_names():
         raise InputError("its coefficients do not match its design")
+    # A null counts as 0 in a prediction, which is right for an aliased term alone.
+    if np.isinf(x).any() or list(compress(saved["terms"], np.isnan(x))) != saved["aliased"]:
+        raise InputError("a coefficient is missing or not finite")
     values = {"design": design, "x": x, "covariance_factor": _factor_of(saved["covariance"], len(x))}
     for field in fields(Model):
         if field.name not in values:

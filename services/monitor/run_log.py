@@ -1,5 +1,6 @@
 """A run as JSON lines, an event a line. `--log` and `monitor --jsonl` write it, and `plot` reads it."""
 
+import io
 import json
 import mmap
 from collections.abc import Callable, Iterator
@@ -71,8 +72,10 @@ class RunLog:
 
 def read_events(path: Path) -> Iterator[Event]:
     """The events in a log, less a last line that was cut off."""
-    with _opened(path) as stream:
-        for number, line in enumerate(iter(lambda: stream.readline(_LONGEST_LINE), b""), 1):
+    with _opened(path) as raw:
+        # PowerShell saves redirected output as UTF-16.
+        stream = io.TextIOWrapper(raw, json.detect_encoding(raw.peek(4)), errors="replace")
+        for number, line in enumerate(iter(lambda: stream.readline(_LONGEST_LINE), ""), 1):
             if line.isspace():
                 continue
             try:
@@ -82,13 +85,13 @@ def read_events(path: Path) -> Iterator[Event]:
                     yield EVENT.validate_python(record)
                     continue
             except (ValueError, KeyError, TypeError, RecursionError) as error:
-                if number > 1 and not line.endswith(b"\n") and len(line) < _LONGEST_LINE:
+                if number > 1 and not line.endswith("\n") and len(line) < _LONGEST_LINE:
                     return
                 raise InputError(
                     f"{path}, line {number}: not an event of a run log, as --log writes"
                 ) from error
             raise InputError(
-                f"{path} has format_version {str(version)[:20]}, and this release reads only {FORMAT_VERSION}"
+                f"{path} has format_version {repr(version)[:20]}, and this release reads only {FORMAT_VERSION}"
             )
 
 
@@ -96,7 +99,7 @@ def read_rounds(path: Path) -> Iterator[RoundEvent]:
     return (event for event in read_events(path) if isinstance(event, RoundEvent))
 
 
-def _opened(path: Path) -> BinaryIO:
+def _opened(path: Path) -> io.BufferedReader:
     try:
         return path.open("rb")
     except OSError as error:

@@ -57,6 +57,13 @@ def test_a_log_cut_off_anywhere_in_its_last_line_is_read_and_resumed(tmp_path):
         assert numbers(record(path, rounds(4, first=3), resumed=True)) == [1, 2, 3, 4]
 
 
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_a_log_that_a_windows_shell_saved_is_read(tmp_path, encoding):
+    path = record(tmp_path / "run.jsonl", rounds(3))
+    path.write_text(path.read_text(), encoding, newline="\r\n")
+    assert numbers(path) == [1, 2, 3]
+
+
 def test_a_new_run_replaces_the_log_but_only_once_it_starts(tmp_path):
     path = record(tmp_path / "run.jsonl", rounds(3))
     with RunLog(path, pytest.fail):

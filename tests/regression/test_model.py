@@ -1,6 +1,7 @@
 """Saving, loading, predicting and printing."""
 
 import json
+import re
 
 import numpy as np
 import pandas as pd
@@ -69,6 +70,8 @@ def test_site_effects_need_the_site_to_predict():
         (lambda text: text.replace("log(z)", "open(z)"), "not allowed in a formula"),
         (lambda text: json.dumps(json.loads(text) | {"x": [1]}), "do not match"),
         (lambda text: json.dumps(json.loads(text) | {"df_resid": "many"}), "missing or wrong"),
+        (lambda text: re.sub(r'"x": \[[^,]+', '"x": [null', text), "coefficient is missing"),
+        (lambda text: re.sub(r'"x": \[[^,]+', '"x": [Infinity', text), "not finite"),
     ],
 )
 def test_a_damaged_or_newer_model_is_refused(model, tmp_path, edit, message):

@@ -66,7 +66,7 @@ class Federation(NamedTuple):
 
     @property
     def extra_memory(self) -> int:
-        """A bound: it is reached only when the replies come in the worst order."""
+        """Beyond an idle server's, if the replies come in the worst order."""
         held = self.window * self.reply_bytes + self.sites * CONNECTION_BYTES
         return held + WORKING_MATRICES * 8 * self.columns**2
 
@@ -89,9 +89,7 @@ def check(setting: Setting) -> None:
         f"{duration(constants.seconds_a_reply)} a reply, {duration(1e6 * constants.seconds_a_byte)} a MB"
     )
     row = "  {:>6}{:>9}{:>9}{:>9}{:>22}{:>26}{:>20}".format
-    print(
-        row("sites", "columns", "cond(A)", "rounds", "bytes", "server memory (at most)", "time"), flush=True
-    )
+    print(row("sites", "columns", "cond(A)", "rounds", "bytes", "server memory", "time"), flush=True)
     full = [
         Federation(10, 420, 1e6),
         Federation(100, 100),

@@ -24,5 +24,5 @@ def latency_case(setting: Setting) -> Case:
 
 def solve_from_afar(shards: list[Block], method: str) -> Run:
     seen = observe(shards, ROUND_TRIP, f"--method={method}", "--truth=ones", f"--tol={TOL}")
-    note = f"{seen.result['rounds']:,} rounds and {seen.result['setup_rounds']} of set-up"
+    note = f"rounds: {seen.result['rounds']:,}, and {seen.result['setup_rounds']} of set-up"
     return Run(seen.seconds, np.array(seen.result["x"]), note=note)

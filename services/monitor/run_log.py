@@ -91,7 +91,7 @@ def read_events(path: Path) -> Iterator[Event]:
                     f"{path}, line {number}: not an event of a run log, as --log writes"
                 ) from error
             raise InputError(
-                f"{path} has format_version {repr(version)[:20]}, and this release reads only {FORMAT_VERSION}"
+                f"{path} has format_version {repr(version)[:20]}, and this release reads {FORMAT_VERSION}"
             )
 
 

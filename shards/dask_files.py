@@ -87,7 +87,7 @@ def _open(matrix: Path, rhs: Path | None) -> Block:
     """A large .npy is mapped and not read. The numbers are checked later, a block at a time."""
     a, b = read_stored(matrix)
     if rhs is not None:
-        stored = read_stored(rhs)
+        stored = read_stored(rhs, is_vector=True)
         b = stored.a if stored.b is None else stored.b
     if b is None:
         raise InputError(f"{matrix} holds a matrix but no right-hand side: give one with --rhs")

@@ -25,7 +25,7 @@ def read_matrix(path: Path) -> Matrix:
 
 def read_vector(path: Path) -> Array:
     """The one row or one column in a file, or the b of a file that holds A and b."""
-    a, b = read_stored(path)
+    a, b = read_stored(path, is_vector=True)
     return checked_vector(a if b is None else b, str(path))
 
 
@@ -39,7 +39,7 @@ def holds_rhs(path: Path) -> bool:
     return _is_mat(path, start) and read_stored(path).b is not None
 
 
-def read_stored(path: Path) -> Stored:
+def read_stored(path: Path, is_vector: bool = False) -> Stored:
     # Each reader is imported only for its own files: an agent with a shard needs none of them.
     start = first_bytes(path)
     if start.startswith(NPY_MAGIC):
@@ -61,7 +61,7 @@ def read_stored(path: Path) -> Stored:
     _refuse_misnamed(path)
     from fedlsq.shards.matrix_text import read_matrix_text
 
-    return Stored(read_matrix_text(path))
+    return Stored(read_matrix_text(path, is_vector))
 
 
 def _is_mat(path: Path, start: bytes) -> bool:

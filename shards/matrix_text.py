@@ -7,18 +7,20 @@ import numpy as np
 import pandas as pd
 
 from fedlsq.shards.opening import quoted
+from fedlsq.shards.spelling import read_number
 from fedlsq.shards.table_columns import CellError, ColumnCleaner
 from fedlsq.shards.table_header import Heading, Sample
 from fedlsq.shards.table_options import TableOptions
+from fedlsq.shards.text_layout import NO_DELIMITER
 from fedlsq.shards.text_table import TextFile, TextTable
 from fedlsq.solvers.errors import InputError, PrivateInputError
 from fedlsq.solvers.exchange import Array
 
 
-def read_matrix_text(path: Path) -> Array:
+def read_matrix_text(path: Path, is_vector: bool) -> Array:
     try:
         file = TextFile(path, TableOptions())
-        _refuse_ambiguous(file, path)
+        _refuse_ambiguous(file, path, is_vector)
         if len(file.sample.records) == 1 and b"\n" not in file.data.strip():
             return _one_row(file, path)
         table = TextTable(file, _heading(file.sample))
@@ -69,7 +71,7 @@ def _one_row(file: TextFile, path: Path) -> Array:
     return row.to_numpy()[np.newaxis]
 
 
-def _refuse_ambiguous(file: TextFile, path: Path) -> None:
+def _refuse_ambiguous(file: TextFile, path: Path, is_vector: bool) -> None:
     first, *rows = (record.cells for record in file.sample.records)
     counts_up = len(first) > 1 and first == [str(at) for at in range(len(first))]
     if counts_up and rows and not any(cell.lstrip("-").isdecimal() for cell in rows[0]):
@@ -80,6 +82,13 @@ def _refuse_ambiguous(file: TextFile, path: Path) -> None:
     if file.delimiter == "," and any(_has_split_number(cells) for cells in [first, *rows]):
         raise InputError(
             f"{path}: its commas may be decimal marks or delimiters: save it with decimal points"
+        )
+    # Under a title, 1,2 or 1 200 may be one column or two. Only of a vector is it known which.
+    is_one_column = file.delimiter == NO_DELIMITER and bool(rows) and not is_vector
+    if is_one_column and all(read_number(cell) and set(cell) & set(", ") for cell, *_ in rows):
+        raise InputError(
+            f"{path}: each line may be one number or several: "
+            "remove its title, and write plain numbers, such as 1234.5"
         )
 
 

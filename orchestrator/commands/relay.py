@@ -50,7 +50,7 @@ def relay(
     elif guards != GuardFlags():
         raise InputError("--audit, --secure-sum and --peers guard a site's rows, and this relay has none")
     else:
-        for group in (reading, table, limits):
+        for group in (DataFlags(rhs=reading.rhs, dask=reading.dask), table, limits):
             refuse_given(group, "is about a site's rows, and this relay has none")
 
     async def serve() -> str:

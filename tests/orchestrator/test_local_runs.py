@@ -67,12 +67,15 @@ def test_ipg_meets_the_reference_error_after_300_rounds(data):
 
 @pytest.mark.parametrize("name", ["illc1033", "well1850", "qc324"])
 def test_public_matrices_agree_with_pooled_lapack(data, tmp_path, name):
-    a, rhs = scipy.io.mmread(data / f"matrices/{name}.mtx").toarray(), data / f"matrices/{name}_rhs1.mtx"
+    a, rhs = (
+        scipy.io.mmread(data / f"matrices/{name}.mtx", spmatrix=False).toarray(),
+        data / f"matrices/{name}_rhs1.mtx",
+    )
     if name == "qc324":
         scipy.io.mmwrite(rhs := tmp_path / "b.mtx", np.exp(1j * np.arange(324))[:, None])
     x = np.array(run_json("solve", data / f"matrices/{name}.mtx", "--rhs", rhs)["x"])
     x = x @ [1, 1j] if name == "qc324" else x
-    assert distance(x, np.linalg.lstsq(a, scipy.io.mmread(rhs).ravel(), rcond=None)[0]) < 1e-9
+    assert distance(x, np.linalg.lstsq(a, scipy.io.mmread(rhs, spmatrix=False).ravel(), rcond=None)[0]) < 1e-9
 
 
 @pytest.mark.parametrize("method", ["auto", "ipg"])

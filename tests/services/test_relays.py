@@ -6,7 +6,7 @@ import pytest
 
 import fedlsq
 from support.problems import conditioned, cut, distance, pooled
-from support.processes import free_address
+from support.processes import free_address, run
 
 
 async def start_relay(federation, name, agents, *flags, parent=None, bind=None):
@@ -91,3 +91,9 @@ async def test_masked_sums_pass_through_a_relay_on_keyed_links(federation, keys)
         await federation.agent(name, *keys.connecting(name, "east"), "--peers", keys.folder, address=relay.at)
     await federation.agent("a", *keys.connecting("a"), "--peers", keys.folder)
     assert distance((await server.result())["x"], pooled(list(federation.shards.values()))) < 1e-9
+
+
+def test_a_relay_without_rows_refuses_options_for_them():
+    done = run("relay", "--name", "east", "--agents", 1, "--bind", free_address(), "--min-rows", 50)
+    assert done.returncode == 2
+    assert "--min-rows is about a site's rows" in done.stderr

@@ -172,7 +172,7 @@ def test_continue_is_refused():
 async def test_bcsstm07_keeps_its_digits_through_a_killed_agent_and_a_killed_server(
     federation, data, tmp_path
 ):
-    a = scipy.io.mmread(data / "matrices/bcsstm07.mtx").toarray()
+    a = scipy.io.mmread(data / "matrices/bcsstm07.mtx", spmatrix=False).toarray()
     federation.hold(cut(a, a @ np.ones(420), 3))
     flags = ["--secure-sum", "--checkpoint", tmp_path / "run", "--checkpoint-every", 0]
     server, victim = await federation.server(*flags), await federation.agent("c")

@@ -75,7 +75,9 @@ def test_a_file_with_both_sides(tmp_path, name, save):
 
 def test_suitesparse_mat_equals_its_matrix_market_twin(data):
     path = data / "matrices/bcsstm07.mat"
-    assert np.array_equal(dense(read_matrix(path)), scipy.io.mmread(path.with_suffix(".mtx")).toarray())
+    assert np.array_equal(
+        dense(read_matrix(path)), scipy.io.mmread(path.with_suffix(".mtx"), spmatrix=False).toarray()
+    )
     assert not holds_rhs(path)
 
 

@@ -28,7 +28,7 @@ CASES = [
 
 @cache
 def load(data, name):
-    a = scipy.sparse.csr_array(scipy.io.mmread(data / f"matrices/{name}.mtx"), dtype=float)
+    a = scipy.sparse.csr_array(scipy.io.mmread(data / f"matrices/{name}.mtx", spmatrix=False), dtype=float)
     return a, a @ np.ones(a.shape[1])
 
 

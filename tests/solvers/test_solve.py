@@ -21,7 +21,7 @@ def pooled_qr(a, b):
 
 @pytest.fixture(scope="module")
 def bcsstm07(data):
-    a = scipy.sparse.csr_array(scipy.io.mmread(data / "matrices/bcsstm07.mtx"))
+    a = scipy.sparse.csr_array(scipy.io.mmread(data / "matrices/bcsstm07.mtx", spmatrix=False))
     return cut(a, a @ np.ones(420), 10)
 
 

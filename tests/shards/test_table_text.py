@@ -147,7 +147,8 @@ def test_cells(table, content, options, x):
         ("x,y\n1,2\n", {"text": ("z",)}, "no column 'z'"),
         ("x,y\n1,2\n", {"header_row": 9}, "--header-row"),
         ("x,größe\n1,a\n".encode() + b"2,\xff\n", {}, "line 3 is not valid utf-8"),
-        (gzip.compress(CLEAN.encode())[:-9], {}, "truncated"),
+        # The bytes name the test, so they must not hold the time: each worker collects on its own.
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-9], {}, "truncated"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR", {}, "not text"),
         ("\n \n", {}, "empty"),
     ],

@@ -5,7 +5,7 @@ from itertools import accumulate
 from typing import Any
 
 from fedlsq.shards.dask_rows import DaskRows, DaskSite, Piece, kept
-from fedlsq.shards.matrix_checks import checked_matrix, checked_vector
+from fedlsq.shards.matrix_checks import check_pair, check_vector_shape, checked_matrix, checked_vector
 from fedlsq.solvers.errors import InputError, import_extra
 
 dask_array = import_extra("dask.array", "dask", "Dask support")
@@ -17,12 +17,8 @@ def dask_site(a: Any, b: Any, label: str) -> DaskSite:
     a = _sized(a, labels[0]) if hasattr(a, "dask") else dask_array.from_array(checked_matrix(a, labels[0]))
     b = _sized(b, labels[1]) if hasattr(b, "dask") else dask_array.from_array(checked_vector(b, labels[1]))
     a = a[:, None] if a.ndim == 1 else a
-    if b.ndim == 2 and 1 not in b.shape:
-        raise InputError(f"{labels[1]} is {b.shape[0]} x {b.shape[1]}, but a vector is one row or one column")
-    if a.shape[1] == 0:
-        raise InputError(f"{labels[0]} has no columns")
-    if a.shape[0] != b.size:
-        raise InputError(f"{labels[0]} has {a.shape[0]:,} rows, but b has {b.size:,}")
+    check_vector_shape(b.shape, labels[1])
+    check_pair(a.shape, b.size, labels[0], "b")
     if len(a.chunks[1]) > 1:
         # Whole rows in blocks of the same height could be far larger than the chunks were.
         a = a.rechunk({0: max(1, math.prod(a.chunksize) // a.shape[1]), 1: -1})

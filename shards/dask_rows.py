@@ -2,7 +2,6 @@
 
 import copy
 import hashlib
-import re
 import time
 import warnings
 from collections.abc import Iterator, Sequence
@@ -131,11 +130,9 @@ def _wait(client: Any, futures: list[Any]) -> None:
 def _fault(block: Block, shape: tuple[int, int], labels: tuple[str, str], start: int) -> str | None:
     """Returned and not raised, so that the first of several is reported whichever worker is fastest."""
     try:
-        a, b = checked_matrix(block[0], labels[0]), checked_vector(block[1], labels[1])
+        a, b = checked_matrix(block[0], labels[0], start), checked_vector(block[1], labels[1], start)
     except InputError as error:
-        return re.sub(
-            r"\d+(?=, column \d+ \(counting from 1\)$)", lambda row: f"{int(row[0]) + start}", str(error)
-        )
+        return str(error)
     if a.shape != shape or len(b) != shape[0]:
         return f"{labels[0]} or its b has a block, from row {start + 1}, of another shape than Dask was told"
     return None

@@ -23,8 +23,11 @@ def check_extent(shape: tuple[int, ...], entries: int, label: str) -> None:
         raise InputError(f"{label} claims to be {size} but has only {entries:,} entries: its size is wrong")
 
 
-def checked_matrix(values: Any, label: str) -> Matrix:
-    """`values` as a 2-D array or a CSR array of finite numbers. A flat array is one column."""
+def checked_matrix(values: Any, label: str, rows_before: int = 0) -> Matrix:
+    """`values` as a 2-D array or a CSR array of finite numbers. A flat array is one column.
+
+    For a block of a larger matrix, `rows_before` makes a message count the rows of the whole.
+    """
     matrix = _as_csr(values, label) if scipy.sparse.issparse(values) else _as_dense(values, label)
     if matrix.ndim not in (1, 2):
         raise InputError(f"{label} has {matrix.ndim} dimensions, but a matrix has 2 and a vector 1")
@@ -34,18 +37,29 @@ def checked_matrix(values: Any, label: str) -> Matrix:
     if cell := _first_not_finite(matrix):
         row, column = cell
         fault = "NaN or a missing value" if np.isnan(matrix[row, column]) else "an infinite value"
-        raise InputError(f"{label} has {fault} at row {row + 1}, column {column + 1} (counting from 1)")
+        place = f"row {rows_before + row + 1}, column {column + 1}"
+        raise InputError(f"{label} has {fault} at {place} (counting from 1)")
     return matrix
 
 
-def checked_vector(values: Any, label: str) -> Array:
+def checked_vector(values: Any, label: str, rows_before: int = 0) -> Array:
     """`values`, which is flat, one row or one column, as a flat array of finite numbers."""
-    matrix = checked_matrix(values, label)
-    if 1 not in matrix.shape:
-        rows, columns = matrix.shape
-        raise InputError(f"{label} is {rows} x {columns}, but a vector is one row or one column")
+    matrix = checked_matrix(values, label, rows_before)
+    check_vector_shape(matrix.shape, label)
     vector: Array = (matrix.toarray() if scipy.sparse.issparse(matrix) else matrix).reshape(-1)
     return vector
+
+
+def check_vector_shape(shape: tuple[int, ...], label: str) -> None:
+    if len(shape) == 2 and 1 not in shape:
+        raise InputError(f"{label} is {shape[0]} x {shape[1]}, but a vector is one row or one column")
+
+
+def check_pair(a_shape: tuple[int, ...], b_size: int, a_label: str, b_label: str) -> None:
+    if a_shape[1] == 0:
+        raise InputError(f"{a_label} has no columns")
+    if a_shape[0] != b_size:
+        raise InputError(f"{a_label} has {a_shape[0]:,} rows, but {b_label} has {b_size:,}")
 
 
 def _as_dense(values: Any, label: str) -> Array:

@@ -10,7 +10,7 @@ import scipy.sparse
 
 from fedlsq.shards.atomic import write_atomically
 from fedlsq.shards.mapped import array_rows
-from fedlsq.shards.matrix_checks import checked_matrix, checked_vector
+from fedlsq.shards.matrix_checks import check_pair, checked_matrix, checked_vector
 from fedlsq.shards.matrix_files import holds_rhs, read_stored, read_vector
 from fedlsq.shards.numpy_files import save_shard
 from fedlsq.solvers.errors import InputError
@@ -85,10 +85,7 @@ def write_shard(path: Path, rows: ArrayRows) -> None:
 
 
 def _paired(a: Matrix, b: Array, a_label: str, b_label: str) -> ArrayRows:
-    if a.shape[1] == 0:
-        raise InputError(f"{a_label} has no columns")
-    if a.shape[0] != len(b):
-        raise InputError(f"{a_label} has {a.shape[0]:,} rows, but {b_label} has {len(b):,}")
+    check_pair(a.shape, len(b), a_label, b_label)
     return array_rows(a, b)
 
 

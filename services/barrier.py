@@ -24,7 +24,6 @@ class RoundBarrier:
         self._invited = 0
         self._early: dict[str, Reply] = {}
         self.owing: set[str] = set()
-        self.is_complete = not members
         is_sum = isinstance(query, Request)
         self._total: dict[str, Any] = zeros(query.slots) if isinstance(query, Request) else {}
         reply_bytes = query.reply_bytes if isinstance(query, Request) else 0
@@ -50,7 +49,6 @@ class RoundBarrier:
             else:
                 self._total.update(ready.reports)
             self._added += 1
-            self.is_complete = self._added == len(self._order)
         return True
 
     def _check(self, reply: Reply, sites: Collection[str]) -> None:
@@ -60,6 +58,10 @@ class RoundBarrier:
             check_share(reply.arrays, self.query.slots)
         elif reply.reports.keys() != set(sites):
             raise BadMessageError("the reply reports on other sites than the sender's own")
+
+    @property
+    def is_complete(self) -> bool:
+        return self._added == len(self._order)
 
     def total(self) -> dict[str, Any]:
         assert self.is_complete

@@ -42,7 +42,6 @@ class Coordinator:
         self._started = self._last_tick = now
         self._query: Request | Survey | None = None
         self._barrier: RoundBarrier | None = None
-        self._members: dict[str, tuple[str, ...]] = {}
         self._sites: tuple[str, ...] = ()
         self._debts: dict[str, _Debt] = {}
         self._losses: dict[str, int] = {}
@@ -218,9 +217,8 @@ class Coordinator:
             self._number += 1
             task = to_task(query, Ticket(epoch=self._epoch, number=self._number), self.roster.dropped)
             members = {member.name: tuple(member.sites) for member in self.roster.members.values()}
-            if members != self._members:
-                self._members, self._sites = members, tuple(self.roster.fingerprints())
-            self._barrier, self._debts = RoundBarrier(query, task, members), {}
+            self._barrier = RoundBarrier(query, task, members)
+            self._sites, self._debts = tuple(self.roster.fingerprints()), {}
         barrier = self._barrier
         for name in barrier.invite():
             self._debts[name] = _Debt(now)

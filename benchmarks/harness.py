@@ -17,6 +17,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 from threadpoolctl import threadpool_info
 
+from fedlsq.orchestrator.cores import core_count
 from fedlsq.solvers.exchange import Array
 
 T = TypeVar("T")
@@ -137,7 +138,7 @@ def hardware() -> str:
         with suppress(PackageNotFoundError):
             packages.append(f"{name} {version(name)}")
     return (
-        f"{model[1] if model else platform.machine()}, {len(os.sched_getaffinity(0))} cores, "
+        f"{model[1] if model else platform.machine()}, {core_count()} cores, "
         f"{memory:.0f} GiB, load {os.getloadavg()[0]:.1f} at the start\n"
         f"Python {platform.python_version()}, {', '.join(packages)}\n{', '.join(sorted(pools))}"
     )

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse
 
 from fedlsq.solvers.exchange import Array, Sums
-from fedlsq.solvers.rows import Matrix, adjoint
+from fedlsq.solvers.rows import Matrix, adjoint, squared_norm
 
 # A share's head is this short, so that the heads of all blocks and sites add up without rounding.
 _SHARE_BITS = 26
@@ -30,7 +30,7 @@ def fine_gradient_of(x: Array, a: Matrix, b: Array) -> Sums:
     exact = adjoint(a_head) @ r_head
     head = _rounded(exact, _exponent(abs(exact)) - _SHARE_BITS)
     remainder = (exact - head) + (adjoint(a_head) @ r_tail + adjoint(a_tail) @ residual)
-    return {"gradient": head, "remainder": remainder, "squares": np.asarray(np.vdot(residual, residual).real)}
+    return {"gradient": head, "remainder": remainder, "squares": squared_norm(residual)}
 
 
 def _split_columns(a: Matrix, bits: int) -> tuple[Matrix, Matrix, Array]:

@@ -11,16 +11,12 @@ from fedlsq.solvers.exchange import Array, Request, Sums, is_finite, zeros
 from fedlsq.solvers.fine_gradient import fine_gradient_of
 from fedlsq.solvers.fit_sums import FIT_OPERATIONS
 from fedlsq.solvers.row_space import row_space
-from fedlsq.solvers.rows import Matrix, Rows, adjoint, block_rows
+from fedlsq.solvers.rows import Matrix, Rows, adjoint, block_rows, squared_norm
 
 Operation = Callable[[Rows, Request], Sums]
 
 # Stands in for a column's sum of squares where that underflowed, so that it is not taken for zero.
 UNDERFLOW_MARK = 1e-300
-
-
-def squared_norm(vector: Array) -> Array:
-    return np.asarray(np.vdot(vector, vector).real)
 
 
 def pack_triangle(matrix: Array) -> Array:

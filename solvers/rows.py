@@ -34,6 +34,10 @@ def adjoint(a: Matrix) -> Matrix:
     return kept["fedlsq_adjoint"]
 
 
+def squared_norm(vector: Array) -> Array:
+    return np.asarray(np.vdot(vector, vector).real)
+
+
 def block_rows(columns: int) -> int:
     return max(MIN_BLOCK_ROWS, BLOCK_NUMBERS // max(columns, 1))
 

@@ -4,7 +4,6 @@ import json
 import os
 import re
 import signal
-import socket
 import time
 import urllib.request
 from contextlib import suppress
@@ -15,6 +14,7 @@ import pytest
 
 from support.podman import Podman, locked_versions
 from support.problems import distance, pooled
+from support.processes import free_address
 from support.repository import copy_work_tree
 
 pytestmark = [pytest.mark.container, pytest.mark.timeout(1800)]
@@ -37,9 +37,7 @@ def until(condition, describe=lambda: ""):
 class Stack:
     def __init__(self, podman, clone):
         self.podman, self.clone = podman, clone
-        with socket.socket() as probe:
-            probe.bind(("127.0.0.1", 0))
-            self.port = str(probe.getsockname()[1])
+        self.port = free_address().rpartition(":")[2]
 
     def compose(self, *args, **variables):
         return self.podman.compose(self.clone, *args, MONITOR_PORT=self.port, **variables)

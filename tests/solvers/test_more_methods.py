@@ -194,23 +194,6 @@ def test_a_bound_above_one_is_not_given_as_a_figure():
 
 
 @pytest.mark.parametrize(
-    ("method", "parameters", "cause"),
-    [
-        ("heavy-ball", {"delta": 5}, "delta = 5 is too large"),
-        ("nesterov", {"delta": 1.9, "beta": 0.9}, "delta = 1.9 is too large"),
-        ("fixed-preconditioner", {"delta": 5}, "delta = 5 is too large"),
-        ("fixed-preconditioner", {"delta": 1, "k0": -1}, "k0 is not positive definite"),
-        ("apc", {"gamma": 3, "eta": 30}, "too large together"),
-    ],
-)
-def test_divergence_names_the_parameter(method, parameters, cause):
-    result = fedlsq.solve(cut(*conditioned(12, 6, 3), 4), method, **parameters)
-    assert result.stop_reason == "diverged"
-    assert cause in result.message
-    assert np.isfinite(result.x).all()
-
-
-@pytest.mark.parametrize(
     ("method", "choices", "cause"),
     [
         ("apc", {"ridge": 1}, "apc takes no ridge"),

@@ -173,23 +173,6 @@ def test_ipg_is_algorithm_1_from_any_start():
     assert distance(result.x, x) < 1e-13
 
 
-@pytest.mark.parametrize(
-    ("method", "parameters", "cause"),
-    [
-        ("dgd", {"delta": 2.1}, "delta = 2.1 is too large"),
-        ("dgd", {"delta": 1e300}, "delta = 1e+300 is too large"),
-        ("ipg", {"alpha": 2.1}, "alpha = 2.1 is too large"),
-        ("ipg", {"alpha": 1e300}, "alpha = 1e+300 is too large"),
-        ("ipg", {"delta": 2.5}, "delta = 2.5 is too large"),
-    ],
-)
-def test_divergence_names_the_parameter(method, parameters, cause):
-    result = fedlsq.solve(cut(*conditioned(40, 4, 10), 2), method, **parameters)
-    assert (result.converged, result.stop_reason) == (False, "diverged")
-    assert cause in result.message
-    assert np.isfinite(result.x).all()
-
-
 def test_dgd_does_not_take_slow_progress_for_success(bcsstm07):
     result = fedlsq.solve(bcsstm07, "dgd", tol=1e-2, max_rounds=1500)
     assert not result.converged

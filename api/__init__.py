@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from fedlsq import theory
-    from fedlsq.orchestrator.fit_library import fit, fit_async
-    from fedlsq.orchestrator.library import solve, solve_async
-    from fedlsq.orchestrator.model import Model
-    from fedlsq.orchestrator.result import Result
+    from fedlsq.fitting import fit, fit_async
+    from fedlsq.orchestrator.results.model import Model
+    from fedlsq.orchestrator.results.result import Result
     from fedlsq.solvers.errors import FederationError, FedlsqError, InputError
+    from fedlsq.solving import solve, solve_async
 
 __all__ = [
     "FederationError",
@@ -32,12 +32,12 @@ _HOMES = {
     "FederationError": "solvers.errors",
     "FedlsqError": "solvers.errors",
     "InputError": "solvers.errors",
-    "Model": "orchestrator.model",
-    "Result": "orchestrator.result",
-    "fit": "orchestrator.fit_library",
-    "fit_async": "orchestrator.fit_library",
-    "solve": "orchestrator.library",
-    "solve_async": "orchestrator.library",
+    "Model": "orchestrator.results.model",
+    "Result": "orchestrator.results.result",
+    "fit": "fitting",
+    "fit_async": "fitting",
+    "solve": "solving",
+    "solve_async": "solving",
 }
 
 if not TYPE_CHECKING:

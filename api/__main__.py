@@ -1,6 +1,6 @@
 """`python -m fedlsq`."""
 
-from fedlsq.orchestrator.cli import main
+from fedlsq.orchestrator.cli.main import main
 
 if __name__ == "__main__":
     main()

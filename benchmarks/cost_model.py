@@ -15,7 +15,7 @@ from benchmarks.distant import Observed, observe
 from benchmarks.harness import BenchmarkError, Setting, duration, isolated
 from benchmarks.problems import conditioned, cut
 from fedlsq.messages.text import format_bytes
-from fedlsq.services.barrier import IN_FLIGHT_BYTES
+from fedlsq.services.rounds.barrier import IN_FLIGHT_BYTES
 
 ROUND_TRIP, TOL = 0.05, 1e-8
 # Of one message, with its framing; and of one connection, with the hello and the welcome.

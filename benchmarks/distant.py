@@ -15,13 +15,13 @@ from threadpoolctl import threadpool_limits
 from benchmarks.commands import FEDLSQ
 from benchmarks.harness import BenchmarkError, forked, memory_bytes
 from benchmarks.round_peers import free_port
-from fedlsq.services import loops
-from fedlsq.services.address import Address
-from fedlsq.services.agent import run_agent
-from fedlsq.services.responder import Responder
-from fedlsq.services.uplink import UplinkSettings
+from fedlsq.services.agent.answers import Responder
+from fedlsq.services.agent.service import run_agent
+from fedlsq.services.network import loops
+from fedlsq.services.network.address import Address
+from fedlsq.services.network.child import UplinkSettings
 from fedlsq.shards.matrix_site import MatrixSite
-from fedlsq.solvers.rows import ArrayRows, Block
+from fedlsq.solvers.sums.rows import ArrayRows, Block
 
 HOST = "127.0.0.1"
 # Beyond this many agents, each process runs several, every one with its own connection.

@@ -17,7 +17,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 from threadpoolctl import threadpool_info
 
-from fedlsq.orchestrator.cores import core_count
+from fedlsq.orchestrator.local.cores import core_count
 from fedlsq.solvers.exchange import Array
 
 T = TypeVar("T")

@@ -5,7 +5,7 @@ import numpy as np
 from benchmarks.distant import observe
 from benchmarks.harness import Case, Contender, Run, Setting, Target, isolated
 from benchmarks.problems import paper_matrix, shards_for_ones
-from fedlsq.solvers.rows import Block
+from fedlsq.solvers.sums.rows import Block
 
 ROUND_TRIP, TOL, AGENTS = 0.05, 1e-4, 10
 

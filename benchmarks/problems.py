@@ -8,9 +8,9 @@ import scipy.io
 import scipy.sparse
 
 from benchmarks.harness import BenchmarkError, Setting
-from fedlsq.shards.matrix_files import read_matrix
+from fedlsq.shards.matrices.files import read_matrix
 from fedlsq.solvers.exchange import Array
-from fedlsq.solvers.rows import Block, Matrix
+from fedlsq.solvers.sums.rows import Block, Matrix
 
 
 def paper_matrix(setting: Setting) -> Path:

@@ -13,15 +13,15 @@ from benchmarks.harness import Case, Contender, Run, Setting, Target, isolated
 from benchmarks.problems import paper_matrix, shards_for_ones
 from benchmarks.workloads import Workload
 from fedlsq.messages.events import Event, RoundEvent
-from fedlsq.orchestrator.local import LocalSettings, run_local
-from fedlsq.orchestrator.solve_job import SolveJob
+from fedlsq.orchestrator.jobs.solve import SolveJob
+from fedlsq.orchestrator.local.run import LocalSettings, run_local
 from fedlsq.services.job import Tally
 from fedlsq.shards.matrix_site import MatrixSite
 from fedlsq.solvers.exchange import Array, Request, Slot, Steps
 from fedlsq.solvers.journal import Journal
-from fedlsq.solvers.operations import OPERATIONS
 from fedlsq.solvers.options import Options
-from fedlsq.solvers.rows import ArrayRows, Block
+from fedlsq.solvers.sums.operations import OPERATIONS
+from fedlsq.solvers.sums.rows import ArrayRows, Block
 
 AGENTS, SIZE = 10, 420
 

@@ -10,7 +10,7 @@ import scipy.sparse.linalg
 
 from benchmarks.harness import Run
 from fedlsq.solvers.exchange import Array
-from fedlsq.solvers.rows import Block, Matrix
+from fedlsq.solvers.sums.rows import Block, Matrix
 
 # Rounds that are not timed: connections are made and buffers grow in them.
 WARM_UP = 5

@@ -12,10 +12,10 @@ from pathlib import Path
 
 import numpy as np
 
-from fedlsq.services.keys import KeyRole, generate
+from fedlsq.services.network.keys import KeyRole, generate
 from fedlsq.shards.atomic import write_atomically
 from fedlsq.shards.matrix_site import split_rows, write_shard
-from fedlsq.solvers.rows import ArrayRows
+from fedlsq.solvers.sums.rows import ArrayRows
 
 ROWS, COLUMNS = 3000, 20
 # Of AᵀA: gradient descent then takes long enough to be watched, and still gets there.

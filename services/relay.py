@@ -7,14 +7,14 @@ from typing import NamedTuple
 from fedlsq.messages.events import Event, SiteEvent
 from fedlsq.messages.models import Failure, Stop, Task
 from fedlsq.messages.shares import add_share, to_query
-from fedlsq.services.address import Address
-from fedlsq.services.conductor import Listener
-from fedlsq.services.hub import Hub
+from fedlsq.services.agent.answers import Responder, to_reply
 from fedlsq.services.job import Tally
-from fedlsq.services.loops import TICK_SECONDS, in_thread
-from fedlsq.services.policy import Policy
-from fedlsq.services.responder import Responder, to_reply
-from fedlsq.services.uplink import Uplink, UplinkSettings
+from fedlsq.services.job_runner import Listener
+from fedlsq.services.network.address import Address
+from fedlsq.services.network.child import Uplink, UplinkSettings
+from fedlsq.services.network.loops import TICK_SECONDS, in_thread
+from fedlsq.services.network.parent import Hub
+from fedlsq.services.rounds.policy import Policy
 from fedlsq.solvers.errors import FederationError, InputError
 from fedlsq.solvers.exchange import Request, check_finite
 

@@ -9,13 +9,13 @@ import numpy as np
 import scipy.sparse
 
 from fedlsq.shards.atomic import write_atomically
-from fedlsq.shards.mapped import array_rows
-from fedlsq.shards.matrix_checks import check_pair, checked_matrix, checked_vector
-from fedlsq.shards.matrix_files import holds_rhs, read_stored, read_vector
-from fedlsq.shards.numpy_files import save_shard
+from fedlsq.shards.matrices.checks import check_pair, checked_matrix, checked_vector
+from fedlsq.shards.matrices.files import holds_rhs, read_stored, read_vector
+from fedlsq.shards.matrices.mapped import array_rows
+from fedlsq.shards.matrices.numpy import save_shard
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Array, Report
-from fedlsq.solvers.rows import ArrayRows, Matrix, Rows
+from fedlsq.solvers.sums.rows import ArrayRows, Matrix, Rows
 
 __all__ = ["MatrixSite", "checked_rows", "holds_rhs", "read_rows", "split_rows", "write_shard"]
 

@@ -3,7 +3,7 @@
 from typing import Protocol
 
 from fedlsq.solvers.exchange import Report
-from fedlsq.solvers.rows import Rows
+from fedlsq.solvers.sums.rows import Rows
 
 
 class Site(Protocol):

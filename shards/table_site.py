@@ -6,16 +6,16 @@ from collections import Counter
 import numpy as np
 import pandas as pd
 
-from fedlsq.shards.design import MAX_WIDTH, Design, merge_levels, read_design
-from fedlsq.shards.design_rows import DesignRows, complete_cases
-from fedlsq.shards.expressions import is_boolean
-from fedlsq.shards.limits import NO_LIMITS, Limits
+from fedlsq.shards.disclosure.limits import NO_LIMITS, Limits
+from fedlsq.shards.formulas.design import MAX_WIDTH, Design, merge_levels, read_design
+from fedlsq.shards.formulas.design_rows import DesignRows, complete_cases
+from fedlsq.shards.formulas.expressions import is_boolean
 from fedlsq.shards.opening import quoted
-from fedlsq.shards.table_options import column_key
-from fedlsq.shards.table_parts import Columns
+from fedlsq.shards.tables.parts import Columns
+from fedlsq.shards.text.options import column_key
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Report
-from fedlsq.solvers.rows import BLOCK_NUMBERS, Rows
+from fedlsq.solvers.sums.rows import BLOCK_NUMBERS, Rows
 
 _NOT_A_MATRIX = "this site holds a table, so the server needs a --formula"
 # Fewer distinct values than this are left for the server to judge, which sees all sites.

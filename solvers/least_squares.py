@@ -5,16 +5,16 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from fedlsq.solvers import ipg_factored
 from fedlsq.solvers.exchange import Array, Steps
-from fedlsq.solvers.ipg_factored import FactoredState, Goal, IpgFactored
-from fedlsq.solvers.iteration import Iteration
 from fedlsq.solvers.journal import Journal
-from fedlsq.solvers.methods import ITERATIVE, choose_method
+from fedlsq.solvers.methods import ipg_factored
+from fedlsq.solvers.methods.catalogue import ITERATIVE, choose_method
+from fedlsq.solvers.methods.ipg_factored import FactoredState, Goal, IpgFactored
+from fedlsq.solvers.methods.iteration import Iteration
 from fedlsq.solvers.options import DEFAULT_TOL, Options
+from fedlsq.solvers.probes.probes import Study
 from fedlsq.solvers.problem import EPSILON, Problem
 from fedlsq.solvers.stopping import Gauge, Stop, true_error
-from fedlsq.solvers.study import Study
 
 
 @dataclass(eq=False)

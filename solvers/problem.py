@@ -8,8 +8,8 @@ import scipy.linalg
 import scipy.sparse
 
 from fedlsq.solvers.exchange import Array, Request, Slot, Steps, Sums
-from fedlsq.solvers.operations import evaluate
-from fedlsq.solvers.rows import ArrayRows
+from fedlsq.solvers.sums.operations import evaluate
+from fedlsq.solvers.sums.rows import ArrayRows
 
 EPSILON = float(np.finfo(np.float64).eps)
 

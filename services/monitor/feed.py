@@ -9,9 +9,9 @@ from typing import NamedTuple
 from fedlsq.messages.codec import BadMessageError, Frame, VersionError, decode
 from fedlsq.messages.events import EndEvent, Event, Status
 from fedlsq.messages.models import Batch, Refuse, Watch
-from fedlsq.services.address import Address
-from fedlsq.services.dialer import Dialer
-from fedlsq.services.keys import Credentials
+from fedlsq.services.network.address import Address
+from fedlsq.services.network.connecting_socket import Dialer
+from fedlsq.services.network.keys import Credentials
 from fedlsq.solvers.errors import FederationError
 
 _ASK_AGAIN_SECONDS = 1.5

@@ -15,12 +15,12 @@ from aiohttp.typedefs import Handler
 from prometheus_client import CollectorRegistry
 from prometheus_client.exposition import choose_encoder
 
-from fedlsq.services.address import Address
 from fedlsq.services.monitor import wording
 from fedlsq.services.monitor.board import Board
 from fedlsq.services.monitor.curve import norms
 from fedlsq.services.monitor.metrics import BoardCollector
 from fedlsq.services.monitor.outcome import result_table
+from fedlsq.services.network.address import Address
 from fedlsq.solvers.errors import InputError
 
 _ASSETS = {

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import fedlsq
-from fedlsq.services.keys import Credentials, generate, read_public
+from fedlsq.services.network.keys import Credentials, generate, read_public
 from support.problems import conditioned, cut, write_shards
 from support.processes import free_address
 from support.puppets import Puppet

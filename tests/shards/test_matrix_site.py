@@ -7,8 +7,9 @@ import pandas as pd
 import pytest
 import scipy.sparse
 
-from fedlsq.shards import mapped
-from fedlsq.shards.matrix_site import MatrixSite, checked_rows, holds_rhs, read_rows, split_rows, write_shard
+from fedlsq.shards.matrices import mapped
+from fedlsq.shards.matrices.files import holds_rhs
+from fedlsq.shards.matrix_site import MatrixSite, checked_rows, read_rows, split_rows, write_shard
 from fedlsq.solvers.errors import InputError
 
 A = np.array([[1, 0], [0, 1], [1, 1]])

@@ -7,11 +7,11 @@ from hypothesis import strategies as st
 
 import fedlsq
 from fedlsq import theory
-from fedlsq.solvers.ipg import Ipg
-from fedlsq.solvers.operations import evaluate
+from fedlsq.solvers.methods.ipg import Ipg
 from fedlsq.solvers.options import Options
 from fedlsq.solvers.problem import Problem
-from fedlsq.solvers.rows import ArrayRows
+from fedlsq.solvers.sums.operations import evaluate
+from fedlsq.solvers.sums.rows import ArrayRows
 from support.problems import conditioned, cut, distance, pooled
 
 CASES = {

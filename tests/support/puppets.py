@@ -3,13 +3,13 @@
 import asyncio
 from contextlib import suppress
 
-from fedlsq.services.address import Address
-from fedlsq.services.keys import Credentials
-from fedlsq.services.responder import Responder
-from fedlsq.services.uplink import Uplink, UplinkSettings
+from fedlsq.services.agent.answers import Responder
+from fedlsq.services.network.address import Address
+from fedlsq.services.network.child import Uplink, UplinkSettings
+from fedlsq.services.network.keys import Credentials
 from fedlsq.shards.matrix_site import MatrixSite, checked_rows
-from fedlsq.shards.table_files import frame_table
 from fedlsq.shards.table_site import TableSite
+from fedlsq.shards.tables.files import frame_table
 from support.processes import PATIENCE
 
 

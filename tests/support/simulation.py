@@ -6,11 +6,11 @@ from functools import partial
 from itertools import count
 
 from fedlsq.messages.models import Hello
-from fedlsq.services.conductor import Conductor
-from fedlsq.services.coordinator import Coordinator
-from fedlsq.services.instructions import Finish, Redial, Release, Send, Work
-from fedlsq.services.responder import Responder
-from fedlsq.services.session import Session
+from fedlsq.services.agent.answers import Responder
+from fedlsq.services.job_runner import Conductor
+from fedlsq.services.rounds.child import Session
+from fedlsq.services.rounds.instructions import Finish, Redial, Release, Send, Work
+from fedlsq.services.rounds.parent import Coordinator
 
 TICK = 0.2
 # Faults stop here, so that a run which can finish must.

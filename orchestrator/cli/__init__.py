@@ -1,0 +1,1 @@
+"""The `fedlsq` command: a file for each subcommand. Nothing imports it."""

@@ -1,0 +1,100 @@
+"""The groups of options for tables and formulas. Nothing here imports pandas until it is used."""
+
+import csv
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Option
+
+from fedlsq.shards.text.options import TableOptions
+from fedlsq.solvers.errors import InputError
+from fedlsq.solvers.options import Options
+
+if TYPE_CHECKING:
+    from fedlsq.orchestrator.jobs.fit import FitJob
+    from fedlsq.shards.disclosure.limits import Limits
+
+
+def _names(text: str | None) -> tuple[str, ...] | None:
+    """Comma-separated names. One that holds a comma goes in double quotes."""
+    if text is None:
+        return None
+    return tuple(name.strip() for row in csv.reader(text.splitlines(), skipinitialspace=True) for name in row)
+
+
+def refuse_given(group: object, reason: str) -> None:
+    """An option that would be ignored is an error."""
+    for name, default in vars(type(group)()).items():
+        if getattr(group, name) not in (default, []):
+            raise InputError(f"--{name.replace('_', '-')} {reason}")
+
+
+@dataclass(frozen=True)
+class TableFlags:
+    columns: Annotated[
+        str | None, Option(metavar="A,B,...", help="The columns' names, for a table with no header.")
+    ] = None
+    delimiter: Annotated[
+        str | None, Option(metavar="MARK", help="comma, semicolon, tab, space or a mark. [default: detected]")
+    ] = None
+    decimal: Annotated[str | None, Option(metavar="point|comma", help="[default: detected]")] = None
+    encoding: Annotated[str | None, Option(metavar="NAME", help="Such as cp1250. [default: detected]")] = None
+    sheet: Annotated[str | None, Option(metavar="NAME", help="The sheet of a workbook.")] = None
+    header_row: Annotated[int | None, Option(metavar="N", help="The header's row, from 1.")] = None
+    missing: Annotated[
+        list[str] | None, Option(metavar="WORD", help="A further word or number for missing. Repeatable.")
+    ] = None
+    text: Annotated[
+        list[str] | None, Option(metavar="COLUMN", help="Read this column as categories. Repeatable.")
+    ] = None
+
+    def options(self) -> TableOptions:
+        lists: dict[str, Any] = {
+            "columns": _names(self.columns),
+            "missing": tuple(self.missing or ()),
+            "text": tuple(self.text or ()),
+        }
+        return TableOptions(**vars(self) | lists)
+
+
+@dataclass(frozen=True)
+class FitFlags:
+    weights: Annotated[str | None, Option(metavar="COLUMN", help="Weights, proportional to 1/variance.")] = (
+        None
+    )
+    cov: Annotated[
+        str, Option(metavar="TYPE", help="Standard errors: nonrobust, HC0, HC1, HC3, or cluster (by site).")
+    ] = "nonrobust"
+    site_effects: Annotated[bool, Option("--site-effects", help="Add a fixed effect for each site.")] = False
+    test: Annotated[
+        list[str] | None,
+        Option(metavar="HYPOTHESIS", help='A Wald test, such as "a = b, c = 0". Repeatable.'),
+    ] = None
+
+    def job(self, formula: str, options: Options) -> "FitJob":
+        from fedlsq.orchestrator.jobs.fit import FitJob
+
+        return FitJob(formula, options, self.weights, self.cov, self.site_effects, tuple(self.test or ()))
+
+
+@dataclass(frozen=True)
+class LimitFlags:
+    min_rows: Annotated[
+        int, Option(metavar="N", min=0, help="Refuse a fit on fewer complete rows of this table.")
+    ] = 10
+    min_level_rows: Annotated[
+        int, Option(metavar="N", min=0, help="Refuse a level or an indicator with fewer rows here.")
+    ] = 3
+    min_rows_per_parameter: Annotated[
+        int, Option(metavar="N", min=0, help="Refuse a model with fewer rows here for each parameter.")
+    ] = 3
+    allow_columns: Annotated[
+        str | None, Option(metavar="A,B,...", help="The only columns that a fit may use. [default: all]")
+    ] = None
+
+    def limits(self) -> "Limits":
+        from fedlsq.shards.disclosure.limits import Limits
+
+        return Limits(
+            self.min_rows, self.min_level_rows, self.min_rows_per_parameter, _names(self.allow_columns)
+        )

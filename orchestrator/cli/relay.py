@@ -1,0 +1,61 @@
+"""`fedlsq relay`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from fedlsq.orchestrator.cli.agent import DataFlags
+from fedlsq.orchestrator.cli.options.links import ChildrenFlags, KeyFlags, ParentFlags
+from fedlsq.orchestrator.cli.options.site import GuardFlags
+from fedlsq.orchestrator.cli.options.tables import LimitFlags, TableFlags, refuse_given
+from fedlsq.orchestrator.cli.server import log_event
+from fedlsq.orchestrator.cli.terminal.output import log
+from fedlsq.services.agent.service import fingerprint
+from fedlsq.services.network import loops
+from fedlsq.services.network.address import Address
+from fedlsq.services.relay import OwnRows, Relay
+from fedlsq.services.rounds.policy import Policy
+from fedlsq.solvers.errors import InputError
+
+
+def relay(
+    data: Annotated[
+        Path | None, Argument(metavar="[DATA]", help="Rows of the relay's own, as for an agent.")
+    ] = None,
+    *,
+    name: Annotated[str | None, Option(help="This relay's name. [default: the key's name]")] = None,
+    parent: ParentFlags,
+    children: ChildrenFlags,
+    keys: KeyFlags,
+    reading: DataFlags,
+    guards: GuardFlags,
+    table: TableFlags,
+    limits: LimitFlags,
+) -> None:
+    """Stand between a server and some of its agents, and send their sum upward."""
+    credentials = keys.credentials("relay", parent, children)
+    if name is None:
+        if credentials.own is None:
+            raise InputError("a relay needs --name")
+        name = credentials.own.name
+    settings, bind = parent.uplink(name, credentials), Address.parse(children.bind)
+    if bind == settings.address:
+        raise InputError(f"--bind and --connect are both {bind}: a relay needs a port of its own")
+    policy = Policy(children=children.agents, on_drop=None, **children.timeouts)  # type: ignore[arg-type]
+    own = None
+    if data is not None:
+        site = reading.open_site(data, name, table, limits)
+        own = OwnRows(fingerprint(site, credentials), guards.responder(name, site, credentials))
+    elif guards != GuardFlags():
+        raise InputError("--audit, --secure-sum and --peers guard a site's rows, and this relay has none")
+    else:
+        for group in (DataFlags(rhs=reading.rhs, dask=reading.dask), table, limits):
+            refuse_given(group, "is about a site's rows, and this relay has none")
+
+    async def serve() -> str:
+        service = Relay(settings, bind, policy, log_event, own)
+        log(f"listening on {service.address}")
+        return await service.run()
+
+    log(f"the run has ended: {loops.run(serve())}")

@@ -1,0 +1,90 @@
+"""The job behind `solve`: check that the sites' matrices fit together, then solve."""
+
+import hashlib
+from collections import Counter
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+from pydantic import BaseModel, Field, ValidationError
+
+from fedlsq.messages.text import name_some
+from fedlsq.orchestrator.results.result import Result, result_fields
+from fedlsq.services.job import Tally
+from fedlsq.solvers.errors import FederationError, InputError
+from fedlsq.solvers.exchange import Report, Steps, Survey
+from fedlsq.solvers.journal import Journal
+from fedlsq.solvers.least_squares import least_squares
+from fedlsq.solvers.methods.catalogue import check_method
+from fedlsq.solvers.methods.ipg_factored import Goal
+from fedlsq.solvers.options import Options
+from fedlsq.solvers.problem import MAX_COLUMNS, Problem
+
+M = TypeVar("M", bound=BaseModel)
+
+
+class _Shape(BaseModel, strict=True):
+    rows: int = Field(ge=0)
+    columns: int = Field(ge=0)
+    complex: bool
+
+
+def survey(question: Report, model: type[M]) -> Steps[dict[str, M]]:
+    """Every site's report, checked against `model`."""
+    reports: dict[str, Report] = yield Survey(question)
+    checked = {}
+    for site, report in reports.items():
+        try:
+            checked[site] = model.model_validate(report)
+        except ValidationError as error:
+            raise FederationError(f"agent {site} described its data in a form that is not valid") from error
+    return checked
+
+
+def options_identity(options: Options) -> dict[str, Any]:
+    return {
+        name: hashlib.sha256(value.tobytes()).hexdigest()[:16] if isinstance(value, np.ndarray) else value
+        for name, value in vars(options).items()
+    }
+
+
+@dataclass(frozen=True)
+class SolveJob:
+    options: Options
+
+    def __post_init__(self) -> None:
+        check_method(self.options)
+
+    def identity(self) -> dict[str, Any]:
+        return {"job": "solve"} | options_identity(self.options)
+
+    def steps(self, journal: Journal, tally: Tally) -> Steps[Result]:
+        shapes = yield from survey({}, _Shape)
+        tally.rows = {site: shape.rows for site, shape in shapes.items()}
+        n = _common_width(shapes)
+        penalty = np.full(n, float(self.options.ridge)) if self.options.ridge else None
+        problem = Problem(n, any(shape.complex for shape in shapes.values()), penalty=penalty)
+        solution = yield from least_squares(problem, self.options, journal, Goal())
+        warnings = []
+        if solution.factor is not None and (dependent := solution.factor.dependent):
+            columns = name_some([column + 1 for column in dependent], 20)
+            subject = f"columns {columns} depend" if len(dependent) > 1 else f"column {columns} depends"
+            warnings.append(
+                f"A has rank {n - len(dependent):,} of {n:,}: {subject} on earlier ones (counting from 1), "
+                "so x is one of many least-squares solutions"
+            )
+        return Result(**result_fields(solution, tally, warnings))
+
+
+def _common_width(shapes: dict[str, _Shape]) -> int:
+    widths = {site: shape.columns for site, shape in shapes.items() if shape.rows}
+    if not widths:
+        raise InputError(f"there are no rows to solve for at {name_some(list(shapes))}")
+    width = Counter(widths.values()).most_common(1)[0][0]
+    usual = next(site for site in widths if widths[site] == width)
+    for site, columns in widths.items():
+        if columns != width:
+            raise InputError(f"agent {site} has {columns:,} columns, but agent {usual} has {width:,}")
+    if not 0 < width <= MAX_COLUMNS:
+        raise InputError(f"agent {usual} has {width:,} columns; there must be from 1 to {MAX_COLUMNS:,}")
+    return width

@@ -1,0 +1,74 @@
+"""Run a job with every site in this process: the same sums in the same order, and no sockets."""
+
+import threading
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from concurrent.futures import CancelledError
+from functools import partial
+from typing import Any
+
+from fedlsq.messages.events import EndEvent, Event, StartEvent
+from fedlsq.messages.shares import add_share
+from fedlsq.orchestrator.local.cores import results_in_order, threads_for
+from fedlsq.services.agent.answers import share_of
+from fedlsq.services.job import Job, R
+from fedlsq.services.job_runner import Conductor, Listener, end_event
+from fedlsq.services.rounds.instructions import Release
+from fedlsq.shards.matrix_site import MatrixSite
+from fedlsq.shards.site import Site
+from fedlsq.solvers.errors import InputError
+from fedlsq.solvers.exchange import Request, Survey, site_order, zeros
+from fedlsq.solvers.sums.rows import ArrayRows
+
+
+def run_inline(
+    job: Job[R],
+    sites: Mapping[str, Callable[[], Site]],
+    listeners: Sequence[Listener] = (),
+    cancelled: threading.Event | None = None,
+) -> R:
+    def emit(event: Event) -> None:
+        for listener in listeners:
+            listener(event)
+
+    emit(StartEvent(job=job.identity() | {"agents": len(sites)}))
+    try:
+        opened = {name: sites[name]() for name in sorted(sites, key=site_order)}
+        conductor, threads = Conductor(job, emit), _threads(opened.values())
+        while conductor.result is None:
+            if cancelled is not None and cancelled.is_set():
+                raise CancelledError
+            conductor.absorb(Release(_total(opened, conductor.query, threads), tuple(opened)))
+    except InputError as error:
+        emit(EndEvent(outcome="failed", message=str(error)))
+        raise
+    if listeners:
+        emit(end_event(conductor.result))
+    return conductor.result
+
+
+def _total(sites: Mapping[str, Site], query: Request | Survey, threads: int) -> dict[str, Any]:
+    if isinstance(query, Survey):
+        return {name: _share(site, name, query)[name] for name, site in sites.items()}
+    total = zeros(query.slots)
+    calls = (partial(_share, site, name, query) for name, site in sites.items())
+    with results_in_order(calls, threads) as shares:
+        for share in shares:
+            add_share(total, share)
+    return total
+
+
+def _share(site: Site, name: str, query: Request | Survey) -> dict[str, Any]:
+    try:
+        return share_of(site, name, query)
+    except InputError as error:
+        raise InputError(f"agent {name}: {error}") from error
+
+
+def _threads(sites: Iterable[Site]) -> int:
+    """Only plain arrays: Dask has threads of its own, and pandas holds the interpreter's lock."""
+    sizes = []
+    for site in sites:
+        if not isinstance(site, MatrixSite) or not isinstance(rows := site.rows(None), ArrayRows):
+            return 1
+        sizes.append(rows.a.size)
+    return threads_for(sizes)

@@ -1,0 +1,182 @@
+"""The agent processes of a local run. They end when their parent does, however it ends.
+
+Forked agents share the imports and the rows of their parent, so ten start as fast as one. Forking is
+not safe in somebody else's program, so a library call leaves it to a fresh interpreter: the nursery.
+"""
+
+import gc
+import multiprocessing
+import multiprocessing.connection
+import os
+import pickle
+import signal
+import subprocess
+import sys
+import threading
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from multiprocessing.connection import Connection
+from typing import Any, Protocol
+
+from threadpoolctl import threadpool_limits
+
+from fedlsq.orchestrator.local.cores import core_count
+from fedlsq.services.agent.answers import Responder
+from fedlsq.services.agent.service import run_agent
+from fedlsq.services.network import loops
+from fedlsq.services.network.address import Address
+from fedlsq.services.network.child import UplinkSettings
+from fedlsq.shards.site import Site
+from fedlsq.solvers.errors import FedlsqError
+
+# Each callable runs in its agent's own process, and must survive pickling.
+Sites = Mapping[str, Callable[[], Site]]
+
+CAN_FORK = sys.platform == "linux"
+
+
+class Agents(Protocol):
+    def connect(self, address: Address) -> None:
+        """Tell the agents where the server listens. They start first, so that none inherits its port."""
+
+    def wait_for_death(self) -> str:
+        """Block until an agent's process has died, and say which and how."""
+
+    def close(self) -> None: ...
+
+
+class Brood:
+    def __init__(self, sites: Sites, token: str) -> None:
+        context: Any = multiprocessing.get_context("fork" if CAN_FORK else "spawn")
+        threads = max(1, core_count() // len(sites))
+        # Set before the fork, since finding the libraries takes longer than a small solve.
+        self._limits = threadpool_limits(threads)
+        self._processes = []
+        self._lifelines: list[Connection] = []
+        try:
+            for name, open_site in sites.items():
+                theirs, ours = context.Pipe(duplex=False)
+                self._lifelines.append(ours)
+                inherited = self._lifelines if CAN_FORK else []
+                process = context.Process(
+                    target=_live, args=(name, open_site, token, theirs, inherited, threads), name=name
+                )
+                process.start()
+                theirs.close()
+                self._processes.append(process)
+        except BaseException:
+            self.close()
+            raise
+
+    def connect(self, address: Address) -> None:
+        for lifeline in self._lifelines:
+            with suppress(OSError):
+                lifeline.send(address)
+
+    def wait_for_death(self) -> str:
+        living = {process.sentinel: process for process in self._processes}
+        while living:
+            for sentinel in multiprocessing.connection.wait(list(living)):
+                process = living.pop(sentinel)
+                process.join()
+                if process.exitcode:
+                    how = (
+                        f"by signal {-process.exitcode}"
+                        if process.exitcode < 0
+                        else f"with code {process.exitcode}"
+                    )
+                    return f"agent {process.name} was lost: its process ended {how}"
+        return "every agent has ended"
+
+    def close(self) -> None:
+        for process in self._processes:
+            process.kill()
+        for process in self._processes:
+            process.join()
+        for lifeline in self._lifelines:
+            lifeline.close()
+        self._limits.restore_original_limits()
+
+
+class Nursery:
+    """A Brood in a child interpreter. Its standard input is both the channel and the lifeline."""
+
+    def __init__(self, sites: Sites, token: str) -> None:
+        command = [sys.executable, "-P", "-c", f"from {__name__} import _nurse; _nurse()"]
+        self._process = subprocess.Popen(
+            command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, start_new_session=True
+        )
+        try:
+            self._tell((dict(sites), token))
+        except BaseException:
+            self.close()
+            raise
+
+    def connect(self, address: Address) -> None:
+        self._tell(address)
+
+    def wait_for_death(self) -> str:
+        assert self._process.stdout is not None
+        with self._process.stdout as news:
+            return news.readline().decode().strip() or "the process that starts the agents has ended"
+
+    def close(self) -> None:
+        assert self._process.stdin is not None
+        with suppress(OSError):
+            self._process.stdin.close()
+        self._process.wait()
+
+    def _tell(self, value: object) -> None:
+        assert self._process.stdin is not None
+        with suppress(BrokenPipeError):
+            pickle.dump(value, self._process.stdin, pickle.HIGHEST_PROTOCOL)
+            self._process.stdin.flush()
+
+
+def _nurse() -> None:
+    orders = sys.stdin.buffer
+    with suppress(EOFError, pickle.UnpicklingError):
+        brood = Brood(*pickle.load(orders))
+        try:
+            brood.connect(pickle.load(orders))
+            threading.Thread(target=_report_death, args=(brood,), daemon=True).start()
+            orders.read()
+        finally:
+            brood.close()
+    os._exit(0)
+
+
+def _report_death(brood: Brood) -> None:
+    with suppress(BrokenPipeError):
+        os.write(sys.stdout.fileno(), f"{brood.wait_for_death()}\n".encode())
+
+
+def _live(
+    name: str,
+    open_site: Callable[[], Site],
+    token: str,
+    lifeline: Connection,
+    inherited: list[Connection],
+    threads: int,
+) -> None:
+    # Ctrl-C reaches the whole process group. The parent alone answers it, and then ends the agents.
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    # The collector would otherwise walk, and so copy, every object that came with the fork.
+    gc.freeze()
+    for end in inherited:
+        end.close()
+    if not CAN_FORK:
+        threadpool_limits(threads)
+    with suppress(EOFError, FedlsqError):
+        settings = UplinkSettings(name=name, address=lifeline.recv())
+        threading.Thread(target=_end_with_parent, args=(lifeline,), daemon=True).start()
+        responder = Responder(name, open_site, settings.log, is_trusting=True)
+        loops.run(run_agent(settings, token, responder.answer))
+    os._exit(0)
+
+
+def _end_with_parent(lifeline: Connection) -> None:
+    with suppress(EOFError, OSError):
+        lifeline.recv()
+    os._exit(0)

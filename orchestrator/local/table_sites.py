@@ -1,0 +1,87 @@
+"""The sites of a local fit, from DataFrames or files. Each is opened in its own agent's process."""
+
+import os
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from functools import lru_cache, partial
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from fedlsq.orchestrator.jobs.fit import FitJob
+from fedlsq.orchestrator.local.processes import Sites
+from fedlsq.shards.formulas.agreement import needed_columns
+from fedlsq.shards.formulas.formula import Formula
+from fedlsq.shards.opening import first_bytes
+from fedlsq.shards.table_site import TableSite
+from fedlsq.shards.tables.files import frame_table, open_table
+from fedlsq.shards.tables.parts import TablePart, consecutive_parts, parts_by_value
+from fedlsq.shards.text.options import TableOptions, column_key
+from fedlsq.solvers.errors import InputError
+from fedlsq.solvers.exchange import Array
+
+_COMPRESSED = (".gz", ".bz2", ".xz")
+# Forked agents inherit the table that was read to split it, and others read it again.
+_whole_table = lru_cache(maxsize=1)(open_table)
+
+
+def file_sites(paths: Sequence[Path], options: TableOptions) -> Sites:
+    """Sites are named after their files, and after the folders too where that is not enough."""
+    for path in paths:
+        first_bytes(path)
+    path, count = Counter(map(os.path.realpath, paths)).most_common(1)[0]  # type: ignore[assignment]
+    if count > 1:
+        raise InputError(f"{path} is given twice, so its rows would count twice")
+    names = [(path.with_suffix("") if path.suffix in _COMPRESSED else path).stem for path in paths]
+    if len(set(names)) < len(names):
+        common = os.path.commonpath([path.absolute() for path in paths])
+        names = [os.path.relpath(path, common) for path in paths]
+    return {name: partial(_file_site, path, options, name) for name, path in zip(names, paths, strict=True)}
+
+
+def split_sites(path: Path, options: TableOptions, job: FitJob, by: str | int) -> Sites:
+    """One file's rows, shared out by the values of a column or among a number of agents."""
+    _whole_table.cache_clear()
+    table = _whole_table(path, options)
+    present = set(map(column_key, table.names))
+    needed = needed_columns(Formula(job.formula, table.names), job.weights)
+    next(table.chunks([name for name in needed if column_key(name) in present]))
+    parts = parts_by_value(table, by) if isinstance(by, str) else consecutive_parts(table, by)
+    return {name: partial(_part_site, path, options, positions, name) for name, positions in parts.items()}
+
+
+def given_sites(tables: Any) -> Sites:
+    """The `tables` of fedlsq.fit."""
+    if isinstance(tables, pd.DataFrame | str) or not isinstance(tables, Iterable):
+        raise InputError(
+            "tables must be a list with one DataFrame for each site; for a single site, pass [table]"
+        )
+    if not isinstance(tables, Mapping):
+        tables = list(tables)
+        if tables and all(isinstance(table, str | os.PathLike) for table in tables):
+            return file_sites([Path(table) for table in tables], TableOptions())
+        tables = {f"agent-{at}": table for at, table in enumerate(tables)}
+    sites = {}
+    for key, table in tables.items():
+        if (name := str(key)) in sites:
+            raise InputError(f"two sites are named {name}")
+        if isinstance(table, str | os.PathLike):
+            sites[name] = partial(_file_site, Path(table), TableOptions(), name)
+        elif isinstance(table, pd.DataFrame):
+            sites[name] = partial(_frame_site, table, name)
+        else:
+            raise InputError(f"{name} must be a pandas DataFrame or a path, not {type(table).__name__}")
+    return sites
+
+
+def _file_site(path: Path, options: TableOptions, name: str) -> TableSite:
+    return TableSite(open_table(path, options), name)
+
+
+def _part_site(path: Path, options: TableOptions, positions: Array, name: str) -> TableSite:
+    return TableSite(TablePart(_whole_table(path, options), positions), name)
+
+
+def _frame_site(frame: pd.DataFrame, name: str) -> TableSite:
+    return TableSite(frame_table(frame, name), name)

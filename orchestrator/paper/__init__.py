@@ -1,0 +1,1 @@
+"""The experiments of the IPG paper, behind `fedlsq reproduce`."""

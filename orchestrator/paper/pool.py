@@ -1,0 +1,103 @@
+"""Run the paper's experiments on every core, and show how far they are."""
+
+import multiprocessing
+import os
+import signal
+import sys
+import threading
+import time
+from collections.abc import Callable, Mapping
+from concurrent.futures import FIRST_COMPLETED, ProcessPoolExecutor, wait
+from concurrent.futures.process import BrokenProcessPool
+from typing import Any
+
+import numpy as np
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
+from threadpoolctl import threadpool_limits
+
+from fedlsq.orchestrator.paper.runs import Measured, Run, measure
+from fedlsq.solvers.errors import FederationError
+from fedlsq.solvers.sums.rows import ArrayRows
+
+_TICK_SECONDS = 0.25
+# Where there is no terminal to redraw, a line is written this often.
+_LINE_SECONDS = 30.0
+
+# In a worker: the round that each run has reached, shared with the parent.
+_reached: Any = None
+
+
+def measure_all(rows: ArrayRows, runs: Mapping[str, Run], workers: int) -> dict[str, Measured]:
+    context = multiprocessing.get_context("spawn")
+    reached = context.RawArray("q", len(runs))
+    theirs, lifeline = context.Pipe(duplex=False)
+    pool = ProcessPoolExecutor(workers, context, _start_worker, (reached, theirs))
+    display = _Display(list(runs), lambda: list(reached))
+    try:
+        futures = {
+            pool.submit(_work, rows, run, index): name for index, (name, run) in enumerate(runs.items())
+        }
+        pending, measured = set(futures), {}
+        with display.progress:
+            while pending:
+                done, pending = wait(pending, _TICK_SECONDS, FIRST_COMPLETED)
+                for future in done:
+                    measured[futures[future]] = future.result()
+                    display.finish(futures[future], future.result())
+                display.update()
+        pool.shutdown()
+    except BrokenProcessPool as error:
+        raise FederationError("a process that ran the experiments was lost") from error
+    finally:
+        lifeline.close()
+        pool.shutdown(cancel_futures=True)
+    return {name: measured[name] for name in runs}
+
+
+class _Display:
+    def __init__(self, names: list[str], reached: Callable[[], list[int]]) -> None:
+        self._names, self._reached = names, reached
+        self._finished: set[str] = set()
+        self._last_line = time.monotonic()
+        self._console = Console(stderr=True, markup=False, highlight=False, soft_wrap=True)
+        columns = BarColumn(20), TimeElapsedColumn(), TextColumn("{task.description}", markup=False)
+        self.progress = Progress(
+            *columns, console=self._console, transient=True, disable=not sys.stderr.isatty()
+        )
+        self._task = self.progress.add_task("starting", total=len(names))
+
+    def finish(self, name: str, measured: Measured) -> None:
+        self._finished.add(name)
+        ending = f"{measured.stop_reason} at round {measured.rounds:,}"
+        self._console.print(f"[{len(self._finished)}/{len(self._names)}] {measured.label}: {ending}")
+
+    def update(self) -> None:
+        rounds = zip(self._names, self._reached(), strict=True)
+        text = "; ".join(
+            f"{name} at round {at:,}" for name, at in rounds if at and name not in self._finished
+        )
+        self.progress.update(self._task, completed=len(self._finished), description=text)
+        if self.progress.disable and text and time.monotonic() - self._last_line > _LINE_SECONDS:
+            self._last_line = time.monotonic()
+            self._console.print(text)
+
+
+def _start_worker(reached: Any, lifeline: Any) -> None:
+    global _reached
+    _reached = reached
+    # Ctrl-C is the parent's to answer. A worker ends when the parent lets go, however that happens.
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threadpool_limits(1)
+    # Once glibc has freed a large block it keeps smaller ones for reuse, which halves the cost of a round.
+    np.empty(24 * 2**20, np.uint8)
+
+    def end_with_parent() -> None:
+        lifeline.poll(None)
+        os._exit(0)
+
+    threading.Thread(target=end_with_parent, daemon=True).start()
+
+
+def _work(rows: ArrayRows, run: Run, index: int) -> Measured:
+    return measure(rows, run, lambda number: _reached.__setitem__(index, number))

@@ -1,0 +1,1 @@
+"""What a job gives back: results, models, their summaries and plots."""

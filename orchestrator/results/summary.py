@@ -1,0 +1,89 @@
+"""A fitted model as text for a terminal."""
+
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+from rich.cells import cell_len
+
+from fedlsq.messages.text import name_some, printable
+from fedlsq.solvers.models.wald import WaldTest
+
+if TYPE_CHECKING:
+    from fedlsq.orchestrator.results.model import Model
+
+_ERRORS = {"nonrobust": "classical", "cluster": "clustered by site"}
+
+
+def summary_text(model: "Model") -> str:
+    choices = [f"{_ERRORS.get(model.cov_type, model.cov_type)} standard errors"]
+    if model.design.weights is not None:
+        choices.append(f"weights {model.design.weights}")
+    if model.ridge:
+        choices.append(f"ridge {model.ridge:g}")
+    sites = len(model.site_rows)
+    lines = [
+        " ".join(model.formula.split()),
+        f"{model.nobs:,} rows at {sites:,} site{'s' * (sites != 1)}; {'; '.join(choices)}",
+        "",
+        *_coefficients(model),
+        "",
+        *_statistics(model),
+        *(f"warning: {warning}" for warning in model.warnings),
+    ]
+    if not model.converged:
+        lines.append(
+            "warning: the solver did not converge, so the figures above are not the least-squares fit"
+        )
+    return "\n".join(map(printable, lines))
+
+
+def _coefficients(model: "Model") -> list[str]:
+    letter, limits = "t" if model.use_t else "z", model.conf_int()
+    rows = [["", "estimate", "std error", letter, f"P>|{letter}|", "[0.025", "0.975]"]]
+    columns = model.terms, model.params, model.bse, model.tvalues, model.pvalues, limits[0], limits[1]
+    for term, estimate, error, t, p, low, high in zip(*columns, strict=True):
+        cells = [_number(estimate), _number(error), _number(t, 4), _p_value(p), _number(low), _number(high)]
+        rows.append([term, *(["aliased", *[""] * 5] if math.isnan(estimate) else cells)])
+    return _aligned(rows)
+
+
+def _statistics(model: "Model") -> list[str]:
+    about_zero = "" if model.has_constant else " (about zero: the model has no constant)"
+    dropped = [f"{site} {rows.dropped:,}" for site, rows in model.site_rows.items() if rows.dropped]
+    freedom = f" on {model.df_resid:,.8g} degrees of freedom" if math.isfinite(model.df_resid) else ""
+    facts = {
+        "residual std error": _number(math.sqrt(model.scale)) + freedom,
+        "R-squared": f"{_number(model.rsquared)}, adjusted {_number(model.rsquared_adj)}{about_zero}",
+        "F": "-" if math.isnan(model.fvalue) else f"{_number(model.fvalue)}, p = {_p_value(model.f_pvalue)}",
+        "AIC, BIC": f"{_number(model.aic, 8)}, {_number(model.bic, 8)}",
+        "rows used": name_some([f"{site} {rows.used:,}" for site, rows in model.site_rows.items()], 6),
+        "rows dropped": name_some(dropped, 20) or "none",
+        "solver": f"{model.method} {model.message}",
+    }
+    lines = [f"{label:<19} {text}" for label, text in facts.items()]
+    return lines + [f"{'test':<19} {_test(test)}" for test in model.tests]
+
+
+def _test(test: WaldTest) -> str:
+    freedom = f"{test.df_num}" if test.df_denom is None else f"{test.df_num}, {test.df_denom:.8g}"
+    result = f"{test.distribution}({freedom}) = {_number(test.statistic)}, p = {_p_value(test.p_value)}"
+    return f"{test.hypothesis}: {result}"
+
+
+def _number(value: float, digits: int = 6) -> str:
+    return "-" if math.isnan(value) else f"{value:.{digits}g}"
+
+
+def _p_value(value: float) -> str:
+    return "<1e-300" if value < 1e-300 else _number(value, 3)
+
+
+def _aligned(rows: Sequence[Sequence[str]]) -> list[str]:
+    names = [printable(row[0]) for row in rows]
+    name_width = max(map(cell_len, names))
+    widths = [max(map(len, column)) + 2 for column in zip(*rows, strict=True)][1:]
+    return [
+        (name + " " * (name_width - cell_len(name)) + "".join(map(str.rjust, row[1:], widths))).rstrip()
+        for name, row in zip(names, rows, strict=True)
+    ]

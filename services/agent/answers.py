@@ -1,0 +1,89 @@
+"""Turn a task into this site's answer. The answer depends on the rows and the task alone."""
+
+import threading
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+from fedlsq.messages.models import Answer, Failure, Reply, Task
+from fedlsq.messages.shares import pack_share, to_query
+from fedlsq.messages.text import printable
+from fedlsq.services.agent.audit import Audit
+from fedlsq.services.masking.site import Masker, MaskPolicy
+from fedlsq.shards.site import Site
+from fedlsq.solvers.errors import InputError, PrivateInputError
+from fedlsq.solvers.exchange import Request, Survey
+from fedlsq.solvers.sums.operations import evaluate
+
+
+def share_of(site: Site, name: str, query: Request | Survey) -> dict[str, Any]:
+    """One site's part of the answer: its arrays for a request, or its report under its name."""
+    if isinstance(query, Survey):
+        return {name: site.describe(query.question)}
+    share = evaluate(site.rows(query.design), query)
+    if any(share[key].shape != slot.shape for key, slot in query.slots.items()):
+        raise InputError("the request does not fit its rows")
+    return share
+
+
+def to_reply(task: Task, share: dict[str, Any], sites: int = 1) -> Reply:
+    if task.type == "question":
+        return Reply(ticket=task.ticket, sites=sites, reports=share)
+    return Reply(ticket=task.ticket, sites=sites, arrays=pack_share(share))
+
+
+@dataclass
+class Responder:
+    name: str
+    open_site: Callable[[], Site]
+    # Reaches the site's own operator.
+    log: Callable[[str], None]
+    # Whether the server's operator is the same person, who may see errors that quote the data.
+    is_trusting: bool = False
+    masks: MaskPolicy = field(default_factory=MaskPolicy)
+    audit: Audit | None = None
+
+    def __post_init__(self) -> None:
+        self._masker = Masker(self.name, self.masks)
+        # A relay may start on a new task while the thread of an abandoned one still runs.
+        self._lock = threading.Lock()
+
+    @cached_property
+    def _site(self) -> Site:
+        return self.open_site()
+
+    def share(self, query: Request | Survey) -> dict[str, Any]:
+        """Raises InputError, and nothing else, with a text that may leave the site."""
+        with self._lock:
+            try:
+                share = self._masker.share(query, lambda plain: share_of(self._site, self.name, plain))
+                if self.audit is not None:
+                    self.audit.sent(query, share)
+                return share
+            except Exception as error:
+                private, public = _explanations(error)
+            self.log(private)
+            reason = printable(private if self.is_trusting else public)
+            if self.audit is not None:
+                with suppress(InputError):
+                    self.audit.refused(query, reason)
+            raise InputError(reason)
+
+    def answer(self, task: Task) -> Answer:
+        try:
+            return to_reply(task, self.share(to_query(task)))
+        except InputError as error:
+            return Failure(ticket=task.ticket, reason=str(error))
+
+
+def _explanations(error: Exception) -> tuple[str, str]:
+    """One for the site's operator, and one for the server."""
+    if isinstance(error, InputError):
+        return str(error), error.public if isinstance(error, PrivateInputError) else str(error)
+    if isinstance(error, MemoryError):
+        return "it ran out of memory", "it ran out of memory"
+    # A library's text may quote data, so only the kind of error leaves the site.
+    public = f"it could not evaluate the request ({type(error).__name__})"
+    return f"{public}: {error}", public

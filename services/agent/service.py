@@ -1,0 +1,70 @@
+"""The agent: it answers its parent from one site's rows, and keeps in touch while it computes."""
+
+import asyncio
+import hmac
+import time
+from collections.abc import Callable
+from functools import partial
+
+from fedlsq.messages.models import Answer, Ask, Task
+from fedlsq.services.network.child import Uplink, UplinkSettings
+from fedlsq.services.network.keys import Credentials
+from fedlsq.services.network.loops import in_thread
+from fedlsq.shards.site import Site
+
+# Work that took less than this last time is done on the loop, which saves two thread switches a round.
+_QUICK_SECONDS = 0.02
+
+
+def fingerprint(site: Site, credentials: Credentials) -> str:
+    """A hash of the rows. The site's secret key, if any, keeps others from testing a guess on it."""
+    secret = "" if credentials.own is None else str(credentials.own.secret_key)
+    return hmac.digest(secret.encode(), b"fedlsq fingerprint" + site.digest(), "sha256").hex()
+
+
+class Agent:
+    def __init__(self, settings: UplinkSettings, mark: str, respond: Callable[[Task], Answer]) -> None:
+        self._respond = respond
+        self._latest: Task | None = None
+        self._worker: asyncio.Task[None] | None = None
+        self._quick_kind: object = None
+        self._uplink = Uplink(settings, "agent", {settings.name: mark}, self._on_task)
+
+    async def run(self) -> str:
+        try:
+            return await self._uplink.run()
+        finally:
+            if self._worker is not None:
+                self._worker.cancel()
+
+    def _on_task(self, task: Task) -> None:
+        if self._worker is None and isinstance(task, Ask) and _kind(task) == self._quick_kind:
+            self._uplink.answer(self._timed(task))
+            return
+        self._latest = task
+        self._worker = self._worker or asyncio.create_task(self._work())
+
+    async def _work(self) -> None:
+        try:
+            while (task := self._latest) is not None:
+                self._latest = None
+                self._uplink.answer(await in_thread(partial(self._timed, task)))
+        except Exception as error:
+            self._uplink.fail(error)
+        finally:
+            self._worker = None
+
+    def _timed(self, task: Task) -> Answer:
+        started = time.monotonic()
+        answer = self._respond(task)
+        is_quick = time.monotonic() - started < _QUICK_SECONDS
+        self._quick_kind = _kind(task) if is_quick and isinstance(task, Ask) else None
+        return answer
+
+
+def _kind(ask: Ask) -> object:
+    return ask.operation, ask.design, list(ask.arrays)
+
+
+async def run_agent(settings: UplinkSettings, mark: str, respond: Callable[[Task], Answer]) -> str:
+    return await Agent(settings, mark, respond).run()

@@ -1,0 +1,195 @@
+"""A site's side of a masked sum.
+
+Each pair of sites shares a secret. One adds the stream that it yields and the other subtracts it, so the
+masks cancel in the total over all the sites, and in no smaller one.
+"""
+
+import hashlib
+import json
+import os
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from pydantic import ValidationError
+from zmq.utils import z85
+
+from fedlsq.messages import ring
+from fedlsq.messages.masked import (
+    MIN_SITES,
+    NEEDS,
+    NEW_KEY,
+    PEERS,
+    PLAN,
+    STALE,
+    Peers,
+    Plan,
+    PublicKeys,
+    masked_slots,
+)
+from fedlsq.messages.ring import Window
+from fedlsq.services.network.keys import Key
+from fedlsq.solvers.errors import InputError
+from fedlsq.solvers.exchange import Array, Request, Slot, Sums, Survey
+
+Evaluate = Callable[[Request | Survey], dict[str, Any]]
+
+
+@dataclass(frozen=True)
+class MaskPolicy:
+    """What the site's operator demands."""
+
+    is_required: bool = False
+    own: Key | None = None
+    # The only sites to mask with. Without them, the server is trusted to pass on the real keys.
+    pinned: Mapping[str, Key] | None = None
+
+
+@dataclass
+class _Agreement:
+    secret: bytes = field(repr=False)
+    public: PublicKeys
+    peers: str | None = None
+    pair_secrets: dict[str, bytes] = field(default_factory=dict, repr=False)
+    counter: int = -1
+
+
+class Masker:
+    def __init__(self, name: str, policy: MaskPolicy) -> None:
+        self._name = name
+        self._policy = policy
+        self._agreement: _Agreement | None = None
+        self._members: frozenset[str] | None = None
+
+    def share(self, query: Request | Survey, evaluate: Evaluate) -> dict[str, Any]:
+        try:
+            if isinstance(query, Survey) and NEW_KEY in query.question:
+                return {self._name: self._new_key().model_dump()}
+            if isinstance(query, Survey) and PEERS in query.question:
+                self._agree(Peers.model_validate(query.question[PEERS]))
+                return {self._name: {}}
+            if isinstance(query, Request) and PLAN in query.options:
+                return self._masked(query, Plan.model_validate_json(str(query.options[PLAN])), evaluate)
+        except ValidationError:
+            raise InputError("the server's request for a masked sum is not valid") from None
+        if self._policy.is_required and isinstance(query, Request):
+            raise InputError("it sends masked sums only: start the server with --secure-sum")
+        return evaluate(query)
+
+    def _new_key(self) -> PublicKeys:
+        from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
+
+        secret, own = X25519PrivateKey.generate(), self._policy.own
+        public = PublicKeys(fresh=secret.public_key().public_bytes_raw().hex(), lasting=_lasting(own))
+        self._agreement = _Agreement(secret.private_bytes_raw(), public)
+        return public
+
+    def _agree(self, peers: Peers) -> None:
+        self._check(peers)
+        agreement, own = self._agreement, self._policy.own
+        # After a restart the list holds an older key of ours. The next request is then answered as stale.
+        if agreement is None or peers.keys[self._name] != agreement.public:
+            return
+        agreement.peers, agreement.pair_secrets = peers.digest, {}
+        for name, theirs in peers.keys.items():
+            if name != self._name:
+                secret = _exchange(agreement.secret, theirs.fresh)
+                if own is not None and theirs.lasting is not None:
+                    # A server that swapped the fresh keys still lacks this half.
+                    secret += _exchange(z85.decode(str(own.secret_key).encode()), theirs.lasting)
+                agreement.pair_secrets[name] = secret
+
+    def _check(self, peers: Peers) -> None:
+        names = frozenset(peers.keys)
+        if self._name not in names or len(names) < MIN_SITES:
+            raise InputError(f"it masks only in a group of at least {MIN_SITES} sites that includes it")
+        if self._members not in (None, names):
+            raise InputError("the group of sites has changed, and two totals would give away the difference")
+        if (pinned := self._policy.pinned) is not None:
+            for name in sorted(names - {self._name}):
+                if name not in pinned or _lasting(pinned[name]) != peers.keys[name].lasting:
+                    raise InputError(f"the key given for {name} is not among its pinned --peers")
+        self._members = names
+
+    def _masked(self, request: Request, plan: Plan, evaluate: Evaluate) -> Sums:
+        slots, windows = plan.slots, {name: Window(*ends) for name, ends in plan.windows.items()}
+        is_sound = windows.keys() == slots.keys() and all(window.width > 0 for window in windows.values())
+        if not is_sound or masked_slots(slots, windows) != request.slots:
+            raise InputError("the server's request for a masked sum is not valid")
+        agreement = self._agreement
+        if agreement is None or agreement.peers != plan.peers or plan.counter <= agreement.counter:
+            return _noise(request.slots) | {STALE: np.array(1, np.uint64)}
+        agreement.counter = plan.counter
+        options = {name: value for name, value in request.options.items() if name != PLAN}
+        share = evaluate(replace(request, slots=slots, options=options))
+        reply = _in_ring(
+            {name: np.ravel(share[name]).view(np.float64) for name in sorted(slots)}, windows, request
+        )
+        context = _digest(request)
+        for peer, secret in agreement.pair_secrets.items():
+            stream, apply = _key_stream(secret, context), np.add if self._name < peer else np.subtract
+            for name, digits in reply.items():
+                mask = stream(digits.shape)
+                apply(digits, mask if name == NEEDS else mask & ring.DIGIT_MASK, out=digits)
+        masked = {name: digits if name == NEEDS else ring.carried(digits) for name, digits in reply.items()}
+        return {name: digits.view(np.uint64) for name, digits in masked.items()} | {
+            STALE: np.array(0, np.uint64)
+        }
+
+
+def _in_ring(values: Mapping[str, Array], windows: Mapping[str, Window], request: Request) -> Sums:
+    """The share's digits, and which digits it needs, before masking."""
+    needed = {name: ring.window_for(array) for name, array in values.items()}
+    # Random where a digit is needed, so that the total tells whether any site needs it, not how many do.
+    needs = np.zeros((len(values), ring.LIMBS), np.int64)
+    for row, window in zip(needs, needed.values(), strict=True):
+        if window is not None:
+            row[window.low : window.high] = _random((window.width,))
+    if all(windows[name].covers(window) for name, window in needed.items()):
+        digits = {name: ring.to_digits(array, windows[name]) for name, array in values.items()}
+    else:
+        # Zeros would leave the server a total over the other sites alone.
+        digits = {name: _random(request.slots[name].shape) & ring.DIGIT_MASK for name in values}
+    return digits | {NEEDS: needs}
+
+
+def _digest(request: Request) -> bytes:
+    """Masks depend on the whole request, so they cancel only if every site was asked the same."""
+    layout = {name: [array.dtype.name, array.shape] for name, array in request.arrays.items()}
+    header = [request.operation, dict(request.options), request.design, layout]
+    digest = hashlib.sha256(json.dumps(header, sort_keys=True).encode())
+    for name in sorted(request.arrays):
+        digest.update(request.arrays[name].tobytes())
+    return digest.digest()
+
+
+def _key_stream(secret: bytes, context: bytes) -> Callable[[tuple[int, ...]], Array]:
+    from cryptography.hazmat.primitives.ciphers import Cipher, algorithms
+    from cryptography.hazmat.primitives.hashes import SHA256
+    from cryptography.hazmat.primitives.kdf.hkdf import HKDF
+
+    # The key is new for each request, so the nonce need not be.
+    key = HKDF(SHA256(), 32, salt=context, info=b"fedlsq mask").derive(secret)
+    cipher = Cipher(algorithms.ChaCha20(key, bytes(16)), mode=None).encryptor()
+    return lambda shape: np.frombuffer(cipher.update(bytes(8 * int(np.prod(shape)))), "<i8").reshape(shape)
+
+
+def _exchange(secret: bytes, public: str) -> bytes:
+    from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X25519PublicKey
+
+    return X25519PrivateKey.from_private_bytes(secret).exchange(
+        X25519PublicKey.from_public_bytes(bytes.fromhex(public))
+    )
+
+
+def _lasting(key: Key | None) -> str | None:
+    return None if key is None else z85.decode(key.public_key.encode()).hex()
+
+
+def _random(shape: tuple[int, ...]) -> Array:
+    return np.frombuffer(os.urandom(8 * int(np.prod(shape))), np.int64).reshape(shape)
+
+
+def _noise(slots: Mapping[str, Slot]) -> Sums:
+    return {name: _random(slot.shape).view(np.uint64) for name, slot in slots.items()}

@@ -1,0 +1,122 @@
+"""Key files. Each binds a name and a role to one Curve25519 key."""
+
+import json
+import os
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Annotated, Literal, get_args
+
+import zmq
+from pydantic import Field, ValidationError
+
+from fedlsq.messages.events import Record
+from fedlsq.messages.models import MAX_NAME_LENGTH, Name
+from fedlsq.services.network.address import Address
+from fedlsq.solvers.errors import InputError
+
+FORMAT_VERSION = 1
+KeyRole = Literal["agent", "relay", "monitor", "server"]
+ROLES = get_args(KeyRole)
+_Z85 = Annotated[str, Field(pattern=r"^[0-9a-zA-Z.\-:+=^!/*?&<>()\[\]{}@%$#]{40}$")]
+_LARGEST_FILE = 4096
+
+
+class Key(Record):
+    format_version: Literal[1] = 1
+    name: Name
+    role: KeyRole
+    public_key: _Z85
+    secret_key: _Z85 | None = Field(default=None, repr=False)
+
+    def __str__(self) -> str:
+        return f"{self.role} {self.name}"
+
+
+@dataclass(frozen=True)
+class Credentials:
+    """What a service proves itself with, and whom it trusts. Without `own`, links are plain."""
+
+    own: Key | None = None
+    parent: Key | None = None
+    # The children that may connect, by public key.
+    allowed: dict[str, Key] = field(default_factory=dict)
+    insecure: bool = False
+
+    def check(self, address: Address) -> None:
+        if self.own is None and not (address.is_loopback or self.insecure):
+            raise InputError(
+                f"{address} is beyond this machine, and without keys anyone could listen or join: "
+                "give --key (see `fedlsq keygen --help`), or --insecure on a network that you trust"
+            )
+
+
+def generate(name: str, role: KeyRole, folder: Path) -> tuple[Path, Path]:
+    """Write NAME.key, for its owner alone, and NAME.pub. An existing key is never replaced."""
+    if not 0 < len(name) <= MAX_NAME_LENGTH or not name.isprintable() or set(name) & set("/\\"):
+        raise InputError(f"{name!r} cannot name a key: it must be a printable file name, with no slash")
+    public, secret = zmq.curve_keypair()
+    key = Key(name=name, role=role, public_key=public.decode(), secret_key=secret.decode())
+    secret_path, public_path = folder / f"{name}.key", folder / f"{name}.pub"
+    try:
+        for path in (secret_path, public_path):
+            if path.exists():
+                raise InputError(f"{path} already exists; remove it first if you mean to replace that key")
+        folder.mkdir(parents=True, exist_ok=True)
+        with open(os.open(secret_path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "wb") as stream:
+            stream.write(key.model_dump_json(indent=2).encode() + b"\n")
+        public_path.write_bytes(key.model_dump_json(indent=2, exclude={"secret_key"}).encode() + b"\n")
+    except OSError as error:
+        raise InputError(f"cannot write a key in {folder}: {error.strerror}") from error
+    return secret_path, public_path
+
+
+def read_secret(path: Path, role: KeyRole) -> Key:
+    key = read_public(path, (role,))
+    if key.secret_key is None:
+        raise InputError(f"{path} is a public key; --key takes the secret one, {key.name}.key")
+    if os.name == "posix" and path.stat().st_mode & 0o077:
+        raise InputError(f"{path} is open to other users: run chmod 600 on it")
+    try:
+        is_pair = zmq.curve_public(key.secret_key.encode()).decode() == key.public_key
+    except (zmq.ZMQError, ValueError):
+        is_pair = False
+    if not is_pair:
+        raise InputError(f"{path} is damaged: its two keys do not belong together")
+    return key
+
+
+def read_public(path: Path, roles: tuple[KeyRole, ...] = ROLES) -> Key:
+    try:
+        with path.open("rb") as stream:
+            # Given bytes, json detects the encoding, so a key that went through a Windows editor still reads.
+            content = json.loads(stream.read(_LARGEST_FILE))
+        version = content.get("format_version") if isinstance(content, dict) else None
+        if isinstance(version, int) and version > FORMAT_VERSION:
+            raise InputError(f"{path} has key format {version}, from a newer release of fedlsq")
+        key = Key.model_validate(content)
+    except OSError as error:
+        raise InputError(f"cannot read the key {path}: {error.strerror}") from error
+    except InputError:
+        raise
+    except (ValueError, RecursionError, ValidationError):
+        raise InputError(f"{path} is not a key made by `fedlsq keygen`, or is damaged") from None
+    if key.role not in roles:
+        raise InputError(f"{path} is the key of {key}, but the role here must be {' or '.join(roles)}")
+    return key
+
+
+def read_folder(folder: Path) -> dict[str, Key]:
+    """The *.pub files of a folder, by public key."""
+    keys: dict[str, Key] = {}
+    names: set[str] = set()
+    for path in sorted(folder.glob("*.pub")):
+        key = read_public(path)
+        if keys.get(key.public_key) == key:
+            continue
+        if key.public_key in keys or key.name in names:
+            raise InputError(f"{path} repeats the name or the key of another file in {folder}")
+        keys[key.public_key] = key
+        names.add(key.name)
+    if not keys:
+        raise InputError(f"{folder} is not a folder with public keys (*.pub) in it")
+    return keys

@@ -1,0 +1,108 @@
+"""The listening side of a link: a ROUTER socket that knows which key each message came with."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import zmq
+from zmq.utils import z85
+from zmq.utils.monitor import parse_monitor_message
+
+from fedlsq.messages.codec import Frame
+from fedlsq.services.network.address import Address
+from fedlsq.services.network.async_socket import Context, Link, open_socket
+from fedlsq.services.network.keys import Credentials, Key
+from fedlsq.solvers.errors import InputError
+
+_HANDSHAKE_FAULTS: dict[int, str] = {
+    zmq.PROTOCOL_ERROR_ZMTP_MECHANISM_MISMATCH: "one side has keys and the other has none",
+    zmq.PROTOCOL_ERROR_ZMTP_CRYPTOGRAPHIC: "its --server-key is not the key of this service",
+}
+
+
+class Sender(NamedTuple):
+    peer: bytes
+    key: Key | None
+    frame: zmq.Frame
+
+    def __str__(self) -> str:
+        if self.key is not None:
+            return f"the key of {self.key}"
+        with suppress(zmq.ZMQError):
+            return f"a peer at {self.frame.get('Peer-Address')!s}"
+        return "a peer"
+
+
+class Port:
+    def __init__(
+        self,
+        address: Address,
+        credentials: Credentials,
+        on_message: Callable[[Sender, list[Frame]], None],
+        on_notice: Callable[[str], None],
+        on_error: Callable[[Exception], Any],
+    ) -> None:
+        credentials.check(address)
+        self._credentials = credentials
+        self._on_message = on_message
+        self._on_notice = on_notice
+        self._context: Context = zmq.Context()
+        socket = open_socket(self._context, zmq.ROUTER, address.is_ipv6)
+        socket.router_mandatory = True
+        socket.backlog = 1024
+        faults = socket.get_monitor_socket(zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL)
+        self._side_links = [Link(faults, self._on_handshake_fault, on_error)]
+        if credentials.own is not None:
+            # Without a handler and an enforced domain, a CURVE server admits every key.
+            gate = open_socket(self._context, zmq.REP)
+            gate.bind("inproc://zeromq.zap.01")
+            self._gate = Link(gate, self._on_key, on_error)
+            self._side_links.append(self._gate)
+            socket.zap_domain, socket.zap_enforce_domain = b"fedlsq", True
+            socket.curve_secretkey, socket.curve_server = str(credentials.own.secret_key).encode(), True
+        self.link = Link(socket, self._on_frames, on_error)
+        try:
+            socket.bind(str(address))
+        except zmq.ZMQError as error:
+            self.close()
+            cause = "the port is in use" if error.errno == zmq.EADDRINUSE else zmq.strerror(error.errno or 0)
+            raise InputError(f"cannot listen on {address}: {cause}") from error
+        self.address = Address.parse(socket.getsockopt_string(zmq.LAST_ENDPOINT))
+
+    def send(self, peer: bytes, frames: list[Frame]) -> bool:
+        """False where the peer's connection has closed."""
+        try:
+            self.link.send([peer, *frames])
+        except zmq.ZMQError as error:
+            if error.errno != zmq.EHOSTUNREACH:
+                raise
+            return False
+        return True
+
+    def close(self, linger: float = 0.0) -> None:
+        self.link.socket.disable_monitor()
+        self.link.close(linger)
+        for link in self._side_links:
+            link.close()
+        self._context.term()
+
+    def _on_frames(self, frames: list[zmq.Frame]) -> None:
+        peer, first, key = frames[0].bytes, frames[1], None
+        if self._credentials.own is not None:
+            # The routing id is the sender's own choice. Only the handshake's key proves anything.
+            key = self._credentials.allowed[str(first.get("User-Id"))]
+        self._on_message(Sender(peer, key, first), [frame.buffer for frame in frames[1:]])
+
+    def _on_key(self, frames: list[zmq.Frame]) -> None:
+        version, request, _, host, _, _, raw_key = (frame.bytes for frame in frames)
+        public_key = z85.encode(raw_key)
+        is_allowed = public_key.decode() in self._credentials.allowed
+        if not is_allowed:
+            self._on_notice(
+                f"refused a peer at {host.decode()}: its key {public_key.decode()} is not in --allow"
+            )
+        self._gate.send([version, request, b"200" if is_allowed else b"400", b"", public_key, b""])
+
+    def _on_handshake_fault(self, frames: list[zmq.Frame]) -> None:
+        code = int(parse_monitor_message([frame.bytes for frame in frames])["value"])
+        self._on_notice(f"refused a peer: {_HANDSHAKE_FAULTS.get(code, 'it does not speak this protocol')}")

@@ -1,0 +1,233 @@
+"""The round logic of a server or a relay: messages and the time go in, instructions come out."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from fedlsq.messages.codec import BadMessageError, VersionError
+from fedlsq.messages.events import NoticeEvent, SiteEvent, SiteStatus
+from fedlsq.messages.models import Failure, Hello, Message, Pong, Reply, Ticket
+from fedlsq.messages.shares import to_task
+from fedlsq.messages.text import name_some
+from fedlsq.services.rounds.barrier import RoundBarrier
+from fedlsq.services.rounds.instructions import Finish, Outbox, Release, Send
+from fedlsq.services.rounds.membership import Member, Roster
+from fedlsq.services.rounds.policy import OnDrop, Policy
+from fedlsq.solvers.errors import FederationError, InputError
+from fedlsq.solvers.exchange import Request, Survey
+
+_MAX_BAD_MESSAGES = 3
+# An agent that one request keeps crashing, and that is restarted each time, would hold a round for ever.
+_MAX_LOSSES = 10
+
+
+@dataclass
+class _Debt:
+    """One member's part in the open round."""
+
+    asked_at: float
+    # The last ping sent before the request. A pong to a later one tells whether the request arrived.
+    after_serial: int = 0
+    seconds_present: float = 0.0
+    bad_messages: int = 0
+
+
+class Coordinator:
+    def __init__(self, policy: Policy, epoch: str, now: float) -> None:
+        self.policy = policy
+        self.outbox = Outbox()
+        self.roster = Roster(policy, self.outbox)
+        self.absent: dict[str, str] = {}
+        self._epoch = epoch
+        self._number = 0
+        self._started = self._last_tick = now
+        self._query: Request | Survey | None = None
+        self._barrier: RoundBarrier | None = None
+        self._sites: tuple[str, ...] = ()
+        self._debts: dict[str, _Debt] = {}
+        self._losses: dict[str, int] = {}
+        self._absent_since: dict[str, float] = {}
+        # After a resume every site is missing at first, which is no fault, whatever the policy.
+        self._not_yet_back: set[str] = set()
+        self._reply_seconds: dict[str, float] = {}
+
+    def restore(self, saved: dict[str, object], now: float) -> None:
+        self.roster.restore(saved)
+        self.absent = self.roster.absent()
+        self._absent_since = dict.fromkeys(self.absent, now)
+        self._not_yet_back = set(self.absent)
+
+    def open(self, query: Request | Survey, now: float) -> None:
+        """Start a round, in place of any open one, as soon as the federation is complete."""
+        self._query, self._barrier = query, None
+        self._review(now)
+
+    def drop(self, sites: Iterable[str]) -> None:
+        """Go on without these sites. An open round is asked again, of the rest."""
+        for site in sites:
+            if site not in self.roster.dropped:
+                self.roster.drop(site)
+                self._barrier = None
+                if self._absent_since.pop(site, None) is not None:
+                    self.outbox.append(SiteEvent(site=site, state="dropped", reason=self.absent.pop(site)))
+
+    def receive(self, peer: bytes, message: Message, now: float) -> None:
+        member = self.roster.at(peer)
+        if isinstance(message, Hello):
+            self.roster.hello(peer, message, now)
+        elif not isinstance(message, (Reply, Pong, Failure)):
+            self.reject(peer, "a peer", BadMessageError(f"a child may not send {message.type}"), now)
+        elif member is None:
+            # Its link broke and came back under a new id. It will say hello, and be asked again.
+            return
+        elif isinstance(message, Pong):
+            self._on_pong(member, message)
+        elif isinstance(message, Reply):
+            self._on_reply(peer, member, message, now)
+        elif self._barrier is not None and message.ticket == self._barrier.task.ticket:
+            self._fail(InputError(f"{member}: {message.reason}"))
+        self._review(now)
+
+    def reject(self, peer: bytes, sender: str, error: BadMessageError, now: float) -> None:
+        """Note a message that broke the protocol. `sender` describes a peer that has no name."""
+        member = self.roster.at(peer)
+        if member is None and isinstance(error, VersionError):
+            self.roster.refuse(peer, sender, f"{error}: run the same release of fedlsq on both")
+            return
+        self.outbox.append(NoticeEvent(message=f"ignored a bad message from {member or sender}: {error}"))
+        if member is not None and (debt := self._debts.get(member.name)):
+            debt.bad_messages += 1
+            if debt.bad_messages >= _MAX_BAD_MESSAGES:
+                debt.bad_messages = 0
+                self.roster.expel(member, f"it kept sending bad messages: {error}")
+        self._review(now)
+
+    def unreachable(self, peer: bytes, now: float) -> None:
+        self.roster.unreachable(peer, now)
+
+    def tick(self, now: float) -> None:
+        self.roster.tick(now)
+        elapsed, self._last_tick = now - self._last_tick, now
+        for name in self._barrier.owing if self._barrier else ():
+            self._charge(self.roster.members[name], min(elapsed, now - self._debts[name].asked_at))
+        if not self.roster.is_sealed and now - self._started >= self.policy.join_timeout:
+            joined = list(self.roster.members)
+            self._fail(
+                FederationError(
+                    f"only {len(joined)} of {self.policy.children} agents joined within "
+                    f"{self.policy.join_timeout:g} s{f' ({name_some(joined)})' if joined else ''}"
+                )
+            )
+        self._review(now)
+
+    def site_statuses(self, rows: dict[str, int], now: float) -> list[SiteStatus]:
+        statuses = []
+        for member in self.roster.members.values():
+            is_owing = self._barrier is not None and member.name in self._barrier.owing
+            for site in member.sites:
+                since = self._absent_since.get(site, self._debts[member.name].asked_at if is_owing else None)
+                status = SiteStatus(
+                    name=site,
+                    state="lost" if site in self.absent else "computing" if is_owing else "idle",
+                    via=member.name if member.role == "relay" else None,
+                    rows=rows.get(site),
+                    reply_seconds=self._reply_seconds.get(member.name),
+                    waiting_seconds=None if since is None else now - since,
+                )
+                statuses.append(status)
+        return statuses + [SiteStatus(name=site, state="dropped") for site in self.roster.dropped]
+
+    def _on_pong(self, member: Member, pong: Pong) -> None:
+        self.roster.pong(member, pong)
+        barrier = self._barrier
+        if barrier is None or member.name not in barrier.owing:
+            return
+        # Links keep order, so if it is not at work on the round, the request or the reply was lost.
+        if pong.serial > self._debts[member.name].after_serial and pong.working_on != barrier.task.ticket:
+            self._ask(member, barrier)
+
+    def _on_reply(self, peer: bytes, member: Member, reply: Reply, now: float) -> None:
+        try:
+            if self._barrier is not None and self._barrier.deliver(member.name, reply):
+                self._reply_seconds[member.name] = now - self._debts[member.name].asked_at
+        except BadMessageError as error:
+            self.reject(peer, str(member), error, now)
+
+    def _ask(self, member: Member, barrier: RoundBarrier) -> None:
+        self._debts[member.name].after_serial = self.roster.serial
+        if member.peer:
+            self.outbox.append(Send(member.peer, barrier.task))
+
+    def _charge(self, member: Member, seconds: float) -> None:
+        """The round's deadline. It runs only while the member is there to compute."""
+        debt = self._debts[member.name]
+        if member.lost is None and not member.lost_below:
+            debt.seconds_present += seconds
+        # A relay gets longer, so that it can name the slow site below it first.
+        limit = self.policy.compute_timeout * (2 if member.role == "relay" else 1)
+        if debt.seconds_present >= limit:
+            debt.seconds_present = 0.0
+            self.roster.expel(member, f"it did not finish a round within {limit:g} s (--compute-timeout)")
+
+    def _review(self, now: float) -> None:
+        if not self.roster.is_sealed:
+            return
+        if self.roster.has_changed:
+            self._note_absences(now)
+        if self.absent and self.policy.on_drop is not None:
+            self._apply_policy(now)
+        if self._query is not None:
+            self._advance(self._query, now)
+
+    def _note_absences(self, now: float) -> None:
+        self.roster.has_changed = False
+        before, self.absent = self.absent, self.roster.absent()
+        for site in [site for site in before if site not in self.absent]:
+            del self._absent_since[site]
+            self._not_yet_back.discard(site)
+            self.outbox.append(SiteEvent(site=site, state="back"))
+        for site in [site for site in self.absent if site not in before]:
+            self._absent_since[site] = now
+            self._losses[site] = self._losses.get(site, 0) + 1
+            self.outbox.append(SiteEvent(site=site, state="lost", reason=self.absent[site]))
+
+    def _apply_policy(self, now: float) -> None:
+        policy = self.policy
+        for site, since in list(self._absent_since.items()):
+            cause = f"agent {site} was lost: {self.absent[site]}"
+            if self._losses.get(site, 0) >= _MAX_LOSSES:
+                cause += f"; that makes {_MAX_LOSSES} times in one round"
+            elif policy.on_drop is OnDrop.WAIT or site in self._not_yet_back:
+                if now - since < policy.rejoin_timeout:
+                    continue
+                cause += f", and it did not return within {policy.rejoin_timeout:g} s"
+            # Counting every missing site keeps an outage at the server from dropping them one by one.
+            left = len(self.roster.fingerprints()) - len(self.absent)
+            if policy.on_drop is OnDrop.CONTINUE and left >= policy.min_agents:
+                self.drop([site])
+                continue
+            if policy.on_drop is OnDrop.CONTINUE:
+                cause += f"; that leaves {left}, and --min-agents is {policy.min_agents}"
+            elif others := [other for other in self.absent if other != site]:
+                cause += f"; also missing: {name_some(others)}"
+            self._fail(FederationError(cause))
+            return
+
+    def _advance(self, query: Request | Survey, now: float) -> None:
+        if self._barrier is None:
+            self._number += 1
+            task = to_task(query, Ticket(epoch=self._epoch, number=self._number), self.roster.dropped)
+            members = {member.name: tuple(member.sites) for member in self.roster.members.values()}
+            self._barrier = RoundBarrier(query, task, members)
+            self._sites, self._debts = tuple(self.roster.fingerprints()), {}
+        barrier = self._barrier
+        for name in barrier.invite():
+            self._debts[name] = _Debt(now)
+            self._ask(self.roster.members[name], barrier)
+        if barrier.is_complete:
+            self._query = self._barrier = None
+            self._losses.clear()
+            self.outbox.append(Release(barrier.total(), self._sites, tuple(barrier.task.dropped)))
+
+    def _fail(self, error: FederationError | InputError) -> None:
+        self._query = self._barrier = None
+        self.outbox.append(Finish(error))

@@ -1,0 +1,1 @@
+"""The server, with its checkpoint and its side of the monitors."""

@@ -1,0 +1,203 @@
+"""Turn a table into the rows of a design, a block at a time."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import scipy.sparse
+
+from fedlsq.shards.formulas.design import Design, Factor, Term
+from fedlsq.shards.formulas.expressions import Expression, Values, as_numbers, level_text
+from fedlsq.shards.opening import listed, quoted
+from fedlsq.shards.tables.parts import Columns
+from fedlsq.solvers.errors import InputError, PrivateInputError
+from fedlsq.solvers.exchange import Array
+from fedlsq.solvers.sums.regression import WeightedBlock, WeightedRows
+from fedlsq.solvers.sums.rows import Matrix, block_rows
+
+# A larger design is built again on every pass, rather than held beside its table.
+_MAX_HELD_NUMBERS = 2**26
+_MIN_SPARSE_WIDTH = 64
+
+
+class Cases(NamedTuple):
+    """Those rows of a stretch of a table that have a value in every column used."""
+
+    label: str
+    # For every row of the stretch: its number in the file, and whether it is kept.
+    row_numbers: "pd.Index[int]"
+    kept: Array
+    size: int
+    columns: dict[str, Values]
+
+    def fault(self, is_bad: Array, cause: str, public: str | None = None) -> PrivateInputError:
+        row = self.row_numbers[self.kept][int(np.argmax(is_bad))]
+        public = f"{public or cause}; the site's own log names the row"
+        return PrivateInputError(f"{self.label}, row {row}: {cause}", public)
+
+    def values(self, expression: Expression) -> Values:
+        values = expression.evaluate(self.columns)
+        if expression.column is None and not (finite := np.isfinite(values)).all():
+            cause = (
+                f"{quoted(expression.text)} is infinite or undefined: change the formula or remove the row"
+            )
+            raise self.fault(~finite, cause)
+        return values
+
+    def numbers(self, expression: Expression) -> Array:
+        return as_numbers(self.values(expression), expression.name)
+
+    def levels(self, expression: Expression) -> tuple[Array, list[str]]:
+        """A code for each row, and the level that each code stands for."""
+        values = self.values(expression)
+        if isinstance(values, pd.Categorical):
+            codes, present = pd.factorize(values.codes, sort=True)
+            return codes, [level_text(level) for level in values.categories[present]]
+        if not expression.is_wrapped_as_category:
+            raise InputError(f"{quoted(expression.name)} holds numbers, but the model needs categories")
+        codes, distinct = pd.factorize(values, sort=True)
+        return codes, [level_text(value) for value in distinct.tolist()]
+
+
+def complete_cases(table: Columns, names: list[str], weights: str | None, step: int) -> Iterator[Cases]:
+    """The table in stretches of at most `step` rows. A row with a weight of zero is left out too."""
+    for chunk in table.chunks(names):
+        whole = {name: _stored(chunk[name]) for name in names}
+        for start in range(0, len(chunk), step):
+            columns = {name: values[start : start + step] for name, values in whole.items()}
+            row_numbers = chunk.index[start : start + step]
+            kept = np.ones(len(row_numbers), bool)
+            for values in columns.values():
+                kept &= ~pd.isna(values)
+            if weights is not None:
+                kept &= columns[weights] != 0
+            if not kept.all():
+                columns = {name: values[kept] for name, values in columns.items()}
+            yield Cases(table.label, row_numbers, kept, int(kept.sum()), columns)
+
+
+def _stored(column: "pd.Series[float]") -> Values:
+    return column.array if isinstance(column.dtype, pd.CategoricalDtype) else column.to_numpy()
+
+
+class Encoder:
+    """Builds a design's columns. Each term has one entry a row, so wide designs come out sparse."""
+
+    def __init__(self, design: Design, site: str | None) -> None:
+        self.design = design
+        self._site = site
+        self._positions = [{level: at for at, level in enumerate(f.levels or ())} for f in design.factors]
+        self.is_sparse = design.width > max(_MIN_SPARSE_WIDTH, 8 * len(design.terms))
+        self.numbers_per_row = 2 * len(design.terms) if self.is_sparse else design.width
+        self.step = block_rows(self.numbers_per_row)
+
+    def factor_values(self, cases: Cases) -> list[Array]:
+        """For each factor, its numbers or the positions of its levels."""
+        return [
+            self._factor(cases, factor, positions)
+            for factor, positions in zip(self.design.factors, self._positions, strict=True)
+        ]
+
+    def matrix(self, cases: Cases, scale: Array | None = None) -> Matrix:
+        values, design, size = self.factor_values(cases), self.design, cases.size
+        starts = np.cumsum([0, *design.term_widths])
+        entries = (
+            (starts[at], *self._term(term, values, scale))
+            for at, term in enumerate(design.terms)
+            if design.term_widths[at]
+        )
+        if self.is_sparse:
+            parts = [
+                (np.broadcast_to(at + offset, size), np.broadcast_to(x, size)) for at, offset, x in entries
+            ]
+            columns, data = (np.column_stack(part).ravel() for part in zip(*parts, strict=True))
+            pointers = np.arange(size + 1) * len(parts)
+            return scipy.sparse.csr_array((data, columns, pointers), (size, design.width))
+        a = np.zeros((size, design.width), order="F")
+        for start, offset, entry in entries:
+            a[np.arange(size) if np.ndim(offset) else slice(None), start + offset] = entry
+        return a
+
+    def _term(self, term: Term, values: list[Array], scale: Array | None) -> tuple[Values, Values]:
+        """Each row's column within the term, and its entry there."""
+        offset: Values = 0
+        entry: Values = scale
+        stride = 1
+        for at, is_reduced in term:
+            factor, part = self.design.factors[at], values[at]
+            if factor.levels is not None:
+                position = np.maximum(part - (part >= factor.reference), 0) if is_reduced else part
+                offset = offset + stride * position
+                stride *= factor.width(is_reduced)
+                if not is_reduced:
+                    continue
+                part = (part != factor.reference).astype(np.float64)
+            entry = part if entry is None else entry * part
+        return offset, 1.0 if entry is None else entry
+
+    def _factor(self, cases: Cases, factor: Factor, positions: dict[str, int]) -> Array:
+        if factor.parsed is None:
+            if self._site not in positions:
+                raise InputError(
+                    f"the model has no effect for {quoted(self._site)}, only {listed([*positions])}"
+                )
+            return np.full(cases.size, positions[self._site])
+        if factor.levels is None:
+            return cases.numbers(factor.parsed)
+        codes, levels = cases.levels(factor.parsed)
+        found: Array = np.array([positions.get(level, -1) for level in levels])[codes]
+        if (is_new := found < 0).any():
+            level, name = quoted(levels[codes[is_new.argmax()]]), quoted(factor.name)
+            cause = f"{level} is not among the model's levels of {name}, which are {listed([*positions])}"
+            raise cases.fault(is_new, cause, f"{name} has a level that is not in the design")
+        return found
+
+
+class DesignRows(WeightedRows):
+    """A table's complete rows under a design, each scaled by the root of its weight."""
+
+    def __init__(self, table: Columns, design: Design, site: str) -> None:
+        self.encoder = Encoder(design, site)
+        self._table = table
+        super().__init__(sum(cases.size for cases in self.cases()), design.width)
+        is_held = table.in_memory and self.count * self.encoder.numbers_per_row <= _MAX_HELD_NUMBERS
+        self._held = list(self._build()) if is_held else None
+
+    def cases(self) -> Iterator[Cases]:
+        design = self.encoder.design
+        stretches = complete_cases(self._table, design.columns, design.weights, self.encoder.step)
+        return (cases for cases in stretches if cases.size)
+
+    def weighted_blocks(self) -> Iterator[WeightedBlock]:
+        return self._build() if self._held is None else iter(self._held)
+
+    def _build(self) -> Iterator[WeightedBlock]:
+        design = self.encoder.design
+        for cases in self.cases():
+            y = cases.numbers(design.parsed_response)
+            if design.weights is None:
+                yield self.encoder.matrix(cases), y, np.broadcast_to(1.0, cases.size)
+            else:
+                root = _root_weights(cases, design.weights)
+                yield self.encoder.matrix(cases, root), root * y, root
+
+
+def _root_weights(cases: Cases, name: str) -> Array:
+    weights = cases.columns[name]
+    if isinstance(weights, pd.Categorical):
+        raise InputError(f"the weights in column {quoted(name)} are text")
+    if (is_negative := weights < 0).any():
+        raise cases.fault(is_negative, f"a weight in column {quoted(name)} is negative")
+    root: Array = np.sqrt(weights)
+    return root
+
+
+def predictions(table: Columns, design: Design, x: Array, site: str | None) -> Iterator[Array]:
+    """Ax for every row of the table, in order. It is NaN where a predictor is missing."""
+    encoder = Encoder(design, site)
+    for cases in complete_cases(table, design.predictors, None, encoder.step):
+        fitted = np.full(len(cases.kept), np.nan)
+        if cases.size:
+            fitted[cases.kept] = encoder.matrix(cases) @ x
+        yield fitted

@@ -1,0 +1,150 @@
+"""A formula's terms, by formulaic's algebra. Formulaic sees names only: it evaluates none of the text."""
+
+import math
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import formulaic
+import numpy as np
+import pandas as pd
+from formulaic.errors import FormulaicError
+from formulaic.parser import DefaultFormulaParser
+
+from fedlsq.shards.formulas.design import Term
+from fedlsq.shards.formulas.expressions import Aliases, Expression, backquoted
+from fedlsq.shards.opening import quoted
+from fedlsq.shards.text.options import column_key
+from fedlsq.solvers.errors import InputError
+
+_PARSER = DefaultFormulaParser(feature_flags=DefaultFormulaParser.FeatureFlags.TWOSIDED)
+_MAX_DEGREE = 8
+_MAX_EXPANSION = 200_000
+
+
+class Formula:
+    """`available` is what a dot stands for. Until it is given, `has_dot` says whether it is needed."""
+
+    def __init__(self, text: str, available: Sequence[str] = ()) -> None:
+        if not isinstance(text, str):
+            raise InputError(f'the formula must be text such as "y ~ x", not {type(text).__name__}')
+        self.text = text
+        self._aliases = Aliases(text)
+        self._spellings: dict[str, str] = {}
+        tokens = self._guarded(lambda: list(_PARSER.get_tokens(self._aliases.text)))
+        operators = [token.token for token in tokens if token.kind.value == "operator"]
+        if not any("~" in operator for operator in operators):
+            raise self._error('it needs a response and a ~, as in "y ~ x"')
+        self.has_dot = any("." in operator for operator in operators)
+        self._check_size(tokens, len(available))
+        self._source = self._aliases.text
+        names = [token for token in tokens if token.kind.value == "name"]
+        for token, identifier in reversed(
+            [(t, self._identifier(self._aliases.name(t.token))) for t in names]
+        ):
+            self._source = (
+                self._source[: token.source_start] + identifier + self._source[token.source_end + 1 :]
+            )
+        self.bare_names = list(self._spellings.values())
+        self._expand([])
+        if self.has_dot and available:
+            responses = set(map(column_key, self.response.columns))
+            self._expand([name for name in available if column_key(name) not in responses])
+        if not self.terms and (available or not self.has_dot):
+            raise self._error("it has no terms")
+
+    @property
+    def expressions(self) -> list[Expression]:
+        return [self.response, *self.factors]
+
+    def _identifier(self, name: str) -> str:
+        """One for all spellings of a column, so that `. - Age` removes the column called age."""
+        return self._aliases.alias(self._spellings.setdefault(column_key(name), name))
+
+    def _expand(self, dot: list[str]) -> None:
+        context = {"__formulaic_variables_available__": [self._identifier(name) for name in dot]}
+        sides = self._guarded(lambda: _PARSER.get_terms(self._source, context=context))
+        left = [factor for term in getattr(sides, "lhs", ()) for factor in term.factors]
+        if len(left) != 1:
+            raise self._error("it needs one response before the ~; write arithmetic there as I(a + b)")
+        self.response = self._expression(left[0])
+        if self.response.is_wrapped_as_category:
+            raise self._error("the response must be a number, not a category")
+        self.factors: list[Expression] = []
+        self.terms: list[tuple[int, ...]] = []
+        positions: dict[str, int] = {}
+        for term in sorted(sides.rhs, key=lambda term: term.degree):
+            factors = [factor for factor in term.factors if str(term) != "1"]
+            if len(factors) > _MAX_DEGREE:
+                raise self._error(f"an interaction may have at most {_MAX_DEGREE} factors")
+            expressions = [self._expression(factor) for factor in factors]
+            for expression in expressions:
+                if positions.setdefault(expression.text, len(positions)) == len(self.factors):
+                    self.factors.append(expression)
+            product = tuple(dict.fromkeys(positions[expression.text] for expression in expressions))
+            if product not in self.terms:
+                self.terms.append(product)
+
+    def _expression(self, factor: Any) -> Expression:
+        if factor.eval_method.value == "literal":
+            raise self._error(f"{quoted(factor.expr)} is not a term; write arithmetic as I(2 * x)")
+        if factor.eval_method.value == "lookup":
+            return Expression(backquoted(self._aliases.name(factor.expr)))
+        return Expression(self._aliases.restore(factor.expr))
+
+    def _check_size(self, tokens: list[Any], available: int) -> None:
+        """Formulaic multiplies terms out before it removes repeats, which could take for ever."""
+        size = product = 1.0
+        for at, token in enumerate(tokens):
+            if token.token in ("**", "^") and at + 1 < len(tokens) and tokens[at + 1].token.isdecimal():
+                size = _group_size(tokens[:at], available) ** min(float(tokens[at + 1].token), 30)
+            product = product * 2 if token.token == "*" else 1 if token.token == "+" else product
+            if size > _MAX_EXPANSION or product > 2**_MAX_DEGREE:
+                raise self._error("it multiplies out to too many terms")
+
+    def _guarded(self, parse: Any) -> Any:
+        try:
+            return parse()
+        except FormulaicError as error:
+            cause = self._aliases.restore(
+                re.sub(r"`(_q+\d+_)`", r"\1", str(error).splitlines()[0].rstrip("."))
+            )
+            hint = "; put a name with spaces in `backquotes`" if cause.startswith("Missing operator") else ""
+            raise self._error(cause + hint) from error
+        except Exception as error:  # Formulaic lets Python's own parser, and its indexing, fail on odd text.
+            raise self._error("its syntax is wrong; put unusual column names in `backquotes`") from error
+
+    def _error(self, cause: str) -> InputError:
+        return InputError(f"cannot use the formula {quoted(self.text, 80)}: {cause}")
+
+
+def _group_size(tokens: list[Any], available: int) -> float:
+    """About how many terms the operand at the end of `tokens` has; 2 at the least."""
+    depth = size = 0
+    for token in reversed(tokens):
+        depth += (token.token == ")") - (token.token == "(")
+        size += available if token.token == "." else token.kind.value in ("name", "python")
+        if depth <= 0:
+            break
+    return max(size, 2)
+
+
+def coded_terms(terms: Sequence[tuple[int, ...]], is_category: Sequence[bool]) -> tuple[Term, ...]:
+    """Which categories go without their reference level, as formulaic decides on stand-in columns."""
+    if not any(is_category):
+        return tuple(tuple((at, False) for at in term) for term in terms)
+    stand_ins = pd.DataFrame(
+        {
+            f"f{at}": pd.Categorical(["a", "b"]) if flag else np.full(2, math.pi)
+            for at, flag in enumerate(is_category)
+        }
+    )
+    names = [":".join(f"f{at}" for at in term) or "1" for term in terms]
+    spec: Any = (
+        formulaic.Formula(names, _ordering="none").get_model_matrix(stand_ins, output="numpy").model_spec
+    )
+    return tuple(
+        tuple((int(part.factor.expr[1:]), bool(part.reduced)) for part in scoped.factors)
+        for term in spec.structure
+        for scoped in term.scoped_terms
+    )

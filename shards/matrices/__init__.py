@@ -1,0 +1,1 @@
+"""Matrices: a file for each format, and the checks that they all pass."""

@@ -1,0 +1,97 @@
+"""A matrix saved as plain text or CSV: a table of numbers, whose header is optional."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from fedlsq.shards.opening import quoted
+from fedlsq.shards.text.cells import CellError, ColumnCleaner
+from fedlsq.shards.text.delimited import TextFile, TextTable
+from fedlsq.shards.text.header import Heading, Sample
+from fedlsq.shards.text.layout import NO_DELIMITER
+from fedlsq.shards.text.numbers import read_number
+from fedlsq.shards.text.options import TableOptions
+from fedlsq.solvers.errors import InputError, PrivateInputError
+from fedlsq.solvers.exchange import Array
+
+
+def read_matrix_text(path: Path, is_vector: bool) -> Array:
+    try:
+        file = TextFile(path, TableOptions())
+        _refuse_ambiguous(file, path, is_vector)
+        if len(file.sample.records) == 1 and b"\n" not in file.data.strip():
+            return _one_row(file, path)
+        table = TextTable(file, _heading(file.sample))
+        frame = next(table.chunks(table.names))
+    except CellError as error:
+        raise PrivateInputError(f"{error.fault}: a matrix needs plain numbers, such as 1234.5") from None
+    except InputError as error:
+        if "--encoding" in str(error):  # A matrix has no such flag.
+            raise InputError(f"{path} is not text in UTF-8, UTF-16 or Windows-1252") from None
+        raise
+    if frame.empty:
+        raise InputError(f"{path} holds no numbers")
+    for name in table.names:
+        column = frame[name]
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            line = int(column.dropna().index[0])
+            cell = quoted(column.dropna().iloc[0])
+            raise PrivateInputError(f"{path}, line {line}, column {name}: {cell} is not a number")
+    matrix = np.ascontiguousarray(frame.to_numpy(np.float64))
+    if len(missing := np.argwhere(np.isnan(matrix))):
+        row, at = missing[0]
+        raise InputError(
+            f"{path} has NaN or a missing value at row {row + 1}, column {at + 1} (line {frame.index[row]})"
+        )
+    return matrix
+
+
+def _heading(sample: Sample) -> Heading:
+    """Columns are named by number. Saved row numbers, and a spare delimiter's column, are not named."""
+    header = sample.header()
+    end = sample.end_of_title()
+    if header and header.number > end and not sample.may_be_numbers(header):
+        names = [str(at + 1) if cell else "" for at, cell in enumerate(header.cells)]
+        return Heading(names, header.number)
+    rows = [record.cells for record in sample.records if record.number > end]
+    spare = bool(rows) and all(len(cells) > 1 and not cells[-1] for cells in rows)
+    return Heading([str(at + 1) for at in range(sample.width - spare)], end)
+
+
+def _one_row(file: TextFile, path: Path) -> Array:
+    """A vector on one line may have a million cells, so it is cleaned as one column."""
+    cells = file.sample.records[0].cells
+    cells = cells if cells[-1] else cells[:-1]
+    source = replace(file.source, row_word="cell", decimal=None if file.delimiter == ";" else ".")
+    row = ColumnCleaner("1", source).clean(pd.Series(cells, range(1, len(cells) + 1), object))
+    if isinstance(row.dtype, pd.CategoricalDtype):
+        raise InputError(f"{path} holds no numbers")
+    return row.to_numpy()[np.newaxis]
+
+
+def _refuse_ambiguous(file: TextFile, path: Path, is_vector: bool) -> None:
+    first, *rows = (record.cells for record in file.sample.records)
+    counts_up = len(first) > 1 and first == [str(at) for at in range(len(first))]
+    if counts_up and rows and not any(cell.lstrip("-").isdecimal() for cell in rows[0]):
+        raise InputError(
+            f"{path}: its first line, 0, 1, ..., may be column numbers or data: "
+            "remove it (header=False in pandas), or write the values as 0.0, 1.0, ..."
+        )
+    if file.delimiter == "," and any(_has_split_number(cells) for cells in [first, *rows]):
+        raise InputError(
+            f"{path}: its commas may be decimal marks or delimiters: save it with decimal points"
+        )
+    # Under a title, 1,2 or 1 200 may be one column or two. Only of a vector is it known which.
+    is_one_column = file.delimiter == NO_DELIMITER and bool(rows) and not is_vector
+    if is_one_column and all(read_number(cell) and set(cell) & set(", ") for cell, *_ in rows):
+        raise InputError(
+            f"{path}: each line may be one number or several: "
+            "remove its title, and write plain numbers, such as 1234.5"
+        )
+
+
+def _has_split_number(cells: list[str]) -> bool:
+    """Whether a cell such as the 05 of 1,05 is there: no whole number is written so."""
+    return any(len(cell) > 1 and cell[0] == "0" and cell.isdecimal() for cell in cells[1:])

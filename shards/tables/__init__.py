@@ -1,0 +1,1 @@
+"""Tables with named columns: a file for each format."""

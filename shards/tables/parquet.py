@@ -1,0 +1,91 @@
+"""A table in a Parquet file, which is streamed if it is too large to hold."""
+
+import hashlib
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from fedlsq.shards.opening import reading
+from fedlsq.shards.tables.table import Table
+from fedlsq.shards.text.cells import ColumnCleaner, Series, Source
+from fedlsq.shards.text.options import TableOptions
+from fedlsq.solvers.errors import InputError, import_extra
+
+# In cells, because the size on disk says little about the size in memory.
+STREAM_ABOVE_CELLS = 2**23
+CHUNK_CELLS = 2**20
+
+
+class ParquetTable(Table):
+    def __init__(self, path: Path, options: TableOptions) -> None:
+        self._parquet = import_extra("pyarrow.parquet", "parquet", f"Reading {path}")
+        self._path = path
+        with reading(path, "Parquet file"):
+            self._stamp = self._current_stamp()
+            with self._open() as file:
+                self._fields: list[str] = file.schema_arrow.names
+                self._count: int = file.metadata.num_rows
+        headers = ["" if re.fullmatch(r"__index_level_\d+__", name) else name for name in self._fields]
+        super().__init__(Source(str(path), options), headers)
+        self.in_memory = self._count * len(self._fields) <= STREAM_ABOVE_CELLS
+        self._cleaners: dict[int, ColumnCleaner] = {}
+
+    def _current_stamp(self) -> tuple[int, int]:
+        status = self._path.stat()
+        return status.st_size, status.st_mtime_ns
+
+    def _open(self) -> Any:
+        if self._current_stamp() != self._stamp:
+            raise InputError(f"{self.label} changed while it was in use")
+        # Without a buffer, pyarrow reads a whole row group at once, and that may be the whole file.
+        return self._parquet.ParquetFile(
+            self._path, buffer_size=2**18, pre_buffer=False, page_checksum_verification=True
+        )
+
+    def _content_digest(self) -> bytes:
+        with reading(self._path, "Parquet file"), self._path.open("rb") as stream:
+            return hashlib.file_digest(stream, "sha256").digest()
+
+    def _raw(self, positions: list[int]) -> pd.DataFrame:
+        if not positions:
+            return pd.DataFrame(index=pd.RangeIndex(1, self._count + 1))
+        with reading(self._path, "Parquet file"), self._open() as file:
+            return self._frame(file.read([self._fields[at] for at in positions]), positions, 1)
+
+    def _frame(self, batch: Any, positions: list[int], first_row: int) -> pd.DataFrame:
+        columns = {at: batch.column(self._fields[at]).to_pandas() for at in positions}
+        frame = pd.DataFrame(columns, index=pd.RangeIndex(batch.num_rows), copy=False)
+        frame.index = pd.RangeIndex(first_row, first_row + batch.num_rows)
+        return frame
+
+    def _raw_chunks(self, positions: list[int]) -> Iterator[pd.DataFrame]:
+        # Chunks end at the same rows whichever columns are asked for.
+        size, first_row = max(CHUNK_CELLS // len(self._fields), 1024), 1
+        fields = [self._fields[at] for at in positions]
+        with reading(self._path, "Parquet file"), self._open() as file:
+            for group in range(file.num_row_groups):
+                for batch in file.iter_batches(size, [group], fields, use_threads=False):
+                    yield self._frame(batch, positions, first_row)
+                    first_row += batch.num_rows
+
+    def _clean_chunks(self, positions: list[int]) -> Iterator[tuple["pd.Index[Any]", dict[int, Series]]]:
+        if self.in_memory:
+            yield from super()._clean_chunks(positions)
+            return
+        self._observe([at for at in positions if at not in self._cleaners])
+        for raw in self._raw_chunks(positions):
+            yield raw.index, {at: self._cleaners[at].clean_chunk(raw[at]) for at in positions}
+
+    def _observe(self, positions: list[int]) -> None:
+        """Whether stored text is numbers or categories depends on all of it, so it takes a first pass."""
+        cleaners = {at: self._cleaner(at) for at in positions}
+        with reading(self._path, "Parquet file"), self._open() as file:
+            empty = self._frame(file.schema_arrow.empty_table(), positions, 1)
+        if textual := [at for at in positions if cleaners[at].needs_cells(empty[at])]:
+            for raw in self._raw_chunks(textual):
+                for at in textual:
+                    cleaners[at].observe(raw[at])
+        self._cleaners |= cleaners

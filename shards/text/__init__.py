@@ -1,0 +1,1 @@
+"""Text as people save it: encodings, delimiters, headers and the spelling of numbers."""

@@ -1,0 +1,123 @@
+"""A table in a delimited text file."""
+
+import hashlib
+import io
+import warnings
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from fedlsq.shards.opening import reading
+from fedlsq.shards.tables.table import Table
+from fedlsq.shards.text.cells import Source, is_numeric
+from fedlsq.shards.text.decoding import read_text
+from fedlsq.shards.text.header import Heading, Sample
+from fedlsq.shards.text.layout import (
+    checked_body,
+    decimal_marks,
+    last_cells,
+    sample_records,
+    without_declaration,
+)
+from fedlsq.shards.text.numbers import read_number
+from fedlsq.shards.text.options import TableOptions, column_key
+from fedlsq.solvers.errors import InputError
+
+# Before 3.1, pandas by default gets the last bits of a number wrong.
+_PANDAS_VERSION = tuple(int(part) for part in pd.__version__.split(".")[:2])
+_EXACT_FLOATS: dict[str, Any] = {"float_precision": "round_trip"} if _PANDAS_VERSION < (3, 1) else {}
+
+
+class TextFile:
+    """A decoded file, and what its first lines show."""
+
+    def __init__(self, path: Path, options: TableOptions) -> None:
+        self.data, declared = without_declaration(read_text(path, options.encoding))
+        self.delimiter, records = sample_records(self.data, options.delimiter or declared, options)
+        self.source = Source(str(path), options, "line")
+        self.sample = Sample(records, self.source)
+
+
+class TextTable(Table):
+    def __init__(self, file: TextFile, heading: Heading) -> None:
+        self._sample = [record for record in file.sample.records if record.number > heading.end]
+        self._delimiter = file.delimiter
+        decimal = file.source.options.decimal or self._shown_decimal()
+        super().__init__(replace(file.source, decimal=decimal), heading.names)
+        self._heading_digest = hashlib.sha256(repr(heading.names).encode()).digest()
+        self._width = self._row_width(heading.names, file.sample.width)
+        self._body = checked_body(file.data, heading.end, file.delimiter, self._width, self.label)
+        self._index = pd.Index(self._body.lines)
+        self._refuse_overflow(list(range(len(heading.names), self._width)))
+        if len(self._index):
+            self._refuse_totals(last_cells(self._body, file.delimiter))
+
+    def _shown_decimal(self) -> str | None:
+        marks = decimal_marks([record for record in self._sample if not record.is_comment])
+        if len(marks) == 1:
+            return marks.pop()
+        # Semicolons come from places where 1.234 may well be a thousand and more.
+        return None if marks or self._delimiter == ";" else "."
+
+    def _row_width(self, names: list[str], usual: int) -> int:
+        """The header's width, unless it or every row ends in a spare delimiter."""
+        rows = [record.cells for record in self._sample if not record.is_comment]
+        spare = all(len(cells) == usual and not any(cells[len(names) :]) for cells in rows)
+        return usual if rows and spare and not any(names[usual:]) else len(names)
+
+    def _refuse_overflow(self, spare: list[int]) -> None:
+        if spare and (filled := self._parse(spare, spare).notna().any(axis="columns")).any():
+            raise InputError(f"{self.label}, line {filled.idxmax()} has more cells than there are columns")
+
+    def _content_digest(self) -> bytes:
+        digest = hashlib.sha256(self._heading_digest)
+        digest.update(memoryview(self._body.data)[self._body.start :])
+        return digest.digest()
+
+    def _raw(self, positions: list[int]) -> pd.DataFrame:
+        """pandas reads plain numbers itself. Every other column comes back as its cells' text."""
+        if not positions or self._index.empty:
+            return pd.DataFrame(index=self._index, columns=positions, dtype=float)
+        as_text = [at for at in positions if self._looks_like_text(at)]
+        frame = self._parse(positions, as_text)
+        doubtful = [at for at in positions if at not in as_text and not self._is_trusted(frame[at])]
+        if doubtful:
+            frame[doubtful] = self._parse(doubtful, doubtful)
+        return frame
+
+    def _looks_like_text(self, position: int) -> bool:
+        options = self._source.options
+        if column_key(self._headers[position]) in map(column_key, options.text):
+            return True
+        cells = {record.cells[position] for record in self._sample[:20] if position < len(record.cells)}
+        return not all(map(read_number, cells - options.missing_words))
+
+    def _is_trusted(self, column: "pd.Series[Any]") -> bool:
+        if column.dtype.kind != "f":
+            return is_numeric(column)
+        return self._source.decimal is not None and not (column.abs() == float("inf")).any()
+
+    def _parse(self, positions: list[int], as_text: list[int]) -> pd.DataFrame:
+        stream = io.BytesIO(self._body.data)
+        stream.seek(self._body.start)
+        with reading(self.label, "table"), warnings.catch_warnings():
+            warnings.simplefilter("ignore", pd.errors.DtypeWarning)  # Such a column is read again as text.
+            frame: pd.DataFrame = pd.read_csv(
+                stream,
+                sep=r"\s+" if self._delimiter == " " else self._delimiter,
+                names=range(self._width),
+                header=None,
+                index_col=False,
+                usecols=positions,
+                dtype=dict.fromkeys(as_text, object),
+                decimal=self._source.decimal or ".",
+                na_values=[word for word in self._source.options.missing_words if not read_number(word)],
+                keep_default_na=False,
+                skipinitialspace=True,
+                engine="c",
+                **_EXACT_FLOATS,
+            )
+            frame.index = self._index
+        return frame

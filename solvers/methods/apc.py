@@ -1,0 +1,110 @@
+"""Accelerated projection-based consensus (Azizan-Ruhi, Lahouti, Avestimehr and Hassibi, 2019).
+
+    xᵢ ← xᵢ + γPᵢ(x̄ − xᵢ),  with Pᵢ = I − Aᵢ⁺Aᵢ
+    x̄  ← η·mean(xᵢ) + (1 − η)x̄
+
+Every xᵢ equals w − cᵢ, with cᵢ = Aᵢ⁺(Aᵢw − bᵢ) and one shared w ← w + γ(x̄ − w). So the server keeps w,
+and the sites keep nothing. The method ends where Σcᵢ = 0, which is the least-squares solution if
+Ax = b can be met exactly, and in general is not.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from fedlsq.solvers.errors import InputError
+from fedlsq.solvers.exchange import Array, Request, Slot, Steps, Sums
+from fedlsq.solvers.methods.iteration import IterationState, Method, Step, Variables
+from fedlsq.solvers.options import Options
+from fedlsq.solvers.probes.probes import Study
+from fedlsq.solvers.problem import EPSILON, Problem, norm
+from fedlsq.solvers.stopping import Stop
+from fedlsq.solvers.theory import best_apc
+
+_SETTLED = 1e-10
+
+
+@dataclass(frozen=True, eq=False)
+class Apc(Method):
+    name = "apc"
+    parameters = ("gamma", "eta")
+    caveat = "apc solves consistent systems only: on noisy data its x is not the least-squares solution"
+
+    gamma: float
+    eta: float
+    first_mean: Array
+
+    @classmethod
+    def check(cls, options: Options) -> None:
+        if options.ridge:
+            raise InputError(
+                "apc takes no ridge: it needs Ax = b to hold exactly, and a penalty prevents that"
+            )
+
+    @classmethod
+    def tuned(cls, study: Study) -> Steps[Self]:
+        problem, gamma, eta = study.problem, study.options.gamma, study.options.eta
+        start = study.options.start(problem)
+        total = yield from problem.ask(_request(problem, start, start))
+        sites = float(total["sites"])
+        if gamma is None or eta is None:
+            spectrum = yield from study.projection_spectrum()
+            largest = min(spectrum.largest / sites, 1.0)
+            gamma, eta = _completed(gamma, eta, min(spectrum.smallest / sites, largest), largest)
+        return cls(problem, gamma, eta, start - total["correction"] / sites)
+
+    def start(self, options: Options) -> Variables:
+        w = options.start(self.problem)
+        return {"x": self.first_mean, "w": w + self.gamma * (self.first_mean - w)}
+
+    def request(self, variables: Variables) -> Request:
+        return _request(self.problem, variables["x"], variables["w"])
+
+    def absorb(self, variables: Variables, total: Sums) -> Step:
+        x, w, sites = variables["x"], variables["w"], float(total["sites"])
+        new = x + self.eta * (w - total["correction"] / sites - x)
+        pull, scatter = norm(total["correction"]), float(total["scatter"])
+        size = max(norm(w), math.sqrt(scatter / sites))
+        is_settled = max(pull / sites, norm(x - w)) <= _SETTLED * size
+        # An exact solution x* has Σ‖cᵢ‖² = ⟨Σcᵢ, w − x*⟩, so this shows that there is none anywhere near.
+        is_inconsistent = is_settled and scatter > 10 * size * (pull + sites * EPSILON * size)
+        return Step(
+            {"x": new, "w": w + self.gamma * (new - w)},
+            x,
+            total["gradient"],
+            math.sqrt(total["squares"]),
+            stop=Stop.INCONSISTENT if is_inconsistent else None,
+            is_settled=is_settled,
+        )
+
+    def blame(self, state: IterationState) -> str:
+        if state.stop == Stop.INCONSISTENT:
+            return "Ax = b has no exact solution, so x is not the least-squares one; use another method"
+        return f"gamma = {self.gamma:g} and eta = {self.eta:g} are too large together; try omitting them"
+
+
+def _request(problem: Problem, x: Array, w: Array) -> Request:
+    slots = {"correction": problem.slot(problem.columns), "scatter": Slot(), "sites": Slot()}
+    return problem.request("gradient_and_correction", problem.gradient_slots | slots, x=x, w=w)
+
+
+def _completed(
+    gamma: float | None, eta: float | None, smallest: float, largest: float
+) -> tuple[float, float]:
+    """The best pair, or the best partner of the one that is given. The rate is symmetric in the two."""
+    given = gamma or eta
+    if given is None:
+        best = best_apc(smallest, largest).parameters
+        return best["gamma"], best["eta"]
+    partners = np.geomspace(1e-3, 4 / min(given, 1.0) / largest, 40_001)
+    momentum = (given - 1) * (partners - 1)
+    half_trace = (1 + momentum - given * partners * np.array([[smallest], [largest]])) / 2
+    spread = np.emath.sqrt(half_trace**2 - momentum)
+    rates = np.maximum(abs(half_trace + spread), abs(half_trace - spread)).max(axis=0)
+    if rates.min() >= 1:
+        name, other = ("gamma", "eta") if gamma else ("eta", "gamma")
+        raise InputError(f"with {name} = {given:g}, no {other} was found at which apc converges: omit both")
+    partner = float(partners[rates.argmin()])
+    return gamma or partner, eta or partner

@@ -1,0 +1,55 @@
+"""The methods by name, and the choice among them."""
+
+import math
+
+from fedlsq.solvers.errors import InputError
+from fedlsq.solvers.methods import ipg_factored
+from fedlsq.solvers.methods.apc import Apc
+from fedlsq.solvers.methods.cg import Cg
+from fedlsq.solvers.methods.dgd import Dgd
+from fedlsq.solvers.methods.fixed_preconditioner import FixedPreconditioner
+from fedlsq.solvers.methods.ipg import Ipg
+from fedlsq.solvers.methods.iteration import Method
+from fedlsq.solvers.methods.momentum import HeavyBall, Nesterov
+from fedlsq.solvers.options import PARAMETERS, Options
+from fedlsq.solvers.problem import MATRIX_BUDGET, Problem
+
+ITERATIVE: dict[str, type[Method]] = {
+    method.name: method for method in (Ipg, Dgd, FixedPreconditioner, HeavyBall, Nesterov, Apc, Cg)
+}
+NAMES = ("auto", ipg_factored.NAME, *ITERATIVE)
+
+
+def check_method(options: Options) -> None:
+    """Refuse an unknown method, and an option that the method would ignore."""
+    if options.method not in NAMES:
+        raise InputError(f"there is no method {options.method!r}; choose from {', '.join(NAMES)}")
+    for option in (*PARAMETERS, "k0"):
+        owners = [
+            name
+            for name, method in ITERATIVE.items()
+            if option in method.parameters or (option == "k0" and method.takes_k0)
+        ]
+        if getattr(options, option) is not None and options.method not in owners:
+            hint = f"; it belongs to {', '.join(owners)}" if owners else ""
+            raise InputError(f"the method {options.method} takes no {option}{hint}")
+    if options.method in ITERATIVE:
+        ITERATIVE[options.method].check(options)
+
+
+def choose_method(options: Options, problem: Problem) -> tuple[str, list[str]]:
+    """The method to run, and anything that the user should know about the choice."""
+    name = ipg_factored.NAME if options.method == "auto" else options.method
+    if problem.fits_matrices or not (needs_matrices(name) or options.k0 is not None):
+        return name, []
+    reason = (
+        f"needs n-by-n matrices, and with {problem.columns:,} unknowns each takes "
+        f"{math.ceil(problem.matrix_bytes / 2**20):,} MiB, over the limit of {MATRIX_BUDGET // 2**20} MiB"
+    )
+    if options.method == "auto":
+        return Cg.name, [f"auto chose {Cg.name}: {name} {reason}"]
+    raise InputError(f"{name if needs_matrices(name) else f'{name} with k0'} {reason}: use {Cg.name}")
+
+
+def needs_matrices(name: str) -> bool:
+    return name == ipg_factored.NAME or ITERATIVE[name].needs_matrices

@@ -1,0 +1,89 @@
+"""Conjugate gradients for least squares (CGLS) on columns scaled to unit length.
+
+The sites keep no residual. A round sends x and the direction p, and gets back AᴴAp and ‖Ap‖², and
+the gradient at x computed afresh. The recurrence steers the method, since it keeps the directions
+conjugate under rounding. The fresh gradient alone decides whether x is accurate.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from fedlsq.solvers.exchange import Array, Request, Slot, Steps, Sums
+from fedlsq.solvers.methods.iteration import IterationState, Method, Step, Variables
+from fedlsq.solvers.options import Options
+from fedlsq.solvers.probes.lanczos import LOOSE
+from fedlsq.solvers.probes.probes import NullSpace, Study
+from fedlsq.solvers.problem import norm
+from fedlsq.solvers.stopping import Gauge, Stop
+
+# The recurrence restarts from the fresh gradient once it is down to this multiple of their difference.
+# Going far below that noise refines x, but lets it run off along a null vector that is not known.
+_DEEP, _CAUTIOUS = 1e-6, 100.0
+
+
+@dataclass(frozen=True, eq=False)
+class Cg(Method):
+    name = "cg"
+    parameters = ()
+
+    scale: Array
+    null: NullSpace
+    depth: float
+    first_gradient: Array
+
+    @classmethod
+    def tuned(cls, study: Study) -> Steps[Self]:
+        problem = study.problem
+        scale = yield from study.column_scale()
+        is_regular = False
+        # Given a truth, the spectrum's one use is to find dependent columns, which takes matrices.
+        if study.options.truth is None or problem.fits_matrices:
+            is_regular = (yield from study.scaled_spectrum(LOOSE)).is_proven
+        if study.known_factor is not None:
+            is_regular = not study.known_factor.dependent
+        null = study.null_space()
+        total = yield from problem.ask(problem.gradient_request(study.options.start(problem)))
+        return cls(problem, scale, null, _DEEP if is_regular or null.size else _CAUTIOUS, total["gradient"])
+
+    def gauge(self, study: Study) -> Steps[Gauge]:
+        return study.scaled_gauge()
+
+    def start(self, options: Options) -> Variables:
+        return self._restart(options.start(self.problem), self.first_gradient)
+
+    def request(self, variables: Variables) -> Request:
+        problem = self.problem
+        slots = problem.gradient_slots | {"product": problem.slot(problem.columns), "curvature": Slot()}
+        return problem.request("gradient_and_curvature", slots, x=variables["x"], v=variables["direction"])
+
+    def absorb(self, variables: Variables, total: Sums) -> Step:
+        x, direction, recurred = variables["x"], variables["direction"], variables["gradient"]
+        fresh, residual_norm = total["gradient"], math.sqrt(total["squares"])
+        size = self._size(recurred)
+        if size <= self.depth * self._size(fresh - recurred) or not total["curvature"]:
+            is_stuck = not self._size(fresh) < variables["size_at_restart"] / 2
+            return Step(
+                self._restart(x, fresh), x, fresh, residual_norm, stop=Stop.STALLED if is_stuck else None
+            )
+        length = size**2 / total["curvature"]
+        recurred = self.null.remove(recurred + length * total["product"])
+        turned = (self._size(recurred) / size) ** 2 * direction + self._descent(recurred)
+        new = variables | {"x": x + length * direction, "direction": turned, "gradient": recurred}
+        return Step(new, x, fresh, residual_norm)
+
+    def blame(self, state: IterationState) -> str:
+        return "rounding has overwhelmed the method; a small ridge makes the problem better conditioned"
+
+    def _restart(self, x: Array, gradient: Array) -> Variables:
+        gradient = self.null.remove(gradient)
+        size = np.asarray(self._size(gradient))
+        return {"x": x, "gradient": gradient, "direction": self._descent(gradient), "size_at_restart": size}
+
+    def _descent(self, gradient: Array) -> Array:
+        return self.null.remove(-self.scale * (self.scale * gradient))
+
+    def _size(self, gradient: Array) -> float:
+        return norm(self.scale * gradient)

@@ -1,0 +1,63 @@
+"""Gradient descent with a constant preconditioner: x ← x − δKΣgᵢ. K is given, or 1/diag(AᴴA)."""
+
+import math
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from fedlsq.solvers.errors import InputError
+from fedlsq.solvers.exchange import Array, Steps, Sums
+from fedlsq.solvers.methods.iteration import IterationState, Method, Step, Variables
+from fedlsq.solvers.probes.probes import NullSpace, Study
+from fedlsq.solvers.problem import norm
+from fedlsq.solvers.stopping import Gauge
+from fedlsq.solvers.sums.rows import adjoint
+from fedlsq.solvers.theory import best_dgd
+
+
+@dataclass(frozen=True, eq=False)
+class FixedPreconditioner(Method):
+    name = "fixed-preconditioner"
+    parameters = ("delta",)
+    takes_k0 = True
+
+    delta: float
+    # A matrix, or the diagonal of one.
+    k: Array
+    null: NullSpace
+
+    @classmethod
+    def tuned(cls, study: Study) -> Steps[Self]:
+        k, delta = study.options.k0, study.options.delta
+        if delta is None:
+            spectrum = yield from (study.scaled_spectrum() if k is None else study.spectrum_under(_root(k)))
+            delta = best_dgd(spectrum.smallest, spectrum.largest).parameters["delta"]
+        if k is None:
+            k = (yield from study.column_scale()) ** 2
+        return cls(study.problem, delta, k, study.null_space())
+
+    def gauge(self, study: Study) -> Steps[Gauge]:
+        return study.scaled_gauge() if self.k.ndim == 1 else study.vector_gauge()
+
+    def absorb(self, variables: Variables, total: Sums) -> Step:
+        x, gradient = variables["x"], total["gradient"]
+        step = self.null.remove(self.k * gradient if self.k.ndim == 1 else self.k @ gradient)
+        return Step({"x": x - self.delta * step}, x, gradient, math.sqrt(total["squares"]))
+
+    def blame(self, state: IterationState) -> str:
+        cause = (
+            f"delta = {self.delta:g} is too large; it must be under 2/λ, with λ the top eigenvalue of KAᵀA"
+        )
+        return cause if self.k.ndim == 1 else f"k0 is not positive definite, or {cause}"
+
+
+def _root(k: Array) -> Array:
+    """L with LLᴴ = K. Then LᴴAᴴAL has the eigenvalues of KAᴴA, and is Hermitian as Lanczos needs."""
+    problem = InputError("k0 is not symmetric and positive definite, so no step can be estimated: give delta")
+    if norm(k - adjoint(k)) > 1e-6 * norm(k):
+        raise problem
+    try:
+        return np.linalg.cholesky((k + adjoint(k)) / 2)
+    except np.linalg.LinAlgError as error:
+        raise problem from error

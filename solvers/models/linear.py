@@ -1,0 +1,182 @@
+"""The covariance of a fit's coefficients and its sums of squares, from a few more sums over the sites."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from fedlsq.solvers.errors import InputError
+from fedlsq.solvers.exchange import Array, Slot, Steps
+from fedlsq.solvers.journal import Journal
+from fedlsq.solvers.least_squares import Solution, least_squares
+from fedlsq.solvers.methods.ipg_factored import FactoredState, Goal, IpgFactored
+from fedlsq.solvers.models.wald import WaldTest, wald_statistic, wald_test
+from fedlsq.solvers.options import Options
+from fedlsq.solvers.problem import Problem
+from fedlsq.solvers.sums.operations import unpack_triangle
+
+COV_TYPES = ("nonrobust", "HC0", "HC1", "HC3", "cluster")
+_SCORES = {"HC0": "row_scores", "HC1": "row_scores", "HC3": "jackknife_scores", "cluster": "site_score"}
+# NIST's Filip, which has full rank, comes down to a scaled singular value of 6e-10.
+_CONDITION, _RANK_TOL = 1e3, 1e-12
+
+
+@dataclass(frozen=True)
+class Sample:
+    """What is known of the rows before any sum is taken."""
+
+    rows: int
+    sites: int
+    # Columns that add up to 1 in every row, such as the intercept alone. Empty if the design shows none.
+    constant_columns: list[int]
+
+
+@dataclass
+class Inference:
+    # Aliased coefficients are 0 in `solution.x`.
+    solution: Solution
+    aliased: list[int] = field(default_factory=list)
+    # The rank, or with a ridge the trace of the hat matrix.
+    parameters: float = math.nan
+    # L, with LLᵀ the covariance. Tests made from it lose half as many digits as from the product.
+    covariance_factor: Array | None = None
+    # The coefficients that fit a column of ones, if the design spans it.
+    constant: Array | None = None
+    # About the mean where there is a constant, and otherwise about zero.
+    total_squares: float = math.nan
+    log_weights: float = 0.0
+    warnings: list[str] = field(default_factory=list)
+
+
+def cov_type_named(name: object) -> str:
+    for cov_type in COV_TYPES:
+        if str(name).lower() == cov_type.lower():
+            return cov_type
+    raise InputError(f"there is no covariance type {name!r}; choose from {', '.join(COV_TYPES)}")
+
+
+def fit_and_infer(
+    problem: Problem, options: Options, journal: Journal, sample: Sample, cov_type: str
+) -> Steps[Inference]:
+    if cov_type == "cluster" and sample.sites < 2:
+        raise InputError("errors clustered by site need at least two sites with rows")
+    solution = yield from least_squares(problem, options, journal, Goal(_CONDITION, _RANK_TOL, False))
+    result = Inference(solution)
+    if solution.method != "ipg-factored" and problem.fits_matrices:
+        # A factor that another method made for its own use is too rough for standard errors.
+        stage = IpgFactored(problem, Options(), Goal(_CONDITION, _RANK_TOL, False, refine=False))
+        solution.factor = yield from journal.run("inference", stage, problem)
+    factor = solution.factor
+    yield from _sums_of_squares(problem, sample, result)
+    if factor is None:
+        cause = (
+            "the run stopped early" if problem.fits_matrices else f"{problem.columns:,} columns are too many"
+        )
+        result.warnings.append(f"this fit cannot give standard errors or name aliased terms: {cause}")
+        return result
+    if not len(factor.kept):
+        raise InputError("every column of the design is zero, so there is nothing to fit")
+    result.aliased = factor.dependent
+    solution.x = _without_aliased(solution.x, factor)
+    yield from _covariance(problem, sample, cov_type, result)
+    return result
+
+
+def _without_aliased(x: Array, factor: FactoredState) -> Array:
+    """The solution with the same fitted values whose aliased coefficients are zero."""
+    aliased = factor.dependent
+    if not x[aliased].any():
+        return x
+    x = x - factor.null @ np.linalg.solve(factor.null[aliased], x[aliased])
+    x[aliased] = 0
+    return x
+
+
+def _sums_of_squares(problem: Problem, sample: Sample, result: Inference) -> Steps[None]:
+    """Two rounds, because Σy² − nȳ² cancels where the mean is large."""
+    slots = {
+        "weight": Slot(),
+        "log_weight": Slot(),
+        "response": Slot(),
+        "columns": problem.slot(problem.columns),
+    }
+    totals = yield problem.request("totals", slots)
+    weight, factor = float(totals["weight"]), result.solution.factor
+    mean = float(totals["response"]) / weight
+    constant = problem.zeros(problem.columns)
+    constant[sample.constant_columns] = 1
+    if factor is not None and factor.w is not None:
+        if sample.constant_columns:
+            constant = _without_aliased(constant, factor)
+        elif problem.penalty is None:
+            constant = factor.newton_step(totals["columns"])
+    slots = {"centred": Slot(), "misfit": Slot()}
+    spread = yield problem.request("spread", slots, mean=np.array([mean]), constant=constant)
+    if sample.constant_columns or spread["misfit"] <= 1e-22 * weight:
+        result.constant = constant
+    result.total_squares = float(spread["centred"]) + (weight * mean**2 if result.constant is None else 0)
+    if result.total_squares <= 1e-30 * weight * mean**2:
+        result.total_squares = 0.0
+    result.log_weights = float(totals["log_weight"])
+
+
+def _covariance(problem: Problem, sample: Sample, cov_type: str, result: Inference) -> Steps[None]:
+    """W·M·Wᵀ, with the middle M summed over rows of AW, where it is well conditioned."""
+    solution = result.solution
+    assert solution.factor is not None and solution.factor.w is not None
+    w, n = solution.factor.w, sample.rows
+    result.parameters = rank = w.shape[1]
+    middle, max_rank = None, rank
+    if problem.penalty is not None:
+        total = yield problem.request("gram", {"gram": problem.slot(rank * (rank + 1) // 2)}, w=w)
+        middle = unpack_triangle(total["gram"], rank)
+        result.parameters = float(np.trace(middle))
+    freedom = n - result.parameters
+    if freedom <= 0:
+        result.warnings.append("this fit cannot give standard errors: it has as many parameters as rows")
+        return
+    scale = solution.residual_norm**2 / freedom
+    if cov_type != "nonrobust":
+        slots = {"middle": problem.slot(rank, rank)} | ({"undefined": Slot()} if cov_type == "HC3" else {})
+        total = yield problem.request(_SCORES[cov_type], slots, x=solution.x, w=w)
+        if total.get("undefined", 0) > 0.5:
+            result.warnings.append(
+                "this fit cannot give HC3 standard errors: a row has leverage 1, as a level with one row does"
+            )
+            return
+        middle = total["middle"]
+        if cov_type == "cluster":
+            # The sites' scores add up to the gradient, which is zero; what rounding leaves is no variance.
+            max_rank = sample.sites - (problem.penalty is None)
+        clustered = sample.sites / max(sample.sites - 1, 1) * (n - 1) / freedom
+        scale = {"HC1": n / freedom, "cluster": clustered}.get(cov_type, 1.0)
+    result.covariance_factor = math.sqrt(scale) * (w if middle is None else w @ square_root(middle, max_rank))
+
+
+def square_root(matrix: Array, max_rank: int) -> Array:
+    values, vectors = np.linalg.eigh(matrix)
+    kept = values > 1e-14 * values[-1]
+    kept[:-max_rank] = False
+    root: Array = vectors[:, kept] * np.sqrt(values[kept])
+    return root
+
+
+def overall_test(fit: Inference, sample: Sample, cov_type: str, is_penalised: bool) -> WaldTest:
+    """The F test of the model against a constant alone, or against zero if it spans no constant."""
+    x, freedom = fit.solution.x, sample.rows - fit.parameters
+    tested = np.setdiff1d(np.arange(len(x)), fit.aliased)
+    constraints = len(tested) - (fit.constant is not None)
+    if fit.covariance_factor is None or not constraints or not fit.total_squares:
+        return WaldTest("", math.nan, math.nan, "F", constraints, None)
+    if cov_type == "nonrobust" and not is_penalised:
+        unexplained = fit.solution.residual_norm**2
+        statistic = max(fit.total_squares / unexplained - 1, 0) * freedom if unexplained else math.inf
+    else:
+        contrasts = np.eye(len(x))
+        if fit.constant is not None:
+            assert fit.solution.factor is not None and fit.solution.factor.column_norms is not None
+            pivot = np.argmax(np.abs(fit.constant) * fit.solution.factor.column_norms)
+            contrasts[:, pivot] -= fit.constant / fit.constant[pivot]
+            tested = tested[tested != pivot]
+        statistic = wald_statistic(contrasts[tested], contrasts[tested] @ x, fit.covariance_factor)
+    return wald_test("", statistic, constraints, sample.sites - 1 if cov_type == "cluster" else freedom)

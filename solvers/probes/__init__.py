@@ -1,0 +1,1 @@
+"""What the server measures of AᴴA for a method: its spectrum and its factor."""

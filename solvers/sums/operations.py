@@ -1,0 +1,167 @@
+"""What a site computes on its own rows. The server wants the sum of the results over the sites."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import scipy.sparse
+
+from fedlsq.solvers.errors import InputError
+from fedlsq.solvers.exchange import Array, Request, Sums, is_finite, zeros
+from fedlsq.solvers.sums.fine_gradient import fine_gradient_of
+from fedlsq.solvers.sums.regression import FIT_OPERATIONS
+from fedlsq.solvers.sums.row_space import row_space
+from fedlsq.solvers.sums.rows import Matrix, Rows, adjoint, block_rows, squared_norm
+
+Operation = Callable[[Rows, Request], Sums]
+
+# Stands in for a column's sum of squares where that underflowed, so that it is not taken for zero.
+UNDERFLOW_MARK = 1e-300
+
+
+def pack_triangle(matrix: Array) -> Array:
+    """The lower triangle of a Hermitian matrix, row by row."""
+    packed: Array = matrix[np.tri(len(matrix), dtype=bool)]
+    return packed
+
+
+def unpack_triangle(packed: Array, size: int) -> Array:
+    matrix = np.zeros((size, size), packed.dtype)
+    lower = np.tri(size, dtype=bool)
+    matrix.T[lower] = packed.conj()
+    matrix[lower] = packed
+    return matrix
+
+
+def _gradient(x: Array, a: Matrix, b: Array) -> Sums:
+    residual = a @ x - b
+    return {"gradient": adjoint(a) @ residual, "squares": squared_norm(residual)}
+
+
+def _product(v: Array, a: Matrix, b: Array) -> Sums:
+    return {"product": adjoint(a) @ (a @ v)}
+
+
+def _curvature(v: Array, a: Matrix, b: Array) -> Sums:
+    image = a @ v
+    return {"product": adjoint(a) @ image, "curvature": squared_norm(image)}
+
+
+def _column_squares(a: Matrix, b: Array) -> Sums:
+    sizes = abs(a)
+    squares = (sizes * sizes).sum(axis=0)
+    return {"squares": np.where((squares == 0) & (sizes.sum(axis=0) > 0), UNDERFLOW_MARK, squares)}
+
+
+def _plain_gram(a: Matrix) -> Array:
+    product = adjoint(a) @ a
+    gram: Array = product.toarray() if scipy.sparse.issparse(product) else product
+    silent = np.flatnonzero(gram.diagonal() == 0)
+    if silent.size:
+        faint = silent[np.ones(a.shape[0]) @ abs(a[:, silent]) > 0]
+        gram[faint, faint] = UNDERFLOW_MARK
+    return gram
+
+
+def _gram(x: Array | None, w: Array | None, a: Matrix, b: Array) -> Sums:
+    residual = b if x is None else b - a @ x
+    if w is None:
+        return {
+            "gram": _plain_gram(a),
+            "projection": adjoint(a) @ residual,
+            "squares": squared_norm(residual),
+        }
+    kind = np.result_type(a.dtype, w, residual)
+    gram, projection = np.zeros((w.shape[1],) * 2, kind), np.zeros(w.shape[1], kind)
+    # AW is dense even where A is sparse, so it is never formed whole.
+    step = block_rows(w.shape[1])
+    for start in range(0, len(b), step):
+        q = a[start : start + step] @ w
+        gram += adjoint(q) @ q
+        projection += adjoint(q) @ residual[start : start + step]
+    return {"gram": gram, "projection": projection, "squares": squared_norm(residual)}
+
+
+def gradient(rows: Rows, request: Request) -> Sums:
+    """Aᴴ(Ax − b) and ‖Ax − b‖²."""
+    return rows.total(partial(_gradient, request.arrays["x"]))
+
+
+def fine_gradient(rows: Rows, request: Request) -> Sums:
+    """The same, with a remainder that carries the gradient beyond double precision."""
+    return rows.total(partial(fine_gradient_of, request.arrays["x"]))
+
+
+def product(rows: Rows, request: Request) -> Sums:
+    """AᴴAv, for a vector v."""
+    return rows.total(partial(_product, request.arrays["v"]))
+
+
+def gram(rows: Rows, request: Request) -> Sums:
+    """With Q = AW and r = b − Ax: a triangle of QᴴQ, Qᴴr and ‖r‖². W defaults to I, and x to zero."""
+    total = rows.total(partial(_gram, request.arrays.get("x"), request.arrays.get("w")))
+    return total | {"gram": pack_triangle(total["gram"])}
+
+
+def gradient_and_product(rows: Rows, request: Request) -> Sums:
+    """The gradient at x, and AᴴAK for a square matrix K."""
+    k = request.arrays["k"]
+    if rows.count <= rows.columns:
+        return gradient(rows, request) | rows.total(partial(_product, k))
+    if "gram" not in rows.cache:
+        rows.cache["gram"] = rows.total(partial(_gram, None, None))["gram"]
+    return gradient(rows, request) | {"product": rows.cache["gram"] @ k}
+
+
+def gradient_and_curvature(rows: Rows, request: Request) -> Sums:
+    """The gradient at x, and AᴴAv and ‖Av‖² for a vector v."""
+    x, v = request.arrays["x"], request.arrays["v"]
+    return rows.total(lambda a, b: _gradient(x, a, b) | _curvature(v, a, b))
+
+
+def column_squares(rows: Rows, request: Request) -> Sums:
+    """The diagonal of AᴴA."""
+    return rows.total(_column_squares)
+
+
+def gradient_and_correction(rows: Rows, request: Request) -> Sums:
+    """The gradient at x; c = A⁺(Aw − b) and ‖c‖²; and a 1, which counts the sites that have rows."""
+    correction = row_space(rows).correction(request.arrays["w"])
+    own = {"correction": correction, "scatter": squared_norm(correction), "sites": np.ones(())}
+    return gradient(rows, request) | own
+
+
+def projection(rows: Rows, request: Request) -> Sums:
+    """A⁺Av, for a vector v."""
+    return {"product": row_space(rows).project(request.arrays["v"])}
+
+
+OPERATIONS: dict[str, Operation] = {
+    operation.__name__: operation
+    for operation in (
+        gradient,
+        fine_gradient,
+        product,
+        gram,
+        gradient_and_product,
+        gradient_and_curvature,
+        column_squares,
+        gradient_and_correction,
+        projection,
+        *FIT_OPERATIONS,
+    )
+}
+
+
+@np.errstate(all="ignore")
+def evaluate(rows: Rows, request: Request) -> Sums:
+    """One site's share of the sum that `request` asks for."""
+    if request.operation not in OPERATIONS:
+        raise InputError(f"it does not know the operation {request.operation!r}: upgrade fedlsq there")
+    if rows.count == 0:
+        return zeros(request.slots)
+    total = OPERATIONS[request.operation](rows, request)
+    share = {name: np.asarray(total[name], slot.dtype) for name, slot in request.slots.items()}
+    if not all(map(is_finite, share.values())):
+        raise InputError("its sums of squares overflow double precision: rescale the data")
+    return share

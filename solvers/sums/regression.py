@@ -1,0 +1,100 @@
+"""What a site adds up for the inference on a fit. As everywhere, only sums over rows leave it."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Iterator
+from typing import TypeAlias
+
+import numpy as np
+
+from fedlsq.solvers.errors import InputError
+from fedlsq.solvers.exchange import Array, Request, Sums, add_into, zeros
+from fedlsq.solvers.sums.rows import Block, Matrix, Rows, block_rows
+
+# Rows of A and b, already scaled by the roots of their weights, and those roots.
+WeightedBlock: TypeAlias = tuple[Matrix, Array, Array]
+
+# Closer to 1 than this, a leverage is 1 but for rounding.
+_FULL_LEVERAGE = 1 - 1e-9
+
+
+class WeightedRows(Rows):
+    @abstractmethod
+    def weighted_blocks(self) -> Iterator[WeightedBlock]: ...
+
+    def blocks(self) -> Iterator[Block]:
+        return ((a, b) for a, b, _ in self.weighted_blocks())
+
+
+def _weighted_total(rows: Rows, request: Request, kernel: Callable[[Matrix, Array, Array], Sums]) -> Sums:
+    if not isinstance(rows, WeightedRows):
+        raise InputError("its rows do not come from a table")
+    total = zeros(request.slots)
+    for block in rows.weighted_blocks():
+        add_into(total, kernel(*block))
+    return total
+
+
+def totals(rows: Rows, request: Request) -> Sums:
+    """The sums of the weights and of their logarithms, and the weighted sums of y and of each column."""
+
+    def kernel(a: Matrix, b: Array, root: Array) -> Sums:
+        root = np.ascontiguousarray(root)
+        logs = 2 * np.log(root).sum()
+        return {"weight": root @ root, "log_weight": logs, "response": root @ b, "columns": a.T @ root}
+
+    return _weighted_total(rows, request, kernel)
+
+
+def spread(rows: Rows, request: Request) -> Sums:
+    """Weighted sums of squares: of y about `mean`, and of 1 about its best fit, A·`constant`."""
+    mean, constant = request.arrays["mean"], request.arrays["constant"]
+
+    def kernel(a: Matrix, b: Array, root: Array) -> Sums:
+        return {"centred": np.square(b - mean * root).sum(), "misfit": np.square(root - a @ constant).sum()}
+
+    return _weighted_total(rows, request, kernel)
+
+
+def _whitened(rows: Rows, request: Request) -> Iterator[tuple[Array, Array]]:
+    """Blocks of Q = AW and of the residual."""
+    x, w = request.arrays["x"], request.arrays["w"]
+    step = block_rows(w.shape[1])
+    for a, b in rows.blocks():
+        residual = b - a @ x
+        for start in range(0, len(b), step):
+            yield a[start : start + step] @ w, residual[start : start + step]
+
+
+def row_scores(rows: Rows, request: Request) -> Sums:
+    """Σ r²qqᵀ over the rows q of AW: the middle of the HC0 sandwich."""
+    total = zeros(request.slots)
+    for q, residual in _whitened(rows, request):
+        q *= residual[:, None]
+        total["middle"] += q.T @ q
+    return total
+
+
+def jackknife_scores(rows: Rows, request: Request) -> Sums:
+    """The same with r/(1 − leverage) for r, as HC3 has it, and the number of rows whose leverage is 1."""
+    total = zeros(request.slots)
+    gram = np.zeros_like(total["middle"])
+    for q, residual in _whitened(rows, request):
+        gram += q.T @ q
+        leverage = np.einsum("ij,ij->i", q, q)
+        is_full = leverage > _FULL_LEVERAGE
+        q *= np.where(is_full, 0, residual / (1 - leverage))[:, None]
+        total["middle"] += q.T @ q
+        total["undefined"] += is_full.sum()
+    # True of any real factor. A made-up W could give one chosen row a leverage near 1, and all the weight.
+    if not np.isfinite(gram).all() or np.linalg.eigvalsh(gram)[-1] > 1.001:
+        raise InputError("the factor that it was sent does not belong to its rows")
+    return total
+
+
+def site_score(rows: Rows, request: Request) -> Sums:
+    """ssᵀ for s = Σ rq: this site's term in the middle of the clustered sandwich."""
+    score = np.sum([q.T @ residual for q, residual in _whitened(rows, request)], axis=0)
+    return {"middle": np.outer(score, score)}
+
+
+FIT_OPERATIONS = (totals, spread, row_scores, jackknife_scores, site_score)

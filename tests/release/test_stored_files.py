@@ -1,0 +1,77 @@
+"""Files as each release wrote them. They must keep opening: add a folder for a new format, and edit none."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+from numpy.testing import assert_allclose
+
+import fedlsq
+from fedlsq.services.monitor.run_log import read_events, read_rounds
+from fedlsq.services.network.keys import read_public, read_secret
+from fedlsq.shards.matrix_site import read_rows
+from support.processes import free_address
+
+V1 = Path(__file__).with_name("v1")
+# dense.npz holds the first two rows, and sparse.npz the others.
+A, X = np.array([[1.0, 0, 2], [0, 3, 1], [4, 1, 0], [1, 1, 1], [0, 2, 5], [3, 0, 1]]), [1.0, 2, 3]
+TABLE = pd.read_csv(V1 / "table.csv")
+POOLED = smf.ols("y ~ 1 + np.log(x) + g", TABLE).fit(cov_type="HC1")
+TERMS = ["Intercept", "np.log(x)", "g[T.b]", "g[T.c]"]
+
+
+def test_shards():
+    dense, sparse = (read_rows(V1 / f"{name}.npz", None) for name in ("dense", "sparse"))
+    assert np.vstack([dense.a, sparse.a.toarray()]).tolist() == A.tolist()
+    assert [*dense.b, *sparse.b] == (A @ X).tolist()
+
+
+def test_a_result_keeps_its_fields():
+    stored, new = json.loads((V1 / "result.json").read_text()), fedlsq.solve([(A, A @ X)]).to_dict()
+    assert {name: type(new.get(name, ...)) for name in stored} == {
+        name: type(stored[name]) for name in stored
+    }
+
+
+def test_a_model():
+    model = fedlsq.Model.load(V1 / "model.json")
+    assert_allclose(model.predict(TABLE), POOLED.fittedvalues, 1e-12)
+    assert_allclose(model.bse, POOLED.bse[TERMS], 1e-10)
+    assert model.to_dict().keys() >= json.loads((V1 / "model.json").read_text()).keys()
+    assert model.tests[0].p_value == pytest.approx(model.wald_test("log(x) = 2").p_value)
+
+
+def test_a_run_log():
+    events = list(read_events(V1 / "run.jsonl"))
+    assert [event.event for event in events] == ["start", "site", "site", "round", "round", "end"]
+    assert events[-1].result["x"] == pytest.approx(X)
+
+
+def test_keys(tmp_path):
+    """The pair is a published example from ZeroMQ's manual, and guards nothing."""
+    (path := Path(shutil.copy(V1 / "example.key", tmp_path))).chmod(0o600)
+    assert read_secret(path, "agent").public_key == read_public(V1 / "example.pub").public_key
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(path.stem, marks=() if path.stem in ("ipg", "fit") else pytest.mark.slow)
+        for path in sorted(V1.glob("*.ckpt"))
+    ],
+)
+async def test_a_checkpoint_from_after_round_1_resumes_at_round_2(launch, tmp_path, name):
+    files, job, x = ["dense.npz", "sparse.npz"], ["--method", name], X
+    if name == "fit":
+        files, job, x = ["table.csv"], ["--formula", "y ~ log(x) + g"], POOLED.params[TERMS]
+    address, log = free_address(), tmp_path / "log"
+    flags = ["--checkpoint", shutil.copy(V1 / f"{name}.ckpt", tmp_path), "--log", log, "--json"]
+    server = await launch("server", "--bind", address, "--agents", len(files), *job, *flags)
+    for file in files:
+        await launch("agent", V1 / file, "--connect", address)
+    assert_allclose((await server.result())["x"], x, 1e-7)
+    assert next(read_rounds(log)).round == 2

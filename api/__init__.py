@@ -1,6 +1,17 @@
 """Least squares and regression over rows that cannot be pooled.
 
-The names in `__all__` are the public interface. The subpackages are internal, and may change.
+    solve, solve_async    least squares over one pair (A, b) for each site    solving.py
+    fit, fit_async        a regression over one table for each site           fitting.py
+    theory                the rates and bounds of the IPG paper               theory.py
+
+    Result                what `solve` returns: `x`, and `converged`, which says whether to trust it
+    Model                 what `fit` returns: a Result with `params`, `bse`, `summary`, `predict` and `save`
+
+    FedlsqError           the base of the two errors that fedlsq raises on purpose:
+    InputError            a file, an array or an option is wrong
+    FederationError       an agent or the server was lost, or refused to take part
+
+These names are the public interface. The subpackages are internal, and may change.
 """
 
 import importlib

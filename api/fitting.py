@@ -9,12 +9,12 @@ import pandas as pd
 from fedlsq.orchestrator.jobs.fit import FitJob
 from fedlsq.orchestrator.local.processes import Sites
 from fedlsq.orchestrator.local.run import LocalSettings, run_local, run_local_async
-from fedlsq.orchestrator.local.table_sites import given_sites
+from fedlsq.orchestrator.local.table_sites import given_tables
 from fedlsq.orchestrator.results.model import Model
 from fedlsq.solving import MethodChoices, to_options
 
-Source: TypeAlias = pd.DataFrame | str | os.PathLike[str]
-Tables: TypeAlias = Iterable[Source] | Mapping[Any, Source]
+TableSource: TypeAlias = pd.DataFrame | str | os.PathLike[str]
+Tables: TypeAlias = Iterable[TableSource] | Mapping[Any, TableSource]
 
 
 class FitChoices(MethodChoices, total=False):
@@ -64,4 +64,4 @@ def _prepare(
     tests, method = rest.pop("tests", ()), rest.pop("method", "auto")
     options = to_options(method, rest, MethodChoices.__optional_keys__)
     job = FitJob(formula, options, tests=(tests,) if isinstance(tests, str) else tuple(tests), **own)
-    return job, given_sites(tables), LocalSettings(transport=transport)
+    return job, given_tables(tables), LocalSettings(transport=transport)

@@ -1,7 +1,6 @@
 """`fedlsq.solve` and its awaitable twin."""
 
-from collections.abc import Callable, Iterable, Mapping
-from functools import partial
+from collections.abc import Iterable, Mapping
 from typing import Any, TypedDict, Unpack
 
 import numpy as np
@@ -9,11 +8,10 @@ import scipy.sparse
 from numpy.typing import ArrayLike
 
 from fedlsq.orchestrator.jobs.solve import SolveJob
+from fedlsq.orchestrator.local.matrix_sites import given_pairs
 from fedlsq.orchestrator.local.processes import Sites
 from fedlsq.orchestrator.local.run import LocalSettings, run_local, run_local_async
 from fedlsq.orchestrator.results.result import Result
-from fedlsq.shards.matrix_site import MatrixSite, checked_rows
-from fedlsq.shards.site import Site
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.options import Options
 
@@ -89,28 +87,4 @@ def _prepare(
     shards: Shards, method: str, transport: str, choices: SolveChoices
 ) -> tuple[SolveJob, Sites, LocalSettings]:
     job = SolveJob(to_options(method, choices, SolveChoices.__optional_keys__))
-    if not isinstance(shards, Iterable):
-        raise InputError("shards must be a list of pairs (A, b), one for each site")
-    named = (
-        shards.items()
-        if isinstance(shards, Mapping)
-        else ((f"agent-{i}", pair) for i, pair in enumerate(shards))
-    )
-    sites = {}
-    for name, pair in named:
-        if not isinstance(pair, tuple | list) or len(pair) != 2:
-            raise InputError(f"{name}: a shard must be a pair (A, b); for a single site, pass [(A, b)]")
-        if str(name) in sites:
-            raise InputError(f"two sites are named {name}")
-        sites[str(name)] = _site_opener(pair[0], pair[1], str(name), transport)
-    return job, sites, LocalSettings(transport=transport)
-
-
-def _site_opener(a: Any, b: Any, name: str, transport: str) -> Callable[[], Site]:
-    if not any(type(part).__module__.startswith("dask") for part in (a, b)):
-        return partial(MatrixSite, checked_rows(a, b, name))
-    if transport == "tcp":
-        raise InputError(f'{name}: Dask arrays stay with their workers, so they need transport="inline"')
-    from fedlsq.shards.dask.arrays import dask_site
-
-    return partial(dask_site, a, b, name)
+    return job, given_pairs(shards, transport), LocalSettings(transport=transport)

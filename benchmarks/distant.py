@@ -15,11 +15,11 @@ from threadpoolctl import threadpool_limits
 from benchmarks.commands import FEDLSQ
 from benchmarks.harness import BenchmarkError, forked, memory_bytes
 from benchmarks.round_peers import free_port
-from fedlsq.services.agent.answers import Responder
+from fedlsq.services.agent.answers import SiteAnswers
 from fedlsq.services.agent.service import run_agent
 from fedlsq.services.network import loops
 from fedlsq.services.network.address import Address
-from fedlsq.services.network.child import UplinkSettings
+from fedlsq.services.network.child import ChildSettings
 from fedlsq.shards.matrix_site import MatrixSite
 from fedlsq.solvers.sums.rows import ArrayRows, Block
 
@@ -51,9 +51,9 @@ def observe(shards: Sequence[Block], round_trip: float, *flags: str) -> Observed
 
 def _run_agents(port: int, named: list[tuple[str, Block]]) -> None:
     async def run(name: str, shard: Block) -> None:
-        settings = UplinkSettings(name=name, address=Address(HOST, port))
-        responder = Responder(name, partial(MatrixSite, ArrayRows(*shard)), print)
-        await run_agent(settings, name, responder.answer)
+        settings = ChildSettings(name=name, address=Address(HOST, port))
+        answers = SiteAnswers(name, partial(MatrixSite, ArrayRows(*shard)), print)
+        await run_agent(settings, name, answers.answer)
 
     async def run_all() -> None:
         await asyncio.gather(*(run(*each) for each in named))

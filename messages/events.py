@@ -1,6 +1,7 @@
 """What a run tells those who watch it: monitors, the progress display and the run log."""
 
 import time
+from collections.abc import Callable
 from typing import Annotated, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, JsonValue, TypeAdapter
@@ -63,6 +64,7 @@ class EndEvent(_Event):
 
 Event = Annotated[StartEvent | SiteEvent | RoundEvent | NoticeEvent | EndEvent, Field(discriminator="event")]
 EVENT: TypeAdapter[Event] = TypeAdapter(Event, config=ConfigDict(defer_build=True))
+Listener = Callable[[Event], None]
 
 
 class SiteStatus(Record):

@@ -5,11 +5,12 @@ array whose name ends in "@".
 """
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
 from fedlsq.messages.codec import MAX_PAYLOAD_BYTES, BadMessageError
-from fedlsq.messages.models import Ask, Question, Task, Ticket
+from fedlsq.messages.models import Ask, Question, Reply, Task, Ticket
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Array, Request, Slot, Sums, Survey
 
@@ -89,3 +90,9 @@ def add_share(total: Sums, packed: Mapping[str, Array]) -> None:
             array += packed[name]
         else:
             np.add.at(array.reshape(-1), positions, packed[name])
+
+
+def to_reply(task: Task, share: dict[str, Any], sites: int = 1) -> Reply:
+    if task.type == "question":
+        return Reply(ticket=task.ticket, sites=sites, reports=share)
+    return Reply(ticket=task.ticket, sites=sites, arrays=pack_share(share))

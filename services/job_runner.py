@@ -2,23 +2,20 @@
 
 import math
 import time
-from collections.abc import Callable
 from typing import Any, Generic
 
-from fedlsq.messages.events import EndEvent, Event, NoticeEvent, RoundEvent
+from fedlsq.messages.events import EndEvent, Listener, NoticeEvent, RoundEvent
 from fedlsq.services.job import Job, Outcome, R, Tally
 from fedlsq.services.rounds.instructions import Release
 from fedlsq.solvers.exchange import Request, Steps, Survey, check_finite
 from fedlsq.solvers.journal import Journal, Progress
-
-Listener = Callable[[Event], None]
 
 _MOST_ENTRIES_SHOWN = 500
 _SHOWN_LISTS = ("x", "terms", "std_errors", "p_values", "warnings", "agents", "dropped")
 _COUNTERS = ("exchanges", "bytes_sent", "bytes_received")
 
 
-class Conductor(Generic[R]):
+class JobRunner(Generic[R]):
     """`query` is what to ask the federation next, until there is a `result`."""
 
     def __init__(self, job: Job[R], emit: Listener, saved: dict[str, Any] | None = None) -> None:

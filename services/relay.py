@@ -1,27 +1,26 @@
 """The relay: a server to its children, and one agent to its parent, to whom it sends a single sum."""
 
 import asyncio
+from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from fedlsq.messages.events import Event, SiteEvent
+from fedlsq.messages.events import Event, Listener, SiteEvent
 from fedlsq.messages.models import Failure, Stop, Task
-from fedlsq.messages.shares import add_share, to_query
-from fedlsq.services.agent.answers import Responder, to_reply
+from fedlsq.messages.shares import add_share, to_query, to_reply
 from fedlsq.services.job import Tally
-from fedlsq.services.job_runner import Listener
 from fedlsq.services.network.address import Address
-from fedlsq.services.network.child import Uplink, UplinkSettings
+from fedlsq.services.network.child import ChildEnd, ChildSettings
 from fedlsq.services.network.loops import TICK_SECONDS, in_thread
-from fedlsq.services.network.parent import Hub
+from fedlsq.services.network.parent import ParentEnd
 from fedlsq.services.rounds.policy import Policy
 from fedlsq.solvers.errors import FederationError, InputError
-from fedlsq.solvers.exchange import Request, check_finite
+from fedlsq.solvers.exchange import Request, Survey, check_finite
 
 
 class OwnRows(NamedTuple):
     fingerprint: str
-    responder: Responder
+    share: Callable[[Request | Survey], dict[str, Any]]
 
 
 class Relay:
@@ -29,7 +28,7 @@ class Relay:
 
     def __init__(
         self,
-        settings: UplinkSettings,
+        settings: ChildSettings,
         bind: Address,
         policy: Policy,
         emit: Listener,
@@ -38,18 +37,18 @@ class Relay:
         self._settings = settings
         self._emit = emit
         self._own = own
-        self._uplink: Uplink | None = None
+        self._child_end: ChildEnd | None = None
         self._round: asyncio.Task[None] | None = None
-        self._hub = Hub(bind, settings.credentials, policy, self._on_event, Tally())
-        self.address = self._hub.port.address
+        self._parent_end = ParentEnd(bind, settings.credentials, policy, self._on_event, Tally())
+        self.address = self._parent_end.socket.address
 
     async def run(self) -> str:
         # A relay that is merely stopped says no farewell: its children wait for the next one.
         farewell = None
         try:
-            self._uplink = Uplink(self._settings, "relay", await self._sites(), self._on_task)
-            self._uplink.session.report_absences(self._hub.coordinator.absent)
-            reason = await self._uplink.run()
+            self._child_end = ChildEnd(self._settings, "relay", await self._sites(), self._on_task)
+            self._child_end.logic.report_absences(self._parent_end.logic.absent)
+            reason = await self._child_end.run()
             farewell = Stop(failed=False, reason=reason)
             return reason
         except (FederationError, InputError) as error:
@@ -58,24 +57,24 @@ class Relay:
         finally:
             if self._round is not None:
                 self._round.cancel()
-            self._hub.close(farewell)
+            self._parent_end.close(farewell)
 
     async def _sites(self) -> dict[str, str]:
-        roster, name = self._hub.coordinator.roster, self._settings.name
-        while not roster.is_sealed:
-            if self._hub.error is not None:
-                raise self._hub.error
+        membership, name = self._parent_end.logic.membership, self._settings.name
+        while not membership.is_sealed:
+            if self._parent_end.error is not None:
+                raise self._parent_end.error
             await asyncio.sleep(TICK_SECONDS)
-        sites = roster.fingerprints()
+        sites = membership.fingerprints()
         if self._own is not None and name in sites:
             raise InputError(f"a site below relay {name} has the name of the relay's own rows")
         return sites if self._own is None else sites | {name: self._own.fingerprint}
 
     def _on_event(self, event: Event) -> None:
         self._emit(event)
-        if isinstance(event, SiteEvent) and self._uplink is not None:
-            self._uplink.session.report_absences(self._hub.coordinator.absent)
-            self._uplink.carry_out()
+        if isinstance(event, SiteEvent) and self._child_end is not None:
+            self._child_end.logic.report_absences(self._parent_end.logic.absent)
+            self._child_end.carry_out()
 
     def _on_task(self, task: Task) -> None:
         if self._round is not None:
@@ -83,25 +82,25 @@ class Relay:
         self._round = asyncio.create_task(self._answer(task))
 
     async def _answer(self, task: Task) -> None:
-        assert self._uplink is not None
+        assert self._child_end is not None
         own = None
         try:
             query = to_query(task)
-            self._hub.coordinator.drop(task.dropped)
+            self._parent_end.logic.drop(task.dropped)
             if self._own is not None:
-                own = asyncio.ensure_future(in_thread(partial(self._own.responder.share, query)))
-            total, sites, _ = await self._hub.exchange(query)
+                own = asyncio.ensure_future(in_thread(partial(self._own.share, query)))
+            total, sites, _ = await self._parent_end.exchange(query)
             if own is not None and isinstance(query, Request):
                 add_share(total, await own)
             elif own is not None:
                 total |= await own
             if isinstance(query, Request):
                 check_finite(total)
-            self._uplink.answer(to_reply(task, total, len(sites) + (own is not None)))
+            self._child_end.answer(to_reply(task, total, len(sites) + (own is not None)))
         except InputError as error:
-            self._uplink.answer(Failure(ticket=task.ticket, reason=str(error)))
+            self._child_end.answer(Failure(ticket=task.ticket, reason=str(error)))
         except Exception as error:
-            self._uplink.fail(error)
+            self._child_end.fail(error)
         finally:
             if own is not None:
                 own.cancel()

@@ -10,14 +10,12 @@ import scipy.sparse
 
 from fedlsq.shards.atomic import write_atomically
 from fedlsq.shards.matrices.checks import check_pair, checked_matrix, checked_vector
-from fedlsq.shards.matrices.files import holds_rhs, read_stored, read_vector
+from fedlsq.shards.matrices.files import read_stored, read_vector
 from fedlsq.shards.matrices.mapped import array_rows
 from fedlsq.shards.matrices.numpy import save_shard
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Array, Report
 from fedlsq.solvers.sums.rows import ArrayRows, Matrix, Rows
-
-__all__ = ["MatrixSite", "checked_rows", "holds_rhs", "read_rows", "split_rows", "write_shard"]
 
 _NOT_A_TABLE = "this site holds a matrix, not a table, so it cannot fit a formula"
 

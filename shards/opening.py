@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO, cast
 
+from fedlsq.shards.names import quoted
 from fedlsq.solvers.errors import FedlsqError, InputError, PrivateInputError
 
 ZIP_MAGIC = b"PK\x03\x04"
@@ -57,14 +58,3 @@ def reading(path: Path | str, kind: str) -> Iterator[None]:
             raise InputError(f"cannot read {path}: {error.strerror}") from error
         cause = quoted(str(error) or type(error).__name__, limit=160)[1:-1]
         raise PrivateInputError(f"{path} is truncated, damaged or not a valid {kind} ({cause})") from error
-
-
-def quoted(value: object, limit: int = 40) -> str:
-    """Text from a file, made short and safe for one line of a terminal."""
-    text = str(value)
-    return repr(text if len(text) <= limit else text[:limit] + "...")
-
-
-def listed(values: list[str], limit: int = 8) -> str:
-    shown = ", ".join(quoted(value) for value in values[:limit])
-    return shown + (f" and {len(values) - limit} more" if len(values) > limit else "")

@@ -6,13 +6,13 @@ from collections import Counter
 import numpy as np
 import pandas as pd
 
+from fedlsq.shards.columns import Columns
 from fedlsq.shards.disclosure.limits import NO_LIMITS, Limits
 from fedlsq.shards.formulas.design import MAX_WIDTH, Design, merge_levels, read_design
 from fedlsq.shards.formulas.design_rows import DesignRows, complete_cases
 from fedlsq.shards.formulas.expressions import is_boolean
-from fedlsq.shards.opening import quoted
-from fedlsq.shards.tables.parts import Columns
-from fedlsq.shards.text.options import column_key
+from fedlsq.shards.formulas.reports import identifier_error, looks_like_identifier
+from fedlsq.shards.names import column_key, quoted
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Report
 from fedlsq.solvers.sums.rows import BLOCK_NUMBERS, Rows
@@ -20,17 +20,6 @@ from fedlsq.solvers.sums.rows import BLOCK_NUMBERS, Rows
 _NOT_A_MATRIX = "this site holds a table, so the server needs a --formula"
 # Fewer distinct values than this are left for the server to judge, which sees all sites.
 _MANY_LEVELS = 1000
-
-
-def looks_like_identifier(levels: int, rows: int) -> bool:
-    return levels > 0.9 * rows
-
-
-def identifier_error(name: str) -> InputError:
-    return InputError(
-        f"{quoted(name)} has a level for nearly every row, like an identifier: leave it out of the formula "
-        "(y ~ . - name does that), or store it as numbers"
-    )
 
 
 def _kind(values: object) -> str:

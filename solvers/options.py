@@ -1,8 +1,10 @@
 """What the user may choose about a solve, checked before any agent is started."""
 
+import hashlib
 import math
 from dataclasses import dataclass, replace
 from numbers import Integral, Real
+from typing import Any
 
 import numpy as np
 
@@ -48,6 +50,13 @@ class Options:
     @property
     def target(self) -> float:
         return DEFAULT_TOL if self.tol is None else self.tol
+
+    def identity(self) -> dict[str, Any]:
+        """As JSON values, with a hash for each array."""
+        return {
+            name: hashlib.sha256(value.tobytes()).hexdigest()[:16] if isinstance(value, np.ndarray) else value
+            for name, value in vars(self).items()
+        }
 
     def sized(self, problem: Problem) -> "Options":
         """These options with truth, x0 and k0 at the problem's width and in its number type."""

@@ -8,19 +8,11 @@ import scipy.linalg
 import scipy.sparse
 
 from fedlsq.solvers.exchange import Array, Request, Slot, Steps, Sums
+from fedlsq.solvers.numerics import MATRIX_BUDGET
 from fedlsq.solvers.sums.operations import evaluate
 from fedlsq.solvers.sums.rows import ArrayRows
 
-EPSILON = float(np.finfo(np.float64).eps)
-
-# The most that one n-by-n matrix may take. The server holds about eight of them at its peak.
-MATRIX_BUDGET = 256 * 2**20
 MAX_COLUMNS = 2**24
-
-
-def norm(values: Array) -> float:
-    """The 2-norm of all the entries, safe from overflow."""
-    return float(scipy.linalg.norm(values.ravel(order="K"), check_finite=False))
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,7 +11,7 @@ from enum import StrEnum
 import numpy as np
 
 from fedlsq.solvers.exchange import Array
-from fedlsq.solvers.problem import norm
+from fedlsq.solvers.numerics import norm
 
 # From a point, its gradient and its residual norm to its relative error.
 Gauge = Callable[[Array, Array, float], float]

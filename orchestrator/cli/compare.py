@@ -11,10 +11,19 @@ from typer import Option
 
 from fedlsq.messages.events import Event, RoundEvent
 from fedlsq.messages.text import format_bytes, printable
-from fedlsq.orchestrator.cli.options.links import LocalFlags, Rhs, Truth, read_truth
-from fedlsq.orchestrator.cli.solve import AgentCount, MatrixFile, matrix_sites, read_problem
-from fedlsq.orchestrator.cli.terminal.output import NOT_CONVERGED, OutputFlags, log
+from fedlsq.orchestrator.cli.options.local import LocalFlags
+from fedlsq.orchestrator.cli.options.matrices import (
+    AgentCount,
+    MatrixFile,
+    Rhs,
+    Truth,
+    read_problem,
+    read_truth,
+)
+from fedlsq.orchestrator.cli.options.output import OutputFlags
+from fedlsq.orchestrator.cli.terminal.output import NOT_CONVERGED, log
 from fedlsq.orchestrator.jobs.solve import SolveJob
+from fedlsq.orchestrator.local.matrix_sites import matrix_sites
 from fedlsq.orchestrator.local.processes import Sites
 from fedlsq.orchestrator.local.run import run_local
 from fedlsq.orchestrator.results.plots import check_plottable, plot_curves

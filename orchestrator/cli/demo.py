@@ -3,10 +3,10 @@
 import numpy as np
 
 from fedlsq.messages.text import format_bytes
-from fedlsq.orchestrator.cli.options.links import LocalFlags
-from fedlsq.orchestrator.cli.solve import matrix_sites
-from fedlsq.orchestrator.cli.terminal.output import OutputFlags
+from fedlsq.orchestrator.cli.options.local import LocalFlags
+from fedlsq.orchestrator.cli.options.output import OutputFlags
 from fedlsq.orchestrator.jobs.solve import SolveJob
+from fedlsq.orchestrator.local.matrix_sites import matrix_sites
 from fedlsq.orchestrator.local.run import run_local
 from fedlsq.solvers.options import Options
 from fedlsq.solvers.sums.rows import ArrayRows

@@ -14,10 +14,12 @@ from fedlsq.orchestrator.cli import (
     keygen,
     monitor,
     plot,
+    predict,
     relay,
     reproduce,
     server,
     solve,
+    split,
 )
 from fedlsq.orchestrator.cli.options.flatten import flattened
 from fedlsq.orchestrator.cli.terminal.output import BAD_INPUT, FEDERATION_FAILED
@@ -36,9 +38,9 @@ app = typer.Typer(
 for command in (
     demo.demo,
     fit.fit,
-    fit.predict,
+    predict.predict,
     solve.solve,
-    solve.split,
+    split.split,
     compare.compare,
     reproduce.reproduce,
     plot.plot,

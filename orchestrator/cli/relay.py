@@ -5,12 +5,11 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from fedlsq.orchestrator.cli.agent import DataFlags
+from fedlsq.orchestrator.cli.options.flatten import refuse_given
 from fedlsq.orchestrator.cli.options.links import ChildrenFlags, KeyFlags, ParentFlags
-from fedlsq.orchestrator.cli.options.site import GuardFlags
-from fedlsq.orchestrator.cli.options.tables import LimitFlags, TableFlags, refuse_given
-from fedlsq.orchestrator.cli.server import log_event
-from fedlsq.orchestrator.cli.terminal.output import log
+from fedlsq.orchestrator.cli.options.site import DataFlags, GuardFlags
+from fedlsq.orchestrator.cli.options.tables import LimitFlags, TableFlags
+from fedlsq.orchestrator.cli.terminal.output import log, log_event
 from fedlsq.services.agent.service import fingerprint
 from fedlsq.services.network import loops
 from fedlsq.services.network.address import Address
@@ -39,14 +38,14 @@ def relay(
         if credentials.own is None:
             raise InputError("a relay needs --name")
         name = credentials.own.name
-    settings, bind = parent.uplink(name, credentials), Address.parse(children.bind)
+    settings, bind = parent.child_settings(name, credentials), Address.parse(children.bind)
     if bind == settings.address:
         raise InputError(f"--bind and --connect are both {bind}: a relay needs a port of its own")
     policy = Policy(children=children.agents, on_drop=None, **children.timeouts)  # type: ignore[arg-type]
     own = None
     if data is not None:
         site = reading.open_site(data, name, table, limits)
-        own = OwnRows(fingerprint(site, credentials), guards.responder(name, site, credentials))
+        own = OwnRows(fingerprint(site, credentials), guards.answers(name, site, credentials).share)
     elif guards != GuardFlags():
         raise InputError("--audit, --secure-sum and --peers guard a site's rows, and this relay has none")
     else:

@@ -10,22 +10,18 @@ from typing import Annotated
 
 from typer import Option
 
-from fedlsq.messages.events import EndEvent, Event, RoundEvent
-from fedlsq.orchestrator.cli.options.links import (
-    ChildrenFlags,
-    KeyFlags,
-    MethodFlags,
-    SecureSumFlag,
-    StartFlags,
-)
-from fedlsq.orchestrator.cli.options.tables import FitFlags, refuse_given
-from fedlsq.orchestrator.cli.terminal.output import OutputFlags, exit_with, log
+from fedlsq.messages.events import Listener
+from fedlsq.orchestrator.cli.options.flatten import refuse_given
+from fedlsq.orchestrator.cli.options.links import ChildrenFlags, KeyFlags
+from fedlsq.orchestrator.cli.options.local import SecureSumFlag
+from fedlsq.orchestrator.cli.options.method import MethodFlags, StartFlags
+from fedlsq.orchestrator.cli.options.output import OutputFlags
+from fedlsq.orchestrator.cli.options.tables import FitFlags
+from fedlsq.orchestrator.cli.terminal.output import exit_with, log, log_event
 from fedlsq.orchestrator.jobs.solve import SolveJob
 from fedlsq.orchestrator.results.result import Result
 from fedlsq.services.job import Job
-from fedlsq.services.job_runner import Listener
 from fedlsq.services.masking.server import SecureSum
-from fedlsq.services.monitor.lines import plain_line
 from fedlsq.services.network import loops
 from fedlsq.services.network.address import Address
 from fedlsq.services.rounds.policy import REJOIN_TIMEOUT, OnDrop, Policy
@@ -97,13 +93,6 @@ def server(
     )
     with output.listeners() as listeners:
         exit_with(loops.run(_serve(job, settings, [*listeners, log_event], output)))
-
-
-def log_event(event: Event) -> None:
-    if isinstance(event, EndEvent) and event.outcome == "paused":
-        log("the checkpoint is saved: run the same command to resume")
-    elif not isinstance(event, RoundEvent | EndEvent):
-        log(plain_line(event))
 
 
 async def _serve(

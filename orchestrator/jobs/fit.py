@@ -1,17 +1,17 @@
 """The job behind `fit`: agree on a design, solve, and gather what inference needs."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from fedlsq.messages.text import name_some
-from fedlsq.orchestrator.jobs.solve import options_identity, survey
-from fedlsq.orchestrator.results.model import Model, SiteRows
+from fedlsq.orchestrator.results.estimates import SiteRows
+from fedlsq.orchestrator.results.model import Model
 from fedlsq.orchestrator.results.result import result_fields
 from fedlsq.services.job import Tally
-from fedlsq.shards.formulas import agreement as schema
+from fedlsq.shards.formulas.agreement import agree
 from fedlsq.shards.formulas.design import Design
 from fedlsq.shards.formulas.formula import Formula
 from fedlsq.solvers.errors import InputError
@@ -32,27 +32,33 @@ class FitJob:
     cov: str = "nonrobust"
     site_effects: bool = False
     tests: tuple[str, ...] = ()
+    parsed: Formula = field(init=False)
 
     def __post_init__(self) -> None:
         check_method(self.options)
-        Formula(self.formula)
+        object.__setattr__(self, "parsed", Formula(self.formula))
         object.__setattr__(self, "cov", cov_type_named(self.cov))
         if not isinstance(self.weights, str | None):
             raise InputError("weights must be the name of a column that every site has")
 
     def identity(self) -> dict[str, Any]:
-        choices = {name: value for name, value in vars(self).items() if name != "options"}
-        return {"job": "fit"} | choices | {"tests": list(self.tests)} | options_identity(self.options)
+        choices = {name: value for name, value in vars(self).items() if name not in ("options", "parsed")}
+        return {"job": "fit"} | choices | {"tests": list(self.tests)} | self.options.identity()
+
+    def columns(self, available: list[str]) -> list[str]:
+        """Those that it would read of a table with these columns."""
+        return self.parsed.with_dot(available).columns(self.weights)
 
     def steps(self, journal: Journal, tally: Tally) -> Steps[Model]:
-        design, site_rows = yield from self._agree()
+        design, reports = yield from agree(self.parsed, self.weights, self.site_effects)
+        site_rows = {site: SiteRows(report.rows, report.dropped) for site, report in reports.items()}
         tally.rows = {site: rows.used for site, rows in site_rows.items()}
         terms = design.column_names()
         for hypothesis in self.tests:
             read_hypothesis(hypothesis, terms)
         problem = Problem(design.width, design=design.model_dump_json(), penalty=self._penalty(design))
         counts = tally.rows.values()
-        sample = Sample(sum(counts), sum(map(bool, counts)), _constant_columns(design))
+        sample = Sample(sum(counts), sum(map(bool, counts)), design.constant_columns())
         fit = yield from fit_and_infer(problem, self.options, journal, sample, self.cov)
         overall = overall_test(fit, sample, self.cov, is_penalised=problem.penalty is not None)
         x = fit.solution.x.copy()
@@ -81,21 +87,6 @@ class FitJob:
         )
         return self._tested(model)
 
-    def _agree(self) -> Steps[tuple[Design, dict[str, SiteRows]]]:
-        """Names, kinds, and only then levels: a column of the wrong kind must not have its values sent."""
-        formula, about = Formula(self.formula), {"formula": self.formula}
-        if formula.has_dot:
-            names = yield from survey(about | {"ask": "names"}, schema.Names)
-            formula = schema.with_dot_expanded(formula, self.weights, names)
-        columns = schema.needed_columns(formula, self.weights)
-        kinds = yield from survey({**about, "ask": "kinds", "columns": columns}, schema.Kinds)
-        draft = schema.draft_design(formula, self.weights, kinds)
-        levels = yield from survey(
-            about | {"ask": "levels", "design": draft.model_dump_json()}, schema.Levels
-        )
-        site_rows = {site: SiteRows(report.rows, report.dropped) for site, report in levels.items()}
-        return schema.final_design(formula, draft, levels, self.site_effects), site_rows
-
     def _penalty(self, design: Design) -> Array | None:
         """Site effects are intercepts too: penalising them would make the fit depend on the sites' names."""
         if not self.options.ridge:
@@ -112,16 +103,6 @@ class FitJob:
             except InputError as error:
                 warnings.append(str(error))
         return replace(model, tests=tests, warnings=warnings)
-
-
-def _constant_columns(design: Design) -> list[int]:
-    """The intercept, or else a term that has an indicator for every level."""
-    start = 0
-    for term, width in zip(design.terms, design.term_widths, strict=True):
-        if all(design.factors[at].levels is not None and not is_reduced for at, is_reduced in term):
-            return list(range(start, start + width))
-        start += width
-    return []
 
 
 def _warnings(fit: Inference, terms: list[str], site_rows: dict[str, SiteRows]) -> list[str]:

@@ -1,51 +1,30 @@
 """The job behind `solve`: check that the sites' matrices fit together, then solve."""
 
-import hashlib
 from collections import Counter
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
-from pydantic import BaseModel, Field, ValidationError
+from pydantic import BaseModel, Field
 
 from fedlsq.messages.text import name_some
 from fedlsq.orchestrator.results.result import Result, result_fields
 from fedlsq.services.job import Tally
-from fedlsq.solvers.errors import FederationError, InputError
-from fedlsq.solvers.exchange import Report, Steps, Survey
+from fedlsq.shards.survey import survey
+from fedlsq.solvers.errors import InputError
+from fedlsq.solvers.exchange import Steps
 from fedlsq.solvers.journal import Journal
-from fedlsq.solvers.least_squares import least_squares
 from fedlsq.solvers.methods.catalogue import check_method
-from fedlsq.solvers.methods.ipg_factored import Goal
+from fedlsq.solvers.methods.least_squares import least_squares
 from fedlsq.solvers.options import Options
+from fedlsq.solvers.probes.factor import Goal
 from fedlsq.solvers.problem import MAX_COLUMNS, Problem
-
-M = TypeVar("M", bound=BaseModel)
 
 
 class _Shape(BaseModel, strict=True):
     rows: int = Field(ge=0)
     columns: int = Field(ge=0)
     complex: bool
-
-
-def survey(question: Report, model: type[M]) -> Steps[dict[str, M]]:
-    """Every site's report, checked against `model`."""
-    reports: dict[str, Report] = yield Survey(question)
-    checked = {}
-    for site, report in reports.items():
-        try:
-            checked[site] = model.model_validate(report)
-        except ValidationError as error:
-            raise FederationError(f"agent {site} described its data in a form that is not valid") from error
-    return checked
-
-
-def options_identity(options: Options) -> dict[str, Any]:
-    return {
-        name: hashlib.sha256(value.tobytes()).hexdigest()[:16] if isinstance(value, np.ndarray) else value
-        for name, value in vars(options).items()
-    }
 
 
 @dataclass(frozen=True)
@@ -56,7 +35,7 @@ class SolveJob:
         check_method(self.options)
 
     def identity(self) -> dict[str, Any]:
-        return {"job": "solve"} | options_identity(self.options)
+        return {"job": "solve"} | self.options.identity()
 
     def steps(self, journal: Journal, tally: Tally) -> Steps[Result]:
         shapes = yield from survey({}, _Shape)

@@ -6,12 +6,12 @@ from concurrent.futures import CancelledError
 from functools import partial
 from typing import Any
 
-from fedlsq.messages.events import EndEvent, Event, StartEvent
+from fedlsq.messages.events import EndEvent, Event, Listener, StartEvent
 from fedlsq.messages.shares import add_share
 from fedlsq.orchestrator.local.cores import results_in_order, threads_for
 from fedlsq.services.agent.answers import share_of
 from fedlsq.services.job import Job, R
-from fedlsq.services.job_runner import Conductor, Listener, end_event
+from fedlsq.services.job_runner import JobRunner, end_event
 from fedlsq.services.rounds.instructions import Release
 from fedlsq.shards.matrix_site import MatrixSite
 from fedlsq.shards.site import Site
@@ -33,17 +33,17 @@ def run_inline(
     emit(StartEvent(job=job.identity() | {"agents": len(sites)}))
     try:
         opened = {name: sites[name]() for name in sorted(sites, key=site_order)}
-        conductor, threads = Conductor(job, emit), _threads(opened.values())
-        while conductor.result is None:
+        runner, threads = JobRunner(job, emit), _threads(opened.values())
+        while runner.result is None:
             if cancelled is not None and cancelled.is_set():
                 raise CancelledError
-            conductor.absorb(Release(_total(opened, conductor.query, threads), tuple(opened)))
+            runner.absorb(Release(_total(opened, runner.query, threads), tuple(opened)))
     except InputError as error:
         emit(EndEvent(outcome="failed", message=str(error)))
         raise
     if listeners:
-        emit(end_event(conductor.result))
-    return conductor.result
+        emit(end_event(runner.result))
+    return runner.result
 
 
 def _total(sites: Mapping[str, Site], query: Request | Survey, threads: int) -> dict[str, Any]:

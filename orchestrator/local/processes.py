@@ -1,7 +1,7 @@
 """The agent processes of a local run. They end when their parent does, however it ends.
 
 Forked agents share the imports and the rows of their parent, so ten start as fast as one. Forking is
-not safe in somebody else's program, so a library call leaves it to a fresh interpreter: the nursery.
+not safe in somebody else's program, so a library call leaves it to a fresh interpreter: the launcher.
 """
 
 import gc
@@ -21,11 +21,11 @@ from typing import Any, Protocol
 from threadpoolctl import threadpool_limits
 
 from fedlsq.orchestrator.local.cores import core_count
-from fedlsq.services.agent.answers import Responder
+from fedlsq.services.agent.answers import SiteAnswers
 from fedlsq.services.agent.service import run_agent
 from fedlsq.services.network import loops
 from fedlsq.services.network.address import Address
-from fedlsq.services.network.child import UplinkSettings
+from fedlsq.services.network.child import ChildSettings
 from fedlsq.shards.site import Site
 from fedlsq.solvers.errors import FedlsqError
 
@@ -45,7 +45,7 @@ class Agents(Protocol):
     def close(self) -> None: ...
 
 
-class Brood:
+class AgentProcesses:
     def __init__(self, sites: Sites, token: str) -> None:
         context: Any = multiprocessing.get_context("fork" if CAN_FORK else "spawn")
         threads = max(1, core_count() // len(sites))
@@ -98,11 +98,11 @@ class Brood:
         self._limits.restore_original_limits()
 
 
-class Nursery:
-    """A Brood in a child interpreter. Its standard input is both the channel and the lifeline."""
+class AgentLauncher:
+    """AgentProcesses in a child interpreter. Its standard input is both the channel and the lifeline."""
 
     def __init__(self, sites: Sites, token: str) -> None:
-        command = [sys.executable, "-P", "-c", f"from {__name__} import _nurse; _nurse()"]
+        command = [sys.executable, "-P", "-c", f"from {__name__} import _launch; _launch()"]
         self._process = subprocess.Popen(
             command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, start_new_session=True
         )
@@ -133,22 +133,22 @@ class Nursery:
             self._process.stdin.flush()
 
 
-def _nurse() -> None:
+def _launch() -> None:
     orders = sys.stdin.buffer
     with suppress(EOFError, pickle.UnpicklingError):
-        brood = Brood(*pickle.load(orders))
+        processes = AgentProcesses(*pickle.load(orders))
         try:
-            brood.connect(pickle.load(orders))
-            threading.Thread(target=_report_death, args=(brood,), daemon=True).start()
+            processes.connect(pickle.load(orders))
+            threading.Thread(target=_report_death, args=(processes,), daemon=True).start()
             orders.read()
         finally:
-            brood.close()
+            processes.close()
     os._exit(0)
 
 
-def _report_death(brood: Brood) -> None:
+def _report_death(processes: AgentProcesses) -> None:
     with suppress(BrokenPipeError):
-        os.write(sys.stdout.fileno(), f"{brood.wait_for_death()}\n".encode())
+        os.write(sys.stdout.fileno(), f"{processes.wait_for_death()}\n".encode())
 
 
 def _live(
@@ -169,10 +169,10 @@ def _live(
     if not CAN_FORK:
         threadpool_limits(threads)
     with suppress(EOFError, FedlsqError):
-        settings = UplinkSettings(name=name, address=lifeline.recv())
+        settings = ChildSettings(name=name, address=lifeline.recv())
         threading.Thread(target=_end_with_parent, args=(lifeline,), daemon=True).start()
-        responder = Responder(name, open_site, settings.log, is_trusting=True)
-        loops.run(run_agent(settings, token, responder.answer))
+        answers = SiteAnswers(name, open_site, settings.log, is_trusting=True)
+        loops.run(run_agent(settings, token, answers.answer))
     os._exit(0)
 
 

@@ -9,11 +9,11 @@ from contextlib import closing
 from dataclasses import dataclass
 from typing import Any, NoReturn
 
+from fedlsq.messages.events import Listener
 from fedlsq.messages.models import MAX_NAME_LENGTH
 from fedlsq.orchestrator.local.inline import run_inline
-from fedlsq.orchestrator.local.processes import Agents, Brood, Nursery, Sites
+from fedlsq.orchestrator.local.processes import AgentLauncher, AgentProcesses, Agents, Sites
 from fedlsq.services.job import Job, R
-from fedlsq.services.job_runner import Listener
 from fedlsq.services.masking.server import SecureSum
 from fedlsq.services.network import loops
 from fedlsq.services.network.address import Address
@@ -107,7 +107,7 @@ def _run(job: Job[R], sites: Sites, settings: LocalSettings, cancelled: threadin
     can_fork = settings.may_fork and threading.active_count() == 1
     agents: Agents
     try:
-        agents = Brood(sites, token) if can_fork else Nursery(sites, token)
+        agents = AgentProcesses(sites, token) if can_fork else AgentLauncher(sites, token)
     except OSError as error:
         raise FederationError(f"cannot start {len(sites)} agent processes: {error.strerror}") from error
     with closing(agents):

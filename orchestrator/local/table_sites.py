@@ -2,22 +2,21 @@
 
 import os
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from fedlsq.orchestrator.jobs.fit import FitJob
 from fedlsq.orchestrator.local.processes import Sites
-from fedlsq.shards.formulas.agreement import needed_columns
-from fedlsq.shards.formulas.formula import Formula
+from fedlsq.shards.names import column_key
 from fedlsq.shards.opening import first_bytes
 from fedlsq.shards.table_site import TableSite
-from fedlsq.shards.tables.files import frame_table, open_table
+from fedlsq.shards.tables.files import open_table
+from fedlsq.shards.tables.frame import FrameTable
 from fedlsq.shards.tables.parts import TablePart, consecutive_parts, parts_by_value
-from fedlsq.shards.text.options import TableOptions, column_key
+from fedlsq.shards.text.options import TableOptions
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Array
 
@@ -40,18 +39,22 @@ def file_sites(paths: Sequence[Path], options: TableOptions) -> Sites:
     return {name: partial(_file_site, path, options, name) for name, path in zip(names, paths, strict=True)}
 
 
-def split_sites(path: Path, options: TableOptions, job: FitJob, by: str | int) -> Sites:
-    """One file's rows, shared out by the values of a column or among a number of agents."""
+def split_sites(
+    path: Path, options: TableOptions, by: str | int, used: Callable[[list[str]], list[str]]
+) -> Sites:
+    """One file's rows, shared out by the values of a column or among a number of agents.
+
+    `used` picks the columns that the job will read, which are read once here and not by every agent.
+    """
     _whole_table.cache_clear()
     table = _whole_table(path, options)
     present = set(map(column_key, table.names))
-    needed = needed_columns(Formula(job.formula, table.names), job.weights)
-    next(table.chunks([name for name in needed if column_key(name) in present]))
+    next(table.chunks([name for name in used(table.names) if column_key(name) in present]))
     parts = parts_by_value(table, by) if isinstance(by, str) else consecutive_parts(table, by)
     return {name: partial(_part_site, path, options, positions, name) for name, positions in parts.items()}
 
 
-def given_sites(tables: Any) -> Sites:
+def given_tables(tables: Any) -> Sites:
     """The `tables` of fedlsq.fit."""
     if isinstance(tables, pd.DataFrame | str) or not isinstance(tables, Iterable):
         raise InputError(
@@ -84,4 +87,4 @@ def _part_site(path: Path, options: TableOptions, positions: Array, name: str) -
 
 
 def _frame_site(frame: pd.DataFrame, name: str) -> TableSite:
-    return TableSite(frame_table(frame, name), name)
+    return TableSite(FrameTable(frame, name), name)

@@ -1,170 +1,35 @@
-"""A fitted regression. Its attributes are named as statsmodels names them."""
+"""A fitted regression, to read, to predict from and to keep."""
 
 import json
 import math
 import os
 from collections.abc import Iterator
-from dataclasses import asdict, dataclass, fields
-from functools import cached_property
+from dataclasses import asdict, fields
 from itertools import compress
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import pandas as pd
-import scipy.special
 from pydantic import TypeAdapter
 
+from fedlsq.orchestrator.results.estimates import Estimates, Series
 from fedlsq.orchestrator.results.result import FORMAT_VERSION, Result, jsonable
 from fedlsq.orchestrator.results.summary import summary_text
 from fedlsq.shards.atomic import write_atomically
-from fedlsq.shards.formulas.design import Design, read_design
+from fedlsq.shards.columns import Columns
+from fedlsq.shards.formulas.design import read_design
 from fedlsq.shards.formulas.design_rows import predictions
-from fedlsq.shards.opening import quoted, reading
-from fedlsq.shards.tables.files import frame_table
-from fedlsq.shards.tables.parts import Columns
-from fedlsq.shards.text.options import column_key
+from fedlsq.shards.names import column_key, quoted
+from fedlsq.shards.opening import reading
+from fedlsq.shards.tables.frame import FrameTable
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Array
 from fedlsq.solvers.models.linear import square_root
-from fedlsq.solvers.models.wald import WaldTest, read_hypothesis, wald_statistic, wald_test
-
-Series: TypeAlias = "pd.Series[float]"
 
 
-@dataclass(frozen=True)
-class SiteRows:
-    used: int
-    # For a missing value, or a weight of zero.
-    dropped: int
-
-
-@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
-class Model(Result):
-    """The result of `fit`. An aliased term is NaN throughout, and so is a figure that the fit cannot give."""
-
-    formula: str
-    terms: list[str]
-    site_rows: dict[str, SiteRows]
-    cov_type: str
-    ridge: float
-    df_resid: float
-    has_constant: bool
-    total_squares: float
-    log_weights: float
-    f_statistic: float
-    f_p_value: float
-    tests: list[WaldTest]
-    design: Design
-    covariance_factor: Array | None
-
-    @property
-    def params(self) -> Series:
-        return self._by_term(self.x)
-
-    @property
-    def aliased(self) -> list[str]:
-        return [term for term, value in zip(self.terms, self.x, strict=True) if math.isnan(value)]
-
-    @property
-    def bse(self) -> Series:
-        factor = self.covariance_factor
-        errors = math.nan if factor is None else np.hypot.reduce(factor, axis=1, initial=0)
-        return self._by_term(np.where(np.isnan(self.x), math.nan, errors))
-
-    @property
-    def use_t(self) -> bool:
-        """Whether tests refer to t and F. With robust errors they refer to the normal and to chi-square."""
-        return self.cov_type == "nonrobust"
-
-    @property
-    def tvalues(self) -> Series:
-        return self.params / self.bse
-
-    @property
-    def pvalues(self) -> Series:
-        low = -np.abs(self.tvalues.to_numpy())
-        return self._by_term(
-            2 * (scipy.special.stdtr(self.df_resid, low) if self.use_t else scipy.special.ndtr(low))
-        )
-
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The lower and upper limits, in columns 0 and 1, at the confidence level 1 − alpha."""
-        if not 0 < alpha < 1:
-            raise InputError(f"alpha must be between 0 and 1, not {alpha!r}")
-        low = (
-            scipy.special.stdtrit(self.df_resid, alpha / 2) if self.use_t else scipy.special.ndtri(alpha / 2)
-        )
-        return pd.DataFrame({0: self.params + low * self.bse, 1: self.params - low * self.bse})
-
-    def cov_params(self) -> pd.DataFrame:
-        factor, is_aliased = self.covariance_factor, np.isnan(self.x)
-        covariance = np.full((len(self.x),) * 2, math.nan) if factor is None else factor @ factor.T
-        covariance[is_aliased] = covariance[:, is_aliased] = math.nan
-        return pd.DataFrame(covariance, self.terms, self.terms)
-
-    @property
-    def nobs(self) -> int:
-        return sum(rows.used for rows in self.site_rows.values())
-
-    @property
-    def df_model(self) -> float:
-        return self.nobs - self.df_resid - self.has_constant
-
-    @property
-    def ssr(self) -> float:
-        return self.residual_norm**2
-
-    @property
-    def scale(self) -> float:
-        """The residual variance. Its root is the residual standard error."""
-        return self.ssr / self.df_resid if self.df_resid > 0 else math.nan
-
-    @property
-    def rsquared(self) -> float:
-        return 1 - self.ssr / self.total_squares if self.total_squares else math.nan
-
-    @property
-    def rsquared_adj(self) -> float:
-        total = self.total_squares
-        return 1 - self.scale * (self.nobs - self.has_constant) / total if total else math.nan
-
-    @property
-    def fvalue(self) -> float:
-        return self.f_statistic
-
-    @property
-    def f_pvalue(self) -> float:
-        return self.f_p_value
-
-    @property
-    def llf(self) -> float:
-        if not self.ssr:
-            return math.inf
-        return (self.log_weights - self.nobs * (math.log(2 * math.pi * self.ssr / self.nobs) + 1)) / 2
-
-    @property
-    def aic(self) -> float:
-        return 2 * (self.nobs - self.df_resid) - 2 * self.llf
-
-    @property
-    def bic(self) -> float:
-        return math.log(self.nobs) * (self.nobs - self.df_resid) - 2 * self.llf
-
-    def wald_test(self, hypothesis: str) -> WaldTest:
-        """Test linear equations in the terms' names jointly, as in "a = b" or "a = 0, 2*b = 1"."""
-        contrasts, targets = read_hypothesis(hypothesis, self.terms)
-        if contrasts[:, np.isnan(self.x)].any():
-            raise InputError(f"cannot test {hypothesis!r}: it involves an aliased term")
-        statistic = wald_statistic(
-            contrasts, contrasts @ self._coefficients - targets, self.covariance_factor
-        )
-        if math.isnan(statistic):
-            cause = "the fit has no standard errors"
-            if self.covariance_factor is not None:
-                cause = "its covariance is singular, as it is with too few clusters"
-            raise InputError(f"cannot test {hypothesis!r}: {cause}")
-        return wald_test(hypothesis, statistic, len(contrasts), self.df_resid if self.use_t else None)
+class Model(Estimates):
+    """The result of `fit`: its estimates and tests, and `summary`, `predict`, `save` and `load`."""
 
     def predict(self, frame: pd.DataFrame, site: str | None = None) -> Series:
         """The fitted value of each row; NaN where a predictor is missing. Site effects need the `site`."""
@@ -172,7 +37,7 @@ class Model(Result):
             # A few new rows can look numeric where the whole column did not.
             text = set(map(column_key, self.design.text_columns))
             frame = frame.astype({name: "category" for name in frame if column_key(str(name)) in text})
-        parts = self._predictions(frame_table(frame, "the frame"), site)
+        parts = self._predictions(FrameTable(frame, "the frame"), site)
         return pd.Series(np.concatenate([np.empty(0), *parts]), frame.index)
 
     def _predictions(self, table: Columns, site: str | None) -> Iterator[Array]:
@@ -233,13 +98,6 @@ class Model(Result):
         except (KeyError, TypeError, ValueError) as error:
             cause = error if isinstance(error, InputError) else "a field is missing or wrong"
             raise InputError(f"{path} is not a valid model: {cause}") from error
-
-    @cached_property
-    def _coefficients(self) -> Array:
-        return np.where(np.isnan(self.x), 0.0, self.x)
-
-    def _by_term(self, values: Array) -> Series:
-        return pd.Series(values, self.terms, copy=True)
 
     def __repr__(self) -> str:
         return f"<Model: {self.formula!r} on {self.nobs:,} rows, {self.message}>"

@@ -10,7 +10,7 @@ import numpy as np
 from fedlsq.messages.text import format_bytes, name_some, printable
 from fedlsq.services.job import Tally
 from fedlsq.solvers.exchange import Array
-from fedlsq.solvers.least_squares import Solution
+from fedlsq.solvers.methods.least_squares import Solution
 from fedlsq.solvers.stopping import Stop
 
 FORMAT_VERSION = 1

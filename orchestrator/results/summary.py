@@ -2,20 +2,17 @@
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 from rich.cells import cell_len
 
 from fedlsq.messages.text import name_some, printable
+from fedlsq.orchestrator.results.estimates import Estimates
 from fedlsq.solvers.models.wald import WaldTest
-
-if TYPE_CHECKING:
-    from fedlsq.orchestrator.results.model import Model
 
 _ERRORS = {"nonrobust": "classical", "cluster": "clustered by site"}
 
 
-def summary_text(model: "Model") -> str:
+def summary_text(model: Estimates) -> str:
     choices = [f"{_ERRORS.get(model.cov_type, model.cov_type)} standard errors"]
     if model.design.weights is not None:
         choices.append(f"weights {model.design.weights}")
@@ -38,7 +35,7 @@ def summary_text(model: "Model") -> str:
     return "\n".join(map(printable, lines))
 
 
-def _coefficients(model: "Model") -> list[str]:
+def _coefficients(model: Estimates) -> list[str]:
     letter, limits = "t" if model.use_t else "z", model.conf_int()
     rows = [["", "estimate", "std error", letter, f"P>|{letter}|", "[0.025", "0.975]"]]
     columns = model.terms, model.params, model.bse, model.tvalues, model.pvalues, limits[0], limits[1]
@@ -48,7 +45,7 @@ def _coefficients(model: "Model") -> list[str]:
     return _aligned(rows)
 
 
-def _statistics(model: "Model") -> list[str]:
+def _statistics(model: Estimates) -> list[str]:
     about_zero = "" if model.has_constant else " (about zero: the model has no constant)"
     dropped = [f"{site} {rows.dropped:,}" for site, rows in model.site_rows.items() if rows.dropped]
     freedom = f" on {model.df_resid:,.8g} degrees of freedom" if math.isfinite(model.df_resid) else ""

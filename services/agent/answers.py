@@ -7,11 +7,11 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
-from fedlsq.messages.models import Answer, Failure, Reply, Task
-from fedlsq.messages.shares import pack_share, to_query
+from fedlsq.messages.models import Answer, Failure, Task
+from fedlsq.messages.shares import to_query, to_reply
 from fedlsq.messages.text import printable
 from fedlsq.services.agent.audit import Audit
-from fedlsq.services.masking.site import Masker, MaskPolicy
+from fedlsq.services.masking.site import MaskPolicy, SiteMasks
 from fedlsq.shards.site import Site
 from fedlsq.solvers.errors import InputError, PrivateInputError
 from fedlsq.solvers.exchange import Request, Survey
@@ -28,14 +28,8 @@ def share_of(site: Site, name: str, query: Request | Survey) -> dict[str, Any]:
     return share
 
 
-def to_reply(task: Task, share: dict[str, Any], sites: int = 1) -> Reply:
-    if task.type == "question":
-        return Reply(ticket=task.ticket, sites=sites, reports=share)
-    return Reply(ticket=task.ticket, sites=sites, arrays=pack_share(share))
-
-
 @dataclass
-class Responder:
+class SiteAnswers:
     name: str
     open_site: Callable[[], Site]
     # Reaches the site's own operator.
@@ -46,7 +40,7 @@ class Responder:
     audit: Audit | None = None
 
     def __post_init__(self) -> None:
-        self._masker = Masker(self.name, self.masks)
+        self._masks = SiteMasks(self.name, self.masks)
         # A relay may start on a new task while the thread of an abandoned one still runs.
         self._lock = threading.Lock()
 
@@ -58,7 +52,7 @@ class Responder:
         """Raises InputError, and nothing else, with a text that may leave the site."""
         with self._lock:
             try:
-                share = self._masker.share(query, lambda plain: share_of(self._site, self.name, plain))
+                share = self._masks.share(query, lambda plain: share_of(self._site, self.name, plain))
                 if self.audit is not None:
                     self.audit.sent(query, share)
                 return share

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from functools import partial
 
 from fedlsq.messages.models import Answer, Ask, Task
-from fedlsq.services.network.child import Uplink, UplinkSettings
+from fedlsq.services.network.child import ChildEnd, ChildSettings
 from fedlsq.services.network.keys import Credentials
 from fedlsq.services.network.loops import in_thread
 from fedlsq.shards.site import Site
@@ -23,23 +23,23 @@ def fingerprint(site: Site, credentials: Credentials) -> str:
 
 
 class Agent:
-    def __init__(self, settings: UplinkSettings, mark: str, respond: Callable[[Task], Answer]) -> None:
+    def __init__(self, settings: ChildSettings, mark: str, respond: Callable[[Task], Answer]) -> None:
         self._respond = respond
         self._latest: Task | None = None
         self._worker: asyncio.Task[None] | None = None
         self._quick_kind: object = None
-        self._uplink = Uplink(settings, "agent", {settings.name: mark}, self._on_task)
+        self._child_end = ChildEnd(settings, "agent", {settings.name: mark}, self._on_task)
 
     async def run(self) -> str:
         try:
-            return await self._uplink.run()
+            return await self._child_end.run()
         finally:
             if self._worker is not None:
                 self._worker.cancel()
 
     def _on_task(self, task: Task) -> None:
         if self._worker is None and isinstance(task, Ask) and _kind(task) == self._quick_kind:
-            self._uplink.answer(self._timed(task))
+            self._child_end.answer(self._timed(task))
             return
         self._latest = task
         self._worker = self._worker or asyncio.create_task(self._work())
@@ -48,9 +48,9 @@ class Agent:
         try:
             while (task := self._latest) is not None:
                 self._latest = None
-                self._uplink.answer(await in_thread(partial(self._timed, task)))
+                self._child_end.answer(await in_thread(partial(self._timed, task)))
         except Exception as error:
-            self._uplink.fail(error)
+            self._child_end.fail(error)
         finally:
             self._worker = None
 
@@ -66,5 +66,5 @@ def _kind(ask: Ask) -> object:
     return ask.operation, ask.design, list(ask.arrays)
 
 
-async def run_agent(settings: UplinkSettings, mark: str, respond: Callable[[Task], Answer]) -> str:
+async def run_agent(settings: ChildSettings, mark: str, respond: Callable[[Task], Answer]) -> str:
     return await Agent(settings, mark, respond).run()

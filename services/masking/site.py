@@ -9,11 +9,10 @@ import json
 import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from pydantic import ValidationError
-from zmq.utils import z85
 
 from fedlsq.messages import ring
 from fedlsq.messages.masked import (
@@ -29,11 +28,20 @@ from fedlsq.messages.masked import (
     masked_slots,
 )
 from fedlsq.messages.ring import Window
-from fedlsq.services.network.keys import Key
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Array, Request, Slot, Sums, Survey
 
 Evaluate = Callable[[Request | Survey], dict[str, Any]]
+
+
+class LastingKey(Protocol):
+    """The Curve25519 key in a key file."""
+
+    @property
+    def public_bytes(self) -> bytes: ...
+
+    @property
+    def secret_bytes(self) -> bytes: ...
 
 
 @dataclass(frozen=True)
@@ -41,9 +49,9 @@ class MaskPolicy:
     """What the site's operator demands."""
 
     is_required: bool = False
-    own: Key | None = None
+    own: LastingKey | None = None
     # The only sites to mask with. Without them, the server is trusted to pass on the real keys.
-    pinned: Mapping[str, Key] | None = None
+    pinned: Mapping[str, LastingKey] | None = None
 
 
 @dataclass
@@ -55,7 +63,7 @@ class _Agreement:
     counter: int = -1
 
 
-class Masker:
+class SiteMasks:
     def __init__(self, name: str, policy: MaskPolicy) -> None:
         self._name = name
         self._policy = policy
@@ -97,7 +105,7 @@ class Masker:
                 secret = _exchange(agreement.secret, theirs.fresh)
                 if own is not None and theirs.lasting is not None:
                     # A server that swapped the fresh keys still lacks this half.
-                    secret += _exchange(z85.decode(str(own.secret_key).encode()), theirs.lasting)
+                    secret += _exchange(own.secret_bytes, theirs.lasting)
                 agreement.pair_secrets[name] = secret
 
     def _check(self, peers: Peers) -> None:
@@ -183,8 +191,8 @@ def _exchange(secret: bytes, public: str) -> bytes:
     )
 
 
-def _lasting(key: Key | None) -> str | None:
-    return None if key is None else z85.decode(key.public_key.encode()).hex()
+def _lasting(key: LastingKey | None) -> str | None:
+    return None if key is None else key.public_bytes.hex()
 
 
 def _random(shape: tuple[int, ...]) -> Array:

@@ -10,12 +10,12 @@ from fedlsq.messages.codec import BadMessageError, Frame, VersionError, decode
 from fedlsq.messages.events import EndEvent, Event, Status
 from fedlsq.messages.models import Batch, Refuse, Watch
 from fedlsq.services.network.address import Address
-from fedlsq.services.network.connecting_socket import Dialer
+from fedlsq.services.network.connecting_socket import ConnectingSocket
 from fedlsq.services.network.keys import Credentials
 from fedlsq.solvers.errors import FederationError
 
 _ASK_AGAIN_SECONDS = 1.5
-_REDIAL_SECONDS = 15.0
+_RECONNECT_SECONDS = 15.0
 
 
 class Update(NamedTuple):
@@ -28,29 +28,29 @@ class Update(NamedTuple):
 async def watch(address: Address, credentials: Credentials, server_timeout: float) -> AsyncIterator[Update]:
     """Updates until the run ends, at least one every few seconds."""
     inbox: asyncio.Queue[list[Frame] | Exception] = asyncio.Queue()
-    dialer = Dialer(address, credentials, inbox.put_nowait, inbox.put_nowait)
+    socket = ConnectingSocket(address, credentials, inbox.put_nowait, inbox.put_nowait)
     cursor = _Cursor()
-    silent_since = dialled_at = time.monotonic()
+    silent_since = connected_at = time.monotonic()
     try:
         while True:
-            dialer.send(Watch(stream=cursor.stream, after=cursor.after))
+            socket.send(Watch(stream=cursor.stream, after=cursor.after))
             batch = await _next_batch(inbox, address)
             if batch is not None:
                 events = cursor.advance(batch)
                 yield Update(events, batch.status)
                 if any(isinstance(event, EndEvent) and event.outcome != "paused" for event in events):
                     return
-                silent_since = dialled_at = time.monotonic()
+                silent_since = connected_at = time.monotonic()
                 continue
             now = time.monotonic()
             if now - silent_since >= server_timeout:
                 raise FederationError(f"heard nothing from {address} for {server_timeout:g} s, and gave up")
-            if now - dialled_at >= _REDIAL_SECONDS:
-                dialled_at = now
-                dialer.redial()
+            if now - connected_at >= _RECONNECT_SECONDS:
+                connected_at = now
+                socket.reconnect()
             yield Update([], None)
     finally:
-        dialer.close()
+        socket.close()
 
 
 async def _next_batch(inbox: "asyncio.Queue[list[Frame] | Exception]", address: Address) -> Batch | None:

@@ -35,7 +35,7 @@ def open_socket(context: Context, kind: int, is_ipv6: bool = False) -> Socket:
     return socket
 
 
-class Link:
+class AsyncSocket:
     """Calls `on_frames` for each message. Whatever that raises goes to `on_error`."""
 
     def __init__(

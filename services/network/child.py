@@ -1,4 +1,4 @@
-"""A child's session on a real socket and a real clock. An agent and a relay each run one."""
+"""A child's end of its link: its logic on a real socket and clock. An agent and a relay each run one."""
 
 import asyncio
 import secrets
@@ -10,11 +10,11 @@ from fedlsq.messages.codec import BadMessageError, Frame, decode
 from fedlsq.messages.events import NoticeEvent
 from fedlsq.messages.models import MAX_NAME_LENGTH, Answer, Hello, Role, Task
 from fedlsq.services.network.address import Address
-from fedlsq.services.network.connecting_socket import Dialer
+from fedlsq.services.network.connecting_socket import ConnectingSocket
 from fedlsq.services.network.keys import Credentials
 from fedlsq.services.network.loops import Ticker, settle
-from fedlsq.services.rounds.child import Session
-from fedlsq.services.rounds.instructions import Finish, Redial, Send, Work
+from fedlsq.services.rounds.child import ChildLogic
+from fedlsq.services.rounds.instructions import Finish, Reconnect, Send, Work
 from fedlsq.services.rounds.policy import SERVER_TIMEOUT, check_seconds
 from fedlsq.solvers.errors import InputError
 
@@ -23,7 +23,7 @@ _TICK_SECONDS = 0.2
 
 
 @dataclass(frozen=True, kw_only=True)
-class UplinkSettings:
+class ChildSettings:
     name: str
     address: Address
     credentials: Credentials = field(default_factory=Credentials)
@@ -42,18 +42,18 @@ class UplinkSettings:
         self.credentials.check(self.address)
 
 
-class Uplink:
+class ChildEnd:
     """Hands each task to `on_task`, which must call `answer` in its own time."""
 
     def __init__(
-        self, settings: UplinkSettings, role: Role, sites: dict[str, str], on_task: Callable[[Task], None]
+        self, settings: ChildSettings, role: Role, sites: dict[str, str], on_task: Callable[[Task], None]
     ) -> None:
         hello = Hello(name=settings.name, role=role, instance=secrets.token_hex(8), sites=sites)
-        self.session = Session(hello, str(settings.address), settings.server_timeout, time.monotonic())
+        self.logic = ChildLogic(hello, str(settings.address), settings.server_timeout, time.monotonic())
         self._log = settings.log
         self._on_task = on_task
         self._end: asyncio.Future[str] = asyncio.get_running_loop().create_future()
-        self._dialer = Dialer(settings.address, settings.credentials, self._on_message, self.fail)
+        self._socket = ConnectingSocket(settings.address, settings.credentials, self._on_message, self.fail)
         self._ticker = Ticker(self._tick, self.fail, _TICK_SECONDS)
 
     async def run(self) -> str:
@@ -62,26 +62,26 @@ class Uplink:
             return await self._end
         finally:
             self._ticker.cancel()
-            self._dialer.close()
+            self._socket.close()
 
     def answer(self, answer: Answer) -> None:
-        self.session.answered(answer)
+        self.logic.answered(answer)
         self.carry_out()
 
     def fail(self, error: Exception) -> None:
         settle(self._end, error)
 
     def carry_out(self) -> None:
-        for instruction in self.session.outbox.take():
+        for instruction in self.logic.outbox.take():
             if self._end.done():
                 return
             match instruction:
                 case Send(_, message):
-                    self._dialer.send(message)
+                    self._socket.send(message)
                 case Work(task):
                     self._on_task(task)
-                case Redial():
-                    self._dialer.redial()
+                case Reconnect():
+                    self._socket.reconnect()
                 case Finish(error, reason):
                     settle(self._end, error or reason)
                 case NoticeEvent():
@@ -89,12 +89,12 @@ class Uplink:
 
     def _on_message(self, frames: list[Frame]) -> None:
         try:
-            self.session.receive(decode(frames), time.monotonic())
+            self.logic.receive(decode(frames), time.monotonic())
         except BadMessageError as error:
-            self.session.reject(error)
+            self.logic.reject(error)
         self.carry_out()
 
     def _tick(self) -> None:
-        self._dialer.link.drain()
-        self.session.tick(time.monotonic())
+        self._socket.raw.drain()
+        self.logic.tick(time.monotonic())
         self.carry_out()

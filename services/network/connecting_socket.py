@@ -1,4 +1,4 @@
-"""The connecting side of a link: a DEALER socket that explains a handshake that failed."""
+"""The DEALER socket of a child or a monitor, which explains a handshake that failed."""
 
 import asyncio
 from collections.abc import Callable
@@ -11,7 +11,7 @@ from zmq.utils.monitor import parse_monitor_message
 from fedlsq.messages.codec import Frame, encode
 from fedlsq.messages.models import Message
 from fedlsq.services.network.address import Address
-from fedlsq.services.network.async_socket import Context, Link, open_socket
+from fedlsq.services.network.async_socket import AsyncSocket, Context, open_socket
 from fedlsq.services.network.keys import Credentials
 from fedlsq.solvers.errors import FederationError, InputError
 
@@ -26,7 +26,7 @@ _FAILURES_BEFORE_VERDICT = 3
 _GREETING_START = b"\xff" + bytes(8) + b"\x7f\x03"
 
 
-class Dialer:
+class ConnectingSocket:
     def __init__(
         self,
         address: Address,
@@ -43,28 +43,30 @@ class Dialer:
         self._has_connected = False
         self._failures_at_a_server = 0
         self._inquiry: asyncio.Task[None] | None = None
-        self._dial()
+        self._connect()
 
     def send(self, message: Message) -> None:
-        self.link.send(encode(message))
+        self.raw.send(encode(message))
 
-    def redial(self) -> None:
-        self._hang_up()
-        self._dial()
+    def reconnect(self) -> None:
+        self._disconnect()
+        self._connect()
 
     def close(self, linger: float = 0.0) -> None:
         if self._inquiry is not None:
             self._inquiry.cancel()
-        self._hang_up(linger)
+        self._disconnect(linger)
         self._context.term()
 
-    def _dial(self) -> None:
+    def _connect(self) -> None:
         socket = open_socket(self._context, zmq.DEALER, self._address.is_ipv6)
         own, parent = self._credentials.own, self._credentials.parent
-        self._handshakes = Link(
+        self._handshakes = AsyncSocket(
             socket.get_monitor_socket(_HANDSHAKE_EVENTS), self._on_handshake, self._on_error
         )
-        self.link = Link(socket, lambda frames: self._on_message([f.buffer for f in frames]), self._on_error)
+        self.raw = AsyncSocket(
+            socket, lambda frames: self._on_message([f.buffer for f in frames]), self._on_error
+        )
         try:
             if own is not None and parent is not None:
                 socket.curve_publickey, socket.curve_secretkey = (
@@ -79,10 +81,10 @@ class Dialer:
                 f"cannot connect to {self._address}: {zmq.strerror(error.errno or 0)}"
             ) from error
 
-    def _hang_up(self, linger: float = 0.0) -> None:
-        self.link.socket.disable_monitor()
+    def _disconnect(self, linger: float = 0.0) -> None:
+        self.raw.socket.disable_monitor()
         self._handshakes.close()
-        self.link.close(linger)
+        self.raw.close(linger)
 
     def _on_handshake(self, frames: list[zmq.Frame]) -> None:
         event = parse_monitor_message([frame.bytes for frame in frames])["event"]

@@ -8,6 +8,7 @@ from typing import Annotated, Literal, get_args
 
 import zmq
 from pydantic import Field, ValidationError
+from zmq.utils import z85
 
 from fedlsq.messages.events import Record
 from fedlsq.messages.models import MAX_NAME_LENGTH, Name
@@ -27,6 +28,14 @@ class Key(Record):
     role: KeyRole
     public_key: _Z85
     secret_key: _Z85 | None = Field(default=None, repr=False)
+
+    @property
+    def public_bytes(self) -> bytes:
+        return bytes(z85.decode(self.public_key.encode()))
+
+    @property
+    def secret_bytes(self) -> bytes:
+        return bytes(z85.decode(str(self.secret_key).encode()))
 
     def __str__(self) -> str:
         return f"{self.role} {self.name}"

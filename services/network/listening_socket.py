@@ -1,4 +1,4 @@
-"""The listening side of a link: a ROUTER socket that knows which key each message came with."""
+"""A parent's ROUTER socket, which knows which key each message came with."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -10,7 +10,7 @@ from zmq.utils.monitor import parse_monitor_message
 
 from fedlsq.messages.codec import Frame
 from fedlsq.services.network.address import Address
-from fedlsq.services.network.async_socket import Context, Link, open_socket
+from fedlsq.services.network.async_socket import AsyncSocket, Context, open_socket
 from fedlsq.services.network.keys import Credentials, Key
 from fedlsq.solvers.errors import InputError
 
@@ -33,7 +33,7 @@ class Sender(NamedTuple):
         return "a peer"
 
 
-class Port:
+class ListeningSocket:
     def __init__(
         self,
         address: Address,
@@ -51,16 +51,16 @@ class Port:
         socket.router_mandatory = True
         socket.backlog = 1024
         faults = socket.get_monitor_socket(zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL)
-        self._side_links = [Link(faults, self._on_handshake_fault, on_error)]
+        self._side_sockets = [AsyncSocket(faults, self._on_handshake_fault, on_error)]
         if credentials.own is not None:
             # Without a handler and an enforced domain, a CURVE server admits every key.
             gate = open_socket(self._context, zmq.REP)
             gate.bind("inproc://zeromq.zap.01")
-            self._gate = Link(gate, self._on_key, on_error)
-            self._side_links.append(self._gate)
+            self._gate = AsyncSocket(gate, self._on_key, on_error)
+            self._side_sockets.append(self._gate)
             socket.zap_domain, socket.zap_enforce_domain = b"fedlsq", True
             socket.curve_secretkey, socket.curve_server = str(credentials.own.secret_key).encode(), True
-        self.link = Link(socket, self._on_frames, on_error)
+        self.raw = AsyncSocket(socket, self._on_frames, on_error)
         try:
             socket.bind(str(address))
         except zmq.ZMQError as error:
@@ -72,7 +72,7 @@ class Port:
     def send(self, peer: bytes, frames: list[Frame]) -> bool:
         """False where the peer's connection has closed."""
         try:
-            self.link.send([peer, *frames])
+            self.raw.send([peer, *frames])
         except zmq.ZMQError as error:
             if error.errno != zmq.EHOSTUNREACH:
                 raise
@@ -80,10 +80,10 @@ class Port:
         return True
 
     def close(self, linger: float = 0.0) -> None:
-        self.link.socket.disable_monitor()
-        self.link.close(linger)
-        for link in self._side_links:
-            link.close()
+        self.raw.socket.disable_monitor()
+        self.raw.close(linger)
+        for socket in self._side_sockets:
+            socket.close()
         self._context.term()
 
     def _on_frames(self, frames: list[zmq.Frame]) -> None:

@@ -1,4 +1,4 @@
-"""The round logic on a real socket and a real clock. A server and a relay each run one."""
+"""A parent's end of its links: its logic on a real socket and clock. A server and a relay each run one."""
 
 import asyncio
 import secrets
@@ -6,16 +6,15 @@ import time
 from collections.abc import Callable
 
 from fedlsq.messages.codec import BadMessageError, Frame, decode, encode
-from fedlsq.messages.events import NoticeEvent, SiteEvent
+from fedlsq.messages.events import Listener, NoticeEvent, SiteEvent
 from fedlsq.messages.models import Hello, Message, Refuse, Stop, Watch
 from fedlsq.services.job import Tally
-from fedlsq.services.job_runner import Listener
 from fedlsq.services.network.address import Address
 from fedlsq.services.network.keys import Credentials
-from fedlsq.services.network.listening_socket import Port, Sender
+from fedlsq.services.network.listening_socket import ListeningSocket, Sender
 from fedlsq.services.network.loops import Ticker, settle
 from fedlsq.services.rounds.instructions import Finish, Release, Send
-from fedlsq.services.rounds.parent import Coordinator
+from fedlsq.services.rounds.parent import ParentLogic
 from fedlsq.services.rounds.policy import Policy
 from fedlsq.solvers.exchange import Request, Survey
 
@@ -25,11 +24,11 @@ _NOTICE_WINDOW_SECONDS = 10.0
 _NOTICES_PER_WINDOW = 20
 
 
-class Hub:
+class ParentEnd:
     def __init__(
         self, address: Address, credentials: Credentials, policy: Policy, emit: Listener, tally: Tally
     ) -> None:
-        self.coordinator = Coordinator(policy, secrets.token_hex(8), time.monotonic())
+        self.logic = ParentLogic(policy, secrets.token_hex(8), time.monotonic())
         self.on_watch: Callable[[bytes, Watch], None] | None = None
         self.on_tick: Callable[[float], None] = lambda now: None
         self.error: Exception | None = None
@@ -37,7 +36,7 @@ class Hub:
         self._tally = tally
         self._round: asyncio.Future[Release] | None = None
         self._recent_notices: dict[str, float] = {}
-        self.port = Port(address, credentials, self._on_message, self._notice, self.fail)
+        self.socket = ListeningSocket(address, credentials, self._on_message, self._notice, self.fail)
         self._ticker = Ticker(self._tick, self.fail)
 
     async def exchange(self, query: Request | Survey) -> Release:
@@ -45,7 +44,7 @@ class Hub:
         if self.error is not None:
             raise self.error
         self._round = asyncio.get_running_loop().create_future()
-        self.coordinator.open(query, time.monotonic())
+        self.logic.open(query, time.monotonic())
         self._carry_out()
         return await self._round
 
@@ -54,12 +53,12 @@ class Hub:
         self._ticker.cancel()
         if farewell is not None:
             self.dismiss(farewell)
-        self.port.close(_FAREWELL_SECONDS)
+        self.socket.close(_FAREWELL_SECONDS)
 
     def dismiss(self, farewell: Stop) -> None:
-        for member in self.coordinator.roster.members.values():
+        for member in self.logic.membership.members.values():
             if member.peer:
-                self.port.send(member.peer, encode(farewell))
+                self.socket.send(member.peer, encode(farewell))
 
     def _on_message(self, sender: Sender, frames: list[Frame]) -> None:
         now = time.monotonic()
@@ -67,16 +66,16 @@ class Hub:
             message = decode(frames)
         except BadMessageError as error:
             if self._is_own_connection(sender):
-                self.coordinator.reject(sender.peer, str(sender), error, now)
+                self.logic.reject(sender.peer, str(sender), error, now)
         else:
             if objection := self._objection(sender, message):
-                self.port.send(sender.peer, encode(Refuse(reason=objection)))
+                self.socket.send(sender.peer, encode(Refuse(reason=objection)))
                 self._notice(f"refused {sender}: {objection}")
             elif isinstance(message, Watch) and self.on_watch is not None:
                 self.on_watch(sender.peer, message)
             else:
                 self._tally.bytes_received += sum(map(len, frames))
-                self.coordinator.receive(sender.peer, message, now)
+                self.logic.receive(sender.peer, message, now)
         self._carry_out()
 
     def _objection(self, sender: Sender, message: Message) -> str | None:
@@ -95,7 +94,7 @@ class Hub:
 
     def _is_own_connection(self, sender: Sender) -> bool:
         """False where a key holder has taken the routing id of another member's closed connection."""
-        member = self.coordinator.roster.at(sender.peer)
+        member = self.logic.membership.at(sender.peer)
         return (
             sender.key is None
             or member is None
@@ -104,24 +103,24 @@ class Hub:
 
     def _tick(self) -> None:
         # What has arrived is read first, so that a pause of this process is not taken for silence.
-        self.port.link.drain()
+        self.socket.raw.drain()
         now = time.monotonic()
         if self.error is None:
-            self.coordinator.tick(now)
+            self.logic.tick(now)
             self._carry_out()
         self.on_tick(now)
 
     def _carry_out(self) -> None:
         encoded: tuple[Message, list[Frame]] | None = None
-        for instruction in self.coordinator.outbox.take():
+        for instruction in self.logic.outbox.take():
             match instruction:
                 case Send(peer, message):
                     if encoded is None or encoded[0] is not message:
                         encoded = message, encode(message)
-                    if self.port.send(peer, encoded[1]):
+                    if self.socket.send(peer, encoded[1]):
                         self._tally.bytes_sent += sum(map(len, encoded[1]))
                     else:
-                        self.coordinator.unreachable(peer, time.monotonic())
+                        self.logic.unreachable(peer, time.monotonic())
                 case Release() if self._round is not None:
                     settle(self._round, instruction)
                 case Finish(error) if error is not None:

@@ -1,4 +1,4 @@
-"""A child's side of the conversation with its parent: messages and the time go in, instructions come out."""
+"""A child's logic, in an agent or a relay: messages and the time go in, and instructions come out."""
 
 from fedlsq.messages.codec import BadMessageError, VersionError
 from fedlsq.messages.events import NoticeEvent
@@ -15,21 +15,21 @@ from fedlsq.messages.models import (
     Task,
     Ticket,
 )
-from fedlsq.services.rounds.instructions import Finish, Outbox, Redial, Send, Work
+from fedlsq.services.rounds.instructions import Finish, Outbox, Reconnect, Send, Work
 from fedlsq.services.rounds.policy import ping_interval
 from fedlsq.solvers.errors import FederationError
 
 _FIRST_PATIENCE = 10.0
 
 
-class Session:
+class ChildLogic:
     def __init__(self, hello: Hello, parent: str, server_timeout: float, now: float) -> None:
         self.outbox = Outbox()
         self._hello = hello
         self._parent = parent
         self._server_timeout = server_timeout
         self._patience = _FIRST_PATIENCE
-        self._heard_at = self._dialled_at = self._next_hello = now
+        self._heard_at = self._connected_at = self._next_hello = now
         self._is_in_touch = False
         self._ticket: Ticket | None = None
         # Kept so that a repeated task gets the same bytes, and is not computed twice.
@@ -87,12 +87,12 @@ class Session:
             )
             self.outbox.append(Finish(FederationError(cause)))
             return
-        if min(silence, now - self._dialled_at) >= self._patience:
+        if min(silence, now - self._connected_at) >= self._patience:
             if self._is_in_touch:
                 self._is_in_touch = False
                 self.outbox.append(NoticeEvent(message=f"lost touch with {self._parent}; trying again"))
-            self._dialled_at = self._next_hello = now
-            self.outbox.append(Redial())
+            self._connected_at = self._next_hello = now
+            self.outbox.append(Reconnect())
         if now >= self._next_hello:
             self._next_hello = now + ping_interval(self._patience) / 2
             self._say(self._hello)

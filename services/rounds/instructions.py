@@ -28,7 +28,7 @@ class Work(NamedTuple):
     task: Task
 
 
-class Redial(NamedTuple):
+class Reconnect(NamedTuple):
     """Replace the socket, whose connection may be dead without having closed."""
 
 
@@ -37,7 +37,7 @@ class Finish(NamedTuple):
     reason: str = ""
 
 
-Instruction = Send | Release | Work | Redial | Finish | SiteEvent | NoticeEvent
+Instruction = Send | Release | Work | Reconnect | Finish | SiteEvent | NoticeEvent
 
 
 class Outbox(list[Instruction]):

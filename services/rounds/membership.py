@@ -40,7 +40,7 @@ class Member:
         return f"{self.role} {self.name}"
 
 
-class Roster:
+class Membership:
     def __init__(self, policy: Policy, outbox: Outbox) -> None:
         self.policy = policy
         self.members: dict[str, Member] = {}

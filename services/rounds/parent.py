@@ -1,4 +1,4 @@
-"""The round logic of a server or a relay: messages and the time go in, instructions come out."""
+"""A parent's logic, in a server or a relay: messages and the time go in, and instructions come out."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -10,7 +10,7 @@ from fedlsq.messages.shares import to_task
 from fedlsq.messages.text import name_some
 from fedlsq.services.rounds.barrier import RoundBarrier
 from fedlsq.services.rounds.instructions import Finish, Outbox, Release, Send
-from fedlsq.services.rounds.membership import Member, Roster
+from fedlsq.services.rounds.membership import Member, Membership
 from fedlsq.services.rounds.policy import OnDrop, Policy
 from fedlsq.solvers.errors import FederationError, InputError
 from fedlsq.solvers.exchange import Request, Survey
@@ -31,11 +31,11 @@ class _Debt:
     bad_messages: int = 0
 
 
-class Coordinator:
+class ParentLogic:
     def __init__(self, policy: Policy, epoch: str, now: float) -> None:
         self.policy = policy
         self.outbox = Outbox()
-        self.roster = Roster(policy, self.outbox)
+        self.membership = Membership(policy, self.outbox)
         self.absent: dict[str, str] = {}
         self._epoch = epoch
         self._number = 0
@@ -51,8 +51,8 @@ class Coordinator:
         self._reply_seconds: dict[str, float] = {}
 
     def restore(self, saved: dict[str, object], now: float) -> None:
-        self.roster.restore(saved)
-        self.absent = self.roster.absent()
+        self.membership.restore(saved)
+        self.absent = self.membership.absent()
         self._absent_since = dict.fromkeys(self.absent, now)
         self._not_yet_back = set(self.absent)
 
@@ -64,16 +64,16 @@ class Coordinator:
     def drop(self, sites: Iterable[str]) -> None:
         """Go on without these sites. An open round is asked again, of the rest."""
         for site in sites:
-            if site not in self.roster.dropped:
-                self.roster.drop(site)
+            if site not in self.membership.dropped:
+                self.membership.drop(site)
                 self._barrier = None
                 if self._absent_since.pop(site, None) is not None:
                     self.outbox.append(SiteEvent(site=site, state="dropped", reason=self.absent.pop(site)))
 
     def receive(self, peer: bytes, message: Message, now: float) -> None:
-        member = self.roster.at(peer)
+        member = self.membership.at(peer)
         if isinstance(message, Hello):
-            self.roster.hello(peer, message, now)
+            self.membership.hello(peer, message, now)
         elif not isinstance(message, (Reply, Pong, Failure)):
             self.reject(peer, "a peer", BadMessageError(f"a child may not send {message.type}"), now)
         elif member is None:
@@ -89,28 +89,28 @@ class Coordinator:
 
     def reject(self, peer: bytes, sender: str, error: BadMessageError, now: float) -> None:
         """Note a message that broke the protocol. `sender` describes a peer that has no name."""
-        member = self.roster.at(peer)
+        member = self.membership.at(peer)
         if member is None and isinstance(error, VersionError):
-            self.roster.refuse(peer, sender, f"{error}: run the same release of fedlsq on both")
+            self.membership.refuse(peer, sender, f"{error}: run the same release of fedlsq on both")
             return
         self.outbox.append(NoticeEvent(message=f"ignored a bad message from {member or sender}: {error}"))
         if member is not None and (debt := self._debts.get(member.name)):
             debt.bad_messages += 1
             if debt.bad_messages >= _MAX_BAD_MESSAGES:
                 debt.bad_messages = 0
-                self.roster.expel(member, f"it kept sending bad messages: {error}")
+                self.membership.expel(member, f"it kept sending bad messages: {error}")
         self._review(now)
 
     def unreachable(self, peer: bytes, now: float) -> None:
-        self.roster.unreachable(peer, now)
+        self.membership.unreachable(peer, now)
 
     def tick(self, now: float) -> None:
-        self.roster.tick(now)
+        self.membership.tick(now)
         elapsed, self._last_tick = now - self._last_tick, now
         for name in self._barrier.owing if self._barrier else ():
-            self._charge(self.roster.members[name], min(elapsed, now - self._debts[name].asked_at))
-        if not self.roster.is_sealed and now - self._started >= self.policy.join_timeout:
-            joined = list(self.roster.members)
+            self._charge(self.membership.members[name], min(elapsed, now - self._debts[name].asked_at))
+        if not self.membership.is_sealed and now - self._started >= self.policy.join_timeout:
+            joined = list(self.membership.members)
             self._fail(
                 FederationError(
                     f"only {len(joined)} of {self.policy.children} agents joined within "
@@ -121,7 +121,7 @@ class Coordinator:
 
     def site_statuses(self, rows: dict[str, int], now: float) -> list[SiteStatus]:
         statuses = []
-        for member in self.roster.members.values():
+        for member in self.membership.members.values():
             is_owing = self._barrier is not None and member.name in self._barrier.owing
             for site in member.sites:
                 since = self._absent_since.get(site, self._debts[member.name].asked_at if is_owing else None)
@@ -134,10 +134,10 @@ class Coordinator:
                     waiting_seconds=None if since is None else now - since,
                 )
                 statuses.append(status)
-        return statuses + [SiteStatus(name=site, state="dropped") for site in self.roster.dropped]
+        return statuses + [SiteStatus(name=site, state="dropped") for site in self.membership.dropped]
 
     def _on_pong(self, member: Member, pong: Pong) -> None:
-        self.roster.pong(member, pong)
+        self.membership.pong(member, pong)
         barrier = self._barrier
         if barrier is None or member.name not in barrier.owing:
             return
@@ -153,7 +153,7 @@ class Coordinator:
             self.reject(peer, str(member), error, now)
 
     def _ask(self, member: Member, barrier: RoundBarrier) -> None:
-        self._debts[member.name].after_serial = self.roster.serial
+        self._debts[member.name].after_serial = self.membership.serial
         if member.peer:
             self.outbox.append(Send(member.peer, barrier.task))
 
@@ -166,12 +166,12 @@ class Coordinator:
         limit = self.policy.compute_timeout * (2 if member.role == "relay" else 1)
         if debt.seconds_present >= limit:
             debt.seconds_present = 0.0
-            self.roster.expel(member, f"it did not finish a round within {limit:g} s (--compute-timeout)")
+            self.membership.expel(member, f"it did not finish a round within {limit:g} s (--compute-timeout)")
 
     def _review(self, now: float) -> None:
-        if not self.roster.is_sealed:
+        if not self.membership.is_sealed:
             return
-        if self.roster.has_changed:
+        if self.membership.has_changed:
             self._note_absences(now)
         if self.absent and self.policy.on_drop is not None:
             self._apply_policy(now)
@@ -179,8 +179,8 @@ class Coordinator:
             self._advance(self._query, now)
 
     def _note_absences(self, now: float) -> None:
-        self.roster.has_changed = False
-        before, self.absent = self.absent, self.roster.absent()
+        self.membership.has_changed = False
+        before, self.absent = self.absent, self.membership.absent()
         for site in [site for site in before if site not in self.absent]:
             del self._absent_since[site]
             self._not_yet_back.discard(site)
@@ -201,7 +201,7 @@ class Coordinator:
                     continue
                 cause += f", and it did not return within {policy.rejoin_timeout:g} s"
             # Counting every missing site keeps an outage at the server from dropping them one by one.
-            left = len(self.roster.fingerprints()) - len(self.absent)
+            left = len(self.membership.fingerprints()) - len(self.absent)
             if policy.on_drop is OnDrop.CONTINUE and left >= policy.min_agents:
                 self.drop([site])
                 continue
@@ -215,14 +215,14 @@ class Coordinator:
     def _advance(self, query: Request | Survey, now: float) -> None:
         if self._barrier is None:
             self._number += 1
-            task = to_task(query, Ticket(epoch=self._epoch, number=self._number), self.roster.dropped)
-            members = {member.name: tuple(member.sites) for member in self.roster.members.values()}
+            task = to_task(query, Ticket(epoch=self._epoch, number=self._number), self.membership.dropped)
+            members = {member.name: tuple(member.sites) for member in self.membership.members.values()}
             self._barrier = RoundBarrier(query, task, members)
-            self._sites, self._debts = tuple(self.roster.fingerprints()), {}
+            self._sites, self._debts = tuple(self.membership.fingerprints()), {}
         barrier = self._barrier
         for name in barrier.invite():
             self._debts[name] = _Debt(now)
-            self._ask(self.roster.members[name], barrier)
+            self._ask(self.membership.members[name], barrier)
         if barrier.is_complete:
             self._query = self._barrier = None
             self._losses.clear()

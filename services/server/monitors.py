@@ -20,13 +20,13 @@ _PAUSE_PER_SITE = 0.001
 
 
 @dataclass
-class _Watcher:
+class _Monitor:
     after: int
     is_waiting: bool
     served_at: float
 
 
-class Watchers:
+class Monitors:
     def __init__(
         self, history: History, status: Callable[[], Status], send: Callable[[bytes, Batch], bool]
     ) -> None:
@@ -34,35 +34,35 @@ class Watchers:
         self._status = status
         self._send = send
         self._stream = secrets.token_hex(8)
-        self._watchers: dict[bytes, _Watcher] = {}
+        self._monitors: dict[bytes, _Monitor] = {}
         self._next_batch = 0.0
 
     def on_watch(self, peer: bytes, watch: Watch) -> None:
-        known = self._watchers.get(peer)
+        known = self._monitors.get(peer)
         after = watch.after if watch.stream == self._stream else 0
         if known is not None and after < known.after:
             # Its batch is still on the way, over a slow link. Another copy would only queue up behind it.
             return
-        self._watchers.pop(peer, None)
-        if len(self._watchers) >= MAX_MONITORS:
-            del self._watchers[next(iter(self._watchers))]
-        self._watchers[peer] = _Watcher(after, True, known.served_at if known else 0.0)
+        self._monitors.pop(peer, None)
+        if len(self._monitors) >= MAX_MONITORS:
+            del self._monitors[next(iter(self._monitors))]
+        self._monitors[peer] = _Monitor(after, True, known.served_at if known else 0.0)
 
     def serve(self, now: float, is_last: bool = False) -> None:
         """The last batch goes to every monitor, whether or not it has asked yet."""
         if now < self._next_batch and not is_last:
             return
         status = None
-        for peer, watcher in list(self._watchers.items()):
-            is_due = watcher.after < self._history.serial or now - watcher.served_at >= _STATUS_SECONDS
-            if not (is_last or (watcher.is_waiting and is_due)):
+        for peer, monitor in list(self._monitors.items()):
+            is_due = monitor.after < self._history.serial or now - monitor.served_at >= _STATUS_SECONDS
+            if not (is_last or (monitor.is_waiting and is_due)):
                 continue
             status = status or self._status()
             self._next_batch = now + min(len(status.sites) * _PAUSE_PER_SITE, _STATUS_SECONDS)
-            entries = self._history.after(watcher.after)
+            entries = self._history.after(monitor.after)
             serials, events = [serial for serial, _ in entries], [event for _, event in entries]
-            watcher.after, watcher.is_waiting, watcher.served_at = self._history.serial, False, now
+            monitor.after, monitor.is_waiting, monitor.served_at = self._history.serial, False, now
             if not self._send(
                 peer, Batch(stream=self._stream, serials=serials, events=events, status=status)
             ):
-                del self._watchers[peer]
+                del self._monitors[peer]

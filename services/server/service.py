@@ -9,18 +9,18 @@ from pathlib import Path
 from typing import Any, Generic
 
 from fedlsq.messages.codec import encode
-from fedlsq.messages.events import EVENT, EndEvent, Event, NoticeEvent, StartEvent, Status
+from fedlsq.messages.events import EVENT, EndEvent, Event, Listener, NoticeEvent, StartEvent, Status
 from fedlsq.messages.models import Stop
 from fedlsq.services.job import Job, R
-from fedlsq.services.job_runner import Conductor, Listener, end_event
+from fedlsq.services.job_runner import JobRunner, end_event
 from fedlsq.services.network.address import Address
 from fedlsq.services.network.keys import Credentials
 from fedlsq.services.network.loops import in_thread
-from fedlsq.services.network.parent import Hub
+from fedlsq.services.network.parent import ParentEnd
 from fedlsq.services.rounds.policy import Policy
 from fedlsq.services.server.checkpoint import Checkpoint, read_checkpoint, write_checkpoint
 from fedlsq.services.server.history import History
-from fedlsq.services.server.monitors import Watchers
+from fedlsq.services.server.monitors import Monitors
 from fedlsq.shards.atomic import check_writable, remove_drafts
 from fedlsq.solvers.errors import FedlsqError, InputError
 from fedlsq.solvers.exchange import Request
@@ -56,24 +56,24 @@ class Server(Generic[R]):
             check_writable(settings.checkpoint)
         # A round may be absorbed in another thread, so its events wait here until the loop has it back.
         self._pending: list[Event] = []
-        self._conductor = Conductor(job, self._pending.append, saved.run if saved else None)
-        self._hub = Hub(
-            settings.address, settings.credentials, settings.policy, self._emit, self._conductor.tally
+        self._runner = JobRunner(job, self._pending.append, saved.run if saved else None)
+        self._parent_end = ParentEnd(
+            settings.address, settings.credentials, settings.policy, self._emit, self._runner.tally
         )
-        self.address = self._hub.port.address
-        self._watchers = Watchers(
-            self._history, self._status, lambda peer, batch: self._hub.port.send(peer, encode(batch))
+        self.address = self._parent_end.socket.address
+        self._monitors = Monitors(
+            self._history, self._status, lambda peer, batch: self._parent_end.socket.send(peer, encode(batch))
         )
-        self._hub.on_watch, self._hub.on_tick = self._watchers.on_watch, self._on_tick
+        self._parent_end.on_watch, self._parent_end.on_tick = self._monitors.on_watch, self._on_tick
         # The state after the last whole round, and whether the file has it.
-        self._snapshot: dict[str, Any] = self._conductor.save()
+        self._snapshot: dict[str, Any] = self._runner.save()
         self._is_saved = saved is not None
         self._saving: asyncio.Task[None] | None = None
         self._next_save = 0.0
         if settings.checkpoint is not None:
             remove_drafts(settings.checkpoint)
         if saved is not None:
-            self._hub.coordinator.restore(saved.roster, time.monotonic())
+            self._parent_end.logic.restore(saved.roster, time.monotonic())
             for event in saved.events:
                 self._history.add(EVENT.validate_python(event))
         self._start = StartEvent(job=self._identity, resumed=saved is not None)
@@ -102,34 +102,34 @@ class Server(Generic[R]):
 
     def abort(self, error: FedlsqError) -> None:
         """End the run, for a fault that was seen from outside."""
-        self._hub.fail(error)
+        self._parent_end.fail(error)
 
     async def _run_rounds(self) -> R:
-        conductor = self._conductor
-        while conductor.result is None:
-            query = conductor.query
-            release = await self._hub.exchange(query)
+        runner = self._runner
+        while runner.result is None:
+            query = runner.query
+            release = await self._parent_end.exchange(query)
             if isinstance(query, Request) and query.reply_bytes > _THREAD_BYTES:
-                await in_thread(partial(conductor.absorb, release))
+                await in_thread(partial(runner.absorb, release))
             else:
-                conductor.absorb(release)
+                runner.absorb(release)
             del query, release
             while self._pending:
                 self._emit(self._pending.pop(0))
-            self._snapshot, self._is_saved = conductor.save(), False
+            self._snapshot, self._is_saved = runner.save(), False
             if self._settings.checkpoint_every == 0:
                 await self._save_now()
-        return conductor.result
+        return runner.result
 
     async def _close(self, farewell: Stop | None) -> None:
         try:
             if farewell is not None and self._settings.linger:
-                self._hub.dismiss(farewell)
+                self._parent_end.dismiss(farewell)
                 await asyncio.sleep(self._settings.linger)
         finally:
-            self._hub.port.link.drain()
-            self._watchers.serve(time.monotonic(), is_last=True)
-            self._hub.close(farewell)
+            self._parent_end.socket.raw.drain()
+            self._monitors.serve(time.monotonic(), is_last=True)
+            self._parent_end.close(farewell)
 
     def _emit(self, event: Event) -> None:
         self._history.add(event)
@@ -137,25 +137,25 @@ class Server(Generic[R]):
             listener(event)
 
     def _status(self) -> Status:
-        coordinator, tally = self._hub.coordinator, self._conductor.tally
+        logic, tally = self._parent_end.logic, self._runner.tally
         return Status(
             expected=self._settings.policy.children,
-            joined=len(coordinator.roster.members),
+            joined=len(logic.membership.members),
             exchanges=tally.exchanges,
             seconds=tally.seconds,
             bytes_sent=tally.bytes_sent,
             bytes_received=tally.bytes_received,
-            sites=coordinator.site_statuses(tally.rows, time.monotonic()),
+            sites=logic.site_statuses(tally.rows, time.monotonic()),
         )
 
     def _on_tick(self, now: float) -> None:
-        self._watchers.serve(now)
+        self._monitors.serve(now)
         if self._can_save and not self._is_saved and now >= self._next_save and self._saving is None:
             self._saving = asyncio.create_task(self._save())
 
     @property
     def _can_save(self) -> bool:
-        return self._settings.checkpoint is not None and self._hub.coordinator.roster.is_sealed
+        return self._settings.checkpoint is not None and self._parent_end.logic.membership.is_sealed
 
     async def _save_now(self) -> bool:
         """Whether there is now a checkpoint to resume from."""
@@ -174,7 +174,9 @@ class Server(Generic[R]):
         events = [
             event.model_dump() for _, event in self._history.after(0) if not isinstance(event, EndEvent)
         ]
-        checkpoint = Checkpoint(self._identity, self._hub.coordinator.roster.save(), self._snapshot, events)
+        checkpoint = Checkpoint(
+            self._identity, self._parent_end.logic.membership.save(), self._snapshot, events
+        )
         try:
             await in_thread(partial(write_checkpoint, self._settings.checkpoint, checkpoint))
         except InputError as error:

@@ -7,10 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse
 
+from fedlsq.shards.columns import Columns
 from fedlsq.shards.formulas.design_rows import DesignRows
-from fedlsq.shards.opening import quoted
-from fedlsq.shards.tables.parts import Columns
-from fedlsq.shards.text.options import column_key
+from fedlsq.shards.names import column_key, quoted
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Array
 from fedlsq.solvers.sums.rows import Matrix, block_rows

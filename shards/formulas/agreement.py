@@ -3,40 +3,38 @@
 import difflib
 from collections import Counter
 from collections.abc import Mapping
-from typing import Literal
-
-from pydantic import BaseModel, Field
+from typing import NamedTuple
 
 from fedlsq.shards.formulas.design import MAX_WIDTH, Design, Factor, merge_levels
 from fedlsq.shards.formulas.expressions import backquoted
 from fedlsq.shards.formulas.formula import Formula, coded_terms
-from fedlsq.shards.opening import listed, quoted
-from fedlsq.shards.table_site import identifier_error, looks_like_identifier
-from fedlsq.shards.text.options import column_key
+from fedlsq.shards.formulas.reports import Kinds, Levels, Names, identifier_error, looks_like_identifier
+from fedlsq.shards.names import column_key, listed, quoted
+from fedlsq.shards.survey import survey
 from fedlsq.solvers.errors import InputError
-from fedlsq.solvers.exchange import site_order
+from fedlsq.solvers.exchange import Steps, site_order
 
 # Below this many columns a design is cheap, and is fitted however few rows there are.
 _SMALL = 20
 
 
-class Names(BaseModel, strict=True):
-    names: list[str]
+class Agreement(NamedTuple):
+    design: Design
+    reports: dict[str, Levels]
 
 
-class Kinds(BaseModel, strict=True):
-    kinds: dict[str, Literal["number", "text", "boolean", "empty"]]
-    # Each column that the site lacks, with the nearest name that it has.
-    absent: dict[str, list[str]]
+def agree(formula: Formula, weights: str | None, site_effects: bool) -> Steps[Agreement]:
+    """Names, kinds, and only then levels: a column of the wrong kind must not have its values sent."""
+    about = {"formula": formula.text}
+    if formula.has_dot:
+        formula = _with_dot_expanded(formula, weights, (yield from survey(about | {"ask": "names"}, Names)))
+    kinds = yield from survey({**about, "ask": "kinds", "columns": formula.columns(weights)}, Kinds)
+    draft = _draft_design(formula, weights, kinds)
+    levels = yield from survey(about | {"ask": "levels", "design": draft.model_dump_json()}, Levels)
+    return Agreement(_final_design(formula, draft, levels, site_effects), levels)
 
 
-class Levels(BaseModel, strict=True):
-    rows: int = Field(ge=0)
-    dropped: int = Field(ge=0)
-    levels: dict[str, list[str]]
-
-
-def with_dot_expanded(formula: Formula, weights: str | None, reports: Mapping[str, Names]) -> Formula:
+def _with_dot_expanded(formula: Formula, weights: str | None, reports: Mapping[str, Names]) -> Formula:
     """A dot stands for every site's columns, so that none is left out silently."""
     names: dict[str, str] = {}
     for site in sorted(reports, key=site_order):
@@ -48,17 +46,12 @@ def with_dot_expanded(formula: Formula, weights: str | None, reports: Mapping[st
             raise InputError(f"no site has a column {quoted(name)}: they have {listed([*names.values()])}")
     if weights is not None:
         names.pop(column_key(weights), None)
-    return Formula(formula.text, list(names.values()))
+    return formula.with_dot(list(names.values()))
 
 
-def needed_columns(formula: Formula, weights: str | None) -> list[str]:
-    names = [name for expression in formula.expressions for name in expression.columns]
-    return list(dict.fromkeys(names if weights is None else [*names, weights]))
-
-
-def draft_design(formula: Formula, weights: str | None, reports: Mapping[str, Kinds]) -> Design:
+def _draft_design(formula: Formula, weights: str | None, reports: Mapping[str, Kinds]) -> Design:
     """The factors, with the categories marked but their levels still unknown."""
-    names = needed_columns(formula, weights)
+    names = formula.columns(weights)
     for name in names:
         _check_present(name, reports, formula.has_dot)
     text = [name for name in names if _is_text(name, reports)]
@@ -121,7 +114,7 @@ def _sites(names: list[str]) -> str:
     return f"site{'s' * (len(names) > 1)} {listed(names, 4)}"
 
 
-def final_design(
+def _final_design(
     formula: Formula, draft: Design, reports: Mapping[str, Levels], site_effects: bool
 ) -> Design:
     sites = sorted((site for site in reports if reports[site].rows), key=site_order)

@@ -95,6 +95,15 @@ class Design(BaseModel, frozen=True, strict=True, extra="forbid"):
     def is_site_effect(self, term: Term) -> bool:
         return len(term) == 1 and self.factors[term[0][0]].expression is None
 
+    def constant_columns(self) -> list[int]:
+        """The intercept, or else a term that has an indicator for every level."""
+        start = 0
+        for term, width in zip(self.terms, self.term_widths, strict=True):
+            if all(self.factors[at].levels is not None and not is_reduced for at, is_reduced in term):
+                return list(range(start, start + width))
+            start += width
+        return []
+
     def column_names(self) -> list[str]:
         """As formulaic names and orders them: a term's first factor varies fastest."""
         names = []

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 import scipy.sparse
 
+from fedlsq.shards.columns import Columns, level_text
 from fedlsq.shards.formulas.design import Design, Factor, Term
-from fedlsq.shards.formulas.expressions import Expression, Values, as_numbers, level_text
-from fedlsq.shards.opening import listed, quoted
-from fedlsq.shards.tables.parts import Columns
+from fedlsq.shards.formulas.expressions import Expression, Values, as_numbers
+from fedlsq.shards.names import listed, quoted
 from fedlsq.solvers.errors import InputError, PrivateInputError
 from fedlsq.solvers.exchange import Array
 from fedlsq.solvers.sums.regression import WeightedBlock, WeightedRows

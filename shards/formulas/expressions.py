@@ -13,8 +13,8 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from fedlsq.shards.opening import quoted
-from fedlsq.shards.text.cells import cell_text
+from fedlsq.shards.columns import level_text
+from fedlsq.shards.names import quoted
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Array
 
@@ -66,12 +66,6 @@ _STRING_OR_NAME = re.compile(r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*"|`((?:[^`]|`
 
 def backquoted(name: str) -> str:
     return "`" + name.replace("`", "``") + "`"
-
-
-def level_text(value: object) -> str:
-    """The name of a level. 1, 1.0 and "1.0" have the same one."""
-    text = cell_text(value) or ""
-    return text[:-2] if re.fullmatch(r"-?\d+\.0", text) else text
 
 
 def is_boolean(column: pd.Categorical) -> bool:

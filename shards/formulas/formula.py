@@ -13,8 +13,7 @@ from formulaic.parser import DefaultFormulaParser
 
 from fedlsq.shards.formulas.design import Term
 from fedlsq.shards.formulas.expressions import Aliases, Expression, backquoted
-from fedlsq.shards.opening import quoted
-from fedlsq.shards.text.options import column_key
+from fedlsq.shards.names import column_key, quoted
 from fedlsq.solvers.errors import InputError
 
 _PARSER = DefaultFormulaParser(feature_flags=DefaultFormulaParser.FeatureFlags.TWOSIDED)
@@ -56,6 +55,14 @@ class Formula:
     @property
     def expressions(self) -> list[Expression]:
         return [self.response, *self.factors]
+
+    def with_dot(self, available: Sequence[str]) -> "Formula":
+        return Formula(self.text, available) if self.has_dot else self
+
+    def columns(self, weights: str | None) -> list[str]:
+        """Every column that a fit reads."""
+        names = [name for expression in self.expressions for name in expression.columns]
+        return list(dict.fromkeys(names if weights is None else [*names, weights]))
 
     def _identifier(self, name: str) -> str:
         """One for all spellings of a column, so that `. - Age` removes the column called age."""

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 from fedlsq.shards.matrices.checks import checked_matrix, checked_vector
 from fedlsq.shards.matrices.numpy import NPY_MAGIC, npz_names, read_npy, read_npz
-from fedlsq.shards.opening import ZIP_MAGIC, first_bytes, listed, reading
+from fedlsq.shards.names import listed
+from fedlsq.shards.opening import ZIP_MAGIC, first_bytes, reading
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Array
 from fedlsq.solvers.sums.rows import Matrix

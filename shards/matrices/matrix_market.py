@@ -17,7 +17,8 @@ import scipy.io
 import scipy.sparse
 
 from fedlsq.shards.matrices.checks import check_extent
-from fedlsq.shards.opening import decompressed, quoted
+from fedlsq.shards.names import quoted
+from fedlsq.shards.opening import decompressed
 from fedlsq.solvers.errors import InputError, PrivateInputError
 from fedlsq.solvers.exchange import Array
 from fedlsq.solvers.sums.rows import Matrix

@@ -9,7 +9,8 @@ import numpy as np
 import scipy.sparse
 
 from fedlsq.shards.matrices.mapped import MAP_ABOVE_BYTES
-from fedlsq.shards.opening import decompressed, listed, quoted
+from fedlsq.shards.names import listed, quoted
+from fedlsq.shards.opening import decompressed
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Array
 from fedlsq.solvers.sums.rows import ArrayRows, Matrix

@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from fedlsq.shards.opening import quoted
+from fedlsq.shards.names import quoted
 from fedlsq.shards.text.cells import CellError, ColumnCleaner
-from fedlsq.shards.text.delimited import TextFile, TextTable
+from fedlsq.shards.text.delimited import TextColumns, TextFile
 from fedlsq.shards.text.header import Heading, Sample
 from fedlsq.shards.text.layout import NO_DELIMITER
 from fedlsq.shards.text.numbers import read_number
@@ -23,8 +23,7 @@ def read_matrix_text(path: Path, is_vector: bool) -> Array:
         _refuse_ambiguous(file, path, is_vector)
         if len(file.sample.records) == 1 and b"\n" not in file.data.strip():
             return _one_row(file, path)
-        table = TextTable(file, _heading(file.sample))
-        frame = next(table.chunks(table.names))
+        frame = _cleaned(file)
     except CellError as error:
         raise PrivateInputError(f"{error.fault}: a matrix needs plain numbers, such as 1234.5") from None
     except InputError as error:
@@ -33,7 +32,7 @@ def read_matrix_text(path: Path, is_vector: bool) -> Array:
         raise
     if frame.empty:
         raise InputError(f"{path} holds no numbers")
-    for name in table.names:
+    for name in frame:
         column = frame[name]
         if isinstance(column.dtype, pd.CategoricalDtype):
             line = int(column.dropna().index[0])
@@ -46,6 +45,15 @@ def read_matrix_text(path: Path, is_vector: bool) -> Array:
             f"{path} has NaN or a missing value at row {row + 1}, column {at + 1} (line {frame.index[row]})"
         )
     return matrix
+
+
+def _cleaned(file: TextFile) -> pd.DataFrame:
+    heading = _heading(file.sample)
+    text = TextColumns(file, heading)
+    names = {at: name for at, name in enumerate(heading.names) if name}
+    raw = text.raw(list(names))
+    columns = {name: ColumnCleaner(name, text.source).clean(raw[at]) for at, name in names.items()}
+    return pd.DataFrame(columns, index=raw.index, copy=False)
 
 
 def _heading(sample: Sample) -> Heading:

@@ -11,12 +11,15 @@ from typing import Any
 
 import pandas as pd
 
-from fedlsq.shards.opening import listed, quoted, reading
+from fedlsq.shards.columns import cell_text
+from fedlsq.shards.names import column_key, listed, quoted
+from fedlsq.shards.opening import reading
 from fedlsq.shards.tables.table import Table
-from fedlsq.shards.text.cells import Source, cell_text
+from fedlsq.shards.text.cells import Source
+from fedlsq.shards.text.footer import refuse_totals
 from fedlsq.shards.text.header import SAMPLE_ROWS, Record, Sample
 from fedlsq.shards.text.numbers import read_number
-from fedlsq.shards.text.options import TableOptions, column_key
+from fedlsq.shards.text.options import TableOptions
 from fedlsq.solvers.errors import InputError, PrivateInputError, import_extra
 
 
@@ -40,7 +43,7 @@ class ExcelTable(Table):
         super().__init__(source, heading.names)
         self._rows = {number: row for number, row in rows.items() if number > heading.end}
         if self._rows:
-            self._refuse_totals([_text(value) for value in self._rows[max(self._rows)]])
+            refuse_totals(list(map(_text, self._rows[max(self._rows)])), self._headers, self._raw, source)
 
     def _content_digest(self) -> bytes:
         return self._digest

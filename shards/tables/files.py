@@ -1,18 +1,14 @@
-"""Open a table, from a file as people save it or from a DataFrame."""
+"""Open a table from a file, as people save it."""
 
 from pathlib import Path
-
-import pandas as pd
 
 from fedlsq.shards.opening import ZIP_MAGIC, first_bytes
 from fedlsq.shards.tables.excel import ExcelTable
 from fedlsq.shards.tables.parquet import ParquetTable
-from fedlsq.shards.tables.table import FrameTable, Table
-from fedlsq.shards.text.delimited import TextFile, TextTable
-from fedlsq.shards.text.options import TableOptions, column_key
+from fedlsq.shards.tables.table import Table
+from fedlsq.shards.tables.text import TextTable
+from fedlsq.shards.text.options import TableOptions
 from fedlsq.solvers.errors import InputError
-
-__all__ = ["Table", "TableOptions", "column_key", "frame_table", "open_table"]
 
 _DETECT = TableOptions()
 _NOT_TABLES = {
@@ -36,10 +32,4 @@ def open_table(path: Path, options: TableOptions = _DETECT) -> Table:
     for magic, kind in _NOT_TABLES.items():
         if start.startswith(magic):
             raise InputError(f"{path} is {kind}")
-    file = TextFile(path, options)
-    return TextTable(file, file.sample.heading())
-
-
-def frame_table(frame: pd.DataFrame, label: str) -> Table:
-    """A DataFrame, with the cleaning and the checks of a file. The frame itself is never changed."""
-    return FrameTable(frame, label)
+    return TextTable(path, options)

@@ -3,27 +3,14 @@
 import hashlib
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from typing import Protocol
 
 import numpy as np
 import pandas as pd
 
-from fedlsq.shards.formulas.expressions import level_text
-from fedlsq.shards.opening import quoted
+from fedlsq.shards.columns import Columns, level_text
+from fedlsq.shards.names import quoted
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Array
-
-
-class Columns(Protocol):
-    """What a fit needs of a table. `Table` says what each member means."""
-
-    label: str
-    names: list[str]
-    in_memory: bool
-
-    def chunks(self, names: Sequence[str]) -> Iterator[pd.DataFrame]: ...
-
-    def digest(self) -> bytes: ...
 
 
 class TablePart:

@@ -1,6 +1,5 @@
 """Turn a column's cells into numbers or into categories, and refuse what is neither."""
 
-import datetime
 import decimal
 import math
 import numbers
@@ -11,9 +10,10 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from fedlsq.shards.opening import quoted
+from fedlsq.shards.columns import cell_text
+from fedlsq.shards.names import column_key, quoted, trimmed
 from fedlsq.shards.text.numbers import Number, is_ornamented, read_number
-from fedlsq.shards.text.options import TableOptions, column_key, trimmed
+from fedlsq.shards.text.options import TableOptions
 from fedlsq.solvers.errors import PrivateInputError
 from fedlsq.solvers.exchange import Array
 
@@ -196,21 +196,6 @@ class ColumnCleaner:
             advice,
             public=f"a cell of column {name} {cause}; the site's own log names the cell and the fix",
         )
-
-
-def cell_text(value: Any) -> str | None:
-    """A stored value as a CSV file would have it, or None if it has no place in a regression."""
-    if isinstance(value, str):
-        return trimmed(value)
-    if isinstance(value, bool | np.bool_ | numbers.Integral):
-        return str(value)
-    if isinstance(value, numbers.Real | decimal.Decimal):
-        return repr(float(value) + 0.0).removesuffix(".0")
-    if isinstance(value, datetime.date | datetime.time | pd.Period | pd.Interval):
-        return str(value).removesuffix(" 00:00:00")
-    if isinstance(value, bytes):
-        return trimmed(value.decode(errors="backslashreplace"))
-    return None
 
 
 def _distinct_values(column: Series) -> tuple[Array, list[Any]]:

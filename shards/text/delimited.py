@@ -1,4 +1,4 @@
-"""A table in a delimited text file."""
+"""The columns of a delimited text file, before they are cleaned."""
 
 import hashlib
 import io
@@ -9,10 +9,11 @@ from typing import Any
 
 import pandas as pd
 
+from fedlsq.shards.names import column_key
 from fedlsq.shards.opening import reading
-from fedlsq.shards.tables.table import Table
 from fedlsq.shards.text.cells import Source, is_numeric
 from fedlsq.shards.text.decoding import read_text
+from fedlsq.shards.text.footer import refuse_totals
 from fedlsq.shards.text.header import Heading, Sample
 from fedlsq.shards.text.layout import (
     checked_body,
@@ -22,7 +23,7 @@ from fedlsq.shards.text.layout import (
     without_declaration,
 )
 from fedlsq.shards.text.numbers import read_number
-from fedlsq.shards.text.options import TableOptions, column_key
+from fedlsq.shards.text.options import TableOptions
 from fedlsq.solvers.errors import InputError
 
 # Before 3.1, pandas by default gets the last bits of a number wrong.
@@ -40,19 +41,25 @@ class TextFile:
         self.sample = Sample(records, self.source)
 
 
-class TextTable(Table):
+class TextColumns:
+    """The rows under a heading, read by column."""
+
     def __init__(self, file: TextFile, heading: Heading) -> None:
         self._sample = [record for record in file.sample.records if record.number > heading.end]
         self._delimiter = file.delimiter
         decimal = file.source.options.decimal or self._shown_decimal()
-        super().__init__(replace(file.source, decimal=decimal), heading.names)
-        self._heading_digest = hashlib.sha256(repr(heading.names).encode()).digest()
+        self.source, self._headers = replace(file.source, decimal=decimal), heading.names
         self._width = self._row_width(heading.names, file.sample.width)
-        self._body = checked_body(file.data, heading.end, file.delimiter, self._width, self.label)
+        self._body = checked_body(file.data, heading.end, file.delimiter, self._width, self.source.label)
         self._index = pd.Index(self._body.lines)
         self._refuse_overflow(list(range(len(heading.names), self._width)))
         if len(self._index):
-            self._refuse_totals(last_cells(self._body, file.delimiter))
+            refuse_totals(last_cells(self._body, file.delimiter), heading.names, self.raw, self.source)
+
+    def digest(self) -> bytes:
+        digest = hashlib.sha256(hashlib.sha256(repr(self._headers).encode()).digest())
+        digest.update(memoryview(self._body.data)[self._body.start :])
+        return digest.digest()
 
     def _shown_decimal(self) -> str | None:
         marks = decimal_marks([record for record in self._sample if not record.is_comment])
@@ -69,14 +76,11 @@ class TextTable(Table):
 
     def _refuse_overflow(self, spare: list[int]) -> None:
         if spare and (filled := self._parse(spare, spare).notna().any(axis="columns")).any():
-            raise InputError(f"{self.label}, line {filled.idxmax()} has more cells than there are columns")
+            raise InputError(
+                f"{self.source.label}, line {filled.idxmax()} has more cells than there are columns"
+            )
 
-    def _content_digest(self) -> bytes:
-        digest = hashlib.sha256(self._heading_digest)
-        digest.update(memoryview(self._body.data)[self._body.start :])
-        return digest.digest()
-
-    def _raw(self, positions: list[int]) -> pd.DataFrame:
+    def raw(self, positions: list[int]) -> pd.DataFrame:
         """pandas reads plain numbers itself. Every other column comes back as its cells' text."""
         if not positions or self._index.empty:
             return pd.DataFrame(index=self._index, columns=positions, dtype=float)
@@ -88,7 +92,7 @@ class TextTable(Table):
         return frame
 
     def _looks_like_text(self, position: int) -> bool:
-        options = self._source.options
+        options = self.source.options
         if column_key(self._headers[position]) in map(column_key, options.text):
             return True
         cells = {record.cells[position] for record in self._sample[:20] if position < len(record.cells)}
@@ -97,12 +101,12 @@ class TextTable(Table):
     def _is_trusted(self, column: "pd.Series[Any]") -> bool:
         if column.dtype.kind != "f":
             return is_numeric(column)
-        return self._source.decimal is not None and not (column.abs() == float("inf")).any()
+        return self.source.decimal is not None and not (column.abs() == float("inf")).any()
 
     def _parse(self, positions: list[int], as_text: list[int]) -> pd.DataFrame:
         stream = io.BytesIO(self._body.data)
         stream.seek(self._body.start)
-        with reading(self.label, "table"), warnings.catch_warnings():
+        with reading(self.source.label, "table"), warnings.catch_warnings():
             warnings.simplefilter("ignore", pd.errors.DtypeWarning)  # Such a column is read again as text.
             frame: pd.DataFrame = pd.read_csv(
                 stream,
@@ -112,8 +116,8 @@ class TextTable(Table):
                 index_col=False,
                 usecols=positions,
                 dtype=dict.fromkeys(as_text, object),
-                decimal=self._source.decimal or ".",
-                na_values=[word for word in self._source.options.missing_words if not read_number(word)],
+                decimal=self.source.decimal or ".",
+                na_values=[word for word in self.source.options.missing_words if not read_number(word)],
                 keep_default_na=False,
                 skipinitialspace=True,
                 engine="c",

@@ -5,10 +5,9 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from fedlsq.shards.opening import listed
+from fedlsq.shards.names import column_key, listed
 from fedlsq.shards.text.cells import Source
 from fedlsq.shards.text.numbers import is_ornamented, read_number
-from fedlsq.shards.text.options import column_key
 from fedlsq.solvers.errors import InputError, PrivateInputError
 
 SAMPLE_ROWS = 200

@@ -10,9 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fedlsq.shards.names import trimmed
 from fedlsq.shards.text.header import SAMPLE_ROWS, Record, usual_width
 from fedlsq.shards.text.numbers import read_number
-from fedlsq.shards.text.options import TableOptions, trimmed
+from fedlsq.shards.text.options import TableOptions
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Array
 

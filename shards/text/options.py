@@ -1,9 +1,8 @@
 """What an operator can say about a table file, and how column names are compared."""
 
-import unicodedata
 from dataclasses import dataclass
 
-from fedlsq.shards.opening import quoted
+from fedlsq.shards.names import quoted, trimmed
 from fedlsq.solvers.errors import InputError
 
 MISSING_WORDS = frozenset(
@@ -11,7 +10,6 @@ MISSING_WORDS = frozenset(
 )
 _DELIMITERS = {"comma": ",", "semicolon": ";", "tab": "\t", "\\t": "\t", "pipe": "|", "space": " "}
 _DECIMALS = {".": ".", "point": ".", "dot": ".", ",": ",", "comma": ","}
-_INVISIBLE = dict.fromkeys([0xFEFF, 0x200B, 0x200E, 0x200F, 0x2060, 0xAD])
 
 
 @dataclass(frozen=True)
@@ -52,15 +50,3 @@ class TableOptions:
     @property
     def missing_words(self) -> frozenset[str]:
         return MISSING_WORDS | {trimmed(word) for word in self.missing}
-
-
-def trimmed(text: str) -> str:
-    """`text` as it looks: one Unicode form, single plain spaces, and nothing invisible."""
-    if not text.isascii():
-        text = unicodedata.normalize("NFC", text.translate(_INVISIBLE))
-    return " ".join(text.split())
-
-
-def column_key(name: str) -> str:
-    """The form under which headers match: case, spacing and Unicode form make no difference."""
-    return trimmed(unicodedata.normalize("NFKC", unicodedata.normalize("NFKC", name).casefold()))

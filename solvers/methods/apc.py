@@ -17,9 +17,10 @@ import numpy as np
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Array, Request, Slot, Steps, Sums
 from fedlsq.solvers.methods.iteration import IterationState, Method, Step, Variables
+from fedlsq.solvers.numerics import EPSILON, norm
 from fedlsq.solvers.options import Options
-from fedlsq.solvers.probes.probes import Study
-from fedlsq.solvers.problem import EPSILON, Problem, norm
+from fedlsq.solvers.probes.probes import Probes
+from fedlsq.solvers.problem import Problem
 from fedlsq.solvers.stopping import Stop
 from fedlsq.solvers.theory import best_apc
 
@@ -44,13 +45,13 @@ class Apc(Method):
             )
 
     @classmethod
-    def tuned(cls, study: Study) -> Steps[Self]:
-        problem, gamma, eta = study.problem, study.options.gamma, study.options.eta
-        start = study.options.start(problem)
+    def tuned(cls, probes: Probes) -> Steps[Self]:
+        problem, gamma, eta = probes.problem, probes.options.gamma, probes.options.eta
+        start = probes.options.start(problem)
         total = yield from problem.ask(_request(problem, start, start))
         sites = float(total["sites"])
         if gamma is None or eta is None:
-            spectrum = yield from study.projection_spectrum()
+            spectrum = yield from probes.projection_spectrum()
             largest = min(spectrum.largest / sites, 1.0)
             gamma, eta = _completed(gamma, eta, min(spectrum.smallest / sites, largest), largest)
         return cls(problem, gamma, eta, start - total["correction"] / sites)

@@ -8,11 +8,13 @@ from fedlsq.solvers.methods.apc import Apc
 from fedlsq.solvers.methods.cg import Cg
 from fedlsq.solvers.methods.dgd import Dgd
 from fedlsq.solvers.methods.fixed_preconditioner import FixedPreconditioner
+from fedlsq.solvers.methods.heavy_ball import HeavyBall
 from fedlsq.solvers.methods.ipg import Ipg
 from fedlsq.solvers.methods.iteration import Method
-from fedlsq.solvers.methods.momentum import HeavyBall, Nesterov
+from fedlsq.solvers.methods.nesterov import Nesterov
+from fedlsq.solvers.numerics import MATRIX_BUDGET
 from fedlsq.solvers.options import PARAMETERS, Options
-from fedlsq.solvers.problem import MATRIX_BUDGET, Problem
+from fedlsq.solvers.problem import Problem
 
 ITERATIVE: dict[str, type[Method]] = {
     method.name: method for method in (Ipg, Dgd, FixedPreconditioner, HeavyBall, Nesterov, Apc, Cg)

@@ -13,10 +13,10 @@ import numpy as np
 
 from fedlsq.solvers.exchange import Array, Request, Slot, Steps, Sums
 from fedlsq.solvers.methods.iteration import IterationState, Method, Step, Variables
+from fedlsq.solvers.numerics import norm
 from fedlsq.solvers.options import Options
 from fedlsq.solvers.probes.lanczos import LOOSE
-from fedlsq.solvers.probes.probes import NullSpace, Study
-from fedlsq.solvers.problem import norm
+from fedlsq.solvers.probes.probes import NullSpace, Probes
 from fedlsq.solvers.stopping import Gauge, Stop
 
 # The recurrence restarts from the fresh gradient once it is down to this multiple of their difference.
@@ -35,21 +35,21 @@ class Cg(Method):
     first_gradient: Array
 
     @classmethod
-    def tuned(cls, study: Study) -> Steps[Self]:
-        problem = study.problem
-        scale = yield from study.column_scale()
+    def tuned(cls, probes: Probes) -> Steps[Self]:
+        problem = probes.problem
+        scale = yield from probes.column_scale()
         is_regular = False
         # Given a truth, the spectrum's one use is to find dependent columns, which takes matrices.
-        if study.options.truth is None or problem.fits_matrices:
-            is_regular = (yield from study.scaled_spectrum(LOOSE)).is_proven
-        if study.known_factor is not None:
-            is_regular = not study.known_factor.dependent
-        null = study.null_space()
-        total = yield from problem.ask(problem.gradient_request(study.options.start(problem)))
+        if probes.options.truth is None or problem.fits_matrices:
+            is_regular = (yield from probes.scaled_spectrum(LOOSE)).is_proven
+        if probes.known_factor is not None:
+            is_regular = not probes.known_factor.dependent
+        null = probes.null_space()
+        total = yield from problem.ask(problem.gradient_request(probes.options.start(problem)))
         return cls(problem, scale, null, _DEEP if is_regular or null.size else _CAUTIOUS, total["gradient"])
 
-    def gauge(self, study: Study) -> Steps[Gauge]:
-        return study.scaled_gauge()
+    def gauge(self, probes: Probes) -> Steps[Gauge]:
+        return probes.scaled_gauge()
 
     def start(self, options: Options) -> Variables:
         return self._restart(options.start(self.problem), self.first_gradient)

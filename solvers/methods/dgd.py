@@ -6,7 +6,7 @@ from typing import Self
 
 from fedlsq.solvers.exchange import Steps, Sums
 from fedlsq.solvers.methods.iteration import IterationState, Method, Step, Variables
-from fedlsq.solvers.probes.probes import Study
+from fedlsq.solvers.probes.probes import Probes
 from fedlsq.solvers.theory import best_dgd
 
 
@@ -18,12 +18,12 @@ class Dgd(Method):
     delta: float
 
     @classmethod
-    def tuned(cls, study: Study) -> Steps[Self]:
-        delta = study.options.delta
+    def tuned(cls, probes: Probes) -> Steps[Self]:
+        delta = probes.options.delta
         if delta is None:
-            smallest, largest, _ = yield from study.spectrum()
+            smallest, largest, _ = yield from probes.spectrum()
             delta = best_dgd(smallest, largest).parameters["delta"]
-        return cls(study.problem, delta)
+        return cls(probes.problem, delta)
 
     def absorb(self, variables: Variables, total: Sums) -> Step:
         x, gradient = variables["x"], total["gradient"]

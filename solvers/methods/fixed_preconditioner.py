@@ -9,8 +9,8 @@ import numpy as np
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Array, Steps, Sums
 from fedlsq.solvers.methods.iteration import IterationState, Method, Step, Variables
-from fedlsq.solvers.probes.probes import NullSpace, Study
-from fedlsq.solvers.problem import norm
+from fedlsq.solvers.numerics import norm
+from fedlsq.solvers.probes.probes import NullSpace, Probes
 from fedlsq.solvers.stopping import Gauge
 from fedlsq.solvers.sums.rows import adjoint
 from fedlsq.solvers.theory import best_dgd
@@ -28,17 +28,17 @@ class FixedPreconditioner(Method):
     null: NullSpace
 
     @classmethod
-    def tuned(cls, study: Study) -> Steps[Self]:
-        k, delta = study.options.k0, study.options.delta
+    def tuned(cls, probes: Probes) -> Steps[Self]:
+        k, delta = probes.options.k0, probes.options.delta
         if delta is None:
-            spectrum = yield from (study.scaled_spectrum() if k is None else study.spectrum_under(_root(k)))
+            spectrum = yield from (probes.scaled_spectrum() if k is None else probes.spectrum_under(_root(k)))
             delta = best_dgd(spectrum.smallest, spectrum.largest).parameters["delta"]
         if k is None:
-            k = (yield from study.column_scale()) ** 2
-        return cls(study.problem, delta, k, study.null_space())
+            k = (yield from probes.column_scale()) ** 2
+        return cls(probes.problem, delta, k, probes.null_space())
 
-    def gauge(self, study: Study) -> Steps[Gauge]:
-        return study.scaled_gauge() if self.k.ndim == 1 else study.vector_gauge()
+    def gauge(self, probes: Probes) -> Steps[Gauge]:
+        return probes.scaled_gauge() if self.k.ndim == 1 else probes.vector_gauge()
 
     def absorb(self, variables: Variables, total: Sums) -> Step:
         x, gradient = variables["x"], total["gradient"]

@@ -15,7 +15,7 @@ import numpy as np
 from fedlsq.solvers.exchange import Request, Steps, Sums
 from fedlsq.solvers.methods.iteration import IterationState, Method, Step, Variables
 from fedlsq.solvers.options import Options
-from fedlsq.solvers.probes.probes import Study
+from fedlsq.solvers.probes.probes import Probes
 from fedlsq.solvers.stopping import Stop
 
 
@@ -33,13 +33,13 @@ class Ipg(Method):
     delta: float
 
     @classmethod
-    def tuned(cls, study: Study) -> Steps[Self]:
+    def tuned(cls, probes: Probes) -> Steps[Self]:
         """The defaults keep ‖I − δKH‖ under 1 from the first round. The best values in the limit do not."""
-        options = study.options
+        options = probes.options
         alpha, beta = options.alpha, options.beta or 0.0
         if alpha is None:
-            alpha = 1.9 / ((yield from study.largest()) + beta)
-        return cls(study.problem, alpha, beta, options.delta or 1.0)
+            alpha = 1.9 / ((yield from probes.largest()) + beta)
+        return cls(probes.problem, alpha, beta, options.delta or 1.0)
 
     def start(self, options: Options) -> Variables:
         n = self.problem.columns

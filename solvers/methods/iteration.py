@@ -9,9 +9,10 @@ import numpy as np
 
 from fedlsq.solvers.exchange import Array, Request, Steps, Sums
 from fedlsq.solvers.journal import Progress, State
+from fedlsq.solvers.numerics import norm
 from fedlsq.solvers.options import Options
-from fedlsq.solvers.probes.probes import Study
-from fedlsq.solvers.problem import Problem, norm
+from fedlsq.solvers.probes.probes import Probes
+from fedlsq.solvers.problem import Problem
 from fedlsq.solvers.stopping import Gauge, Stop, true_error
 
 Variables = dict[str, Array]
@@ -56,7 +57,7 @@ class Method(ABC):
 
     @classmethod
     @abstractmethod
-    def tuned(cls, study: Study) -> Steps[Self]:
+    def tuned(cls, probes: Probes) -> Steps[Self]:
         """The method, with safe values for the parameters that the user left out."""
 
     @abstractmethod
@@ -72,8 +73,8 @@ class Method(ABC):
     def request(self, variables: Variables) -> Request:
         return self.problem.gradient_request(variables["x"])
 
-    def gauge(self, study: Study) -> Steps[Gauge]:
-        return study.exact_gauge() if self.needs_matrices else study.vector_gauge()
+    def gauge(self, probes: Probes) -> Steps[Gauge]:
+        return probes.exact_gauge() if self.needs_matrices else probes.vector_gauge()
 
 
 @dataclass(frozen=True, kw_only=True)

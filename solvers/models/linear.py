@@ -8,10 +8,10 @@ import numpy as np
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Array, Slot, Steps
 from fedlsq.solvers.journal import Journal
-from fedlsq.solvers.least_squares import Solution, least_squares
-from fedlsq.solvers.methods.ipg_factored import FactoredState, Goal, IpgFactored
+from fedlsq.solvers.methods.least_squares import Solution, least_squares
 from fedlsq.solvers.models.wald import WaldTest, wald_statistic, wald_test
 from fedlsq.solvers.options import Options
+from fedlsq.solvers.probes.factor import FactoredState, Factoring, Goal
 from fedlsq.solvers.problem import Problem
 from fedlsq.solvers.sums.operations import unpack_triangle
 
@@ -64,7 +64,7 @@ def fit_and_infer(
     result = Inference(solution)
     if solution.method != "ipg-factored" and problem.fits_matrices:
         # A factor that another method made for its own use is too rough for standard errors.
-        stage = IpgFactored(problem, Options(), Goal(_CONDITION, _RANK_TOL, False, refine=False))
+        stage = Factoring(problem, Options(), Goal(_CONDITION, _RANK_TOL, False))
         solution.factor = yield from journal.run("inference", stage, problem)
     factor = solution.factor
     yield from _sums_of_squares(problem, sample, result)

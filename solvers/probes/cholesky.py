@@ -10,7 +10,7 @@ import numpy as np
 import scipy.linalg
 
 from fedlsq.solvers.exchange import Array
-from fedlsq.solvers.problem import EPSILON
+from fedlsq.solvers.numerics import EPSILON
 from fedlsq.solvers.sums.rows import adjoint
 
 

@@ -14,7 +14,8 @@ import scipy.linalg
 
 from fedlsq.solvers.exchange import Array, Request, Sums
 from fedlsq.solvers.journal import State
-from fedlsq.solvers.problem import EPSILON, Problem, norm
+from fedlsq.solvers.numerics import EPSILON, norm
+from fedlsq.solvers.problem import Problem
 
 _FAILURE_CHANCE = 1e-4
 # How far below and above the Ritz values the bounds lie. A step size needs them close; an error bound

@@ -10,8 +10,8 @@ import scipy.linalg
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Array, Slot, Steps
 from fedlsq.solvers.journal import Journal
-from fedlsq.solvers.methods.ipg_factored import FactoredState, Goal, IpgFactored
 from fedlsq.solvers.options import Options
+from fedlsq.solvers.probes.factor import FactoredState, Factoring, Goal
 from fedlsq.solvers.probes.lanczos import CLOSE, LOOSE, Lanczos
 from fedlsq.solvers.problem import Problem
 from fedlsq.solvers.stopping import Gauge, bound_gauge
@@ -46,7 +46,7 @@ class NullSpace(NamedTuple):
         return vector - self.basis @ (adjoint(self.basis) @ vector) if self.size else vector
 
 
-class Study:
+class Probes:
     def __init__(self, problem: Problem, options: Options, journal: Journal) -> None:
         self.problem = problem
         self.options = options
@@ -129,7 +129,7 @@ class Study:
 
     def factor(self) -> Steps[FactoredState]:
         """W with WWᴴ = (AᴴA)⁻¹ on the independent columns, from two to four n-by-n rounds."""
-        stage = IpgFactored(self.problem, Options(), Goal(refine=False))
+        stage = Factoring(self.problem, Options(), Goal())
         self.known_factor = yield from self.journal.run("factor", stage, self.problem)
         return self.known_factor
 

@@ -7,6 +7,7 @@ import scipy.sparse
 
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Array
+from fedlsq.solvers.numerics import MATRIX_BUDGET
 from fedlsq.solvers.sums.rows import Rows, block_rows
 
 
@@ -52,9 +53,6 @@ def _decompose(rows: Rows) -> RowSpace:
 
 def _reduced(rows: Rows, used: Array) -> Array:
     """[A b] on the used columns as a dense array. QR folds a tall one into a triangle as it is read."""
-    # Imported late: the server's side of the problem imports the operations, and so this module.
-    from fedlsq.solvers.problem import MATRIX_BUDGET
-
     width = len(used) + 1
     step = block_rows(width)
     needed = min(rows.count, width + step) * width * (16 if rows.is_complex else 8)

@@ -3,53 +3,53 @@
 import asyncio
 from contextlib import suppress
 
-from fedlsq.services.agent.answers import Responder
+from fedlsq.services.agent.answers import SiteAnswers
 from fedlsq.services.network.address import Address
-from fedlsq.services.network.child import Uplink, UplinkSettings
+from fedlsq.services.network.child import ChildEnd, ChildSettings
 from fedlsq.services.network.keys import Credentials
 from fedlsq.shards.matrix_site import MatrixSite, checked_rows
 from fedlsq.shards.table_site import TableSite
-from fedlsq.shards.tables.files import frame_table
+from fedlsq.shards.tables.frame import FrameTable
 from support.processes import PATIENCE
 
 
-def responder_for(name, rows, **options):
+def answers_for(name, rows, **options):
     """`rows` is a pair (A, b), or a data frame."""
     is_pair = isinstance(rows, tuple)
-    site = MatrixSite(checked_rows(*rows, name)) if is_pair else TableSite(frame_table(rows, name), name)
-    return Responder(name, lambda: site, print, **options)
+    site = MatrixSite(checked_rows(*rows, name)) if is_pair else TableSite(FrameTable(rows, name), name)
+    return SiteAnswers(name, lambda: site, print, **options)
 
 
 class Puppet:
     """An agent in the test's own process. It can hold a round open, by seeming to compute."""
 
     def __init__(self, name, shard, address, hold_at=None, credentials=None):
-        self.responder = responder_for(name, shard)
+        self.answers = answers_for(name, shard)
         self.exchanges = []
         self._hold_at = hold_at
         self._held = asyncio.Queue()
-        settings = UplinkSettings(
+        settings = ChildSettings(
             name=name, address=Address.parse(address), credentials=credentials or Credentials()
         )
-        self.uplink = Uplink(settings, "agent", {name: "rows"}, self._on_task)
-        self.running = asyncio.create_task(self.uplink.run())
+        self.end = ChildEnd(settings, "agent", {name: "rows"}, self._on_task)
+        self.running = asyncio.create_task(self.end.run())
 
     def _on_task(self, task):
-        self.exchanges.append((task, self.responder.answer(task)))
+        self.exchanges.append((task, self.answers.answer(task)))
         if len(self.exchanges) == self._hold_at:
             self._held.put_nowait(task)
         else:
-            self.uplink.answer(self.exchanges[-1][1])
+            self.end.answer(self.exchanges[-1][1])
 
     async def held(self):
         return await asyncio.wait_for(self._held.get(), PATIENCE)
 
     def release(self, hold_again_after=None):
         self._hold_at = hold_again_after and len(self.exchanges) + hold_again_after
-        self.uplink.answer(self.exchanges[-1][1])
+        self.end.answer(self.exchanges[-1][1])
 
     def send_frames(self, frames):
-        self.uplink._dialer.link.send(frames)
+        self.end._socket.raw.send(frames)
 
     async def close(self):
         self.running.cancel()

@@ -6,11 +6,11 @@ from functools import partial
 from itertools import count
 
 from fedlsq.messages.models import Hello
-from fedlsq.services.agent.answers import Responder
-from fedlsq.services.job_runner import Conductor
-from fedlsq.services.rounds.child import Session
-from fedlsq.services.rounds.instructions import Finish, Redial, Release, Send, Work
-from fedlsq.services.rounds.parent import Coordinator
+from fedlsq.services.agent.answers import SiteAnswers
+from fedlsq.services.job_runner import JobRunner
+from fedlsq.services.rounds.child import ChildLogic
+from fedlsq.services.rounds.instructions import Finish, Reconnect, Release, Send, Work
+from fedlsq.services.rounds.parent import ParentLogic
 
 TICK = 0.2
 # Faults stop here, so that a run which can finish must.
@@ -72,12 +72,12 @@ class World:
         if fault == "crash server" and self.server:
             self.server = None
             for connected in self.agents.values():
-                connected.redial()
+                connected.reconnect()
             self.after(pause, self.start_server)
         elif agent and fault == "freeze":
             agent.frozen_until = self.now + pause
         elif agent and fault == "cut":
-            agent.redial()
+            agent.reconnect()
         elif agent and fault in ("restart", "kill"):
             agent.die()
             if fault == "kill":
@@ -86,44 +86,44 @@ class World:
 
     def to_server(self, peer, message):
         if self.server:
-            self.server.coordinator.receive(peer, message, self.now)
+            self.server.logic.receive(peer, message, self.now)
             self.server.carry_out()
 
 
 class SimulatedServer:
     def __init__(self, world):
         self.world = world
-        roster, run = world.checkpoint or (None, None)
-        self.conductor = Conductor(world.job, world.trace.append, run)
-        self.coordinator = Coordinator(world.policy, f"epoch-{next(world.ids)}", world.now)
-        if roster:
-            self.coordinator.restore(roster, world.now)
-        self.snapshot = self.conductor.save()
-        self.coordinator.open(self.conductor.query, world.now)
+        membership, run = world.checkpoint or (None, None)
+        self.runner = JobRunner(world.job, world.trace.append, run)
+        self.logic = ParentLogic(world.policy, f"epoch-{next(world.ids)}", world.now)
+        if membership:
+            self.logic.restore(membership, world.now)
+        self.snapshot = self.runner.save()
+        self.logic.open(self.runner.query, world.now)
         self.tick()
 
     def tick(self):
         world = self.world
-        self.coordinator.tick(world.now)
+        self.logic.tick(world.now)
         self.carry_out()
-        if self.coordinator.roster.is_sealed and world.chance.random() < 0.3:
-            world.checkpoint = self.coordinator.roster.save(), self.snapshot
+        if self.logic.membership.is_sealed and world.chance.random() < 0.3:
+            world.checkpoint = self.logic.membership.save(), self.snapshot
         world.after(TICK, lambda: world.server is self and self.tick())
 
     def carry_out(self):
         world = self.world
-        while instructions := self.coordinator.outbox.take():
+        while instructions := self.logic.outbox.take():
             for instruction in instructions:
                 match instruction:
                     case Send(peer, message) if peer in world.peers:
                         world.transmit(world.peers[peer].receive, peer, message)
                     case Send(peer, _):
-                        self.coordinator.unreachable(peer, world.now)
+                        self.logic.unreachable(peer, world.now)
                     case Release():
-                        self.conductor.absorb(instruction)
-                        self.snapshot, world.outcome = self.conductor.save(), self.conductor.result
+                        self.runner.absorb(instruction)
+                        self.snapshot, world.outcome = self.runner.save(), self.runner.result
                         if world.outcome is None:
-                            self.coordinator.open(self.conductor.query, world.now)
+                            self.logic.open(self.runner.query, world.now)
                     case Finish(error):
                         world.outcome = error
                     case _:
@@ -134,13 +134,13 @@ class SimulatedAgent:
     def __init__(self, world, name):
         self.world, self.name = world, name
         hello = Hello(name=name, instance=f"process-{next(world.ids)}", sites={name: f"rows of {name}"})
-        self.session = Session(hello, "the server", 1000, world.now)
-        self.responder = Responder(name, world.sites[name], world.trace.append)
+        self.logic = ChildLogic(hello, "the server", 1000, world.now)
+        self.answers = SiteAnswers(name, world.sites[name], world.trace.append)
         self.peer, self.frozen_until, self.is_alive = None, 0.0, True
-        self.redial()
+        self.reconnect()
         self.tick()
 
-    def redial(self):
+    def reconnect(self):
         self.world.peers.pop(self.peer, None)
         self.peer = b"%d" % next(self.world.ids)
         self.world.peers[self.peer] = self
@@ -158,29 +158,27 @@ class SimulatedAgent:
 
     def tick(self):
         def look_at_the_clock():
-            self.session.tick(self.world.now)
+            self.logic.tick(self.world.now)
             self.world.after(TICK, self.tick)
 
         self.act(look_at_the_clock)
 
     def receive(self, peer, message):
         if peer == self.peer:
-            self.act(lambda: self.session.receive(message, self.world.now))
+            self.act(lambda: self.logic.receive(message, self.world.now))
 
     def carry_out(self):
         world = self.world
-        for instruction in self.session.outbox.take():
+        for instruction in self.logic.outbox.take():
             match instruction:
                 case Send(_, message):
                     world.transmit(world.to_server, self.peer, message)
                 case Work(task):
                     # Now and then a computation outlasts the round timeout, which must be no fault.
                     seconds = 2 * world.policy.round_timeout if world.chance.random() < 0.01 else 0.01
-                    world.after(
-                        seconds, self.act, partial(self.session.answered, self.responder.answer(task))
-                    )
-                case Redial():
-                    self.redial()
+                    world.after(seconds, self.act, partial(self.logic.answered, self.answers.answer(task)))
+                case Reconnect():
+                    self.reconnect()
                 case Finish(error):
                     world.trace.append((world.now, error))
                     self.die()

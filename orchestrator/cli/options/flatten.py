@@ -9,6 +9,8 @@ from typing import Annotated, Any, get_args
 
 from typer.models import OptionInfo
 
+from fedlsq.solvers.errors import InputError
+
 
 def flattened(command: Callable[..., None], reads_environment: bool = False) -> Callable[..., None]:
     """Give typer the fields of each dataclass parameter as options, and the command the filled dataclass."""
@@ -46,3 +48,10 @@ def _with_environment(parameter: inspect.Parameter) -> inspect.Parameter:
     name = info.default.lstrip("-") if isinstance(info.default, str) else parameter.name
     info.envvar, info.show_envvar = f"FEDLSQ_{name.upper().replace('-', '_')}", False
     return parameter.replace(annotation=Annotated[kind, info])
+
+
+def refuse_given(group: object, reason: str) -> None:
+    """An option that would be ignored is an error."""
+    for name, default in vars(type(group)()).items():
+        if getattr(group, name) not in (default, []):
+            raise InputError(f"--{name.replace('_', '-')} {reason}")

@@ -1,16 +1,22 @@
-"""What a site's operator demands of the server, for an agent or for a relay with rows of its own."""
+"""What an operator says about a site's rows, at an agent or at a relay that has some."""
 
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated
 
+from threadpoolctl import threadpool_limits
 from typer import Option
 
+from fedlsq.orchestrator.cli.options.flatten import refuse_given
+from fedlsq.orchestrator.cli.options.matrices import Rhs
+from fedlsq.orchestrator.cli.options.tables import LimitFlags, TableFlags
 from fedlsq.orchestrator.cli.terminal.output import log
-from fedlsq.services.agent.answers import Responder
+from fedlsq.services.agent.answers import SiteAnswers
 from fedlsq.services.agent.audit import Audit
 from fedlsq.services.masking.site import MaskPolicy
 from fedlsq.services.network.keys import Credentials, read_folder
+from fedlsq.shards.matrix_site import MatrixSite, read_rows
+from fedlsq.shards.opening import ZIP_MAGIC, first_bytes
 from fedlsq.shards.site import Site
 from fedlsq.solvers.errors import InputError
 
@@ -29,7 +35,7 @@ class GuardFlags:
         Option(metavar="DIR", help="Mask only with the sites whose *.pub are here. Implies --secure-sum."),
     ] = None
 
-    def responder(self, name: str, site: Site, credentials: Credentials) -> Responder:
+    def answers(self, name: str, site: Site, credentials: Credentials) -> SiteAnswers:
         pinned = None
         if self.peers is not None:
             if credentials.own is None:
@@ -38,6 +44,46 @@ class GuardFlags:
                 key.name: key for key in read_folder(self.peers).values() if key.role in ("agent", "relay")
             }
         masks = MaskPolicy(self.secure_sum or pinned is not None, credentials.own, pinned)
-        return Responder(
+        return SiteAnswers(
             name, lambda: site, log, masks=masks, audit=Audit(self.audit) if self.audit else None
         )
+
+
+@dataclass(frozen=True)
+class DataFlags:
+    """How a site's own file is read. A relay with rows of its own shares these."""
+
+    rhs: Rhs = None
+    threads: Annotated[
+        int | None, Option(metavar="N", min=1, help="Threads for linear algebra. [default: every core]")
+    ] = None
+    dask: Annotated[
+        str | None,
+        Option(metavar="ADDRESS", help="A Dask scheduler, whose workers read DATA and keep its rows."),
+    ] = None
+
+    def open_site(self, data: Path, name: str, table: TableFlags, limits: LimitFlags) -> Site:
+        if self.threads is not None:
+            threadpool_limits(self.threads)
+        if self.dask is not None or self.rhs is not None or _is_matrix_file(data):
+            for group in (table, limits):
+                refuse_given(group, f"is for tables, but {data} is read as a matrix")
+            if self.dask is None:
+                return MatrixSite(read_rows(data, self.rhs))
+            from fedlsq.shards.dask.cluster import cluster_site
+
+            return cluster_site(self.dask, data, self.rhs)
+        from fedlsq.shards.table_site import TableSite
+        from fedlsq.shards.tables.files import open_table
+
+        return TableSite(open_table(data, table.options()), name, limits.limits())
+
+
+def _is_matrix_file(path: Path) -> bool:
+    """Delimited text is a matrix only with --rhs, as it has no place for b."""
+    start = first_bytes(path)
+    if start.startswith(ZIP_MAGIC):
+        # An archive starts with the name of its first member, and a workbook has no .npy among them.
+        return b".npy" in start
+    is_matrix_market = start.lstrip().lstrip(b"%").lower().startswith(b"matrixmarket")
+    return is_matrix_market or start.startswith((b"\x93NUMPY", b"MATLAB")) or path.suffix in (".mat", ".mtx")

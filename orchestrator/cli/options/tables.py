@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Option
 
 from fedlsq.shards.text.options import TableOptions
-from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.options import Options
 
 if TYPE_CHECKING:
@@ -20,13 +19,6 @@ def _names(text: str | None) -> tuple[str, ...] | None:
     if text is None:
         return None
     return tuple(name.strip() for row in csv.reader(text.splitlines(), skipinitialspace=True) for name in row)
-
-
-def refuse_given(group: object, reason: str) -> None:
-    """An option that would be ignored is an error."""
-    for name, default in vars(type(group)()).items():
-        if getattr(group, name) not in (default, []):
-            raise InputError(f"--{name.replace('_', '-')} {reason}")
 
 
 @dataclass(frozen=True)

@@ -1,23 +1,13 @@
-"""Where a run's result and its progress go: the result to standard output, all else to standard error."""
+"""Log lines, which go to standard error, and exit codes."""
 
-import json
-import os
 import sys
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
-from pathlib import Path
-from typing import Annotated
 
 import typer
-from typer import Option
 
+from fedlsq.messages.events import EndEvent, Event, RoundEvent
 from fedlsq.messages.text import printable
 from fedlsq.orchestrator.results.result import Result
-from fedlsq.services.job_runner import Listener
-from fedlsq.services.monitor.run_log import RunLog
-from fedlsq.shards.atomic import check_writable, write_atomically
-from fedlsq.solvers.errors import InputError
+from fedlsq.services.monitor.lines import plain_line
 
 BAD_INPUT, NOT_CONVERGED, FEDERATION_FAILED = 2, 3, 4
 
@@ -26,44 +16,12 @@ def log(message: str) -> None:
     print(printable(message), file=sys.stderr, flush=True)
 
 
-@dataclass(frozen=True)
-class OutputFlags:
-    out: Annotated[Path | None, Option(metavar="FILE", help="Save the result as JSON.")] = None
-    as_json: Annotated[bool, Option("--json", help="Print the result as one JSON object.")] = False
-    log_file: Annotated[
-        Path | None, Option("--log", metavar="FILE", help="Record the run as JSON lines, for `fedlsq plot`.")
-    ] = None
-
-    def __post_init__(self) -> None:
-        if self.out is not None:
-            check_writable(self.out)
-            if self.log_file is not None and os.path.realpath(self.log_file) == os.path.realpath(self.out):
-                raise InputError(f"--out and --log both name {self.out}")
-
-    @contextmanager
-    def listeners(self) -> Iterator[list[Listener]]:
-        """Those who follow the run's events while the block lasts."""
-        listeners: list[Listener] = []
-        with ExitStack() as stack:
-            if self.log_file is not None:
-                listeners.append(stack.enter_context(RunLog(self.log_file, log)))
-            if sys.stderr.isatty():
-                from fedlsq.orchestrator.cli.terminal.progress import ProgressLine
-
-                listeners.append(stack.enter_context(ProgressLine()))
-            yield listeners
-
-    def deliver(self, result: Result) -> None:
-        text = json.dumps(result.to_dict(), allow_nan=False) if self.as_json or self.out else ""
-        try:
-            if self.out is not None:
-                write_atomically(self.out, lambda stream: stream.writelines([text.encode(), b"\n"]))
-        finally:
-            print(text if self.as_json else result.summary(), flush=True)
-        if self.as_json:
-            for line in [*([] if result.converged else [result.message]), *result.warnings]:
-                log(f"warning: {line}")
-
-
 def exit_with(result: Result) -> None:
     raise typer.Exit(0 if result.converged else NOT_CONVERGED)
+
+
+def log_event(event: Event) -> None:
+    if isinstance(event, EndEvent) and event.outcome == "paused":
+        log("the checkpoint is saved: run the same command to resume")
+    elif not isinstance(event, RoundEvent | EndEvent):
+        log(plain_line(event))

@@ -225,7 +225,7 @@ def test_the_demo_ranks_the_three_methods():
 
 
 def test_an_agent_with_a_matrix_loads_no_heavy_library():
-    code = "import sys, fedlsq.orchestrator.cli; print(*{name.split('.')[0] for name in sys.modules})"
+    code = "import sys, fedlsq.orchestrator.cli.main; print(*{name.split('.')[0] for name in sys.modules})"
     loaded = subprocess.run(
         [sys.executable, "-c", code], capture_output=True, text=True, check=True
     ).stdout.split()

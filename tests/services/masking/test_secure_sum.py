@@ -12,7 +12,7 @@ from fedlsq.messages import ring
 from fedlsq.messages.masked import PLAN, STALE, Plan
 from fedlsq.messages.ring import Window
 from fedlsq.orchestrator.jobs.solve import SolveJob
-from fedlsq.services.job_runner import Conductor
+from fedlsq.services.job_runner import JobRunner
 from fedlsq.services.masking.server import SecureSum
 from fedlsq.services.masking.site import MaskPolicy
 from fedlsq.services.network.keys import generate, read_folder, read_public
@@ -23,7 +23,7 @@ from fedlsq.solvers.options import Options
 from fedlsq.solvers.sums.operations import unpack_triangle
 from support.problems import conditioned, cut, distance
 from support.processes import run
-from support.puppets import responder_for
+from support.puppets import answers_for
 
 
 class MaskedRun:
@@ -31,30 +31,30 @@ class MaskedRun:
 
     def __init__(self, shards, masks=lambda name: MaskPolicy(), **options):
         named = zip("abcd", shards, strict=False)
-        self.sites = {name: responder_for(name, shard, masks=masks(name)) for name, shard in named}
-        self.conductor = Conductor(SecureSum(SolveJob(Options(**options))), lambda event: None)
+        self.sites = {name: answers_for(name, shard, masks=masks(name)) for name, shard in named}
+        self.runner = JobRunner(SecureSum(SolveJob(Options(**options))), lambda event: None)
 
     def shares(self, query):
         return [site.share(query) for site in self.sites.values()]
 
     def step(self):
-        query = self.conductor.query
+        query = self.runner.query
         shares = self.shares(query)
         if isinstance(query, Survey):
             total = {name: report for share in shares for name, report in share.items()}
         else:
             total = {name: np.sum([share[name] for share in shares], axis=0) for name in query.slots}
-        self.conductor.absorb(Release(total, tuple(self.sites)))
+        self.runner.absorb(Release(total, tuple(self.sites)))
 
     def first_request(self):
-        while not isinstance(self.conductor.query, Request):
+        while not isinstance(self.runner.query, Request):
             self.step()
-        return self.conductor.query
+        return self.runner.query
 
     def finish(self):
-        while self.conductor.result is None:
+        while self.runner.result is None:
             self.step()
-        return self.conductor.result
+        return self.runner.result
 
 
 SHARDS = cut(*conditioned(30, 4, 3), 3)
@@ -120,7 +120,7 @@ def test_a_site_never_masks_twice_under_one_counter():
     assert not site.share(request)[STALE]
     assert site.share(replace(request, arrays={"x": np.ones(4)}))[STALE]
     assert site.share(request)[STALE]
-    assert responder_for("a", SHARDS[0]).share(request)[STALE]
+    assert answers_for("a", SHARDS[0]).share(request)[STALE]
 
 
 def test_masks_do_not_cancel_if_the_sites_were_asked_different_things():
@@ -137,7 +137,7 @@ def test_two_sites_are_too_few_and_a_site_will_not_shrink_its_group():
         MaskedRun(SHARDS[:2]).finish()
     masked = MaskedRun([*SHARDS, SHARDS[0]])
     masked.step()
-    keys = masked.conductor.query.question["mask_peers"]["keys"]
+    keys = masked.runner.query.question["mask_peers"]["keys"]
     masked.step()
     for names, cause in (("ab", "at least 3 sites"), ("abc", "group of sites has changed")):
         with pytest.raises(fedlsq.InputError, match=cause):

@@ -93,7 +93,7 @@ async def test_only_known_keys_get_in_and_only_under_their_own_name_and_role(
     with pytest.raises(fedlsq.FederationError, match="the key of monitor watcher may not speak for agent c"):
         await federation.puppet("c", credentials=keys.credentials("watcher")).running
     nosy = federation.puppet("b", credentials=keys.credentials("b"))
-    nosy.uplink._dialer.send(Watch())
+    nosy.end._socket.send(Watch())
     with pytest.raises(fedlsq.FederationError, match="the key of agent b may not monitor"):
         await nosy.running
 

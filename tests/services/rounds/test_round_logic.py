@@ -1,4 +1,4 @@
-"""The barrier and the coordinator, one event at a time."""
+"""The barrier and the parent's logic, one event at a time."""
 
 from itertools import permutations
 
@@ -11,7 +11,7 @@ from fedlsq.messages.shares import to_task
 from fedlsq.services.rounds import barrier
 from fedlsq.services.rounds.barrier import RoundBarrier
 from fedlsq.services.rounds.instructions import Finish, Release, Send
-from fedlsq.services.rounds.parent import Coordinator
+from fedlsq.services.rounds.parent import ParentLogic
 from fedlsq.services.rounds.policy import OnDrop, Policy
 from fedlsq.solvers.exchange import Request, Slot
 
@@ -62,26 +62,24 @@ def test_only_so_many_replies_are_in_flight_behind_a_slow_agent(monkeypatch):
 
 
 class Bench:
-    """A coordinator whose agents answer every ping, and nothing else, unless they are told to be silent."""
+    """A parent whose agents answer every ping, and nothing else, unless they are told to be silent."""
 
     def __init__(self, names="ab", **policy):
-        self.coordinator = Coordinator(
-            Policy(**{"children": len(names), "round_timeout": 5} | policy), "e", 0
-        )
+        self.logic = ParentLogic(Policy(**{"children": len(names), "round_timeout": 5} | policy), "e", 0)
         self.now, self.silent, self.seen = 0.0, set(), []
         for name in names:
             self.hello(name)
-        self.coordinator.open(REQUEST, 0)
+        self.logic.open(REQUEST, 0)
         self.wait(0)
 
     def hello(self, name, instance="first", **fields):
         hello = Hello(**{"name": name, "instance": instance, "sites": {name: "rows"}} | fields)
-        self.coordinator.receive(f"{name} {instance}".encode(), hello, self.now)
+        self.logic.receive(f"{name} {instance}".encode(), hello, self.now)
 
     def wait(self, seconds):
         for _ in range(int(seconds * 2) + 1):
-            self.coordinator.tick(self.now)
-            while instructions := self.coordinator.outbox.take():
+            self.logic.tick(self.now)
+            while instructions := self.logic.outbox.take():
                 self.seen += instructions
                 for send in instructions:
                     if (
@@ -89,7 +87,7 @@ class Bench:
                         and isinstance(send.message, Ping)
                         and send.peer not in self.silent
                     ):
-                        self.coordinator.receive(
+                        self.logic.receive(
                             send.peer, Pong(serial=send.message.serial, working_on=TICKET), self.now
                         )
             self.now += 0.5
@@ -111,7 +109,7 @@ class Bench:
 
 def test_an_agent_that_computes_is_not_lost_until_the_rounds_deadline():
     bench = Bench(on_drop=OnDrop.FAIL, compute_timeout=100)
-    bench.coordinator.receive(b"a first", reply(1), 0)
+    bench.logic.receive(b"a first", reply(1), 0)
     bench.wait(95)
     assert (bench.error, len(bench.sent(Ask))) == (None, 2)
     bench.wait(10)
@@ -145,7 +143,7 @@ def test_an_agent_in_a_crash_loop_cannot_hold_a_round_for_ever():
     bench = Bench()
     for life in range(10):
         assert bench.error is None
-        bench.coordinator.unreachable(bench.coordinator.roster.members["b"].peer, bench.now)
+        bench.logic.unreachable(bench.logic.membership.members["b"].peer, bench.now)
         bench.hello("b", f"life {life}")
         bench.wait(1)
     assert "10 times in one round" in bench.error
@@ -153,7 +151,7 @@ def test_an_agent_in_a_crash_loop_cannot_hold_a_round_for_ever():
 
 def test_a_brief_break_in_the_link_drops_nobody():
     bench = Bench(on_drop=OnDrop.CONTINUE)
-    bench.coordinator.unreachable(b"b first", bench.now)
+    bench.logic.unreachable(b"b first", bench.now)
     bench.wait(1.5)
     bench.hello("b")
     bench.wait(10)
@@ -181,8 +179,8 @@ def test_nobody_can_bring_a_site_in_twice(name, fields, reason):
 def test_a_reply_for_too_few_sites_never_enters_the_sum():
     bench = Bench("a", children=2)
     bench.hello("r", role="relay", sites={"x": "rows", "y": "rows"})
-    bench.coordinator.receive(b"a first", reply(1), 0)
-    bench.coordinator.receive(b"r first", reply(1), 0)
+    bench.logic.receive(b"a first", reply(1), 0)
+    bench.logic.receive(b"r first", reply(1), 0)
     bench.wait(0)
     assert not bench.of_kind(Release)
     assert "relay r: the reply covers 1 sites instead of 2" in bench.of_kind(NoticeEvent)[0].message
@@ -193,4 +191,4 @@ def test_an_outage_that_silences_everyone_drops_nobody():
     bench.silent = {b"a first", b"b first", b"c first"}
     bench.wait(10)
     assert "that leaves 0, and --min-agents is 1" in bench.error
-    assert bench.coordinator.roster.dropped == []
+    assert bench.logic.membership.dropped == []

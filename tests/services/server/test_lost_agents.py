@@ -15,9 +15,9 @@ from fedlsq.messages.codec import encode
 from fedlsq.messages.models import Reply, Ticket
 from fedlsq.services.agent.service import run_agent
 from fedlsq.services.network.address import Address
-from fedlsq.services.network.child import UplinkSettings
+from fedlsq.services.network.child import ChildSettings
 from support.problems import conditioned, cut, distance, pooled
-from support.puppets import Proxy, responder_for
+from support.puppets import Proxy, answers_for
 
 
 async def stop_in_mid_round(federation, *flags):
@@ -77,13 +77,13 @@ async def test_a_frozen_agent_that_thaws_goes_on(federation):
 async def test_an_agent_that_computes_past_the_round_timeout_is_not_lost(federation):
     server = await federation.server("--on-drop", "fail", "--round-timeout", 2)
     federation.puppet("a"), federation.puppet("b")
-    responder = responder_for("c", federation.shards["c"])
+    answers = answers_for("c", federation.shards["c"])
 
     def respond(task):
         time.sleep(5 * (task.ticket.number == 2))
-        return responder.answer(task)
+        return answers.answer(task)
 
-    await run_agent(UplinkSettings(name="c", address=Address.parse(federation.address)), "rows", respond)
+    await run_agent(ChildSettings(name="c", address=Address.parse(federation.address)), "rows", respond)
     federation.assert_undisturbed(await server.result())
 
 

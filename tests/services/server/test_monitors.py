@@ -6,7 +6,7 @@ import pytest
 from fedlsq.messages.events import StartEvent
 from fedlsq.messages.models import Watch
 from fedlsq.services.server.history import EARLIER_ROUNDS, RECENT, History
-from fedlsq.services.server.monitors import MAX_MONITORS, Watchers
+from fedlsq.services.server.monitors import MAX_MONITORS, Monitors
 from support.watching import round_event, rounds, site, status
 
 
@@ -14,7 +14,7 @@ class Served:
     def __init__(self, sites=()):
         self.history, self.batches = History(), []
         self.history.add(StartEvent(job={}))
-        self.watchers = Watchers(self.history, lambda: status(sites), self._send)
+        self.watchers = Monitors(self.history, lambda: status(sites), self._send)
 
     def _send(self, peer, batch):
         self.batches.append(batch)

@@ -11,7 +11,7 @@ from fedlsq.orchestrator.jobs.fit import FitJob
 from fedlsq.orchestrator.local.inline import run_inline
 from fedlsq.shards.formulas.design import Design, Factor
 from fedlsq.shards.table_site import TableSite
-from fedlsq.shards.tables.files import frame_table
+from fedlsq.shards.tables.frame import FrameTable
 from fedlsq.solvers.exchange import Request, Slot
 from fedlsq.solvers.options import Options
 from fedlsq.solvers.sums.operations import evaluate
@@ -29,7 +29,7 @@ FRAME = patients().assign(
 
 
 def site(frame=FRAME, **flags):
-    return TableSite(frame_table(frame, "t"), "north", LimitFlags(**flags).limits())
+    return TableSite(FrameTable(frame, "t"), "north", LimitFlags(**flags).limits())
 
 
 def fit(formula, limited, **choices):
@@ -80,7 +80,7 @@ def test_each_limit_holds_at_its_edge_and_can_be_moved():
 
 def test_other_sites_effects_are_not_counted_as_parameters():
     sites = {
-        f"s{at}": lambda at=at: TableSite(frame_table(FRAME[at::10], "t"), f"s{at}", LimitFlags().limits())
+        f"s{at}": lambda at=at: TableSite(FrameTable(FRAME[at::10], "t"), f"s{at}", LimitFlags().limits())
         for at in range(10)
     }
     assert run_inline(FitJob("y ~ x", Options(), site_effects=True), sites).rank == 11

@@ -11,7 +11,7 @@ import fedlsq
 from fedlsq import InputError
 from fedlsq.shards.formulas.design import Design, Factor
 from fedlsq.shards.table_site import TableSite
-from fedlsq.shards.tables.files import frame_table
+from fedlsq.shards.tables.frame import FrameTable
 from fedlsq.solvers.errors import PrivateInputError
 from support.regression import assert_same_fit, cut, patients, pooled
 
@@ -42,7 +42,7 @@ OUTSIDE_THE_GRAMMAR = [
 def test_server_and_agent_each_refuse_what_is_outside_the_grammar(text):
     with pytest.raises(InputError, match="formula"):
         fedlsq.fit(f"y ~ {text}", [patients()])
-    site = TableSite(frame_table(patients(), "t"), "t")
+    site = TableSite(FrameTable(patients(), "t"), "t")
     for design in (
         Design(response="y", factors=(Factor(expression=text),), terms=(((0, False),),)),
         Design(response=text, factors=(), terms=((),)),
@@ -58,7 +58,7 @@ def test_server_and_agent_each_refuse_what_is_outside_the_grammar(text):
 )
 def test_an_agent_refuses_a_malformed_design(design):
     with pytest.raises(InputError, match=r"not valid|needs a --formula"):
-        TableSite(frame_table(patients(), "t"), "t").rows(design)
+        TableSite(FrameTable(patients(), "t"), "t").rows(design)
 
 
 @pytest.mark.parametrize(
@@ -177,7 +177,7 @@ def test_a_mismatch_is_reported_before_any_level_is_asked_for(reports, formula, 
 
 def test_a_site_sends_no_levels_of_a_number_or_of_an_identifier():
     frame = patients(1200).assign(patient=[f"p{at}" for at in range(1200)])
-    site = TableSite(frame_table(frame, "t"), "t")
+    site = TableSite(FrameTable(frame, "t"), "t")
     for expression, message in (("x", "holds numbers"), ("patient", "like an identifier")):
         design = Design(response="y", factors=(Factor(expression=expression, levels=()),), terms=())
         with pytest.raises(InputError, match=message):
@@ -188,5 +188,5 @@ def test_an_error_about_a_level_keeps_the_level_at_the_site():
     factor = Factor(expression="g", levels=("a", "b"))
     design = Design(response="y", factors=(factor,), terms=(((0, False),),))
     with pytest.raises(PrivateInputError, match="'secret'") as caught:
-        TableSite(frame_table(patients().replace("c", "secret"), "t"), "t").rows(design.model_dump_json())
+        TableSite(FrameTable(patients().replace("c", "secret"), "t"), "t").rows(design.model_dump_json())
     assert "secret" not in caught.value.public

@@ -241,7 +241,8 @@ def test_only_text_needs_pandas(tmp_path):
     scipy.io.mmwrite(tmp_path / "a.mtx", A)
     scipy.io.savemat(tmp_path / "a.mat", {"A": A})
     code = (
-        "import sys, pathlib, fedlsq.shards.matrix_site; from fedlsq.shards.matrices.files import read_matrix;"
+        "import sys, pathlib, fedlsq.shards.matrix_site;"
+        "from fedlsq.shards.matrices.files import read_matrix;"
         "print(len([read_matrix(p) for p in pathlib.Path(sys.argv[1]).iterdir()]), 'pandas' in sys.modules)"
     )
     assert subprocess.check_output([sys.executable, "-c", code, tmp_path], text=True) == "4 False\n"

@@ -13,7 +13,8 @@ import pyarrow.parquet as pq
 import pytest
 
 from fedlsq.shards.tables import parquet as parquet_table
-from fedlsq.shards.tables.files import frame_table, open_table
+from fedlsq.shards.tables.files import open_table
+from fedlsq.shards.tables.frame import FrameTable
 from fedlsq.shards.text.options import TableOptions
 from fedlsq.solvers.errors import InputError, PrivateInputError
 
@@ -62,7 +63,7 @@ def test_every_format_gives_the_same_columns(tmp_path, kind, count):
     frame, path = FRAME.set_axis([7, 3, 5])[:count], tmp_path / ("t.xlsx" if kind == "excel" else "t")
     if kind != "frame":
         getattr(frame, f"to_{kind}")(path)
-    table = frame_table(frame, "site") if kind == "frame" else open_table(path)
+    table = FrameTable(frame, "site") if kind == "frame" else open_table(path)
     expected = EXPECTED if count else EXPECTED[:0].astype(float)
     pd.testing.assert_frame_equal(whole(table).reset_index(drop=True), expected)
     assert table.in_memory
@@ -71,7 +72,7 @@ def test_every_format_gives_the_same_columns(tmp_path, kind, count):
 
 def test_a_frame_is_never_changed():
     frame = FRAME.copy()
-    chunk = whole(frame_table(frame, "site"))
+    chunk = whole(FrameTable(frame, "site"))
     chunk.iloc[0, 0] = 99
     pd.testing.assert_frame_equal(frame, FRAME)
 
@@ -92,7 +93,7 @@ def test_a_frame_is_never_changed():
     ],
 )
 def test_types_in_a_frame(column, expected):
-    found = whole(frame_table(pd.DataFrame({"x": column}), "site"))
+    found = whole(FrameTable(pd.DataFrame({"x": column}), "site"))
     pd.testing.assert_frame_equal(found, pd.DataFrame({"x": expected}, index=[1, 2]))
 
 
@@ -108,7 +109,7 @@ def test_types_in_a_frame(column, expected):
     ],
 )
 def test_faults_in_a_frame(column, cause):
-    table = frame_table(pd.DataFrame({"x": column}), "site")
+    table = FrameTable(pd.DataFrame({"x": column}), "site")
     assert len(table.digest()) == 32
     with pytest.raises(PrivateInputError, match=f"^site, .*{cause}"):
         whole(table)
@@ -116,7 +117,7 @@ def test_faults_in_a_frame(column, cause):
 
 def test_the_digest_of_a_frame_follows_its_cells():
     frames = [FRAME, FRAME[::-1], FRAME.assign(n=0), FRAME.rename(columns={"n": "m"})]
-    assert len({frame_table(frame, "site").digest() for frame in [*frames, FRAME.copy()]}) == 4
+    assert len({FrameTable(frame, "site").digest() for frame in [*frames, FRAME.copy()]}) == 4
 
 
 def test_a_sheet_with_a_title_a_margin_and_notes_beside_it(tmp_path):

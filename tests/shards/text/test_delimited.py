@@ -9,8 +9,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from fedlsq.shards.names import column_key
 from fedlsq.shards.tables.files import open_table
-from fedlsq.shards.text.options import TableOptions, column_key
+from fedlsq.shards.text.options import TableOptions
 from fedlsq.solvers.errors import InputError, PrivateInputError
 
 CLEAN = "y,größe,town\n1.5,70,Zürich\n-2.25,,New York\n1200.125,64,Zürich\n"

@@ -9,11 +9,13 @@ from fedlsq.solvers.exchange import Array, Steps
 from fedlsq.solvers.journal import Journal
 from fedlsq.solvers.methods import ipg_factored
 from fedlsq.solvers.methods.catalogue import ITERATIVE, choose_method
-from fedlsq.solvers.methods.ipg_factored import FactoredState, Goal, IpgFactored
+from fedlsq.solvers.methods.ipg_factored import IpgFactored
 from fedlsq.solvers.methods.iteration import Iteration
+from fedlsq.solvers.numerics import EPSILON
 from fedlsq.solvers.options import DEFAULT_TOL, Options
-from fedlsq.solvers.probes.probes import Study
-from fedlsq.solvers.problem import EPSILON, Problem
+from fedlsq.solvers.probes.factor import FactoredState, Goal
+from fedlsq.solvers.probes.probes import Probes
+from fedlsq.solvers.problem import Problem
 from fedlsq.solvers.stopping import Gauge, Stop, true_error
 
 
@@ -37,16 +39,16 @@ class Solution:
 
 def least_squares(problem: Problem, options: Options, journal: Journal, goal: Goal) -> Steps[Solution]:
     name, notes = choose_method(options, problem)
-    study = Study(problem, options.sized(problem), journal)
+    probes = Probes(problem, options.sized(problem), journal)
     gauge = None
     if name == ipg_factored.NAME:
-        solution = yield from _run_factored(study, goal)
+        solution = yield from _run_factored(probes, goal)
     else:
-        solution, gauge = yield from _run_iterative(study, name)
+        solution, gauge = yield from _run_iterative(probes, name)
     if math.isnan(solution.residual_norm):
         yield from _measure(solution, problem, gauge)
-    if study.options.truth is not None:
-        solution.relative_error = true_error(solution.x, study.options.truth)
+    if probes.options.truth is not None:
+        solution.relative_error = true_error(solution.x, probes.options.truth)
     solution.message = _explain(solution, options)
     solution.warnings[:0] = notes
     return solution
@@ -63,19 +65,19 @@ def _measure(solution: Solution, problem: Problem, gauge: Gauge | None) -> Steps
         solution.error_estimate = estimate if math.isfinite(estimate) else None
 
 
-def _run_factored(study: Study, goal: Goal) -> Steps[Solution]:
-    state = yield from study.journal.run(
-        "method", IpgFactored(study.problem, study.options, goal), study.problem
+def _run_factored(probes: Probes, goal: Goal) -> Steps[Solution]:
+    state = yield from probes.journal.run(
+        "method", IpgFactored(probes.problem, probes.options, goal), probes.problem
     )
     assert state.stop is not None
     solution = Solution(state.x, ipg_factored.NAME, Stop(state.stop), state.rounds)
     solution.factor = state if state.factored else None
     if state.last_step is not None:
         solution.error_estimate = state.estimate
-    if state.residual_norm is not None and study.problem.penalty is None:
+    if state.residual_norm is not None and probes.problem.penalty is None:
         solution.residual_norm = state.residual_norm
     doubt = state.condition * EPSILON / 10
-    if study.options.tol is None:
+    if probes.options.tol is None:
         doubt = max(doubt, solution.error_estimate or 0)
     if doubt > DEFAULT_TOL and solution.stop is Stop.CONVERGED:
         solution.warnings.append(
@@ -84,21 +86,21 @@ def _run_factored(study: Study, goal: Goal) -> Steps[Solution]:
     return solution
 
 
-def _run_iterative(study: Study, name: str) -> Steps[tuple[Solution, Gauge | None]]:
-    method = yield from ITERATIVE[name].tuned(study)
-    gauge = (yield from method.gauge(study)) if study.options.truth is None else None
-    state = yield from study.journal.run("method", Iteration(method, study.options, gauge), study.problem)
+def _run_iterative(probes: Probes, name: str) -> Steps[tuple[Solution, Gauge | None]]:
+    method = yield from ITERATIVE[name].tuned(probes)
+    gauge = (yield from method.gauge(probes)) if probes.options.truth is None else None
+    state = yield from probes.journal.run("method", Iteration(method, probes.options, gauge), probes.problem)
     assert state.stop is not None
     parameters = {parameter: float(getattr(method, parameter)) for parameter in method.parameters}
     solution = Solution(
-        state.variables["x"], name, Stop(state.stop), state.rounds, parameters, study.known_factor
+        state.variables["x"], name, Stop(state.stop), state.rounds, parameters, probes.known_factor
     )
     if solution.stop not in (Stop.CONVERGED, Stop.MAX_ROUNDS, Stop.STALLED):
         solution.message = method.blame(state)
     elif solution.stop is not Stop.CONVERGED and method.caveat:
         solution.warnings.append(method.caveat)
-    if study.known_factor is None and study.known_scale is not None and not study.known_scale.all():
-        solution.warnings.append(_zero_columns(np.flatnonzero(study.known_scale == 0)))
+    if probes.known_factor is None and probes.known_scale is not None and not probes.known_scale.all():
+        solution.warnings.append(_zero_columns(np.flatnonzero(probes.known_scale == 0)))
     return solution, gauge
 
 

@@ -1,0 +1,63 @@
+"""The options for where a run's result and its log go."""
+
+import json
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from fedlsq.messages.events import Listener
+from fedlsq.orchestrator.cli.terminal.output import log
+from fedlsq.orchestrator.results.result import Result
+from fedlsq.services.monitor.run_log import RunLog
+from fedlsq.shards.atomic import check_writable, write_atomically
+from fedlsq.solvers.errors import InputError
+
+
+@dataclass(frozen=True)
+class OutputFlags:
+    out: Annotated[Path | None, Option(metavar="FILE", help="Save the result as JSON.")] = None
+    as_json: Annotated[bool, Option("--json", help="Print the result as one JSON object.")] = False
+    log_file: Annotated[
+        Path | None, Option("--log", metavar="FILE", help="Record the run as JSON lines, for `fedlsq plot`.")
+    ] = None
+
+    def __post_init__(self) -> None:
+        if self.out is not None:
+            check_writable(self.out)
+            if self.log_file is not None and os.path.realpath(self.log_file) == os.path.realpath(self.out):
+                raise InputError(f"--out and --log both name {self.out}")
+
+    @contextmanager
+    def listeners(self) -> Iterator[list[Listener]]:
+        """Those who follow the run's events while the block lasts."""
+        listeners: list[Listener] = []
+        with ExitStack() as stack:
+            if self.log_file is not None:
+                listeners.append(stack.enter_context(RunLog(self.log_file, log)))
+            if sys.stderr.isatty():
+                from fedlsq.orchestrator.cli.terminal.progress import ProgressLine
+
+                listeners.append(stack.enter_context(ProgressLine()))
+            yield listeners
+
+    def deliver(self, result: Result) -> None:
+        text = json.dumps(result.to_dict(), allow_nan=False) if self.as_json or self.out else ""
+        try:
+            if self.out is not None:
+                write_atomically(self.out, lambda stream: stream.writelines([text.encode(), b"\n"]))
+        finally:
+            print(text if self.as_json else result.summary(), flush=True)
+        if self.as_json:
+            for line in [*([] if result.converged else [result.message]), *result.warnings]:
+                log(f"warning: {line}")
+
+
+def keep_inputs(out: Path | None, inputs: list[Path]) -> None:
+    if out is not None and out.is_file() and any(path.exists() and out.samefile(path) for path in inputs):
+        raise InputError(f"--out would overwrite the input {out}")

@@ -1,0 +1,39 @@
+"""A table in a DataFrame."""
+
+import hashlib
+
+import numpy as np
+import pandas as pd
+
+from fedlsq.shards.tables.table import Table
+from fedlsq.shards.text.cells import Source
+from fedlsq.shards.text.options import TableOptions
+from fedlsq.solvers.errors import InputError
+
+
+class FrameTable(Table):
+    """It gets the checks of a file, and is never changed. Its rows count from 1, whatever its index."""
+
+    def __init__(self, frame: pd.DataFrame, label: str) -> None:
+        if not isinstance(frame, pd.DataFrame):
+            raise InputError(f"{label} must be a pandas DataFrame, not {type(frame).__name__}")
+        if isinstance(frame.columns, pd.MultiIndex):
+            raise InputError(f"{label} has several levels of column names: flatten them to one")
+        headers = [str(name) for name in frame.columns]
+        super().__init__(Source(label, TableOptions(), has_flags=False), headers)
+        self._frame = frame
+
+    def _raw(self, positions: list[int]) -> pd.DataFrame:
+        columns = {at: self._frame.iloc[:, at].array for at in positions}
+        for at, values in columns.items():
+            if isinstance(values, pd.arrays.SparseArray):
+                columns[at] = pd.array(np.asarray(values))
+        # Copied, so that nothing done to a chunk can reach the caller's frame.
+        return pd.DataFrame(columns, index=pd.RangeIndex(1, len(self._frame) + 1), copy=True)
+
+    def _content_digest(self) -> bytes:
+        digest = hashlib.sha256(repr((self._headers, list(map(str, self._frame.dtypes)))).encode())
+        for _, column in self._frame.items():
+            hashable = column.map(repr) if column.dtype == object else column
+            digest.update(pd.util.hash_pandas_object(hashable, index=False).to_numpy().tobytes())
+        return digest.digest()

@@ -29,6 +29,8 @@ class Hello(Record):
     instance: Token
     # The fingerprint of each site that it speaks for.
     sites: dict[Name, Token] = Field(min_length=1)
+    # Each `Ability` of its release. The first release sends none.
+    abilities: list[Token] = Field(default_factory=list)
 
 
 class Ping(Record):
@@ -58,6 +60,7 @@ class Ask(Record):
     type: Literal["ask"] = "ask"
     ticket: Ticket
     dropped: list[Name] = Field(default_factory=list)
+    needs: list[Token] = Field(default_factory=list)
     operation: Token
     slots: dict[Token, SlotSpec] = Field(max_length=16)
     options: dict[Token, bool | int | float | str] = Field(default_factory=dict)
@@ -71,6 +74,7 @@ class Question(Record):
     type: Literal["question"] = "question"
     ticket: Ticket
     dropped: list[Name] = Field(default_factory=list)
+    needs: list[Token] = Field(default_factory=list)
     question: dict[str, JsonValue]
 
 

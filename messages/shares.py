@@ -20,12 +20,15 @@ _SAMPLE_STRIDE = 61
 
 def to_task(query: Request | Survey, ticket: Ticket, dropped: Sequence[str]) -> Task:
     if isinstance(query, Survey):
-        return Question(ticket=ticket, dropped=list(dropped), question=query.question)
+        return Question(
+            ticket=ticket, dropped=list(dropped), needs=list(query.needs), question=query.question
+        )
     _check_size(sum(array.nbytes for array in query.arrays.values()))
     _check_size(query.reply_bytes)
     return Ask(
         ticket=ticket,
         dropped=list(dropped),
+        needs=list(query.needs),
         operation=query.operation,
         slots=dict(query.slots),
         options=dict(query.options),
@@ -36,8 +39,8 @@ def to_task(query: Request | Survey, ticket: Ticket, dropped: Sequence[str]) -> 
 
 def to_query(task: Task) -> Request | Survey:
     if isinstance(task, Question):
-        return Survey(task.question)
-    request = Request(task.operation, task.slots, task.arrays, task.options, task.design)
+        return Survey(task.question, tuple(task.needs))
+    request = Request(task.operation, task.slots, task.arrays, task.options, task.design, tuple(task.needs))
     _check_size(request.reply_bytes)
     return request
 

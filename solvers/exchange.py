@@ -4,6 +4,7 @@ import cmath
 import math
 from collections.abc import Generator, Mapping
 from dataclasses import dataclass, field
+from enum import StrEnum
 from typing import Any, Literal, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
@@ -16,6 +17,10 @@ Scalar: TypeAlias = bool | int | float | str
 Dtype: TypeAlias = Literal["float64", "complex128", "uint64"]
 Report: TypeAlias = dict[str, Any]
 Sums: TypeAlias = dict[str, Array]
+
+
+class Ability(StrEnum):
+    """What sites have learnt since the first release. Each value completes "it cannot", and never changes."""
 
 
 class Slot(NamedTuple):
@@ -39,6 +44,8 @@ class Request:
     options: Mapping[str, Scalar] = field(default_factory=dict)
     # How a table becomes rows. Every request repeats it, so a restarted agent has nothing to recover.
     design: str | None = None
+    # What a site must be able to do, beyond what the first release could. See `Hello.abilities`.
+    needs: tuple[str, ...] = ()
 
     @property
     def reply_bytes(self) -> int:
@@ -50,6 +57,7 @@ class Survey:
     """Have every site describe its data. The answer maps each site's name to a JSON-like report."""
 
     question: Report = field(default_factory=dict)
+    needs: tuple[str, ...] = ()
 
 
 T = TypeVar("T")

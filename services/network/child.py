@@ -17,6 +17,7 @@ from fedlsq.services.rounds.child import ChildLogic
 from fedlsq.services.rounds.instructions import Finish, Reconnect, Send, Work
 from fedlsq.services.rounds.policy import SERVER_TIMEOUT, check_seconds
 from fedlsq.solvers.errors import InputError
+from fedlsq.solvers.exchange import Ability
 
 # A child's deadlines are all long, and a hundred children may share one machine.
 _TICK_SECONDS = 0.2
@@ -48,7 +49,13 @@ class ChildEnd:
     def __init__(
         self, settings: ChildSettings, role: Role, sites: dict[str, str], on_task: Callable[[Task], None]
     ) -> None:
-        hello = Hello(name=settings.name, role=role, instance=secrets.token_hex(8), sites=sites)
+        hello = Hello(
+            name=settings.name,
+            role=role,
+            instance=secrets.token_hex(8),
+            sites=sites,
+            abilities=[ability.value for ability in Ability],
+        )
         self.logic = ChildLogic(hello, str(settings.address), settings.server_timeout, time.monotonic())
         self._log = settings.log
         self._on_task = on_task

@@ -1,10 +1,12 @@
 """Who belongs to the federation, and who of them can be heard. No sockets, and the time is passed in."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from fedlsq.messages.events import NoticeEvent, SiteEvent
 from fedlsq.messages.models import Hello, Ping, Pong, Refuse, Role
+from fedlsq.messages.text import name_some
 from fedlsq.services.rounds.instructions import Outbox, Send
 from fedlsq.services.rounds.policy import Policy, ping_interval
 from fedlsq.solvers.exchange import site_order
@@ -29,6 +31,8 @@ class Member:
     sites: dict[str, str]
     peer: bytes | None = None
     instance: str | None = None
+    # Of the process that last said hello. None after a resume, until one has.
+    abilities: frozenset[str] | None = None
     # When it counts as lost unless it is heard first.
     deadline: float | None = None
     lost: str | None = None
@@ -85,6 +89,15 @@ class Membership:
                 absent |= dict.fromkeys(member.sites, why)
         return absent
 
+    def objection_to(self, needs: Collection[str]) -> str | None:
+        """Who is too old for a task. A relay answers for itself here, and checks its own children."""
+        for need in needs:
+            unable = [m for m in self.members.values() if m.abilities is not None and need not in m.abilities]
+            names = [f"{m}" if m.role == "agent" else f"{m} (for {name_some(list(m.sites))})" for m in unable]
+            if names:
+                return f"{name_some(names)} cannot {need}, which this job needs: upgrade fedlsq there"
+        return None
+
     def hello(self, peer: bytes, hello: Hello, now: float) -> None:
         member = self.members.get(hello.name)
         if self.at(peer) not in (None, member):
@@ -132,7 +145,7 @@ class Membership:
             member = self.members[hello.name] = Member(hello.name, hello.role, dict(hello.sites))
             self._outbox.extend(SiteEvent(site=site, state="joined") for site in member.sites)
         self._unbind(member)
-        member.peer, member.instance = peer, hello.instance
+        member.peer, member.instance, member.abilities = peer, hello.instance, frozenset(hello.abilities)
         self._by_peer[peer] = member
         self._ping(member, now)
         if len(self.members) == self.policy.children and all(m.peer for m in self.members.values()):

@@ -213,6 +213,10 @@ class ParentLogic:
             return
 
     def _advance(self, query: Request | Survey, now: float) -> None:
+        # Checked at every step, since a site may restart under another release in the middle of a round.
+        if objection := self.membership.objection_to(query.needs):
+            self._fail(InputError(objection))
+            return
         if self._barrier is None:
             self._number += 1
             task = to_task(query, Ticket(epoch=self._epoch, number=self._number), self.membership.dropped)

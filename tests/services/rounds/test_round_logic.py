@@ -192,3 +192,29 @@ def test_an_outage_that_silences_everyone_drops_nobody():
     bench.wait(10)
     assert "that leaves 0, and --min-agents is 1" in bench.error
     assert bench.logic.membership.dropped == []
+
+
+NEW_REQUEST = Request("sum", {"v": Slot()}, needs=("juggle",))
+
+
+def test_a_task_that_older_children_cannot_do_is_sent_to_nobody_and_names_them():
+    bench = Bench(names="", children=3)
+    bench.logic.open(NEW_REQUEST, 0)
+    bench.hello("a", abilities=["juggle"])
+    bench.hello("b")
+    bench.hello("east", role="relay", sites={"c": "rows", "d": "rows"}, abilities=["sing"])
+    bench.wait(1)
+    assert bench.error.startswith("agent b, relay east (for c, d) cannot juggle")
+    assert not bench.sent(Ask)
+
+
+def test_a_site_that_comes_back_under_an_older_release_is_not_asked_again():
+    bench = Bench(names="", children=1)
+    bench.logic.open(NEW_REQUEST, 0)
+    bench.hello("a", abilities=["juggle"])
+    bench.wait(1)
+    bench.logic.unreachable(b"a first", bench.now)
+    bench.hello("a", instance="second")
+    bench.wait(1)
+    assert bench.error.startswith("agent a cannot juggle")
+    assert [(peer, ask.needs) for peer, ask in bench.sent(Ask)] == [("a first", ["juggle"])]

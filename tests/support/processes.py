@@ -114,9 +114,9 @@ class Launcher:
     def __init__(self):
         self._services = []
 
-    async def __call__(self, *args, **extra_environment):
+    async def __call__(self, *args, program=COMMAND, **extra_environment):
         process = await asyncio.create_subprocess_exec(
-            *COMMAND,
+            *program,
             *map(str, args),
             stdin=subprocess.DEVNULL,
             stdout=subprocess.PIPE,

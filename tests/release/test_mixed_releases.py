@@ -1,0 +1,124 @@
+"""Sites upgrade at different times: the release and today's code in one federation."""
+
+import json
+import signal
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import fedlsq
+from fedlsq.services.monitor.run_log import read_rounds
+from fedlsq.services.network.keys import generate
+from support import problems, regression
+from support.processes import COMMAND, free_address
+
+pytestmark = [pytest.mark.slow, pytest.mark.timeout(600)]
+
+FORMULA = "y ~ x * g + np.log(z) + C(k) + I(x > 0)"
+# The release that the server, the relay, agent a, and agents b and c below the relay each run.
+MIXES = {
+    "released children": "new old old old old",
+    "released server": "old new new new new",
+    "released relay": "new old new new new",
+    "released agents below today's relay": "new new new old new",
+    "today's agents below a released relay": "old old old new old",
+}
+
+
+@pytest.fixture
+def programs(released_python):
+    return {"old": [released_python, "-m", "fedlsq"], "new": COMMAND}
+
+
+@pytest.fixture
+def federate(launch, programs, tmp_path):
+    """Start a server, agent a, and a relay with agents b and c, all with keys. Gives the server."""
+    keys = tmp_path / "keys"
+    for name, role in {"server": "server", "east": "relay", "a": "agent", "b": "agent", "c": "agent"}.items():
+        generate(name, role, keys)
+
+    def child(name, parent, at):
+        return ["--key", keys / f"{name}.key", "--server-key", keys / f"{parent}.pub", "--connect", at]
+
+    async def start(mix, files, *job, site=()):
+        server, relay, *agents = (programs[word] for word in mix.split())
+        top, below, listen = free_address(), free_address(), ["--agents", 2, "--allow", keys, "--bind"]
+        await launch("relay", *listen, below, *child("east", "server", top), program=relay)
+        parents = [("server", top), ("east", below), ("east", below)]
+        for name, file, parent, program in zip("abc", files, parents, agents, strict=True):
+            await launch("agent", file, *child(name, *parent), *site, program=program)
+        return await launch(
+            "server", *listen, top, "--key", keys / "server.key", "--json", *job, program=server
+        )
+
+    return start
+
+
+def write_tables(folder, frames):
+    paths = [folder / f"{name}.csv" for name in "abc"]
+    for path, frame in zip(paths, frames, strict=True):
+        frame.to_csv(path, index=False)
+    return paths
+
+
+@pytest.mark.parametrize("mix", MIXES)
+@pytest.mark.parametrize("masked", [False, True], ids=["plain", "masked"])
+@pytest.mark.parametrize("job", ["solve", "fit"])
+async def test_a_mixed_federation_gives_the_pooled_answer(federate, tmp_path, job, masked, mix):
+    flags, site = (["--secure-sum"], ["--peers", tmp_path / "keys"]) if masked else ([], [])
+    if job == "solve":
+        shards = problems.cut(*problems.conditioned(90, 6, 1e5, noise=1e-6), 3)
+        server = await federate(MIXES[mix], problems.write_shards(tmp_path, shards), *flags, site=site)
+        assert problems.distance((await server.result())["x"], problems.pooled(shards)) < 1e-9
+        return
+    frames = regression.cut(regression.patients(300))
+    flags += ["--formula", FORMULA, "--cov", "HC3", "--out", tmp_path / "model.json"]
+    await (await federate(MIXES[mix], write_tables(tmp_path, frames), *flags, site=site)).result()
+    model, expected = (
+        fedlsq.Model.load(tmp_path / "model.json"),
+        regression.pooled(FORMULA, frames, cov="HC3"),
+    )
+    names = [name.replace("np.log", "log") for name in expected.params.index]
+    assert_allclose(model.params[names], expected.params, 1e-9)
+    assert_allclose(model.bse[names], expected.bse, 1e-9)
+
+
+@pytest.mark.parametrize("agents", ["old", "new"])
+@pytest.mark.parametrize("job", ["solve", "fit"])
+async def test_a_run_that_the_release_left_half_done_resumes_today(launch, programs, tmp_path, job, agents):
+    flags = ["--agents", 3, "--method", "dgd", "--tol", 1e-9, "--checkpoint", tmp_path / "run.ckpt", "--json"]
+    if job == "solve":
+        shards = problems.cut(*problems.conditioned(90, 4, 12, noise=0.1), 3)
+        files, expected = problems.write_shards(tmp_path, shards), problems.pooled(shards)
+    else:
+        frames = regression.cut(regression.patients())
+        files, expected = write_tables(tmp_path, frames), regression.pooled("y ~ x + z + g", frames).params
+        flags += ["--formula", "y ~ x + z + g"]
+
+    async def start(server, agent, *more):
+        address = free_address()
+        sites = [await launch("agent", file, "--connect", address, program=programs[agent]) for file in files]
+        return await launch("server", "--bind", address, *flags, *more, program=programs[server]), sites
+
+    server, sites = await start("old", "old", "--checkpoint-every", 0, "--log", "/dev/stdout")
+    await server.out.wait_for('"round": 20,')
+    server.signal(signal.SIGTERM)
+    assert await server.exit_code() == 4
+    for site in sites:
+        await site.kill()
+    server, _ = await start("new", agents, "--log", tmp_path / "log")
+    assert_allclose((await server.result())["x"], np.asarray(expected), 1e-7)
+    assert next(read_rounds(tmp_path / "log")).round > 20
+
+
+@pytest.mark.parametrize(("server", "monitor"), [("old", "new"), ("new", "old")])
+async def test_a_monitor_follows_a_server_of_the_other_release(launch, programs, tmp_path, server, monitor):
+    address, files = free_address(), write_tables(tmp_path, regression.cut(regression.patients()))
+    watcher = await launch("monitor", "--connect", address, "--jsonl", program=programs[monitor])
+    flags = ["--bind", address, "--agents", 3, "--formula", "y ~ x", "--linger", 30]
+    await launch("server", *flags, program=programs[server])
+    for file in files:
+        await launch("agent", file, "--connect", address)
+    assert await watcher.exit_code() == 0
+    assert json.loads(watcher.out.lines[-1])["result"]["terms"] == ["Intercept", "x"]

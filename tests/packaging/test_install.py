@@ -1,12 +1,18 @@
 """The package as pip installs it, used from a folder that has packages with the names of our own folders."""
 
+import json
+import os
+import re
 import sys
 import zipfile
 
+import pandas as pd
 import pytest
+from numpy.testing import assert_allclose
 
 from support.processes import environment
-from support.repository import call, copy_work_tree
+from support.regression import HEART_COLUMNS, HOSPITALS, pooled
+from support.repository import ROOT, call, copy_work_tree
 
 pytestmark = [pytest.mark.slow, pytest.mark.timeout(900)]
 
@@ -17,9 +23,8 @@ print(fedlsq.solve([([[2.0]], [6.0])] * 2, transport="tcp").x.round(9).tolist())
 """
 
 
-@pytest.fixture
-def clone(tmp_path):
-    folder = copy_work_tree(tmp_path / "clone")
+def make_clone(folder):
+    copy_work_tree(folder)
     call("git", "init", "-q", cwd=folder)
     call("git", "add", "-A", cwd=folder)
     author = ["-c", "user.name=test", "-c", "user.email=test@example.org", "-c", "commit.gpgsign=false"]
@@ -37,17 +42,18 @@ def build_wheel(python, clone):
     return wheel
 
 
+def install(route, folder):
+    clone = make_clone(folder / "clone")
+    call(sys.executable, "-m", "venv", folder / "venv")
+    python, command = (folder / "venv/bin" / name for name in ("python", "fedlsq"))
+    source = build_wheel(python, clone) if route == "wheel" else f"git+{clone.as_uri()}"
+    call(python, "-m", "pip", "install", source)
+    return python, command
+
+
 @pytest.mark.parametrize("route", ["wheel", "git"])
-def test_an_installed_package_runs_beside_the_users_own_services(clone, tmp_path, route):
-    call(sys.executable, "-m", "venv", tmp_path / "venv")
-    python, command = (tmp_path / "venv/bin" / name for name in ("python", "fedlsq"))
-    call(
-        python,
-        "-m",
-        "pip",
-        "install",
-        build_wheel(python, clone) if route == "wheel" else f"git+{clone.as_uri()}",
-    )
+def test_an_installed_package_runs_beside_the_users_own_services(tmp_path, route, request):
+    python, command = install(route, tmp_path)
     for package in ("services", "messages", "solvers"):
         (tmp_path / "project" / package).mkdir(parents=True)
         (tmp_path / "project" / package / "__init__.py").write_text('OWNER = "the user"')
@@ -55,3 +61,22 @@ def test_an_installed_package_runs_beside_the_users_own_services(clone, tmp_path
     assert call(python, "-c", USE, **there) == "[3.0]\n"
     lines = call(command, "demo", **there).splitlines()
     assert [line.split()[0] for line in lines if line.endswith("  converged")] == ["ipg", "ipg-factored"]
+
+    data = request.getfixturevalue("data")
+    solved = call(command, "solve", data / "matrices/bcsstm07.mtx", "--truth", "ones", "--json", **there)
+    assert_allclose(json.loads(solved)["x"], 1, 1e-8)
+    paths, formula = [data / f"tables/processed.{name}.data" for name in HOSPITALS], "thalach ~ age + C(cp)"
+    fitted = json.loads(call(command, "fit", formula, *paths, "--columns", HEART_COLUMNS, "--json", **there))
+    frames = [pd.read_csv(path, names=HEART_COLUMNS.split(","), na_values="?") for path in paths]
+    assert_allclose(fitted["x"], pooled(formula, frames).params, 1e-9)
+
+
+def test_the_readmes_first_command_installs_no_tools(tmp_path):
+    command = re.search(r"```sh\n(.*)", (ROOT / "README.md").read_text())[1]
+    outside = {name: value for name, value in environment().items() if name != "VIRTUAL_ENV"}
+    # The interpreter that this environment was made from has pip.
+    outside["PATH"] = os.pathsep.join([f"{sys.base_prefix}/bin", outside["PATH"]])
+    assert "converged" in call("sh", "-c", command, cwd=copy_work_tree(tmp_path), env=outside)
+    installed = {path.name.split("-")[0] for path in tmp_path.glob(".venv/lib/*/site-packages/*.dist-info")}
+    assert {"fedlsq", "numpy"} <= installed
+    assert not installed & {"pytest", "mypy", "ruff", "dask", "matplotlib", "pyarrow", "statsmodels"}

@@ -79,7 +79,7 @@ async def test_a_mixed_federation_gives_the_pooled_answer(federate, tmp_path, jo
         fedlsq.Model.load(tmp_path / "model.json"),
         regression.pooled(FORMULA, frames, cov="HC3"),
     )
-    names = [name.replace("np.log", "log") for name in expected.params.index]
+    names = list(expected.params.index)
     assert_allclose(model.params[names], expected.params, 1e-9)
     assert_allclose(model.bse[names], expected.bse, 1e-9)
 
@@ -108,7 +108,7 @@ async def test_a_run_that_the_release_left_half_done_resumes_today(launch, progr
     for site in sites:
         await site.kill()
     server, _ = await start("new", agents, "--log", tmp_path / "log")
-    assert_allclose((await server.result())["x"], np.asarray(expected), 1e-7)
+    assert problems.distance((await server.result())["x"], np.asarray(expected)) <= 1e-9
     assert next(read_rounds(tmp_path / "log")).round > 20
 
 

@@ -62,7 +62,10 @@ class JobRunner(Generic[R]):
         self._steps: Steps[R] = self._job.steps(self._journal, self.tally)
         self.query = next(self._steps)
 
-    def _report(self, progress: Progress) -> None:
+    def _report(self, progress: Progress | str) -> None:
+        if isinstance(progress, str):
+            self._emit(NoticeEvent(message=progress))
+            return
         values = {
             name: None if isinstance(value, float) and not math.isfinite(value) else value
             for name, value in vars(progress).items()

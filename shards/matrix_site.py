@@ -1,6 +1,7 @@
 """A site whose data is a matrix and its right-hand side."""
 
 import hashlib
+from collections.abc import Sequence
 from itertools import accumulate, pairwise
 from pathlib import Path
 from typing import Any
@@ -10,19 +11,21 @@ import scipy.sparse
 
 from fedlsq.shards.atomic import write_atomically
 from fedlsq.shards.matrices.checks import check_pair, checked_matrix, checked_vector
-from fedlsq.shards.matrices.files import read_stored, read_vector
+from fedlsq.shards.matrices.files import Stored, read_stored, read_vector
 from fedlsq.shards.matrices.mapped import array_rows
 from fedlsq.shards.matrices.numpy import save_shard
+from fedlsq.shards.names import column_key
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Array, Report
 from fedlsq.solvers.sums.rows import ArrayRows, Matrix, Rows
+from fedlsq.solvers.sums.scaling import extreme_exponent
 
 _NOT_A_TABLE = "this site holds a matrix, not a table, so it cannot fit a formula"
 
 
 class MatrixSite:
-    def __init__(self, rows: Rows) -> None:
-        self._rows = rows
+    def __init__(self, rows: Rows, header: Sequence[str] = ()) -> None:
+        self._rows, self._header = rows, [column_key(name) for name in header]
 
     def digest(self) -> bytes:
         digest = hashlib.sha256(f"{self._rows.count} x {self._rows.columns}".encode())
@@ -40,7 +43,16 @@ class MatrixSite:
         if "formula" in question:
             raise InputError(_NOT_A_TABLE)
         rows = self._rows
-        return {"rows": int(rows.count), "columns": int(rows.columns), "complex": bool(rows.is_complex)}
+        report: Report = {
+            "rows": int(rows.count),
+            "columns": int(rows.columns),
+            "complex": bool(rows.is_complex),
+        }
+        if exponent := extreme_exponent(rows):
+            report["b_exponent"] = exponent
+        if self._header:
+            report["header"] = {"names": _digest_of(sorted(self._header)), "order": _digest_of(self._header)}
+        return report
 
     def rows(self, design: str | None) -> Rows:
         if design is not None:
@@ -60,7 +72,20 @@ def checked_rows(a: Any, b: Any, label: str) -> ArrayRows:
 
 def read_rows(path: Path, rhs: Path | None) -> ArrayRows:
     """A shard, or a matrix and its right-hand side. `rhs` takes the place of a b in the file."""
-    a, b = read_stored(path)
+    return _stored_rows(read_stored(path), path, rhs)
+
+
+def read_site(path: Path, rhs: Path | None) -> MatrixSite:
+    stored = read_stored(path)
+    return MatrixSite(_stored_rows(stored, path, rhs), stored.header)
+
+
+def _digest_of(names: list[str]) -> str:
+    return hashlib.sha256(repr(names).encode()).hexdigest()[:16]
+
+
+def _stored_rows(stored: Stored, path: Path, rhs: Path | None) -> ArrayRows:
+    a, b, _ = stored
     matrix = checked_matrix(a, str(path))
     if rhs is not None:
         return _paired(matrix, read_vector(rhs), str(path), str(rhs))

@@ -22,6 +22,8 @@ Sums: TypeAlias = dict[str, Array]
 class Ability(StrEnum):
     """What sites have learnt since the first release. Each value completes "it cannot", and never changes."""
 
+    SCALE_B = "rescale a very large or very small b"
+
 
 class Slot(NamedTuple):
     """The shape and number type of one array in a sum."""

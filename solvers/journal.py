@@ -40,7 +40,8 @@ class Stage(Protocol[S]):
 
     def request(self, state: S) -> Request: ...
 
-    def absorb(self, state: S, total: Sums) -> tuple[S, Progress | None]: ...
+    def absorb(self, state: S, total: Sums) -> tuple[S, Progress | str | None]:
+        """The next state, and what to show for the round: a method's figures, or a notice."""
 
 
 class Journal:
@@ -52,7 +53,7 @@ class Journal:
 
     def __init__(
         self,
-        report: Callable[[Progress], None] = lambda progress: None,
+        report: Callable[[Progress | str], None] = lambda progress: None,
         stages: dict[str, dict[str, Any]] | None = None,
     ) -> None:
         self.report = report

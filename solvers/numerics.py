@@ -3,13 +3,33 @@
 import numpy as np
 import scipy.linalg
 
+from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Array
 
 EPSILON = float(np.finfo(np.float64).eps)
 # The most that one n-by-n matrix may take. The server holds about eight of them at its peak.
 MATRIX_BUDGET = 256 * 2**20
+# A norm under this may have lost digits, or everything, when its entries were squared.
+SMALLEST_NORM = 1e-125
 
 
 def norm(values: Array) -> float:
     """The 2-norm of all the entries, safe from overflow."""
     return float(scipy.linalg.norm(values.ravel(order="K"), check_finite=False))
+
+
+def matrix_norm(matrix: Array) -> float:
+    """The largest singular value, from below and roughly, by a few power steps."""
+    vector: Array = np.random.default_rng(0).standard_normal((matrix.shape[1],))
+    for _ in range(6):
+        image = matrix @ (vector / (norm(vector) or 1.0))
+        vector = ((image / (norm(image) or 1.0)).conj() @ matrix).conj()
+    return norm(vector)
+
+
+def checked_lengths(squares: Array) -> Array:
+    """The columns' lengths, from their sums of squares."""
+    lengths: Array = np.sqrt(squares)
+    if (faint := np.flatnonzero((lengths > 0) & (lengths < SMALLEST_NORM))).size:
+        raise InputError(f"column {faint[0] + 1} is too small to square in double precision: rescale it")
+    return lengths

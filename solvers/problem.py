@@ -7,10 +7,11 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
-from fedlsq.solvers.exchange import Array, Request, Slot, Steps, Sums
+from fedlsq.solvers.exchange import Ability, Array, Request, Slot, Steps, Sums
 from fedlsq.solvers.numerics import MATRIX_BUDGET
 from fedlsq.solvers.sums.operations import evaluate
 from fedlsq.solvers.sums.rows import ArrayRows
+from fedlsq.solvers.sums.scaling import B_EXPONENT
 
 MAX_COLUMNS = 2**24
 
@@ -23,6 +24,9 @@ class Problem:
     is_complex: bool = False
     design: str | None = None
     penalty: Array | None = None
+    # The sites divide b by 2 to this power, so that its squares neither overflow nor vanish.
+    b_exponent: int = 0
+    rows: int | None = None
 
     def slot(self, *shape: int) -> Slot:
         return Slot(shape, "complex128" if self.is_complex else "float64")
@@ -38,9 +42,18 @@ class Problem:
     def fits_matrices(self) -> bool:
         return self.matrix_bytes <= MATRIX_BUDGET
 
+    @property
+    def is_small(self) -> bool:
+        """Whether a pass over all the rows takes less time than asking for it."""
+        return self.rows is not None and self.rows * self.columns <= 2**12
+
     def request(self, operation: str, slots: dict[str, Slot], **arrays: Array | None) -> Request:
         given = {name: array for name, array in arrays.items() if array is not None}
-        return Request(operation, slots, given, design=self.design)
+        if not self.b_exponent:
+            return Request(operation, slots, given, design=self.design)
+        return Request(
+            operation, slots, given, {B_EXPONENT: self.b_exponent}, self.design, (Ability.SCALE_B,)
+        )
 
     @property
     def gradient_slots(self) -> dict[str, Slot]:

@@ -11,7 +11,7 @@ from enum import StrEnum
 import numpy as np
 
 from fedlsq.solvers.exchange import Array
-from fedlsq.solvers.numerics import norm
+from fedlsq.solvers.numerics import SMALLEST_NORM, norm
 
 # From a point, its gradient and its residual norm to its relative error.
 Gauge = Callable[[Array, Array, float], float]
@@ -54,7 +54,9 @@ def bound_gauge(smallest: float, largest: float, scale: Array | float = 1.0) -> 
     def gauge(x: Array, gradient: Array, residual_norm: float) -> float:
         if not smallest:
             return float("inf") if gradient.any() else 0.0
-        distance = most * min(norm(scale * gradient) / smallest, residual_norm / math.sqrt(smallest))
+        # A residual of 0 may be one whose squares underflowed.
+        from_residual = max(residual_norm, SMALLEST_NORM) / math.sqrt(smallest)
+        distance = most * min(norm(scale * gradient) / smallest, from_residual)
         share = relative(distance, norm(x), residual_norm, matrix_norm)
         # The solution may be shorter than x by the whole distance. From 1 up, the figure promises nothing.
         return share / max(1 - share, 0.5)

@@ -56,8 +56,10 @@ class FitJob:
         terms = design.column_names()
         for hypothesis in self.tests:
             read_hypothesis(hypothesis, terms)
-        problem = Problem(design.width, design=design.model_dump_json(), penalty=self._penalty(design))
         counts = tally.rows.values()
+        problem = Problem(
+            design.width, False, design.model_dump_json(), self._penalty(design), rows=sum(counts)
+        )
         sample = Sample(sum(counts), sum(map(bool, counts)), design.constant_columns())
         fit = yield from fit_and_infer(problem, self.options, journal, sample, self.cov)
         overall = overall_test(fit, sample, self.cov, is_penalised=problem.penalty is not None)

@@ -1,7 +1,7 @@
 """The job behind `solve`: check that the sites' matrices fit together, then solve."""
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -19,12 +19,23 @@ from fedlsq.solvers.methods.least_squares import least_squares
 from fedlsq.solvers.options import Options
 from fedlsq.solvers.probes.factor import Goal
 from fedlsq.solvers.problem import MAX_COLUMNS, Problem
+from fedlsq.solvers.sums.scaling import ORDINARY_EXPONENT
+
+
+class _Header(BaseModel, strict=True):
+    """Digests of the names over a text file's columns: as a set, and in their order."""
+
+    names: str
+    order: str
 
 
 class _Shape(BaseModel, strict=True):
     rows: int = Field(ge=0)
     columns: int = Field(ge=0)
     complex: bool
+    # The first release sends neither.
+    b_exponent: int = Field(default=0, ge=-1200, le=1200)
+    header: _Header | None = None
 
 
 @dataclass(frozen=True)
@@ -43,8 +54,10 @@ class SolveJob:
         n = _common_width(shapes)
         penalty = np.full(n, float(self.options.ridge)) if self.options.ridge else None
         problem = Problem(n, any(shape.complex for shape in shapes.values()), penalty=penalty)
+        warnings = _check_headers(shapes)
+        exponent = yield from _b_exponent(problem, shapes)
+        problem = replace(problem, b_exponent=exponent, rows=sum(tally.rows.values()))
         solution = yield from least_squares(problem, self.options, journal, Goal())
-        warnings = []
         if solution.factor is not None and (dependent := solution.factor.dependent):
             columns = name_some([column + 1 for column in dependent], 20)
             subject = f"columns {columns} depend" if len(dependent) > 1 else f"column {columns} depends"
@@ -67,3 +80,29 @@ def _common_width(shapes: dict[str, _Shape]) -> int:
     if not 0 < width <= MAX_COLUMNS:
         raise InputError(f"agent {usual} has {width:,} columns; there must be from 1 to {MAX_COLUMNS:,}")
     return width
+
+
+def _check_headers(shapes: dict[str, _Shape]) -> list[str]:
+    """Columns are joined by position. Returns the warnings."""
+    headers = {site: shape.header for site, shape in shapes.items() if shape.header and shape.rows}
+    first_with: dict[str, str] = {}
+    for site, header in headers.items():
+        first = first_with.setdefault(header.names, site)
+        if header.order != headers[first].order:
+            raise InputError(
+                f"agent {site} has the columns of agent {first} in another order: reorder one file"
+            )
+    if len(first_with) < 2:
+        return []
+    return [
+        f"the columns are joined by position, but have different names at {name_some([*first_with.values()])}"
+    ]
+
+
+def _b_exponent(problem: Problem, shapes: dict[str, _Shape]) -> Steps[int]:
+    exponent = max((shape.b_exponent for shape in shapes.values() if shape.b_exponent), default=0)
+    if exponent >= 0:
+        return exponent
+    # A site does not say whether its b is ordinary or zero, so that is learnt from a sum.
+    total = yield problem.gradient_request(problem.zeros(problem.columns))
+    return exponent if total["squares"] < 4.0**-ORDINARY_EXPONENT else 0

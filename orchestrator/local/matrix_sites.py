@@ -6,6 +6,7 @@ from typing import Any
 
 from fedlsq.orchestrator.local.processes import Sites
 from fedlsq.shards.matrix_site import MatrixSite, checked_rows, split_rows
+from fedlsq.shards.names import column_key, listed
 from fedlsq.shards.site import Site
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.sums.rows import ArrayRows
@@ -24,14 +25,42 @@ def given_pairs(shards: Any, transport: str) -> Sites:
         if isinstance(shards, Mapping)
         else ((f"agent-{i}", pair) for i, pair in enumerate(shards))
     )
-    sites = {}
+    pairs = {}
     for name, pair in named:
         if not isinstance(pair, tuple | list) or len(pair) != 2:
             raise InputError(f"{name}: a shard must be a pair (A, b); for a single site, pass [(A, b)]")
-        if str(name) in sites:
+        if str(name) in pairs:
             raise InputError(f"two sites are named {name}")
-        sites[str(name)] = _site_opener(pair[0], pair[1], str(name), transport)
-    return sites
+        pairs[str(name)] = pair
+    matrices = _matched_by_name({name: a for name, (a, _) in pairs.items()})
+    return {name: _site_opener(matrices[name], b, name, transport) for name, (_, b) in pairs.items()}
+
+
+def _matched_by_name(matrices: dict[str, Any]) -> dict[str, Any]:
+    """DataFrames take the first one's order of columns."""
+    labels = {site: list(a.columns) for site, a in matrices.items() if hasattr(a, "iloc") and a.ndim == 2}
+    # The labels 0, 1, 2 and so on are what pandas gives to columns that have no names.
+    if all(found == list(range(len(found))) for found in labels.values()):
+        return matrices
+    names = {site: [column_key(str(label)) for label in found] for site, found in labels.items()}
+    first, wanted = next(iter(names.items()))
+    matched = dict(matrices)
+    for site, found in names.items():
+        if found == wanted:
+            continue
+        if strays := sorted(set(found) ^ set(wanted)):
+            raise InputError(
+                f"{first} and {site} have different columns, as only one has {listed(strays)}: rename them, "
+                "or pass A.to_numpy() to join them by position"
+            )
+        if len({*found}) < max(len(found), len(wanted)) or len(names) < len(matrices):
+            raise InputError(
+                f"{site} has the columns of {first} in another order, and they cannot be matched where a "
+                "name repeats or a site has no names: put them in one order"
+            )
+        positions = {name: at for at, name in enumerate(found)}
+        matched[site] = matrices[site].iloc[:, [positions[name] for name in wanted]]
+    return matched
 
 
 def _site_opener(a: Any, b: Any, name: str, transport: str) -> Callable[[], Site]:

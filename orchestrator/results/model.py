@@ -4,7 +4,7 @@ import json
 import math
 import os
 from collections.abc import Iterator
-from dataclasses import asdict, fields
+from dataclasses import MISSING, asdict, fields
 from itertools import compress
 from pathlib import Path
 from typing import Any
@@ -118,7 +118,9 @@ def _restored(saved: dict[str, Any]) -> dict[str, Any]:
         raise InputError("a coefficient is missing or not finite")
     values = {"design": design, "x": x, "covariance_factor": _factor_of(saved["covariance"], len(x))}
     for field in fields(Model):
-        if field.name not in values:
+        # A field that a later release added has a default.
+        is_optional = field.default is not MISSING or field.default_factory is not MISSING
+        if field.name not in values and (field.name in saved or not is_optional):
             value = math.nan if field.type is float and saved[field.name] is None else saved[field.name]
             values[field.name] = TypeAdapter(field.type).validate_python(value)  # type: ignore[arg-type]
     return values

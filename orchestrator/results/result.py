@@ -10,7 +10,7 @@ import numpy as np
 from fedlsq.messages.text import format_bytes, name_some, printable
 from fedlsq.services.job import Tally
 from fedlsq.solvers.exchange import Array
-from fedlsq.solvers.methods.least_squares import Solution
+from fedlsq.solvers.methods.solution import Solution
 from fedlsq.solvers.stopping import Stop
 
 FORMAT_VERSION = 1
@@ -34,6 +34,7 @@ class Result:
     relative_error: float | None
     error_estimate: float | None
     rank: int | None
+    condition_number: float | None = None
     agents: list[str]
     dropped: list[str]
     bytes_sent: int
@@ -54,6 +55,7 @@ class Result:
             "x": f"[{shown}{more}]",
             "residual norm": f"{self.residual_norm:.10g}",
             "rank": "" if self.rank is None else f"{self.rank:,} of {len(self.x):,}",
+            "condition": "" if self.condition_number is None else f"about {self.condition_number:.2g}",
             "parameters": ", ".join(f"{name} = {value:.6g}" for name, value in self.parameters.items()),
             "agents": f"{len(self.agents):,} ({name_some(self.agents, 4)})",
             "set-up rounds": f"{self.setup_rounds:,}",
@@ -91,6 +93,7 @@ def result_fields(solution: Solution, tally: Tally, warnings: Sequence[str] = ()
         "relative_error": solution.relative_error,
         "error_estimate": solution.error_estimate,
         "rank": rank,
+        "condition_number": solution.condition_number,
         "agents": list(tally.agents),
         "dropped": list(tally.dropped),
         "bytes_sent": tally.bytes_sent,

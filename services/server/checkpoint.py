@@ -15,7 +15,7 @@ import numpy as np
 from fedlsq.shards.atomic import write_atomically
 from fedlsq.solvers.errors import InputError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _MARKER = b"fedlsq checkpoint\n"
 _ARRAY = 1
 
@@ -49,9 +49,11 @@ def read_checkpoint(path: Path, job: dict[str, Any]) -> Checkpoint | None:
             f"the checkpoint {path} is damaged; it was left as it is. Move it away to start afresh"
         )
     content = msgpack.unpackb(body, ext_hook=lambda _, data: np.load(io.BytesIO(data), allow_pickle=False))
-    if (version := content.pop("format_version")) != FORMAT_VERSION:
+    if (version := content.pop("format_version")) not in (1, FORMAT_VERSION):
         raise InputError(f"the checkpoint {path} has format {version}, from a newer release of fedlsq")
     checkpoint = Checkpoint(**content)
+    if version == 1:
+        _migrate_from_1(checkpoint.run["stages"])
     # Through msgpack and back, so that tuples compare equal to the lists that they were saved as.
     job = msgpack.unpackb(msgpack.packb(job, default=_pack_array))
     for name in job | checkpoint.job:
@@ -61,6 +63,14 @@ def read_checkpoint(path: Path, job: dict[str, Any]) -> Checkpoint | None:
                 f"and is now {value}); it was left as it is"
             )
     return checkpoint
+
+
+def _migrate_from_1(stages: dict[str, dict[str, Any]]) -> None:
+    """Format 1 judged the rank by the order of the columns. A factor that left any out is made again."""
+    for name, state in list(stages.items()):
+        state.pop("first", None)
+        if "null" in state and state["null"].size:
+            del stages[name]
 
 
 def _pack_array(value: object) -> object:

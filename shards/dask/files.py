@@ -85,7 +85,7 @@ def _array_files(folder: Path) -> list[Path]:
 
 def _open(matrix: Path, rhs: Path | None) -> Block:
     """A large .npy is mapped and not read. The numbers are checked later, a block at a time."""
-    a, b = read_stored(matrix)
+    a, b, _ = read_stored(matrix)
     if rhs is not None:
         stored = read_stored(rhs, is_vector=True)
         b = stored.a if stored.b is None else stored.b

@@ -43,10 +43,14 @@ class DaskRows(Rows):
         pieces = [piece for piece in pieces if piece.count_of_rows]
         self._values = [piece.value for piece in pieces]
         self._client = _client()
-        check = dask.delayed(_fault)
-        faults = compute([check(p.value, (p.count_of_rows, columns), p.labels, p.start) for p in pieces])
-        if fault := next(filter(None, faults), None):
+        check = dask.delayed(_check)
+        findings = compute([check(p.value, (p.count_of_rows, columns), p.labels, p.start) for p in pieces])
+        if fault := next((finding for finding in findings if isinstance(finding, str)), None):
             raise InputError(fault)
+        self._largest_b: float = max(findings, default=0.0)
+
+    def largest_b(self) -> float:
+        return self._largest_b
 
     def blocks(self) -> Iterator[Block]:
         raise InputError("this method needs a site's rows in one process, and these stay with Dask")
@@ -127,15 +131,15 @@ def _wait(client: Any, futures: list[Any]) -> None:
 # The rest runs on the workers.
 
 
-def _fault(block: Block, shape: tuple[int, int], labels: tuple[str, str], start: int) -> str | None:
-    """Returned and not raised, so that the first of several is reported whichever worker is fastest."""
+def _check(block: Block, shape: tuple[int, int], labels: tuple[str, str], start: int) -> str | float:
+    """The largest |b|, or a fault: not raised, so that the first is reported whichever worker is fastest."""
     try:
         a, b = checked_matrix(block[0], labels[0], start), checked_vector(block[1], labels[1], start)
     except InputError as error:
         return str(error)
     if a.shape != shape or len(b) != shape[0]:
         return f"{labels[0]} or its b has a block, from row {start + 1}, of another shape than Dask was told"
-    return None
+    return ArrayRows(a, b).largest_b()
 
 
 def _as_rows(block: Block) -> ArrayRows:

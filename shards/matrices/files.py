@@ -1,5 +1,6 @@
 """Read a matrix or a vector from a file in any of the formats that fedlsq knows."""
 
+import re
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,12 +12,17 @@ from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Array
 from fedlsq.solvers.sums.rows import Matrix
 
+# A title, line counts, a type such as RUA with the sizes, and then Fortran's formats.
+_BOEING = re.compile(rb"(?i).*\n[ \d]+\r?\n[rcipq][suhzr][ae] [ \d]+\r?\n *\(")
+
 
 class Stored(NamedTuple):
     """What a file holds, not yet checked."""
 
     a: Matrix
     b: Matrix | None = None
+    # The names over the columns of a text file.
+    header: tuple[str, ...] = ()
 
 
 def read_matrix(path: Path) -> Matrix:
@@ -26,7 +32,7 @@ def read_matrix(path: Path) -> Matrix:
 
 def read_vector(path: Path) -> Array:
     """The one row or one column in a file, or the b of a file that holds A and b."""
-    a, b = read_stored(path, is_vector=True)
+    a, b, _ = read_stored(path, is_vector=True)
     return checked_vector(a if b is None else b, str(path))
 
 
@@ -60,9 +66,15 @@ def read_stored(path: Path, is_vector: bool = False) -> Stored:
         with reading(path, "Matrix Market file"):
             return Stored(read_matrix_market(path, start))
     _refuse_misnamed(path)
+    if _BOEING.match(start):
+        raise InputError(
+            f"{path} is a Harwell-Boeing or Rutherford-Boeing file, which fedlsq does not read: "
+            "use the matrix's Matrix Market (.mtx) or MATLAB (.mat) file"
+        )
     from fedlsq.shards.matrices.text import read_matrix_text
 
-    return Stored(read_matrix_text(path, is_vector))
+    matrix, header = read_matrix_text(path, is_vector)
+    return Stored(matrix, None, header)
 
 
 def _is_mat(path: Path, start: bytes) -> bool:

@@ -17,13 +17,15 @@ from fedlsq.solvers.errors import InputError, PrivateInputError
 from fedlsq.solvers.exchange import Array
 
 
-def read_matrix_text(path: Path, is_vector: bool) -> Array:
+def read_matrix_text(path: Path, is_vector: bool) -> tuple[Array, tuple[str, ...]]:
+    """The numbers, and the names over them if there are any."""
     try:
         file = TextFile(path, TableOptions())
         _refuse_ambiguous(file, path, is_vector)
         if len(file.sample.records) == 1 and b"\n" not in file.data.strip():
-            return _one_row(file, path)
-        frame = _cleaned(file)
+            return _one_row(file, path), ()
+        heading, header = _heading(file.sample)
+        frame = _cleaned(file, heading)
     except CellError as error:
         raise PrivateInputError(f"{error.fault}: a matrix needs plain numbers, such as 1234.5") from None
     except InputError as error:
@@ -44,11 +46,10 @@ def read_matrix_text(path: Path, is_vector: bool) -> Array:
         raise InputError(
             f"{path} has NaN or a missing value at row {row + 1}, column {at + 1} (line {frame.index[row]})"
         )
-    return matrix
+    return matrix, header
 
 
-def _cleaned(file: TextFile) -> pd.DataFrame:
-    heading = _heading(file.sample)
+def _cleaned(file: TextFile, heading: Heading) -> pd.DataFrame:
     text = TextColumns(file, heading)
     names = {at: name for at, name in enumerate(heading.names) if name}
     raw = text.raw(list(names))
@@ -56,16 +57,16 @@ def _cleaned(file: TextFile) -> pd.DataFrame:
     return pd.DataFrame(columns, index=raw.index, copy=False)
 
 
-def _heading(sample: Sample) -> Heading:
+def _heading(sample: Sample) -> tuple[Heading, tuple[str, ...]]:
     """Columns are named by number. Saved row numbers, and a spare delimiter's column, are not named."""
     header = sample.header()
     end = sample.end_of_title()
     if header and header.number > end and not sample.may_be_numbers(header):
         names = [str(at + 1) if cell else "" for at, cell in enumerate(header.cells)]
-        return Heading(names, header.number)
+        return Heading(names, header.number), tuple(filter(None, header.cells))
     rows = [record.cells for record in sample.records if record.number > end]
     spare = bool(rows) and all(len(cells) > 1 and not cells[-1] for cells in rows)
-    return Heading([str(at + 1) for at in range(sample.width - spare)], end)
+    return Heading([str(at + 1) for at in range(sample.width - spare)], end), ()
 
 
 def _one_row(file: TextFile, path: Path) -> Array:

@@ -28,6 +28,7 @@ _DEEP, _CAUTIOUS = 1e-6, 100.0
 class Cg(Method):
     name = "cg"
     parameters = ()
+    scales_columns = True
 
     scale: Array
     null: NullSpace

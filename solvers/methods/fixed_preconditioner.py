@@ -21,6 +21,7 @@ class FixedPreconditioner(Method):
     name = "fixed-preconditioner"
     parameters = ("delta",)
     takes_k0 = True
+    scales_columns = True
 
     delta: float
     # A matrix, or the diagonal of one.

@@ -11,7 +11,7 @@ import numpy as np
 
 from fedlsq.solvers.exchange import Array, Request, Sums
 from fedlsq.solvers.journal import Progress
-from fedlsq.solvers.numerics import EPSILON, norm
+from fedlsq.solvers.numerics import EPSILON, SMALLEST_NORM, norm
 from fedlsq.solvers.probes.factor import FactoredState, Factoring
 from fedlsq.solvers.stopping import Stop, relative, true_error
 
@@ -23,6 +23,8 @@ _SETTLED = 1e-11
 LOOSEST_DEFAULT_TOL = 1e-4
 # Past this condition number of A with unit columns, a plain gradient's rounding would show in x.
 _FINE_CONDITION = 100
+# It shows in the last digit or two from here, which is worth the passes only where they cost nothing.
+_FINE_CONDITION_IF_SMALL = 10
 # The steps can come to rest inside the fine gradient's own rounding, which is under this share of κε.
 _FINE_ROUNDING = 1e-3
 
@@ -31,7 +33,7 @@ class IpgFactored(Factoring):
     def request(self, state: FactoredState) -> Request:
         if not state.factored:
             return super().request(state)
-        if state.condition > _FINE_CONDITION:
+        if state.condition > (_FINE_CONDITION_IF_SMALL if self.problem.is_small else _FINE_CONDITION):
             slots = self.problem.gradient_slots | {"remainder": self.problem.slot(self.problem.columns)}
             return self.problem.request("fine_gradient", slots, x=state.x)
         return self.problem.gradient_request(state.x)
@@ -74,7 +76,8 @@ class IpgFactored(Factoring):
         step = state.newton_step(gradient)
         if state.is_shortest:
             step = state.without_null(step)
-        x = state.x - step
+        # x is projected too: the steps that led to it may have been far longer than it is.
+        x = state.without_null(state.x - step) if state.is_shortest else state.x - step
         estimate = state.relative(step, x, residual_norm)
         # Measured with unit columns too, so that a small coefficient of a large column is not overlooked.
         scaled = relative(norm(state.column_norms * step), norm(state.column_norms * x), residual_norm, 1.0)
@@ -84,8 +87,20 @@ class IpgFactored(Factoring):
             # Two steps of noise in a row: the larger is the safer estimate.
             estimate = max(estimate, state.estimate or 0.0)
         estimate = max(estimate, _FINE_ROUNDING * state.condition * EPSILON)
+        if not _explains(state, step, gradient, residual_norm):
+            estimate = max(estimate, 1.0)
         settled = is_noise or size <= min(_SETTLED, self.options.target)
         # The step takes this much off the squared residual. Unless that is little, the difference cancels.
         gain = float(np.vdot(gradient, step).real)
         left = math.sqrt(residual_norm**2 - gain) if abs(gain) <= 1e-12 * residual_norm**2 else None
         return replace(state, x=x, estimate=estimate, last_step=size, residual_norm=left), settled
+
+
+def _explains(state: FactoredState, step: Array, gradient: Array, residual_norm: float) -> bool:
+    """Whether AᴴA·step can be the gradient. A factor with too few columns takes small steps in a wrong place.
+
+    With unit columns ‖AᴴA‖ ≤ n. The last two terms allow for rounding, and for singular values taken as zero.
+    """
+    scales = state.scales
+    noise = 1e-10 * max(residual_norm, SMALLEST_NORM) + 1e-14 * norm(scales * state.x)
+    return norm(gradient / scales) <= 2 * len(step) * (norm(scales * step) + noise)

@@ -44,6 +44,8 @@ class Method(ABC):
     parameters: ClassVar[tuple[str, ...]]
     takes_k0: ClassVar[bool] = False
     needs_matrices: ClassVar[bool] = False
+    # Its steps may then leave the row space of A.
+    scales_columns: ClassVar[bool] = False
     # The residual may grow this much before the run counts as diverged.
     growth_limit: ClassVar[float] = 1e10
     # A warning for a run that stalled or ran out of rounds.

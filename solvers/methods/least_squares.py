@@ -1,68 +1,100 @@
 """A whole solve: choose and tune the method, run it, and say how good the answer is."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import replace
 
 import numpy as np
 
-from fedlsq.solvers.exchange import Array, Steps
+from fedlsq.solvers.errors import InputError
+from fedlsq.solvers.exchange import Array, Slot, Steps
 from fedlsq.solvers.journal import Journal
 from fedlsq.solvers.methods import ipg_factored
 from fedlsq.solvers.methods.catalogue import ITERATIVE, choose_method
 from fedlsq.solvers.methods.ipg_factored import IpgFactored
-from fedlsq.solvers.methods.iteration import Iteration
-from fedlsq.solvers.numerics import EPSILON
+from fedlsq.solvers.methods.iteration import Iteration, Method
+from fedlsq.solvers.methods.solution import Solution, explain, zero_columns_warning
+from fedlsq.solvers.numerics import EPSILON, norm
 from fedlsq.solvers.options import DEFAULT_TOL, Options
 from fedlsq.solvers.probes.factor import FactoredState, Goal
 from fedlsq.solvers.probes.probes import Probes
 from fedlsq.solvers.problem import Problem
-from fedlsq.solvers.stopping import Gauge, Stop, true_error
+from fedlsq.solvers.stopping import Gauge, Stop, relative, true_error
+from fedlsq.solvers.sums.scaling import ORDINARY_EXPONENT, times_power
 
-
-@dataclass(eq=False)
-class Solution:
-    x: Array
-    method: str
-    stop: Stop
-    rounds: int
-    parameters: dict[str, float] = field(default_factory=dict)
-    # None where the run never needed it. Its `dependent` columns are left for the caller to name.
-    factor: FactoredState | None = None
-    # ‖Ax − b‖, without the ridge penalty.
-    residual_norm: float = math.nan
-    relative_error: float | None = None
-    error_estimate: float | None = None
-    # Why the run ended, for people.
-    message: str = ""
-    warnings: list[str] = field(default_factory=list)
+_GRADIENT_NOISE = 1e-9
+_NOT_SHORTEST = "x is {} the solution of least norm: {}"
 
 
 def least_squares(problem: Problem, options: Options, journal: Journal, goal: Goal) -> Steps[Solution]:
     name, notes = choose_method(options, problem)
-    probes = Probes(problem, options.sized(problem), journal)
+    options = _in_scaled_units(options.sized(problem), problem.b_exponent)
     gauge = None
     if name == ipg_factored.NAME:
-        solution = yield from _run_factored(probes, goal)
+        solution = yield from _run_factored(Probes(problem, options, journal), goal)
     else:
-        solution, gauge = yield from _run_iterative(probes, name)
+        options = yield from _without_futile_start(problem, options)
+        solution, gauge = yield from _run_iterative(Probes(problem, options, journal), name, goal)
+    if options.truth is not None:
+        solution.relative_error = true_error(solution.x, options.truth)
     if math.isnan(solution.residual_norm):
-        yield from _measure(solution, problem, gauge)
-    if probes.options.truth is not None:
-        solution.relative_error = true_error(solution.x, probes.options.truth)
-    solution.message = _explain(solution, options)
+        yield from _measure(solution, problem, options, gauge)
+    if solution.factor is not None:
+        solution.condition_number = solution.factor.condition_number()
+    _restore_units(solution, problem.b_exponent)
+    solution.message = explain(solution)
     solution.warnings[:0] = notes
     return solution
 
 
-def _measure(solution: Solution, problem: Problem, gauge: Gauge | None) -> Steps[None]:
+def _in_scaled_units(options: Options, exponent: int) -> Options:
+    if not exponent:
+        return options
+    truth, x0 = (None if x is None else times_power(x, -exponent) for x in (options.truth, options.x0))
+    if truth is not None and not 0 < norm(truth) < math.inf:
+        raise InputError("truth is so far from the scale of b that it cannot be the solution")
+    # A start that cannot be squared is worse than none.
+    return replace(
+        options, truth=truth, x0=x0 if x0 is not None and norm(x0) < 2.0**ORDINARY_EXPONENT else None
+    )
+
+
+def _restore_units(solution: Solution, exponent: int) -> None:
+    if not exponent:
+        return
+    x = times_power(solution.x, exponent)
+    if not np.isfinite(x).all() or (solution.x.any() and norm(x) < np.finfo(float).tiny):
+        raise InputError("the solution is out of the range of double precision: rescale A or b")
+    solution.x, solution.residual_norm = x, float(times_power(np.array(solution.residual_norm), exponent))
+
+
+def _without_futile_start(problem: Problem, options: Options) -> Steps[Options]:
+    """Where the solution is 0, small steps from elsewhere never come within a share of its size."""
+    if options.x0 is None or not options.x0.any():
+        return options
+    total = yield problem.gradient_request(problem.zeros(problem.columns))
+    return options if total["gradient"].any() else replace(options, x0=None)
+
+
+def _measure(solution: Solution, problem: Problem, options: Options, gauge: Gauge | None) -> Steps[None]:
     """One more round, for the residual and the error of the final x."""
-    total = yield problem.gradient_request(solution.x)
-    solution.residual_norm = math.sqrt(total["squares"])
+    x, penalty = solution.x, 0.0 if problem.penalty is None else problem.penalty
+    request, v = problem.gradient_request(x), None
+    if options.truth is not None and solution.stop is Stop.CONVERGED:
+        v = x if np.array_equal(x, options.truth) else x - options.truth
+        v = v / norm(v)
+        slots = problem.gradient_slots | {"product": problem.slot(len(x)), "curvature": Slot()}
+        request = problem.request("gradient_and_curvature", slots, x=x, v=v)
+    total = yield request
+    solution.residual_norm, gradient = math.sqrt(total["squares"]), total["gradient"] + penalty * x
     if gauge is not None:
-        pull = 0 * solution.x if problem.penalty is None else problem.penalty * solution.x
-        penalised = math.sqrt(total["squares"] + np.vdot(solution.x, pull).real)
-        estimate = gauge(solution.x, total["gradient"] + pull, penalised)
+        estimate = gauge(x, gradient, math.sqrt(total["squares"] + np.vdot(x, penalty * x).real))
         solution.error_estimate = estimate if math.isfinite(estimate) else None
+    if v is not None and (pull := norm(total["product"] + penalty * v)):
+        # Being near the truth is not enough. With e the error of x, vᴴg = (Hv)ᴴe bounds ‖e‖ from below.
+        least = relative(abs(np.vdot(v, gradient)) / pull, norm(x), 0, 1)
+        if least > 2 * options.target + _GRADIENT_NOISE:
+            solution.stop = Stop.STALLED
+            solution.message = "the sites' gradient shows that the truth is not the least-squares solution"
 
 
 def _run_factored(probes: Probes, goal: Goal) -> Steps[Solution]:
@@ -76,7 +108,13 @@ def _run_factored(probes: Probes, goal: Goal) -> Steps[Solution]:
         solution.error_estimate = state.estimate
     if state.residual_norm is not None and probes.problem.penalty is None:
         solution.residual_norm = state.residual_norm
-    doubt = state.condition * EPSILON / 10
+    condition = state.condition
+    if state.is_shortest and state.spread > 1:
+        # Which solution is the shortest depends on the columns' lengths too.
+        condition = max(condition, min(condition * state.spread, state.condition_number() or 0))
+    elif goal.minimum_norm and state.factored and not state.is_shortest:
+        solution.warnings.append(_NOT_SHORTEST.format("not", _spread_cause(state)))
+    doubt = condition * EPSILON / 10
     if probes.options.tol is None:
         doubt = max(doubt, solution.error_estimate or 0)
     if doubt > DEFAULT_TOL and solution.stop is Stop.CONVERGED:
@@ -86,7 +124,7 @@ def _run_factored(probes: Probes, goal: Goal) -> Steps[Solution]:
     return solution
 
 
-def _run_iterative(probes: Probes, name: str) -> Steps[tuple[Solution, Gauge | None]]:
+def _run_iterative(probes: Probes, name: str, goal: Goal) -> Steps[tuple[Solution, Gauge | None]]:
     method = yield from ITERATIVE[name].tuned(probes)
     gauge = (yield from method.gauge(probes)) if probes.options.truth is None else None
     state = yield from probes.journal.run("method", Iteration(method, probes.options, gauge), probes.problem)
@@ -100,53 +138,36 @@ def _run_iterative(probes: Probes, name: str) -> Steps[tuple[Solution, Gauge | N
     elif solution.stop is not Stop.CONVERGED and method.caveat:
         solution.warnings.append(method.caveat)
     if probes.known_factor is None and probes.known_scale is not None and not probes.known_scale.all():
-        solution.warnings.append(_zero_columns(np.flatnonzero(probes.known_scale == 0)))
+        solution.warnings.append(zero_columns_warning(np.flatnonzero(probes.known_scale == 0)))
+    if probes.ran_out and probes.known_factor is None and gauge is not None:
+        solution.warnings.append(
+            f"{probes.probe_rounds:,} set-up rounds found no lower bound on A's singular values, so "
+            "convergence cannot be confirmed: A is very ill-conditioned, or its columns are dependent. "
+            f"A small ridge helps, and --max-rounds above {10 * probes.probe_rounds:,} allows a longer search"
+        )
+    elif goal.minimum_norm and solution.stop in (Stop.CONVERGED, Stop.STALLED):
+        solution.warnings += _least_norm_warnings(solution.x, probes, method)
+    solution.condition_number = probes.condition_number
     return solution, gauge
 
 
-def _zero_columns(columns: Array) -> str:
-    first = f"{columns[0] + 1:,}"
-    subject = (
-        f"column {first} is"
-        if len(columns) == 1
-        else f"{len(columns):,} columns, from column {first} on, are"
-    )
-    return (
-        f"{subject} all zero (counting from 1): the rows say nothing about x there, so it stays as it started"
-    )
+def _least_norm_warnings(x: Array, probes: Probes, method: Method) -> list[str]:
+    factor, options = probes.known_factor, probes.options
+    has_start = any(given is not None and given.any() for given in (options.x0, options.k0))
+    cause = "it depends on x0 or k0" if has_start else f"{method.name} scales the columns"
+    if factor is not None:
+        if norm(x - factor.without_null(x)) <= 2 * options.target * norm(x):
+            return []
+        return [_NOT_SHORTEST.format("not", cause if factor.is_shortest else _spread_cause(factor))]
+    if (
+        probes.is_regular
+        or options.truth is not None
+        or not (has_start or method.scales_columns)
+        or not x.any()
+    ):
+        return []
+    return [_NOT_SHORTEST.format("perhaps not", f"A may have dependent columns, and {cause}")]
 
 
-def _explain(solution: Solution, options: Options) -> str:
-    rounds = f"{solution.rounds:,} round{'s' * (solution.rounds != 1)}"
-    # Only the factor measures the error. Without it, the figure is an upper bound.
-    is_bound = solution.factor is None
-    if solution.relative_error is not None:
-        error = f"a relative error of {solution.relative_error:.2g}"
-    elif (solution.error_estimate or 0) >= 1:
-        error = "an error that may be as large as x itself, or larger"
-    elif solution.error_estimate is not None and is_bound:
-        error = f"a relative error of at most {solution.error_estimate:.2g}"
-    elif solution.error_estimate is not None:
-        error = f"an estimated relative error of {solution.error_estimate:.2g}"
-    else:
-        error = "no bound on the error"
-    if solution.stop is Stop.CONVERGED:
-        return f"converged in {rounds}, with {error}"
-    if solution.stop is Stop.MAX_ROUNDS:
-        return f"stopped at the limit of {rounds}, with {error}"
-    if solution.stop is Stop.INCONSISTENT:
-        return f"stopped after {rounds}: {solution.message}"
-    if solution.stop is not Stop.STALLED:
-        return f"{solution.stop} after {rounds}: {solution.message}"
-    if solution.relative_error is not None:
-        cause = "rounding allows no better, or the truth is not the least-squares solution"
-    elif solution.error_estimate is None:
-        cause = (
-            "x no longer improves, but the columns are dependent or nearly so, and neither the rank nor "
-            "the distance to a solution is known; a small ridge makes the answer unique"
-        )
-    elif is_bound:
-        cause = "x may be closer than that, but rounding allows this method no tighter bound"
-    else:
-        cause = "rounding allows no better on columns this close to dependent"
-    return f"stalled after {rounds}, with {error}: {cause}"
+def _spread_cause(factor: FactoredState) -> str:
+    return f"the dependent columns differ in length by {factor.spread:.0e}, too much for rounding"

@@ -8,7 +8,8 @@ import numpy as np
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Array, Slot, Steps
 from fedlsq.solvers.journal import Journal
-from fedlsq.solvers.methods.least_squares import Solution, least_squares
+from fedlsq.solvers.methods.least_squares import least_squares
+from fedlsq.solvers.methods.solution import Solution
 from fedlsq.solvers.models.wald import WaldTest, wald_statistic, wald_test
 from fedlsq.solvers.options import Options
 from fedlsq.solvers.probes.factor import FactoredState, Factoring, Goal

@@ -23,6 +23,7 @@ _FAILURE_CHANCE = 1e-4
 CLOSE, LOOSE = (0.9, 1.01), (0.5, 1.5)
 # Up to this width every vector is kept and reorthogonalised against, which ends the search by round n.
 _MAX_WIDTH_WITH_BASIS = 2048
+_ROUNDS_PER_NOTICE = 500
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -60,7 +61,7 @@ class Lanczos:
         slots = {"product": self.problem.slot(self.problem.columns)}
         return self.problem.request(self.operation, slots, v=_times(self.scale, state.vectors[-1]))
 
-    def absorb(self, state: LanczosState, total: Sums) -> tuple[LanczosState, None]:
+    def absorb(self, state: LanczosState, total: Sums) -> tuple[LanczosState, str | None]:
         basis, rest = state.vectors, _times(np.conj(self.scale).T, total["product"])
         diagonal = np.append(state.diagonal, np.vdot(basis[-1], rest).real)
         for _ in range(2):
@@ -77,9 +78,14 @@ class Lanczos:
         is_exhausted = length <= 64 * EPSILON * diagonal.max()
         is_last = is_exhausted or state.rounds >= self.max_rounds
         # A check costs O(rounds), so it is made less often as they add up.
-        if is_last or state.rounds % (1 + state.rounds // 100) == 0:
+        if is_last or state.rounds % min(1 + state.rounds // 100, 100) == 0:
             state = self._check(state, is_exhausted, is_last)
-        return state, None
+        if state.done or state.rounds % _ROUNDS_PER_NOTICE:
+            return state, None
+        return (
+            state,
+            f"setting up: {state.rounds:,} of at most {self.max_rounds:,} rounds to bound the spectrum",
+        )
 
     def _check(self, state: LanczosState, is_exhausted: bool, is_last: bool) -> LanczosState:
         unit = float(state.diagonal.max())

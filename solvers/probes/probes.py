@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Array, Slot, Steps
 from fedlsq.solvers.journal import Journal
+from fedlsq.solvers.numerics import checked_lengths
 from fedlsq.solvers.options import Options
 from fedlsq.solvers.probes.factor import FactoredState, Factoring, Goal
 from fedlsq.solvers.probes.lanczos import CLOSE, LOOSE, Lanczos
@@ -17,9 +17,8 @@ from fedlsq.solvers.problem import Problem
 from fedlsq.solvers.stopping import Gauge, bound_gauge
 from fedlsq.solvers.sums.rows import adjoint
 
-# A small --max-rounds limits the method, not the search for safe parameters.
-_MIN_PROBE_ROUNDS = 2500
-_SHORTEST_COLUMN = 1e-125
+# A small --max-rounds limits the method, not the search for safe parameters. A large one lends it a tenth.
+_PROBE_ROUNDS = 2500, 10_000
 
 
 class Spectrum(NamedTuple):
@@ -51,10 +50,15 @@ class Probes:
         self.problem = problem
         self.options = options
         self.journal = journal
-        self.probe_rounds = max(options.max_rounds, _MIN_PROBE_ROUNDS)
+        self.probe_rounds = max(int(np.clip(options.max_rounds, *_PROBE_ROUNDS)), options.max_rounds // 10)
         # Set once something has needed it; the rank then comes free.
         self.known_factor: FactoredState | None = None
         self.known_scale: Array | None = None
+        # What vector rounds have shown: that the non-zero columns are independent, and cond(A).
+        self.is_regular = False
+        self.condition_number: float | None = None
+        # Set if they ended at their limit, with no lower bound and no sign that there is none.
+        self.ran_out = False
 
     def largest(self) -> Steps[float]:
         """An upper bound on the largest eigenvalue of AᴴA."""
@@ -66,22 +70,18 @@ class Probes:
         """One over the length of each column, and 0 for a column of zeros."""
         if self.known_scale is None:
             request = self.problem.request("column_squares", {"squares": Slot((self.problem.columns,))})
-            lengths = np.sqrt((yield from self.problem.ask(request))["squares"])
-            faint = np.flatnonzero((lengths > 0) & (lengths < _SHORTEST_COLUMN))
-            if faint.size:
-                raise InputError(
-                    f"column {faint[0] + 1} is too small to square in double precision: rescale it"
-                )
+            lengths = checked_lengths((yield from self.problem.ask(request))["squares"])
             self.known_scale = np.divide(1, lengths, out=np.zeros_like(lengths), where=lengths > 0)
         return self.known_scale
 
     def spectrum(self) -> Steps[Spectrum]:
         """Of H = AᴴA."""
-        if not self.problem.fits_matrices:
-            # No factor can set columns of zeros aside, so they are left out from the start.
-            return (yield from self._probe("spectrum", np.sign((yield from self.column_scale()))))
-        spectrum = yield from self._probe("spectrum", 1.0)
-        return (yield from self._proven(spectrum, lambda w: w))
+        # Where no factor can set columns of zeros aside, they are left out from the start.
+        used = 1.0 if self.problem.fits_matrices else np.sign((yield from self.column_scale()))
+        spectrum = yield from self._proven((yield from self._probe("spectrum", used)), lambda w: w)
+        if spectrum.is_proven:
+            self.condition_number = (spectrum.largest / spectrum.smallest) ** 0.5
+        return spectrum
 
     def scaled_spectrum(self, margins: tuple[float, float] = CLOSE) -> Steps[Spectrum]:
         """Of H with the columns of A scaled to unit length. The first call's margins hold for later ones."""
@@ -107,6 +107,8 @@ class Probes:
     ) -> Steps[Spectrum]:
         probe = Lanczos(self.problem, self.probe_rounds, scale=scale, operation=operation, margins=margins)
         state = yield from self.journal.run(name, probe, self.problem)
+        self.is_regular |= state.smallest > 0 and operation == "product"
+        self.ran_out |= not state.smallest and state.rounds >= self.probe_rounds
         largest = state.largest or 1.0
         return Spectrum(state.smallest or state.lowest_seen or largest, largest, state.smallest > 0)
 

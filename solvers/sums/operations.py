@@ -12,6 +12,7 @@ from fedlsq.solvers.sums.fine_gradient import fine_gradient_of
 from fedlsq.solvers.sums.regression import FIT_OPERATIONS
 from fedlsq.solvers.sums.row_space import row_space
 from fedlsq.solvers.sums.rows import Matrix, Rows, adjoint, block_rows, squared_norm
+from fedlsq.solvers.sums.scaling import B_EXPONENT, scaled_rows
 
 Operation = Callable[[Rows, Request], Sums]
 
@@ -160,6 +161,8 @@ def evaluate(rows: Rows, request: Request) -> Sums:
         raise InputError(f"it does not know the operation {request.operation!r}: upgrade fedlsq there")
     if rows.count == 0:
         return zeros(request.slots)
+    if B_EXPONENT in request.options:
+        rows = scaled_rows(rows, request.options[B_EXPONENT])
     total = OPERATIONS[request.operation](rows, request)
     share = {name: np.asarray(total[name], slot.dtype) for name, slot in request.slots.items()}
     if not all(map(is_finite, share.values())):

@@ -56,6 +56,9 @@ class Rows(ABC):
     def blocks(self) -> Iterator[Block]:
         """Consecutive blocks in double precision, the same ones on every call."""
 
+    def largest_b(self) -> float:
+        return max((float(np.abs(b).max(initial=0)) for _, b in self.blocks()), default=0.0)
+
     def total(self, kernel: Kernel) -> Sums:
         """The sum of `kernel` over the blocks, in order. It is empty where there are no blocks."""
         total: Sums = {}
@@ -72,6 +75,13 @@ class ArrayRows(Rows):
         super().__init__(a.shape[0], a.shape[1], "c" in (a.dtype.kind, b.dtype.kind))
         self.a = a
         self.b = b
+
+    def largest_b(self) -> float:
+        """Without touching A, which may have to be read or converted."""
+        starts = range(0, self.count, BLOCK_NUMBERS)
+        return max(
+            (float(np.abs(as_double(self.b[at : at + BLOCK_NUMBERS])).max()) for at in starts), default=0.0
+        )
 
     def blocks(self) -> Iterator[Block]:
         if not isinstance(self.a, np.ndarray):

@@ -1,6 +1,9 @@
 """ipg-factored, ipg and dgd against pooled LAPACK."""
 
+from functools import partial
+
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.io
 import scipy.linalg
@@ -9,6 +12,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import fedlsq
+from fedlsq.orchestrator.jobs.solve import SolveJob
+from fedlsq.orchestrator.local.inline import run_inline
+from fedlsq.shards.matrix_site import read_site
+from fedlsq.solvers.options import Options
 from support.problems import conditioned, cut, distance
 
 METHODS = ["ipg-factored", "ipg", "dgd"]
@@ -206,3 +213,30 @@ def test_the_papers_parameters_may_climb_to_1e15(bcsstm07):
 def test_bad_input_names_its_cause(shards, choices, cause):
     with pytest.raises(fedlsq.InputError, match=cause):
         fedlsq.solve(shards, **choices)
+
+
+def test_dataframes_are_matched_by_name():
+    a, b = conditioned(20, 3, 3, noise=0.1)
+    frame = pd.DataFrame(a, columns=["a", "b", "c"])
+    first, other = (frame[:10], b[:10]), frame[10:][["c", "b", "a"]]
+    assert (
+        distance(fedlsq.solve([first, (other.rename(columns=str.upper), b[10:])]).x, pooled_qr(a, b)) < 1e-13
+    )
+    with pytest.raises(fedlsq.InputError, match="only one has 'c', 'd'"):
+        fedlsq.solve([first, (other.rename(columns={"c": "d"}), b[10:])])
+    with pytest.raises(fedlsq.InputError, match="a site has no names"):
+        fedlsq.solve([first, (other, b[10:]), (a, b)])
+
+
+def test_the_headers_of_text_files_are_compared(tmp_path):
+    def solve(*headers):
+        (tmp_path / "b").write_text("1\n2\n")
+        for header in headers:
+            (tmp_path / header).write_text(f"{header}\n1.0,0.0\n0.0,1.0\n")
+        sites = {header: partial(read_site, tmp_path / header, tmp_path / "b") for header in headers}
+        return run_inline(SolveJob(Options()), sites)
+
+    assert solve("p,q", "P,Q").warnings == []
+    assert "have different names" in solve("p,q", "p,r").warnings[0]
+    with pytest.raises(fedlsq.InputError, match="agent q,p has the columns of agent p,q in another order"):
+        solve("p,q", "q,p")

@@ -15,7 +15,7 @@ from fedlsq.services.agent.answers import SiteAnswers
 from fedlsq.services.agent.audit import Audit
 from fedlsq.services.masking.site import MaskPolicy
 from fedlsq.services.network.keys import Credentials, read_folder
-from fedlsq.shards.matrix_site import MatrixSite, read_rows
+from fedlsq.shards.matrix_site import read_site
 from fedlsq.shards.opening import ZIP_MAGIC, first_bytes
 from fedlsq.shards.site import Site
 from fedlsq.solvers.errors import InputError
@@ -69,7 +69,7 @@ class DataFlags:
             for group in (table, limits):
                 refuse_given(group, f"is for tables, but {data} is read as a matrix")
             if self.dask is None:
-                return MatrixSite(read_rows(data, self.rhs))
+                return read_site(data, self.rhs)
             from fedlsq.shards.dask.cluster import cluster_site
 
             return cluster_site(self.dask, data, self.rhs)

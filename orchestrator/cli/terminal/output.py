@@ -4,7 +4,7 @@ import sys
 
 import typer
 
-from fedlsq.messages.events import EndEvent, Event, RoundEvent
+from fedlsq.messages.events import EndEvent, Event, NoticeEvent, RoundEvent
 from fedlsq.messages.text import printable
 from fedlsq.orchestrator.results.result import Result
 from fedlsq.services.monitor.lines import plain_line
@@ -25,3 +25,8 @@ def log_event(event: Event) -> None:
         log("the checkpoint is saved: run the same command to resume")
     elif not isinstance(event, RoundEvent | EndEvent):
         log(plain_line(event))
+
+
+def log_notice(event: Event) -> None:
+    if isinstance(event, NoticeEvent):
+        log(event.message)

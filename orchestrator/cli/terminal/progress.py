@@ -10,7 +10,8 @@ from rich.progress_bar import ProgressBar
 from rich.table import Table
 from rich.text import Text
 
-from fedlsq.messages.events import EndEvent, Event, RoundEvent, StartEvent
+from fedlsq.messages.events import EndEvent, Event, NoticeEvent, RoundEvent, StartEvent
+from fedlsq.messages.text import printable
 
 
 class ProgressLine:
@@ -18,6 +19,7 @@ class ProgressLine:
 
     def __init__(self) -> None:
         self._round: RoundEvent | None = None
+        self._notice = "setting up"
         self._started = 0.0
         # Started by the first event, after the agents are forked, since it runs a thread.
         self._live = Live(
@@ -39,6 +41,8 @@ class ProgressLine:
             case StartEvent():
                 self._started = time.monotonic()
                 self._live.start()
+            case NoticeEvent():
+                self._notice = printable(event.message)
             case RoundEvent():
                 self._round = event
             case EndEvent():
@@ -46,7 +50,7 @@ class ProgressLine:
 
     def _render(self) -> Table:
         latest, bar = self._round, ProgressBar(total=None, width=24)
-        text = "setting up"
+        text = self._notice
         if latest is not None:
             text = f"{latest.method}  round {latest.round:,}"
             if latest.error:

@@ -140,7 +140,7 @@ def test_any_damage_is_noticed(tmp_path):
 
 
 def test_a_newer_format_is_refused(tmp_path):
-    body = msgpack.packb({"format_version": 2})
+    body = msgpack.packb({"format_version": 3})
     (tmp_path / "run").write_bytes(b"fedlsq checkpoint\n" + hashlib.sha256(body).digest() + body)
-    with pytest.raises(fedlsq.InputError, match="format 2, from a newer release"):
+    with pytest.raises(fedlsq.InputError, match="format 3, from a newer release"):
         read_checkpoint(tmp_path / "run", {})

@@ -246,3 +246,11 @@ def test_only_text_needs_pandas(tmp_path):
         "print(len([read_matrix(p) for p in pathlib.Path(sys.argv[1]).iterdir()]), 'pandas' in sys.modules)"
     )
     assert subprocess.check_output([sys.executable, "-c", code, tmp_path], text=True) == "4 False\n"
+
+
+@pytest.mark.parametrize("kind", ["RUA", "psa"])
+def test_a_boeing_file_is_named_as_such(tmp_path, kind):
+    scipy.io.hb_write(path := tmp_path / "a.rb", scipy.sparse.csc_array(np.eye(3)))
+    path.write_text(path.read_text().replace("RUA", kind))
+    with pytest.raises(InputError, match="Harwell-Boeing or Rutherford-Boeing"):
+        read_matrix(path)

@@ -3,6 +3,7 @@
 import json
 import subprocess
 import tracemalloc
+from dataclasses import replace
 
 import numpy as np
 import psutil
@@ -11,6 +12,14 @@ import scipy.sparse
 import scipy.sparse.linalg
 
 import fedlsq
+from fedlsq.orchestrator.jobs.solve import SolveJob
+from fedlsq.orchestrator.local.inline import run_inline
+from fedlsq.orchestrator.local.matrix_sites import matrix_sites
+from fedlsq.solvers.options import Options
+from fedlsq.solvers.probes.lanczos import Lanczos
+from fedlsq.solvers.problem import Problem
+from fedlsq.solvers.sums.operations import evaluate
+from fedlsq.solvers.sums.rows import ArrayRows
 from support.problems import cut, distance
 from support.processes import COMMAND, environment
 
@@ -116,3 +125,23 @@ def resident_peak(top):
         return max(process.memory_info().rss for process in [top, *top.children(recursive=True)])
     except psutil.NoSuchProcess:
         return 0
+
+
+def test_a_set_up_that_finds_no_bound_is_limited_shows_progress_and_claims_nothing():
+    a = scipy.sparse.diags_array([1.0, -2, 1], offsets=[-1, 0, 1], shape=(WIDTH, WIDTH)).tocsr()
+    events, job = [], SolveJob(Options(max_rounds=20))
+    result = run_inline(job, matrix_sites(ArrayRows(a, np.ones(WIDTH)), 1), [events.append])
+    assert not result.converged
+    assert result.setup_rounds < 2510
+    assert "convergence cannot be confirmed" in result.warnings[-1]
+    notices = [event.message for event in events if event.event == "notice"]
+    assert notices[0] == "setting up: 500 of at most 2,500 rounds to bound the spectrum"
+
+
+def test_the_spectrum_is_still_checked_late_in_a_long_search():
+    a = scipy.sparse.diags_array(np.linspace(1, 2, WIDTH)).tocsr()
+    probe = Lanczos(Problem(WIDTH), max_rounds=10**6)
+    state = replace(probe.start(), rounds=20_000)
+    while not state.done and state.rounds < 20_300:
+        state, _ = probe.absorb(state, evaluate(ArrayRows(a, np.ones(WIDTH)), probe.request(state)))
+    assert 0.8 < state.smallest <= 1

@@ -10,6 +10,7 @@
     FedlsqError           the base of the two errors that fedlsq raises on purpose:
     InputError            a file, an array or an option is wrong
     FederationError       an agent or the server was lost, or refused to take part
+    FedlsqWarning         the category under which each of a result's `warnings` is issued
 
 These names are the public interface. The subpackages are internal, and may change.
 """
@@ -22,12 +23,13 @@ if TYPE_CHECKING:
     from fedlsq.fitting import fit, fit_async
     from fedlsq.orchestrator.results.model import Model
     from fedlsq.orchestrator.results.result import Result
-    from fedlsq.solvers.errors import FederationError, FedlsqError, InputError
+    from fedlsq.solvers.errors import FederationError, FedlsqError, FedlsqWarning, InputError
     from fedlsq.solving import solve, solve_async
 
 __all__ = [
     "FederationError",
     "FedlsqError",
+    "FedlsqWarning",
     "InputError",
     "Model",
     "Result",
@@ -42,6 +44,7 @@ __all__ = [
 _HOMES = {
     "FederationError": "solvers.errors",
     "FedlsqError": "solvers.errors",
+    "FedlsqWarning": "solvers.errors",
     "InputError": "solvers.errors",
     "Model": "orchestrator.results.model",
     "Result": "orchestrator.results.result",

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, TypeAlias, Unpack
+from typing import Any, TypeAlias, TypedDict, Unpack
 
 import pandas as pd
 
@@ -11,13 +11,31 @@ from fedlsq.orchestrator.local.processes import Sites
 from fedlsq.orchestrator.local.run import LocalSettings, run_local, run_local_async
 from fedlsq.orchestrator.local.table_sites import given_tables
 from fedlsq.orchestrator.results.model import Model
-from fedlsq.solving import MethodChoices, to_options
+from fedlsq.shards.text.options import TableOptions, split_names
+from fedlsq.solvers.errors import InputError
+from fedlsq.solving import MethodChoices, announced, to_options
 
 TableSource: TypeAlias = pd.DataFrame | str | os.PathLike[str]
 Tables: TypeAlias = Iterable[TableSource] | Mapping[Any, TableSource]
 
 
-class FitChoices(MethodChoices, total=False):
+Words: TypeAlias = str | float | Sequence[str | float]
+
+
+class ReadingChoices(TypedDict, total=False):
+    columns: Sequence[str] | None
+    delimiter: str | None
+    decimal: str | None
+    encoding: str | None
+    sheet: str | None
+    header_row: int | None
+    missing: Words | Mapping[str, Words]
+    not_missing: Words | Mapping[str, Words]
+    text: str | Sequence[str]
+
+
+class FitChoices(MethodChoices, ReadingChoices, total=False):
+    use_t: bool
     method: str
     weights: str | None
     cov: str
@@ -37,6 +55,10 @@ def fit(formula: str, tables: Tables, *, transport: str = "inline", **choices: U
         site_effects: Whether to add a fixed effect for each site.
         tests: Linear hypotheses such as "a = b", for `summary` and `tests`.
         ridge: The weight of a penalty on the squared coefficients, the intercept apart.
+        use_t: Whether robust errors refer to t, as they should with few clusters.
+        missing, not_missing: Words or numbers that do, or do not, mean missing; or a dict of them by column.
+        text: Columns to read as categories, with their text as it is typed.
+        columns, delimiter, decimal, encoding, sheet, header_row: For files, as the flags of those names.
         method, tol, max_rounds, alpha, beta, delta, gamma, eta: As for `solve`.
 
     Returns:
@@ -46,22 +68,45 @@ def fit(formula: str, tables: Tables, *, transport: str = "inline", **choices: U
         InputError: The formula, a table or an option is wrong.
         FederationError: An agent's process was lost.
     """
-    return run_local(*_prepare(formula, tables, transport, choices))
+    return announced(run_local(*_prepare(formula, tables, transport, choices)))
 
 
 async def fit_async(
     formula: str, tables: Tables, *, transport: str = "inline", **choices: Unpack[FitChoices]
 ) -> Model:
     """`fit`, without blocking the event loop. Cancelling it ends the run."""
-    return await run_local_async(*_prepare(formula, tables, transport, choices))
+    return announced(await run_local_async(*_prepare(formula, tables, transport, choices)))
 
 
 def _prepare(
     formula: str, tables: Tables, transport: str, choices: FitChoices
 ) -> tuple[FitJob, Sites, LocalSettings]:
     rest: dict[str, Any] = dict(choices)
-    own = {name: rest.pop(name) for name in ("weights", "cov", "site_effects") if name in rest}
+    own = {name: rest.pop(name) for name in ("weights", "cov", "site_effects", "use_t") if name in rest}
+    reading = _table_options(
+        {name: rest.pop(name) for name in ReadingChoices.__optional_keys__ & rest.keys()}
+    )
     tests, method = rest.pop("tests", ()), rest.pop("method", "auto")
     options = to_options(method, rest, MethodChoices.__optional_keys__)
     job = FitJob(formula, options, tests=(tests,) if isinstance(tests, str) else tuple(tests), **own)
-    return job, given_tables(tables), LocalSettings(transport=transport)
+    return job, given_tables(tables, reading), LocalSettings(transport=transport)
+
+
+def _table_options(choices: dict[str, Any]) -> TableOptions:
+    values = {name: value for name, value in choices.items() if value is not None}
+    for name, value in values.items():
+        if name == "columns" and isinstance(value, str):
+            values[name] = split_names(value)
+        elif name in ("columns", "missing", "not_missing", "text"):
+            values[name] = _words(value)
+        elif not isinstance(value, int if name == "header_row" else str):
+            raise InputError(
+                f"{name} must be {'a whole number' if name == 'header_row' else 'text'}, not {value!r}"
+            )
+    return TableOptions(**values)
+
+
+def _words(given: object) -> tuple[str, ...]:
+    if isinstance(given, Mapping):
+        return tuple(f"{column}={word}" for column, words in given.items() for word in _words(words))
+    return tuple(map(str, given if isinstance(given, Iterable) and not isinstance(given, str) else [given]))

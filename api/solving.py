@@ -1,20 +1,22 @@
 """`fedlsq.solve` and its awaitable twin."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any, TypedDict, Unpack
+from typing import Any, TypedDict, TypeVar, Unpack
 
 import numpy as np
 import scipy.sparse
 from numpy.typing import ArrayLike
 
+from fedlsq.messages.text import printable
 from fedlsq.orchestrator.jobs.solve import SolveJob
 from fedlsq.orchestrator.local.matrix_sites import given_pairs
 from fedlsq.orchestrator.local.processes import Sites
 from fedlsq.orchestrator.local.run import LocalSettings, run_local, run_local_async
 from fedlsq.orchestrator.results.result import Result
-from fedlsq.solvers.errors import InputError
+from fedlsq.solvers.errors import InputError, warn
 from fedlsq.solvers.options import Options
 
+R = TypeVar("R", bound=Result)
 Shards = Iterable[tuple[Any, Any]] | Mapping[str, tuple[Any, Any]]
 
 
@@ -60,14 +62,26 @@ def solve(
         InputError: An array or an option is wrong.
         FederationError: An agent's process, or a Dask cluster, was lost.
     """
-    return run_local(*_prepare(shards, method, transport, choices))
+    return announced(run_local(*_prepare(shards, method, transport, choices)))
 
 
 async def solve_async(
     shards: Shards, method: str = "auto", *, transport: str = "inline", **choices: Unpack[SolveChoices]
 ) -> Result:
     """`solve`, without blocking the event loop. Cancelling it ends the run."""
-    return await run_local_async(*_prepare(shards, method, transport, choices))
+    return announced(await run_local_async(*_prepare(shards, method, transport, choices)))
+
+
+def announced(result: R) -> R:
+    """Issue its warnings, as from the line that called the public function."""
+    warn(
+        [
+            *([] if result.converged else [f"{result.method} {result.message}"]),
+            *map(printable, result.warnings),
+        ],
+        stacklevel=3,
+    )
+    return result
 
 
 def to_options(method: str, choices: Mapping[str, Any], known: Iterable[str]) -> Options:

@@ -15,6 +15,8 @@ class Tally:
     agents: tuple[str, ...] = ()
     dropped: tuple[str, ...] = ()
     rows: dict[str, int] = field(default_factory=dict)
+    # Groups of sites with one fingerprint. With keys there are none, as each site's is keyed.
+    twins: list[list[str]] = field(default_factory=list)
     exchanges: int = 0
     bytes_sent: int = 0
     bytes_received: int = 0

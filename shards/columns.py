@@ -4,7 +4,7 @@ import datetime
 import decimal
 import numbers
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from typing import Any, Protocol
 
 import numpy as np
@@ -21,6 +21,12 @@ class Columns(Protocol):
     in_memory: bool
 
     def chunks(self, names: Sequence[str]) -> Iterator[pd.DataFrame]: ...
+
+    def is_typed_text(self, name: str) -> bool: ...
+
+    def notes(self, used: Sequence[str], visible: Collection[str]) -> list[str]: ...
+
+    def unmatched_codes(self, visible: Collection[str]) -> list[str]: ...
 
     def digest(self) -> bytes: ...
 

@@ -12,6 +12,11 @@ def trimmed(text: str) -> str:
     return " ".join(text.split())
 
 
+def folded(text: str) -> str:
+    """With full-width letters, ligatures and the like in their plain form."""
+    return trimmed(unicodedata.normalize("NFKC", text))
+
+
 def column_key(name: str) -> str:
     """The form under which headers match: case, spacing and Unicode form make no difference."""
     return trimmed(unicodedata.normalize("NFKC", unicodedata.normalize("NFKC", name).casefold()))
@@ -26,3 +31,11 @@ def quoted(value: object, limit: int = 40) -> str:
 def listed(values: list[str], limit: int = 8) -> str:
     shown = ", ".join(quoted(value) for value in values[:limit])
     return shown + (f" and {len(values) - limit} more" if len(values) > limit else "")
+
+
+def sites_named(names: list[str]) -> str:
+    return f"site{'s' * (len(names) > 1)} {listed(names, 4)}"
+
+
+def twins_warning(sites: list[str]) -> str:
+    return f"{sites_named(sites)} hold the same rows, so each row counts more than once"

@@ -10,9 +10,9 @@ from fedlsq.solvers.exchange import Report, Steps, Survey
 M = TypeVar("M", bound=BaseModel)
 
 
-def survey(question: Report, model: type[M]) -> Steps[dict[str, M]]:
+def survey(question: Report, model: type[M], needs: tuple[str, ...] = ()) -> Steps[dict[str, M]]:
     """Every site's report, checked against `model`."""
-    reports: dict[str, Report] = yield Survey(question)
+    reports: dict[str, Report] = yield Survey(question, needs)
     checked = {}
     for site, report in reports.items():
         try:

@@ -2,24 +2,27 @@
 
 import difflib
 from collections import Counter
+from collections.abc import Callable
 
-import numpy as np
 import pandas as pd
 
-from fedlsq.shards.columns import Columns
+from fedlsq.shards.columns import Columns, level_text
 from fedlsq.shards.disclosure.limits import NO_LIMITS, Limits
-from fedlsq.shards.formulas.design import MAX_WIDTH, Design, merge_levels, read_design
-from fedlsq.shards.formulas.design_rows import DesignRows, complete_cases
+from fedlsq.shards.formulas.census import Census
+from fedlsq.shards.formulas.design import Design, read_design
+from fedlsq.shards.formulas.design_rows import DesignRows
 from fedlsq.shards.formulas.expressions import is_boolean
-from fedlsq.shards.formulas.reports import identifier_error, looks_like_identifier
-from fedlsq.shards.names import column_key, quoted
+from fedlsq.shards.formulas.levels import has_unicode_twins, is_respelling
+from fedlsq.shards.formulas.reports import identifier_error, looks_like_identifier, unmatched_note
+from fedlsq.shards.names import column_key
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Report
-from fedlsq.solvers.sums.rows import BLOCK_NUMBERS, Rows
+from fedlsq.solvers.sums.rows import Rows
 
 _NOT_A_MATRIX = "this site holds a table, so the server needs a --formula"
 # Fewer distinct values than this are left for the server to judge, which sees all sites.
 _MANY_LEVELS = 1000
+_FEW_LEVELS = 20
 
 
 def _kind(values: object) -> str:
@@ -28,10 +31,20 @@ def _kind(values: object) -> str:
     return "boolean" if is_boolean(values) else "text"
 
 
+def _filled(**fields: object) -> Report:
+    return {name: value for name, value in fields.items() if value}
+
+
 class TableSite:
-    def __init__(self, table: Columns, name: str, limits: Limits = NO_LIMITS) -> None:
-        self._table, self._name, self._limits = table, name, limits
-        self._names = {column_key(name): name for name in limits.visible(table)}
+    """`log` reaches the site's operator. There is none in a local run, where one person holds every table."""
+
+    def __init__(
+        self, table: Columns, name: str, limits: Limits = NO_LIMITS, log: Callable[[str], None] | None = None
+    ) -> None:
+        self._table, self._name, self._limits, self._log = table, name, limits, log
+        self._names: dict[str, str] = {}
+        for column in limits.visible(table):
+            self._names.setdefault(column_key(column), column)
         self._built: tuple[str, Rows] | None = None
 
     def digest(self) -> bytes:
@@ -42,7 +55,7 @@ class TableSite:
             case {"ask": "names"}:
                 return {"names": list(self._names.values())}
             case {"ask": "kinds", "columns": list(names)} if all(isinstance(name, str) for name in names):
-                return self._kinds(names)
+                return self._kinds(names) | _filled(joined=self._present(question.get("joined")))
             case {"ask": "levels", "design": design}:
                 return self._levels(self._checked(design))
             case {"formula": _}:
@@ -76,32 +89,61 @@ class TableSite:
         if absent:
             return {"kinds": {}, "absent": absent}
         kinds = dict.fromkeys(names, "empty")
+        typed, twins = [], []
         for chunk in self._table.chunks(names):
             for name in names:
                 if kinds[name] == "empty" and chunk[name].notna().any():
                     kinds[name] = _kind(chunk[name].array)
+                    levels = chunk[name].cat.categories.tolist() if kinds[name] == "text" else []
+                    if self._table.is_typed_text(name) and any(
+                        level_text(level) != level for level in levels
+                    ):
+                        typed.append(name)
+                    if has_unicode_twins(levels):
+                        twins.append(name)
             if "empty" not in kinds.values():
                 break
-        return {"kinds": kinds, "absent": {}}
+        return {"kinds": kinds, "absent": {}} | _filled(typed=typed, folded=twins)
+
+    def _present(self, names: object) -> list[str]:
+        asked = names if isinstance(names, list) else []
+        return [name for name in asked if isinstance(name, str) and column_key(name) in self._names]
 
     def _levels(self, design: Design) -> Report:
         """The levels among the complete rows. Their counts stay here."""
-        categories = {f.parsed.text: f.parsed for f in design.factors if f.parsed and f.levels is not None}
-        counts: dict[str, Counter[str]] = {text: Counter() for text in categories}
-        levels: dict[str, list[str]] = {text: [] for text in categories}
-        used = dropped = 0
-        for cases in complete_cases(self._table, design.columns, design.weights, BLOCK_NUMBERS):
-            used, dropped = used + cases.size, dropped + len(cases.kept) - cases.size
-            for text, expression in categories.items() if cases.size else ():
-                codes, found = cases.levels(expression)
-                for level, count in zip(found, np.bincount(codes).tolist(), strict=True):
-                    counts[text][level] += count
-                if len(counts[text]) > MAX_WIDTH:
-                    raise InputError(f"{quoted(expression.name)} has too many levels to be a category")
-                levels[text] = merge_levels([levels[text], list(dict.fromkeys(found))])
-        self._limits.check_rows(used)
-        for text, expression in categories.items():
-            self._limits.check_levels(expression.name, counts[text].values())
-            if len(levels[text]) > _MANY_LEVELS and looks_like_identifier(len(levels[text]), used):
+        census, visible = Census(self._table, design), self._names.values()
+        self._limits.check_rows(census.used)
+        for text, expression in census.categories.items():
+            self._limits.check_levels(expression.name, census.counts[text].values())
+            if (count := len(census.levels[text])) > _MANY_LEVELS and looks_like_identifier(
+                count, census.used
+            ):
                 raise identifier_error(expression.name)
-        return {"rows": used, "dropped": dropped, "levels": levels}
+        compared = {
+            name: self._shown_levels(name, census.compared[name], wanted)
+            for name, wanted in design.compared_levels().items()
+        }
+        notes, codes = self._table.notes(design.columns, visible), self._table.unmatched_codes(visible)
+        if self._log is not None:
+            for note in [*notes, *map(unmatched_note, codes)]:
+                self._log(f"warning: {note}")
+        return {"rows": census.used, "dropped": census.dropped, "levels": census.levels} | _filled(
+            places=dict(census.places),
+            compared=compared,
+            constant=census.constant_expressions(),
+            dropped_by=dict(census.dropped_by),
+            never_together=census.never_together() if census.dropped and not census.used else [],
+            notes=notes,
+            unmatched_codes=codes,
+            mark=census.mark if self._log is None else None,
+        )
+
+    def _shown_levels(self, name: str, counts: Counter[str], wanted: list[str]) -> list[str]:
+        """Enough to tell a misspelt level from an absent one, and none that has too few rows."""
+        self._limits.check_levels(name, [counts[level] for level in wanted])
+        levels = sorted(level for level, count in counts.items() if count >= self._limits.min_level_rows)
+        if len(counts) <= _FEW_LEVELS:
+            return levels
+        if all(level in counts for level in wanted):
+            return wanted
+        return [level for level in levels if any(is_respelling(level, other) for other in wanted)]

@@ -1,6 +1,8 @@
 """The errors that fedlsq raises on purpose. Each message is one line that names the cause."""
 
 import importlib
+import warnings
+from collections.abc import Iterable
 from types import ModuleType
 
 
@@ -22,6 +24,15 @@ class PrivateInputError(InputError):
     def __init__(self, message: str, public: str = "its data has a fault, named in its own log") -> None:
         super().__init__(message)
         self.public = public
+
+
+class FedlsqWarning(UserWarning):
+    """One of a result's `warnings`, as Python's own machinery reports it."""
+
+
+def warn(messages: Iterable[str], stacklevel: int) -> None:
+    for message in messages:
+        warnings.warn(message, FedlsqWarning, stacklevel=stacklevel + 1)
 
 
 def import_extra(module: str, extra: str, purpose: str) -> ModuleType:

@@ -23,6 +23,8 @@ class Ability(StrEnum):
     """What sites have learnt since the first release. Each value completes "it cannot", and never changes."""
 
     SCALE_B = "rescale a very large or very small b"
+    TYPED_TEXT = "keep levels such as 250 and 250.0 apart"
+    FOLD_UNICODE = "read two Unicode forms of a level as one"
 
 
 class Slot(NamedTuple):

@@ -27,6 +27,8 @@ class Problem:
     # The sites divide b by 2 to this power, so that its squares neither overflow nor vanish.
     b_exponent: int = 0
     rows: int | None = None
+    # What the design needs of the sites.
+    needs: tuple[str, ...] = ()
 
     def slot(self, *shape: int) -> Slot:
         return Slot(shape, "complex128" if self.is_complex else "float64")
@@ -50,7 +52,7 @@ class Problem:
     def request(self, operation: str, slots: dict[str, Slot], **arrays: Array | None) -> Request:
         given = {name: array for name, array in arrays.items() if array is not None}
         if not self.b_exponent:
-            return Request(operation, slots, given, design=self.design)
+            return Request(operation, slots, given, design=self.design, needs=self.needs)
         return Request(
             operation, slots, given, {B_EXPONENT: self.b_exponent}, self.design, (Ability.SCALE_B,)
         )

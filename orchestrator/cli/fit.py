@@ -1,5 +1,6 @@
 """`fedlsq fit`. It imports pandas only when it runs."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
@@ -43,9 +44,11 @@ def fit(
         raise InputError("--split-by and --agents divide one table; with several, each is a site")
     keep_inputs(output.out, tables)
     options = reading.options()
-    sites = (
-        file_sites(tables, options) if split is None else split_sites(tables[0], options, split, job.columns)
-    )
+    if split is None:
+        sites = file_sites(tables, options)
+    else:
+        sites, unplaced = split_sites(tables[0], options, split, job.columns)
+        job = replace(job, unplaced={str(split): unplaced} if unplaced else {})
     with output.listeners() as listeners:
         model = run_local(job, sites, local.settings(listeners))
     output.deliver(model)

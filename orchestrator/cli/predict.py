@@ -2,8 +2,7 @@
 
 import math
 import sys
-from collections.abc import Iterable, Iterator
-from dataclasses import replace
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated
 
@@ -14,7 +13,6 @@ from fedlsq.orchestrator.cli.options.output import keep_inputs
 from fedlsq.orchestrator.cli.options.tables import TableFlags
 from fedlsq.orchestrator.cli.terminal.output import log
 from fedlsq.shards.atomic import write_atomically
-from fedlsq.shards.names import column_key
 from fedlsq.solvers.exchange import Array
 
 
@@ -32,6 +30,8 @@ def predict(
 ) -> None:
     """Print a saved model's prediction for each row of a table, as CSV."""
     from fedlsq.orchestrator.results.model import Model
+    from fedlsq.shards.formulas.prediction import fitted_categories, missing_predictions
+    from fedlsq.shards.formulas.reports import unmatched_note
     from fedlsq.shards.tables.files import open_table
 
     keep_inputs(out, [model_file, table_file])
@@ -40,23 +40,26 @@ def predict(
         log(f"warning: this model's fit did not converge: {model.message}")
     if model.aliased:
         log(f"warning: the model ignores its aliased terms: {name_some(model.aliased)}")
-    # A few new rows can look numeric where the whole column did not.
     table = open_table(table_file, options)
-    usable = set(map(column_key, model.design.predictors)) & set(map(column_key, table.names))
-    if text := [name for name in model.design.text_columns if column_key(name) in usable]:
-        table = open_table(table_file, replace(options, text=(*options.text, *text)))
-    parts = list(model._predictions(table, site))
-    if missing := sum(int((part != part).sum()) for part in parts):
-        log(f"warning: no prediction for {missing:,} row{'s' * (missing > 1)} with a missing value")
+    if (as_fitted := options.with_categories(fitted_categories(model.design, table.names))) != options:
+        table = open_table(table_file, as_fitted)
+    fitted = model._predictions(table, site)
+    notes = [
+        *table.notes(model.design.predictors, ()),
+        *map(unmatched_note, table.unmatched_codes(table.names)),
+    ]
+    for warning in [*notes, *missing_predictions(fitted)]:
+        log(f"warning: {warning}")
     if out is None:
-        sys.stdout.writelines(_csv(parts))
+        sys.stdout.writelines(_csv(fitted))
     else:
-        write_atomically(out, lambda stream: stream.writelines(map(str.encode, _csv(parts))))
+        write_atomically(out, lambda stream: stream.writelines(map(str.encode, _csv(fitted))))
 
 
-def _csv(parts: Iterable[Array]) -> Iterator[str]:
+def _csv(fitted: Array) -> Iterator[str]:
     """Numbers under a fixed header: no text of the user's, so none that a spreadsheet could run."""
     yield "prediction\n"
-    for part in parts:
+    for start in range(0, len(fitted), 10_000):
+        part = fitted[start : start + 10_000]
         # NA rather than an empty line, which most readers would skip.
         yield "".join("NA\n" if math.isnan(value) else f"{value!r}\n" for value in part.tolist())

@@ -3,6 +3,7 @@
 import os
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
@@ -16,13 +17,18 @@ from fedlsq.shards.table_site import TableSite
 from fedlsq.shards.tables.files import open_table
 from fedlsq.shards.tables.frame import FrameTable
 from fedlsq.shards.tables.parts import TablePart, consecutive_parts, parts_by_value
+from fedlsq.shards.tables.table import Table
 from fedlsq.shards.text.options import TableOptions
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Array
 
 _COMPRESSED = (".gz", ".bz2", ".xz")
+
+
 # Forked agents inherit the table that was read to split it, and others read it again.
-_whole_table = lru_cache(maxsize=1)(open_table)
+@lru_cache(maxsize=1)
+def _whole_table(path: Path, options: TableOptions) -> Table:
+    return open_table(path, options).for_fitting()
 
 
 def file_sites(paths: Sequence[Path], options: TableOptions) -> Sites:
@@ -41,8 +47,8 @@ def file_sites(paths: Sequence[Path], options: TableOptions) -> Sites:
 
 def split_sites(
     path: Path, options: TableOptions, by: str | int, used: Callable[[list[str]], list[str]]
-) -> Sites:
-    """One file's rows, shared out by the values of a column or among a number of agents.
+) -> tuple[Sites, int]:
+    """One file's rows, shared out by a column's values or among some agents; and how many have no site.
 
     `used` picks the columns that the job will read, which are read once here and not by every agent.
     """
@@ -51,10 +57,11 @@ def split_sites(
     present = set(map(column_key, table.names))
     next(table.chunks([name for name in used(table.names) if column_key(name) in present]))
     parts = parts_by_value(table, by) if isinstance(by, str) else consecutive_parts(table, by)
-    return {name: partial(_part_site, path, options, positions, name) for name, positions in parts.items()}
+    sites = {name: partial(_part_site, path, options, positions, name) for name, positions in parts.items()}
+    return sites, sum(map(len, table.chunks([]))) - sum(map(len, parts.values()))
 
 
-def given_tables(tables: Any) -> Sites:
+def given_tables(tables: Any, options: TableOptions) -> Sites:
     """The `tables` of fedlsq.fit."""
     if isinstance(tables, pd.DataFrame | str) or not isinstance(tables, Iterable):
         raise InputError(
@@ -63,28 +70,32 @@ def given_tables(tables: Any) -> Sites:
     if not isinstance(tables, Mapping):
         tables = list(tables)
         if tables and all(isinstance(table, str | os.PathLike) for table in tables):
-            return file_sites([Path(table) for table in tables], TableOptions())
+            return file_sites([Path(table) for table in tables], options)
         tables = {f"agent-{at}": table for at, table in enumerate(tables)}
+    for_files = replace(options, missing=(), not_missing=(), text=(), decimal=None)
+    if for_files != TableOptions() and all(isinstance(table, pd.DataFrame) for table in tables.values()):
+        name = next(name for name, value in vars(for_files).items() if value)
+        raise InputError(f"{name} is for files, but every table is a DataFrame")
     sites = {}
     for key, table in tables.items():
         if (name := str(key)) in sites:
             raise InputError(f"two sites are named {name}")
         if isinstance(table, str | os.PathLike):
-            sites[name] = partial(_file_site, Path(table), TableOptions(), name)
+            sites[name] = partial(_file_site, Path(table), options, name)
         elif isinstance(table, pd.DataFrame):
-            sites[name] = partial(_frame_site, table, name)
+            sites[name] = partial(_frame_site, table, options, name)
         else:
             raise InputError(f"{name} must be a pandas DataFrame or a path, not {type(table).__name__}")
     return sites
 
 
 def _file_site(path: Path, options: TableOptions, name: str) -> TableSite:
-    return TableSite(open_table(path, options), name)
+    return TableSite(open_table(path, options).for_fitting(), name)
 
 
 def _part_site(path: Path, options: TableOptions, positions: Array, name: str) -> TableSite:
     return TableSite(TablePart(_whole_table(path, options), positions), name)
 
 
-def _frame_site(frame: pd.DataFrame, name: str) -> TableSite:
-    return TableSite(FrameTable(frame, name), name)
+def _frame_site(frame: pd.DataFrame, options: TableOptions, name: str) -> TableSite:
+    return TableSite(FrameTable(frame, name, options).for_fitting(), name)

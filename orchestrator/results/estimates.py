@@ -1,7 +1,7 @@
 """A regression's coefficients and the statistics that follow from them, named as statsmodels names them."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TypeAlias
 
@@ -43,6 +43,10 @@ class Estimates(Result):
     tests: list[WaldTest]
     design: Design
     covariance_factor: Array | None
+    # How many rows lack each column. A row may count for several.
+    dropped_by_column: dict[str, int] = field(default_factory=dict)
+    # Set where robust errors refer to t: the residual's degrees of freedom, or one less than the clusters.
+    df_robust: float | None = None
 
     @property
     def params(self) -> Series:
@@ -60,8 +64,12 @@ class Estimates(Result):
 
     @property
     def use_t(self) -> bool:
-        """Whether tests refer to t and F. With robust errors they refer to the normal and to chi-square."""
-        return self.cov_type == "nonrobust"
+        """Whether tests refer to t and F. With robust errors the default is the normal and chi-square."""
+        return self.cov_type == "nonrobust" or self.df_robust is not None
+
+    @property
+    def _df_tests(self) -> float:
+        return self.df_resid if self.df_robust is None else self.df_robust
 
     @property
     def tvalues(self) -> Series:
@@ -71,7 +79,7 @@ class Estimates(Result):
     def pvalues(self) -> Series:
         low = -np.abs(self.tvalues.to_numpy())
         return self._by_term(
-            2 * (scipy.special.stdtr(self.df_resid, low) if self.use_t else scipy.special.ndtr(low))
+            2 * (scipy.special.stdtr(self._df_tests, low) if self.use_t else scipy.special.ndtr(low))
         )
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -79,7 +87,7 @@ class Estimates(Result):
         if not 0 < alpha < 1:
             raise InputError(f"alpha must be between 0 and 1, not {alpha!r}")
         low = (
-            scipy.special.stdtrit(self.df_resid, alpha / 2) if self.use_t else scipy.special.ndtri(alpha / 2)
+            scipy.special.stdtrit(self._df_tests, alpha / 2) if self.use_t else scipy.special.ndtri(alpha / 2)
         )
         return pd.DataFrame({0: self.params + low * self.bse, 1: self.params - low * self.bse})
 
@@ -150,7 +158,7 @@ class Estimates(Result):
             if self.covariance_factor is not None:
                 cause = "its covariance is singular, as it is with too few clusters"
             raise InputError(f"cannot test {hypothesis!r}: {cause}")
-        return wald_test(hypothesis, statistic, len(contrasts), self.df_resid if self.use_t else None)
+        return wald_test(hypothesis, statistic, len(contrasts), self._df_tests if self.use_t else None)
 
     @cached_property
     def _coefficients(self) -> Array:

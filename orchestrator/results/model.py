@@ -3,7 +3,6 @@
 import json
 import math
 import os
-from collections.abc import Iterator
 from dataclasses import MISSING, asdict, fields
 from itertools import compress
 from pathlib import Path
@@ -14,16 +13,17 @@ import pandas as pd
 from pydantic import TypeAdapter
 
 from fedlsq.orchestrator.results.estimates import Estimates, Series
-from fedlsq.orchestrator.results.result import FORMAT_VERSION, Result, jsonable
+from fedlsq.orchestrator.results.result import Result, jsonable
 from fedlsq.orchestrator.results.summary import summary_text
 from fedlsq.shards.atomic import write_atomically
 from fedlsq.shards.columns import Columns
 from fedlsq.shards.formulas.design import read_design
-from fedlsq.shards.formulas.design_rows import predictions
-from fedlsq.shards.names import column_key, quoted
+from fedlsq.shards.formulas.prediction import fitted_categories, missing_predictions, predictions
+from fedlsq.shards.names import quoted
 from fedlsq.shards.opening import reading
 from fedlsq.shards.tables.frame import FrameTable
-from fedlsq.solvers.errors import InputError
+from fedlsq.shards.text.options import TableOptions
+from fedlsq.solvers.errors import InputError, warn
 from fedlsq.solvers.exchange import Array
 from fedlsq.solvers.models.linear import square_root
 
@@ -32,24 +32,34 @@ class Model(Estimates):
     """The result of `fit`: its estimates and tests, and `summary`, `predict`, `save` and `load`."""
 
     def predict(self, frame: pd.DataFrame, site: str | None = None) -> Series:
-        """The fitted value of each row; NaN where a predictor is missing. Site effects need the `site`."""
-        if isinstance(frame, pd.DataFrame):
-            # A few new rows can look numeric where the whole column did not.
-            text = set(map(column_key, self.design.text_columns))
-            frame = frame.astype({name: "category" for name in frame if column_key(str(name)) in text})
-        parts = self._predictions(FrameTable(frame, "the frame"), site)
-        return pd.Series(np.concatenate([np.empty(0), *parts]), frame.index)
+        """The fitted value of each row; NaN, with a warning, where a predictor is missing.
 
-    def _predictions(self, table: Columns, site: str | None) -> Iterator[Array]:
+        A model with site effects needs the `site`.
+        """
+        options = TableOptions().with_categories(
+            fitted_categories(self.design, FrameTable(frame, "the frame").names)
+        )
+        fitted = self._predictions(FrameTable(frame, "the frame", options), site)
+        warn(missing_predictions(fitted), stacklevel=2)
+        return pd.Series(fitted, frame.index)
+
+    def _predictions(self, table: Columns, site: str | None) -> Array:
         has_effects = any(map(self.design.is_site_effect, self.design.terms))
         if has_effects and site is None:
             raise InputError(
                 "the model has an effect for each site: say which site the rows are from (--site)"
             )
-        return predictions(table, self.design, self._coefficients, str(site) if has_effects else None)
+        parts = predictions(table, self.design, self._coefficients, str(site) if has_effects else None)
+        return np.concatenate([np.empty(0), *parts])
 
     def summary(self) -> str:
         return summary_text(self)
+
+    @property
+    def _format_version(self) -> int:
+        """The oldest that can hold it, so that more releases can open it."""
+        has_labels = any(factor.label for factor in self.design.factors)
+        return 2 if has_labels or self.design.needs or self.df_robust is not None else 1
 
     def to_dict(self) -> dict[str, Any]:
         """The object that --json prints, and that `save` writes."""
@@ -57,7 +67,8 @@ class Model(Estimates):
         values = {name: getattr(self, name) for name in _OWN_FIELDS} | {
             "site_rows": {site: asdict(rows) for site, rows in self.site_rows.items()},
             "tests": [{name: jsonable(value) for name, value in asdict(test).items()} for test in self.tests],
-            "design": self.design.model_dump(mode="json"),
+            "design": self.design.saved(),
+            "format_version": self._format_version,
             "aliased": self.aliased,
             "std_errors": self.bse.to_numpy(),
             "t_values": self.tvalues.to_numpy(),
@@ -84,13 +95,8 @@ class Model(Estimates):
         """A model from `save` or `fit --out`. Its formula is checked as an agent would check it."""
         with reading(Path(path), "model file"):
             saved = json.loads(Path(path).read_bytes())
-        if (
-            isinstance(saved, dict)
-            and (version := saved.get("format_version", FORMAT_VERSION)) != FORMAT_VERSION
-        ):
-            raise InputError(
-                f"{path} has format_version {quoted(version)}; this fedlsq reads {FORMAT_VERSION}"
-            )
+        if isinstance(saved, dict) and (version := saved.get("format_version", 1)) not in (1, 2):
+            raise InputError(f"{path} has format_version {quoted(version)}; this fedlsq reads 1 and 2")
         if not isinstance(saved, dict) or not {"format_version", "design"} <= saved.keys():
             raise InputError(f"{path} is not a model: make one with fedlsq fit --out")
         try:

@@ -9,6 +9,7 @@ import numpy as np
 
 from fedlsq.messages.text import format_bytes, name_some, printable
 from fedlsq.services.job import Tally
+from fedlsq.shards.names import twins_warning
 from fedlsq.solvers.exchange import Array
 from fedlsq.solvers.methods.solution import Solution
 from fedlsq.solvers.stopping import Stop
@@ -79,6 +80,8 @@ def result_fields(solution: Solution, tally: Tally, warnings: Sequence[str] = ()
         losses.append(f"the rows of {name_some(tally.dropped)} are not in this result: lost during the run")
         if rank is not None and rank < len(solution.x):
             losses.append("the remaining agents do not determine x: other solutions fit their rows as well")
+    twins = [[site for site in sites if tally.rows.get(site)] for sites in tally.twins]
+    losses += [twins_warning(sites) for sites in twins if len(sites) > 1]
     return {
         "converged": solution.stop is Stop.CONVERGED,
         "stop_reason": solution.stop.value,

@@ -56,9 +56,12 @@ def _statistics(model: Estimates) -> list[str]:
         "AIC, BIC": f"{_number(model.aic, 8)}, {_number(model.bic, 8)}",
         "rows used": name_some([f"{site} {rows.used:,}" for site, rows in model.site_rows.items()], 6),
         "rows dropped": name_some(dropped, 20) or "none",
+        "  for lack of": name_some(
+            [f"{name} {count:,}" for name, count in model.dropped_by_column.items()], 20
+        ),
         "solver": f"{model.method} {model.message}",
     }
-    lines = [f"{label:<19} {text}" for label, text in facts.items()]
+    lines = [f"{label:<19} {text}" for label, text in facts.items() if text]
     return lines + [f"{'test':<19} {_test(test)}" for test in model.tests]
 
 

@@ -1,5 +1,6 @@
 """Who belongs to the federation, and who of them can be heard. No sockets, and the time is passed in."""
 
+from collections import defaultdict
 from collections.abc import Collection
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -77,6 +78,13 @@ class Membership:
     def fingerprints(self) -> dict[str, str]:
         sites = {site: mark for member in self.members.values() for site, mark in member.sites.items()}
         return {site: sites[site] for site in sorted(sites, key=site_order)}
+
+    def twins(self) -> list[list[str]]:
+        """Groups of sites with the same rows. For expected sites a fingerprint is only a password."""
+        groups = defaultdict(list)
+        for site, mark in self.fingerprints().items() if self.policy.expected is None else ():
+            groups[mark].append(site)
+        return [sites for sites in groups.values() if len(sites) > 1]
 
     def absent(self) -> dict[str, str]:
         """Each missing site, and why."""

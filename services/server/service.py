@@ -23,7 +23,7 @@ from fedlsq.services.server.history import History
 from fedlsq.services.server.monitors import Monitors
 from fedlsq.shards.atomic import check_writable, remove_drafts
 from fedlsq.solvers.errors import FedlsqError, InputError
-from fedlsq.solvers.exchange import Request
+from fedlsq.solvers.exchange import Request, Survey
 
 # Past this size, absorbing a sum may take long enough to keep the agents waiting for their pings.
 _THREAD_BYTES = 4 * 2**20
@@ -109,6 +109,8 @@ class Server(Generic[R]):
         while runner.result is None:
             query = runner.query
             release = await self._parent_end.exchange(query)
+            if isinstance(query, Survey):
+                runner.tally.twins = self._parent_end.logic.membership.twins()
             if isinstance(query, Request) and query.reply_bytes > _THREAD_BYTES:
                 await in_thread(partial(runner.absorb, release))
             else:

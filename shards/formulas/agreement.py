@@ -1,15 +1,25 @@
 """From what the sites report about their tables to one design, or to an error that names the site."""
 
 import difflib
-from collections import Counter
-from collections.abc import Mapping
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
-from fedlsq.shards.formulas.design import MAX_WIDTH, Design, Factor, merge_levels
-from fedlsq.shards.formulas.expressions import backquoted
+from fedlsq.shards.columns import level_text
+from fedlsq.shards.formulas.design import MAX_WIDTH, Design, Factor
+from fedlsq.shards.formulas.expressions import Expression, backquoted
+from fedlsq.shards.formulas.findings import comparison_warnings, gaps, reading_warnings
 from fedlsq.shards.formulas.formula import Formula, coded_terms
+from fedlsq.shards.formulas.levels import (
+    coding_warnings,
+    common_order,
+    declared_order,
+    has_unicode_twins,
+    merge_levels,
+)
 from fedlsq.shards.formulas.reports import Kinds, Levels, Names, identifier_error, looks_like_identifier
-from fedlsq.shards.names import column_key, listed, quoted
+from fedlsq.shards.formulas.rewriting import with_levels
+from fedlsq.shards.names import column_key, listed, quoted, sites_named
 from fedlsq.shards.survey import survey
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Steps, site_order
@@ -21,6 +31,7 @@ _SMALL = 20
 class Agreement(NamedTuple):
     design: Design
     reports: dict[str, Levels]
+    warnings: list[str]
 
 
 def agree(formula: Formula, weights: str | None, site_effects: bool) -> Steps[Agreement]:
@@ -28,10 +39,42 @@ def agree(formula: Formula, weights: str | None, site_effects: bool) -> Steps[Ag
     about = {"formula": formula.text}
     if formula.has_dot:
         formula = _with_dot_expanded(formula, weights, (yield from survey(about | {"ask": "names"}, Names)))
-    kinds = yield from survey({**about, "ask": "kinds", "columns": formula.columns(weights)}, Kinds)
+    question = {**about, "ask": "kinds", "columns": formula.columns(weights)}
+    kinds = yield from survey(
+        question | ({"joined": formula.joined_names} if formula.joined_names else {}), Kinds
+    )
+    _refuse_joined(name for report in kinds.values() for name in report.joined)
     draft = _draft_design(formula, weights, kinds)
-    levels = yield from survey(about | {"ask": "levels", "design": draft.model_dump_json()}, Levels)
-    return Agreement(_final_design(formula, draft, levels, site_effects), levels)
+    ask = about | {"ask": "levels"}
+    reports = yield from survey(ask | {"design": draft.sent()}, Levels, draft.needs)
+    if twins := _unicode_twins(draft, reports):
+        draft = Design.model_validate(
+            draft.model_dump() | {"folded_columns": (*draft.folded_columns, *twins)}
+        )
+        reports = yield from survey(ask | {"design": draft.sent()}, Levels, draft.needs)
+    design, warnings = _final_design(formula, draft, reports, site_effects)
+    warnings += comparison_warnings(draft, Expression(draft.response, formula.response.name), reports)
+    return Agreement(design, reports, [*formula.warnings(), *warnings, *reading_warnings(reports)])
+
+
+def _refuse_joined(names: Iterable[str]) -> None:
+    for name in names:
+        raise InputError(
+            f"{quoted(name)} is a column, but in a formula its marks are operators: "
+            f"write {backquoted(name)}, or put each part in backquotes if they are meant"
+        )
+
+
+def _unicode_twins(draft: Design, reports: Mapping[str, Levels]) -> list[str]:
+    """Columns in which the sites, or the formula, write one level in different Unicode forms."""
+    levels = defaultdict(list, draft.compared_levels())
+    for report in reports.values():
+        for column, found in report.compared.items():
+            levels[column] += found
+        for expression in draft.expressions:
+            if expression.column is not None:
+                levels[expression.column] += report.levels.get(expression.text, [])
+    return [column for column, found in levels.items() if has_unicode_twins(found)]
 
 
 def _with_dot_expanded(formula: Formula, weights: str | None, reports: Mapping[str, Names]) -> Formula:
@@ -40,6 +83,7 @@ def _with_dot_expanded(formula: Formula, weights: str | None, reports: Mapping[s
     for site in sorted(reports, key=site_order):
         for name in reports[site].names:
             names.setdefault(column_key(name), name)
+    _refuse_joined(name for name in formula.joined_names if column_key(name) in names)
     # A misspelt `. - name` would leave the column in the model.
     for name in formula.bare_names:
         if column_key(name) not in names:
@@ -68,14 +112,32 @@ def _draft_design(formula: Formula, weights: str | None, reports: Mapping[str, K
                 raise InputError(
                     f"{quoted(expression.text)} needs numbers, but column {quoted(name)} is text"
                 )
+
+    def truth(column: str, constant: str | float) -> str | None:
+        """A table reads TRUE and true as the level True. Where it has no other words, so are 1 and T."""
+        spelled = level_text(constant).lower()
+        if column in text and column not in words:
+            spelled = {"1": "true", "t": "true", "0": "false", "f": "false"}.get(spelled, spelled)
+        is_truth = column in text and spelled in ("true", "false")
+        return spelled.title() if is_truth and level_text(constant) != spelled.title() else None
+
+    response, *expressions = (with_levels(expression, truth) for expression in formula.expressions)
     factors = tuple(
         Factor(
-            expression=each.text, levels=() if each.is_wrapped_as_category or each.column in text else None
+            expression=each.text,
+            label=each.label,
+            levels=() if each.is_wrapped_as_category or each.column in text else None,
         )
-        for each in formula.factors
+        for each in expressions
     )
     return Design(
-        response=formula.response.text, weights=weights, text_columns=tuple(text), factors=factors, terms=()
+        response=response.text,
+        weights=weights,
+        text_columns=tuple(text),
+        factors=factors,
+        terms=(),
+        typed_columns=tuple(name for name in text if any(name in each.typed for each in reports.values())),
+        folded_columns=tuple(name for name in text if any(name in each.folded for each in reports.values())),
     )
 
 
@@ -89,10 +151,10 @@ def _check_present(name: str, reports: Mapping[str, Kinds], has_dot: bool) -> No
     nearest += difflib.get_close_matches(name, sorted(strays), 1) if has_dot else []
     if len(lacking) == len(reports):
         fix = f"did you mean {quoted(nearest[0])}?" if nearest else "put a name with spaces in `backquotes`"
-        raise InputError(f"there is no column {quoted(name)} at {_sites(lacking)}: {fix}")
+        raise InputError(f"there is no column {quoted(name)} at {sites_named(lacking)}: {fix}")
     fix = f"rename {quoted(nearest[0])} there if it is the same" if nearest else "add or rename it there"
     other = f"write . - {backquoted(name)}" if has_dot else "leave it out of the formula"
-    raise InputError(f"there is no column {quoted(name)} at {_sites(lacking)}: {fix}, or {other}")
+    raise InputError(f"there is no column {quoted(name)} at {sites_named(lacking)}: {fix}, or {other}")
 
 
 def _is_text(name: str, reports: Mapping[str, Kinds]) -> bool:
@@ -102,56 +164,66 @@ def _is_text(name: str, reports: Mapping[str, Kinds]) -> bool:
     )
     if text and numeric:
         raise InputError(
-            f"column {quoted(name)} is text at {_sites(text)} but numeric at {_sites(numeric)}: "
+            f"column {quoted(name)} is text at {sites_named(text)} but numeric at {sites_named(numeric)}: "
             f"code it alike everywhere, or read it as categories at every site with --text {quoted(name)}"
         )
     if not text and not numeric:
-        raise InputError(f"column {quoted(name)} has no values at {_sites(list(reports))}")
+        raise InputError(f"column {quoted(name)} has no values at {sites_named(list(reports))}")
     return bool(text)
-
-
-def _sites(names: list[str]) -> str:
-    return f"site{'s' * (len(names) > 1)} {listed(names, 4)}"
 
 
 def _final_design(
     formula: Formula, draft: Design, reports: Mapping[str, Levels], site_effects: bool
-) -> Design:
+) -> tuple[Design, list[str]]:
     sites = sorted((site for site in reports if reports[site].rows), key=site_order)
     rows = sum(report.rows for report in reports.values())
     if not rows:
-        raise InputError("no site has a row with a value in every column that the formula uses")
-    factors = [_with_levels(factor, [reports[site] for site in sites], rows) for factor in draft.factors]
+        raise InputError(
+            f"no site has a row with a value in every column that the formula uses{gaps(reports)}"
+        )
+    warnings: list[str] = []
+    factors = [
+        _with_levels(factor, draft, {site: reports[site] for site in sites}, warnings)
+        for factor in draft.factors
+    ]
     terms = list(formula.terms)
     if site_effects:
         terms.append((len(factors),))
         factors.append(Factor(expression=None, levels=tuple(merge_levels([sorted(sites)]))))
     coded = coded_terms(terms, [factor.levels is not None for factor in factors])
-    design = Design(
-        response=draft.response,
-        weights=draft.weights,
-        text_columns=draft.text_columns,
-        factors=tuple(factors),
-        terms=coded,
-    )
+    design = Design.model_validate(draft.model_dump() | {"factors": tuple(factors), "terms": coded})
     _check_width(design, rows)
     name, count = Counter(design.column_names()).most_common(1)[0]
     if count > 1:
         raise InputError(f"two terms would both be named {quoted(name)}: rename the column, or leave it out")
-    return design
+    return design, warnings
 
 
-def _with_levels(factor: Factor, reports: list[Levels], rows: int) -> Factor:
+def _with_levels(factor: Factor, draft: Design, reports: Mapping[str, Levels], warnings: list[str]) -> Factor:
     if factor.levels is None or factor.parsed is None:
         return factor
-    levels = merge_levels([report.levels.get(factor.parsed.text, []) for report in reports])
+    text, rows = factor.parsed.text, sum(report.rows for report in reports.values())
+    by_site = {site: report.levels.get(text, []) for site, report in reports.items()}
+    places = [report.places[text] for report in reports.values() if text in report.places]
+    lists = [*by_site.values(), declared_order(places) or []]
+    levels = common_order(lists) or common_order(lists[:-1])
+    if levels is None:
+        levels = merge_levels(lists)
+        warnings.append(
+            f"the sites order the levels of {quoted(factor.name)} differently, so they are sorted, with "
+            f"{quoted(levels[0])} first: choose the reference with C(column, Treatment('level'))"
+        )
     if len(levels) > _SMALL and looks_like_identifier(len(levels), rows):
         raise identifier_error(factor.name)
-    reference = factor.parsed.reference
-    if reference is not None and reference not in levels:
-        raise InputError(f"no site has the reference level of {factor.name}: the levels are {listed(levels)}")
-    position = 0 if reference is None else levels.index(reference)
-    return Factor(expression=factor.expression, levels=tuple(levels), reference=position)
+    warnings += coding_warnings(factor.name, by_site)
+    position, reference = 0, factor.parsed.reference
+    if reference is not None:
+        if (level := draft.level(factor.parsed.column, reference)) not in levels:
+            raise InputError(
+                f"no site has the reference level of {factor.name}: the levels are {listed(levels)}"
+            )
+        position = levels.index(level)
+    return Factor(expression=factor.expression, label=factor.label, levels=tuple(levels), reference=position)
 
 
 def _check_width(design: Design, rows: int) -> None:

@@ -1,19 +1,22 @@
 """The design that the sites agree on: how a table's columns become the columns of A."""
 
 import itertools
+import json
 import math
-from collections.abc import Sequence
 from functools import cached_property
-from graphlib import CycleError, TopologicalSorter
-from typing import Self
+from typing import Any, Self
 
 from pydantic import BaseModel, Field, ValidationError, model_validator
 
+from fedlsq.shards.columns import level_text
 from fedlsq.shards.formulas.expressions import Expression
+from fedlsq.shards.names import column_key, folded, trimmed
 from fedlsq.solvers.errors import InputError
+from fedlsq.solvers.exchange import Ability
 
 INTERCEPT = "Intercept"
 MAX_WIDTH = 100_000
+_SPELLINGS = {"typed_columns": Ability.TYPED_TEXT, "folded_columns": Ability.FOLD_UNICODE}
 
 
 class Factor(BaseModel, frozen=True, strict=True, extra="forbid"):
@@ -22,10 +25,12 @@ class Factor(BaseModel, frozen=True, strict=True, extra="forbid"):
     # None for a number.
     levels: tuple[str, ...] | None = None
     reference: int = Field(default=0, ge=0)
+    # Its name, where that is not its expression. Saved with a model, and never sent.
+    label: str | None = None
 
     @cached_property
     def parsed(self) -> Expression | None:
-        return None if self.expression is None else Expression(self.expression)
+        return None if self.expression is None else Expression(self.expression, self.label)
 
     @property
     def name(self) -> str:
@@ -53,6 +58,9 @@ class Design(BaseModel, frozen=True, strict=True, extra="forbid"):
     text_columns: tuple[str, ...] = ()
     factors: tuple[Factor, ...]
     terms: tuple[Term, ...]
+    # Columns in which 250.0 is another level than 250, and those in which Ｂ is the same as B.
+    typed_columns: tuple[str, ...] = ()
+    folded_columns: tuple[str, ...] = ()
 
     @model_validator(mode="after")
     def _check_references(self) -> Self:
@@ -65,6 +73,43 @@ class Design(BaseModel, frozen=True, strict=True, extra="forbid"):
         if any(not 0 <= at < len(self.factors) for term in self.terms for at, _ in term):
             raise ValueError("a term uses a factor that is not there")
         return self
+
+    def sent(self) -> str:
+        """With no field that the first release lacks, unless the design `needs` it."""
+        unused = {name: True for name in _SPELLINGS if not getattr(self, name)}
+        return self.model_dump_json(exclude={**unused, "factors": {"__all__": {"label"}}})
+
+    @property
+    def needs(self) -> tuple[str, ...]:
+        return tuple(ability for name, ability in _SPELLINGS.items() if getattr(self, name))
+
+    def saved(self) -> dict[str, Any]:
+        values: dict[str, Any] = json.loads(self.sent())
+        for saved, factor in zip(values["factors"], self.factors, strict=True):
+            saved |= {} if factor.label is None else {"label": factor.label}
+        return values
+
+    def level(self, column: str | None, value: object) -> str:
+        """The name of the level that a cell of this column, or a constant, stands for."""
+        if not self.needs:
+            return level_text(value)
+        key = column_key(column or "")
+        is_typed = isinstance(value, str) and key in map(column_key, self.typed_columns)
+        text = trimmed(str(value)) if is_typed else level_text(value)
+        return folded(text) if key in map(column_key, self.folded_columns) else text
+
+    @property
+    def expressions(self) -> list[Expression]:
+        return [self.parsed_response, *(factor.parsed for factor in self.factors if factor.parsed)]
+
+    def compared_levels(self) -> dict[str, list[str]]:
+        """For each column of text that is compared with a constant, the levels looked for."""
+        wanted: dict[str, dict[str, None]] = {}
+        for expression in self.expressions:
+            for column, literal in expression.comparisons:
+                if column in self.text_columns:
+                    wanted.setdefault(column, {})[self.level(column, literal)] = None
+        return {column: list(levels) for column, levels in wanted.items()}
 
     @cached_property
     def parsed_response(self) -> Expression:
@@ -122,22 +167,3 @@ def read_design(text: object) -> Design:
     if not design.columns or design.width > MAX_WIDTH:
         raise InputError(f"the design has more than {MAX_WIDTH:,} columns")
     return design
-
-
-def merge_levels(lists: Sequence[Sequence[str]]) -> list[str]:
-    """The union, sorted, unless the lists agree on an order of their own, as pandas categories can."""
-    union = sorted({level for levels in lists for level in levels})
-    try:
-        by_value = sorted(union, key=float)
-    except ValueError:
-        by_value = union
-    if all(list(levels) == sorted(levels) for levels in lists):
-        return by_value
-    order: TopologicalSorter[str] = TopologicalSorter(dict.fromkeys(by_value, ()))
-    for levels in lists:
-        for earlier, later in itertools.pairwise(levels):
-            order.add(later, earlier)
-    try:
-        return list(order.static_order())
-    except CycleError:
-        return by_value

@@ -30,6 +30,9 @@ class Cases(NamedTuple):
     kept: Array
     size: int
     columns: dict[str, Values]
+    design: Design
+    # For each column: which rows of the stretch it would drop.
+    lacking: dict[str, Array]
 
     def fault(self, is_bad: Array, cause: str, public: str | None = None) -> PrivateInputError:
         row = self.row_numbers[self.kept][int(np.argmax(is_bad))]
@@ -37,11 +40,10 @@ class Cases(NamedTuple):
         return PrivateInputError(f"{self.label}, row {row}: {cause}", public)
 
     def values(self, expression: Expression) -> Values:
-        values = expression.evaluate(self.columns)
+        values = expression.evaluate(self.columns, self.design.level)
         if expression.column is None and not (finite := np.isfinite(values)).all():
-            cause = (
-                f"{quoted(expression.text)} is infinite or undefined: change the formula or remove the row"
-            )
+            text = quoted(expression.label or expression.text)
+            cause = f"{text} is infinite or undefined: change the formula or remove the row"
             raise self.fault(~finite, cause)
         return values
 
@@ -53,28 +55,32 @@ class Cases(NamedTuple):
         values = self.values(expression)
         if isinstance(values, pd.Categorical):
             codes, present = pd.factorize(values.codes, sort=True)
-            return codes, [level_text(level) for level in values.categories[present]]
+            return codes, [
+                self.design.level(expression.column, level) for level in values.categories[present]
+            ]
         if not expression.is_wrapped_as_category:
             raise InputError(f"{quoted(expression.name)} holds numbers, but the model needs categories")
         codes, distinct = pd.factorize(values, sort=True)
         return codes, [level_text(value) for value in distinct.tolist()]
 
 
-def complete_cases(table: Columns, names: list[str], weights: str | None, step: int) -> Iterator[Cases]:
+def complete_cases(table: Columns, design: Design, step: int, to_predict: bool = False) -> Iterator[Cases]:
     """The table in stretches of at most `step` rows. A row with a weight of zero is left out too."""
+    names, weights = (design.predictors, None) if to_predict else (design.columns, design.weights)
     for chunk in table.chunks(names):
         whole = {name: _stored(chunk[name]) for name in names}
         for start in range(0, len(chunk), step):
             columns = {name: values[start : start + step] for name, values in whole.items()}
             row_numbers = chunk.index[start : start + step]
             kept = np.ones(len(row_numbers), bool)
-            for values in columns.values():
-                kept &= ~pd.isna(values)
+            lacking = {name: pd.isna(values) for name, values in columns.items()}
             if weights is not None:
-                kept &= columns[weights] != 0
+                lacking[weights] |= columns[weights] == 0
+            for rows in lacking.values():
+                kept &= ~rows
             if not kept.all():
                 columns = {name: values[kept] for name, values in columns.items()}
-            yield Cases(table.label, row_numbers, kept, int(kept.sum()), columns)
+            yield Cases(table.label, row_numbers, kept, int(kept.sum()), columns, design, lacking)
 
 
 def _stored(column: "pd.Series[float]") -> Values:
@@ -165,8 +171,7 @@ class DesignRows(WeightedRows):
         self._held = list(self._build()) if is_held else None
 
     def cases(self) -> Iterator[Cases]:
-        design = self.encoder.design
-        stretches = complete_cases(self._table, design.columns, design.weights, self.encoder.step)
+        stretches = complete_cases(self._table, self.encoder.design, self.encoder.step)
         return (cases for cases in stretches if cases.size)
 
     def weighted_blocks(self) -> Iterator[WeightedBlock]:
@@ -191,13 +196,3 @@ def _root_weights(cases: Cases, name: str) -> Array:
         raise cases.fault(is_negative, f"a weight in column {quoted(name)} is negative")
     root: Array = np.sqrt(weights)
     return root
-
-
-def predictions(table: Columns, design: Design, x: Array, site: str | None) -> Iterator[Array]:
-    """Ax for every row of the table, in order. It is NaN where a predictor is missing."""
-    encoder = Encoder(design, site)
-    for cases in complete_cases(table, design.predictors, None, encoder.step):
-        fitted = np.full(len(cases.kept), np.nan)
-        if cases.size:
-            fitted[cases.kept] = encoder.matrix(cases) @ x
-        yield fitted

@@ -8,18 +8,21 @@ import ast
 import re
 import warnings
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from fedlsq.shards.columns import level_text
 from fedlsq.shards.names import quoted
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Array
 
 # An array of numbers or of truth values, or a pandas Categorical of text.
 Values: TypeAlias = Any
+# From a column's name and a value to the name of that level.
+Spelling: TypeAlias = Callable[[str, object], str]
 
 MAX_LENGTH = 2000
 _MAX_NODES = 200
@@ -61,7 +64,8 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.GtE: np.greater_equal,
 }
 _LEARNING = ("center", "scale", "standardize", "poly", "bs", "cr", "cc", "cs", "ns")
-_STRING_OR_NAME = re.compile(r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*"|`((?:[^`]|``)+)`""")
+STRING = r"'(?:[^'\\]|\\.)*'" + r'|"(?:[^"\\]|\\.)*"'
+_STRING_OR_NAME = re.compile(rf"{STRING}|`((?:[^`]|``)+)`")
 
 
 def backquoted(name: str) -> str:
@@ -108,14 +112,20 @@ class Aliases:
 
 
 class Expression:
-    """A factor that has passed the grammar."""
+    """A factor that has passed the grammar. `label` names it, where it was typed otherwise than it is sent.
 
-    def __init__(self, text: str) -> None:
+    Operators bind as in Python. That can never change: agents and saved models of every release rely on it.
+    """
+
+    def __init__(self, text: str, label: str | None = None) -> None:
         self.text = text
         # Every column that it reads, and those among them that must be numbers.
         self.columns: list[str] = []
         self.numeric_columns: list[str] = []
-        self.reference: str | None = None
+        # Each `column == constant` and `column != constant`.
+        self.comparisons: list[tuple[str, str | float]] = []
+        self.reference: str | float | None = None
+        self.label = None if label == text else label
         if len(text) > MAX_LENGTH:
             raise self._refusal("it is too long")
         self._aliases = Aliases(text)
@@ -128,11 +138,11 @@ class Expression:
             self._check(self._root)
         if not self.columns:
             raise self._refusal("it uses no column")
-        self.name = text if self.is_wrapped_as_category or self.column is None else self.column
+        self.name = (label or text) if self.is_wrapped_as_category or self.column is None else self.column
 
-    def evaluate(self, columns: Mapping[str, Values]) -> Values:
+    def evaluate(self, columns: Mapping[str, Values], spelling: Spelling) -> Values:
         with np.errstate(all="ignore"):
-            return self._value(self._root, columns)
+            return _Evaluation(self.text, self._aliases, columns, spelling).value(self._root)
 
     def _parse(self) -> ast.expr:
         try:
@@ -153,8 +163,8 @@ class Expression:
                 coding
             ) in ("Treatment", "contr.treatment"):
                 given = args + [word.value for word in keywords if word.arg in ("reference", "base")]
-                if len(given) == len(args + keywords) == 1 and (level := _literal(given[0])) is not None:
-                    self.reference = level_text(level)
+                if len(given) == len(args + keywords) == 1 and (level := literal_of(given[0])) is not None:
+                    self.reference = level
                     return inner
         raise self._refusal('write C(column), or C(column, Treatment("level")) to set the reference level')
 
@@ -169,9 +179,9 @@ class Expression:
             case ast.Constant(value=int() | float() as number) if abs(number) < 1e308:
                 pass
             case ast.Compare(left=ast.Name() as name, ops=[ast.Eq() | ast.NotEq()], comparators=[other]) if (
-                _literal(other) is not None
-            ):
-                self._read(name)
+                literal := literal_of(other)
+            ) is not None:
+                self.comparisons.append((self._read(name), literal))
             case (
                 ast.BinOp(left=left, op=op, right=right)
                 | ast.Compare(left=left, ops=[op], comparators=[right])
@@ -185,40 +195,49 @@ class Expression:
             case _:
                 raise self._refusal(_objection(node))
 
-    def _value(self, node: Any, columns: Mapping[str, Values]) -> Values:
+    def _refusal(self, cause: str) -> InputError:
+        return InputError(f"{quoted(self.text, 80)} is not allowed in a formula: {cause}")
+
+
+@dataclass(frozen=True)
+class _Evaluation:
+    text: str
+    aliases: Aliases
+    columns: Mapping[str, Values]
+    spelling: Spelling
+
+    def value(self, node: Any) -> Values:
         if isinstance(node, ast.Name):
-            return columns[self._aliases.name(node.id)]
+            return self.columns[self.aliases.name(node.id)]
         if isinstance(node, ast.Constant):
-            return np.float64(_literal(node))
+            return np.float64(literal_of(node))
         if isinstance(node, ast.Compare):
-            return self._compare(node, columns)
+            return self._compare(node)
         if isinstance(node, ast.Call):
             if (function := _function(node)) == "I":
-                return self._number(node.args[0], columns)
-            return FUNCTIONS[function](self._number(node.args[0], columns))
+                return self._number(node.args[0])
+            return FUNCTIONS[function](self._number(node.args[0]))
         operands = [node.operand] if isinstance(node, ast.UnaryOp) else [node.left, node.right]
-        return _OPERATORS[type(node.op)](*(self._number(operand, columns) for operand in operands))
+        return _OPERATORS[type(node.op)](*(self._number(operand) for operand in operands))
 
-    def _compare(self, node: ast.Compare, columns: Mapping[str, Values]) -> Values:
-        compare, literal = _OPERATORS[type(node.ops[0])], _literal(node.comparators[0])
+    def _compare(self, node: ast.Compare) -> Values:
+        compare, literal = _OPERATORS[type(node.ops[0])], literal_of(node.comparators[0])
         if isinstance(node.left, ast.Name) and literal is not None and compare in (np.equal, np.not_equal):
-            column = self._value(node.left, columns)
+            column = self.value(node.left)
             if isinstance(column, pd.Categorical):
-                is_level = np.array([level_text(level) == level_text(literal) for level in column.categories])
+                spell = partial(self.spelling, self.aliases.name(node.left.id))
+                is_level = np.array([spell(level) == spell(literal) for level in column.categories], bool)
                 return compare(is_level[column.codes], True)
             if isinstance(literal, str):
                 raise InputError(f"{quoted(self.text)} compares numbers with text: leave out the quotes")
-        left, right = self._number(node.left, columns), self._number(node.comparators[0], columns)
+        left, right = self._number(node.left), self._number(node.comparators[0])
         if np.isnan(left).any() or np.isnan(right).any():
             # An undefined value must not pass for False.
             return np.where(np.isnan(left) | np.isnan(right), np.nan, compare(left, right))
         return compare(left, right)
 
-    def _number(self, node: ast.expr, columns: Mapping[str, Values]) -> Values:
-        return as_numbers(self._value(node, columns), self.text)
-
-    def _refusal(self, cause: str) -> InputError:
-        return InputError(f"{quoted(self.text, 80)} is not allowed in a formula: {cause}")
+    def _number(self, node: ast.expr) -> Values:
+        return as_numbers(self.value(node), self.text)
 
 
 def _function(call: ast.Call) -> str:
@@ -226,7 +245,7 @@ def _function(call: ast.Call) -> str:
     return ast.unparse(call.func).removeprefix("np.")
 
 
-def _literal(node: ast.expr) -> str | float | None:
+def literal_of(node: ast.expr) -> str | float | None:
     match node:
         case ast.Constant(value=str() as text):
             return text

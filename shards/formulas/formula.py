@@ -11,8 +11,10 @@ import pandas as pd
 from formulaic.errors import FormulaicError
 from formulaic.parser import DefaultFormulaParser
 
+from fedlsq.shards.formulas import slips
 from fedlsq.shards.formulas.design import Term
 from fedlsq.shards.formulas.expressions import Aliases, Expression, backquoted
+from fedlsq.shards.formulas.rewriting import with_comparisons_first
 from fedlsq.shards.names import column_key, quoted
 from fedlsq.solvers.errors import InputError
 
@@ -30,13 +32,17 @@ class Formula:
         self.text = text
         self._aliases = Aliases(text)
         self._spellings: dict[str, str] = {}
-        tokens = self._guarded(lambda: list(_PARSER.get_tokens(self._aliases.text)))
+        # Names that only the sites can rule out.
+        self.joined_names = [
+            run for run in slips.joined_names(self._aliases.text) if self._aliases.restore(run) == run
+        ]
+        self._source = slips.with_arithmetic_response(self._aliases.text)
+        tokens = self._guarded(lambda: list(_PARSER.get_tokens(self._source)))
         operators = [token.token for token in tokens if token.kind.value == "operator"]
         if not any("~" in operator for operator in operators):
             raise self._error('it needs a response and a ~, as in "y ~ x"')
         self.has_dot = any("." in operator for operator in operators)
         self._check_size(tokens, len(available))
-        self._source = self._aliases.text
         names = [token for token in tokens if token.kind.value == "name"]
         for token, identifier in reversed(
             [(t, self._identifier(self._aliases.name(t.token))) for t in names]
@@ -64,27 +70,69 @@ class Formula:
         names = [name for expression in self.expressions for name in expression.columns]
         return list(dict.fromkeys(names if weights is None else [*names, weights]))
 
+    def warnings(self) -> list[str]:
+        """What is fitted otherwise than it may look."""
+        found = [
+            f"{self._plain(typed)} is no power in a formula: for one, write {self._plain(meant)}"
+            for typed, meant in slips.lost_powers(self._source)
+        ]
+        terms = self._parsed(self._source).rhs
+        for removed, without in slips.removals(self._source):
+            # Under a dot, a name is known to be a column: perhaps the response, or the weights.
+            if not (self.has_dot and removed.isidentifier()) and self._removes_nothing(without, terms):
+                found.append(
+                    f"- {self._plain(removed)} removes nothing, as it is no term: for a difference, write "
+                    "I(a - b), and put a name with a hyphen in `backquotes`"
+                )
+        name = quoted(self.response.name)
+        if self._had_response_as_term:
+            found.append(f"the response {name} is also on the right, where it was left out")
+        own = set(map(column_key, self.response.columns))
+        if len(own) == 1 and any(
+            column_key(name) in own for factor in self.factors for name in factor.columns
+        ):
+            found.append(f"a term is computed from the response {name}, and so explains it by itself")
+        return found
+
+    def _removes_nothing(self, without: str, terms: Any) -> bool:
+        try:
+            return set(self._parsed(without).rhs) == set(terms)
+        except InputError:
+            return False
+
+    def _plain(self, source: str) -> str:
+        """As the user would type it."""
+        return re.sub(r"`([^\W\d]\w*)`", r"\1", self._aliases.restore(source))
+
+    def _parsed(self, source: str) -> Any:
+        context = {"__formulaic_variables_available__": self._dot}
+        return self._guarded(lambda: _PARSER.get_terms(source, context=context))
+
     def _identifier(self, name: str) -> str:
         """One for all spellings of a column, so that `. - Age` removes the column called age."""
         return self._aliases.alias(self._spellings.setdefault(column_key(name), name))
 
     def _expand(self, dot: list[str]) -> None:
-        context = {"__formulaic_variables_available__": [self._identifier(name) for name in dot]}
-        sides = self._guarded(lambda: _PARSER.get_terms(self._source, context=context))
+        self._dot = [self._identifier(name) for name in dot]
+        sides = self._parsed(self._source)
         left = [factor for term in getattr(sides, "lhs", ()) for factor in term.factors]
         if len(left) != 1:
-            raise self._error("it needs one response before the ~; write arithmetic there as I(a + b)")
+            raise self._error("it needs one response before the ~")
         self.response = self._expression(left[0])
         if self.response.is_wrapped_as_category:
             raise self._error("the response must be a number, not a category")
         self.factors: list[Expression] = []
         self.terms: list[tuple[int, ...]] = []
+        self._had_response_as_term = False
         positions: dict[str, int] = {}
         for term in sorted(sides.rhs, key=lambda term: term.degree):
             factors = [factor for factor in term.factors if str(term) != "1"]
             if len(factors) > _MAX_DEGREE:
                 raise self._error(f"an interaction may have at most {_MAX_DEGREE} factors")
             expressions = [self._expression(factor) for factor in factors]
+            if len(expressions) == 1 and expressions[0].text == self.response.text:
+                self._had_response_as_term = True
+                continue
             for expression in expressions:
                 if positions.setdefault(expression.text, len(positions)) == len(self.factors):
                     self.factors.append(expression)
@@ -97,7 +145,10 @@ class Formula:
             raise self._error(f"{quoted(factor.expr)} is not a term; write arithmetic as I(2 * x)")
         if factor.eval_method.value == "lookup":
             return Expression(backquoted(self._aliases.name(factor.expr)))
-        return Expression(self._aliases.restore(factor.expr))
+        # Formulaic has respelled it without the brackets that Python does not need, and R may.
+        typed = self._source[factor.token.source_start : factor.token.source_end + 1].removeprefix("{")
+        label, meant = self._aliases.restore(factor.expr), with_comparisons_first(typed)
+        return Expression(label if meant is None else self._aliases.restore(meant), label)
 
     def _check_size(self, tokens: list[Any], available: int) -> None:
         """Formulaic multiplies terms out before it removes repeats, which could take for ever."""

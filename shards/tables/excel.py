@@ -5,6 +5,7 @@ import io
 import warnings
 from collections.abc import Iterator
 from contextlib import closing
+from dataclasses import replace
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -14,9 +15,9 @@ import pandas as pd
 from fedlsq.shards.columns import cell_text
 from fedlsq.shards.names import column_key, listed, quoted
 from fedlsq.shards.opening import reading
-from fedlsq.shards.tables.table import Table
+from fedlsq.shards.tables.table import Table, notes_left_out
 from fedlsq.shards.text.cells import Source
-from fedlsq.shards.text.footer import refuse_totals
+from fedlsq.shards.text.footer import FOOTER_ROWS, start_of_notes
 from fedlsq.shards.text.header import SAMPLE_ROWS, Record, Sample
 from fedlsq.shards.text.numbers import read_number
 from fedlsq.shards.text.options import TableOptions
@@ -37,29 +38,35 @@ class ExcelTable(Table):
         used = [at for row in rows.values() for at in (_first_used(row), len(row))]
         left, right = min(used, default=0), max(used, default=0)
         rows = {number: row[left:] + [None] * (right - len(row)) for number, row in rows.items()}
+        last = [Record(number, list(map(_text, rows[number]))) for number in list(rows)[-FOOTER_ROWS:]]
+        start = start_of_notes(last, right - left)
+        rows = {number: row for number, row in rows.items() if start is None or number < start}
         first = islice(rows.items(), SAMPLE_ROWS + (options.header_row or 0))
         source = Source(str(path), options)
         heading = Sample([Record(number, list(map(_text, row))) for number, row in first], source).heading()
-        super().__init__(source, heading.names)
+        super().__init__(replace(source, first_row=heading.end + 1), heading.names)
+        self._notes += [*heading.notes, *notes_left_out(start, source)]
         self._rows = {number: row for number, row in rows.items() if number > heading.end}
-        if self._rows:
-            refuse_totals(list(map(_text, self._rows[max(self._rows)])), self._headers, self._raw, source)
+        self._count, self._is_suspect = len(self._rows), True
 
     def _content_digest(self) -> bytes:
         return self._digest
 
     def _raw(self, positions: list[int]) -> pd.DataFrame:
-        index = pd.Index(list(self._rows), dtype="int64")
-        columns = {at: [row[at] for row in self._rows.values()] for at in positions}
-        for at, values in columns.items():
-            if _Uncomputed in values:
+        for at in positions:
+            if number := next((number for number, row in self._rows.items() if row[at] is _Uncomputed), None):
                 fault = f"column {quoted(self._headers[at])} has a formula with no stored value"
                 raise PrivateInputError(
-                    f"{self.label}, row {index[values.index(_Uncomputed)]}: {fault}: "
+                    f"{self.label}, row {number}: {fault}: "
                     "open the workbook in a spreadsheet program and save it",
                     public=fault,
                 )
-        return pd.DataFrame({at: _column(values, index) for at, values in columns.items()}, index=index)
+        return self._as_stored(positions)
+
+    def _as_stored(self, positions: list[int]) -> pd.DataFrame:
+        index = pd.Index(list(self._rows), dtype="int64")
+        columns = {at: _column([row[at] for row in self._rows.values()], index) for at in positions}
+        return pd.DataFrame(columns, index=index)
 
 
 def _column(values: list[Any], index: "pd.Index[int]") -> "pd.Series[Any]":

@@ -14,14 +14,15 @@ from fedlsq.solvers.errors import InputError
 class FrameTable(Table):
     """It gets the checks of a file, and is never changed. Its rows count from 1, whatever its index."""
 
-    def __init__(self, frame: pd.DataFrame, label: str) -> None:
+    def __init__(self, frame: pd.DataFrame, label: str, options: TableOptions | None = None) -> None:
         if not isinstance(frame, pd.DataFrame):
             raise InputError(f"{label} must be a pandas DataFrame, not {type(frame).__name__}")
         if isinstance(frame.columns, pd.MultiIndex):
             raise InputError(f"{label} has several levels of column names: flatten them to one")
         headers = [str(name) for name in frame.columns]
-        super().__init__(Source(label, TableOptions(), has_flags=False), headers)
+        super().__init__(Source(label, options or TableOptions(), has_flags=False), headers)
         self._frame = frame
+        self._count = len(frame)
 
     def _raw(self, positions: list[int]) -> pd.DataFrame:
         columns = {at: self._frame.iloc[:, at].array for at in positions}

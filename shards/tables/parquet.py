@@ -10,7 +10,7 @@ import pandas as pd
 
 from fedlsq.shards.opening import reading
 from fedlsq.shards.tables.table import Table
-from fedlsq.shards.text.cells import ColumnCleaner, Series, Source
+from fedlsq.shards.text.cells import Series, Source
 from fedlsq.shards.text.options import TableOptions
 from fedlsq.solvers.errors import InputError, import_extra
 
@@ -31,7 +31,7 @@ class ParquetTable(Table):
         headers = ["" if re.fullmatch(r"__index_level_\d+__", name) else name for name in self._fields]
         super().__init__(Source(str(path), options), headers)
         self.in_memory = self._count * len(self._fields) <= STREAM_ABOVE_CELLS
-        self._cleaners: dict[int, ColumnCleaner] = {}
+        self._observed: set[int] = set()
 
     def _current_stamp(self) -> tuple[int, int]:
         status = self._path.stat()
@@ -75,7 +75,7 @@ class ParquetTable(Table):
         if self.in_memory:
             yield from super()._clean_chunks(positions)
             return
-        self._observe([at for at in positions if at not in self._cleaners])
+        self._observe([at for at in positions if at not in self._observed])
         for raw in self._raw_chunks(positions):
             yield raw.index, {at: self._cleaners[at].clean_chunk(raw[at]) for at in positions}
 
@@ -88,4 +88,4 @@ class ParquetTable(Table):
             for raw in self._raw_chunks(textual):
                 for at in textual:
                     cleaners[at].observe(raw[at])
-        self._cleaners |= cleaners
+        self._observed.update(positions)

@@ -2,7 +2,7 @@
 
 import hashlib
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 
 import numpy as np
 import pandas as pd
@@ -19,6 +19,15 @@ class TablePart:
     def __init__(self, table: Columns, positions: Array) -> None:
         self.label, self.names, self.in_memory = table.label, table.names, table.in_memory
         self._table, self._positions = table, positions
+
+    def is_typed_text(self, name: str) -> bool:
+        return self._table.is_typed_text(name)
+
+    def notes(self, used: Sequence[str], visible: Collection[str]) -> list[str]:
+        return self._table.notes(used, visible)
+
+    def unmatched_codes(self, visible: Collection[str]) -> list[str]:
+        return self._table.unmatched_codes(visible)
 
     def chunks(self, names: Sequence[str]) -> Iterator[pd.DataFrame]:
         start = 0
@@ -39,16 +48,15 @@ def consecutive_parts(table: Columns, parts: int) -> dict[str, Array]:
 
 
 def parts_by_value(table: Columns, name: str) -> dict[str, Array]:
+    """A row with no value is in no part."""
     parts: dict[str, list[Array]] = defaultdict(list)
     start = 0
     for chunk in table.chunks([name]):
-        if (is_missing := chunk[name].isna()).any():
-            raise InputError(
-                f"{table.label}, row {is_missing.idxmax()} has no site: column {quoted(name)} is empty there"
-            )
         for value, positions in chunk.groupby(name, observed=True).indices.items():
-            parts[level_text(value)].append(start + np.asarray(positions))
+            parts[str(value) if table.is_typed_text(name) else level_text(value)].append(
+                start + np.asarray(positions)
+            )
         start += len(chunk)
     if not parts:
-        raise InputError(f"{table.label} has no rows")
+        raise InputError(f"{table.label} has no row with a value in column {quoted(name)}")
     return {site: np.sort(np.concatenate(positions)) for site, positions in parts.items()}

@@ -3,15 +3,17 @@
 import decimal
 import math
 import numbers
+import re
 from collections import Counter
 from dataclasses import dataclass
+from itertools import compress
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from fedlsq.shards.columns import cell_text
-from fedlsq.shards.names import column_key, quoted, trimmed
+from fedlsq.shards.names import quoted, trimmed
 from fedlsq.shards.text.numbers import Number, is_ornamented, read_number
 from fedlsq.shards.text.options import TableOptions
 from fedlsq.solvers.errors import PrivateInputError
@@ -20,6 +22,9 @@ from fedlsq.solvers.exchange import Array
 Series: TypeAlias = "pd.Series[Any]"
 _DISTINCT_LIMIT = 1000
 _BOOLEANS = {"true": "True", "false": "False"}
+# Stata's .a to .z, and SAS's .A to .Z and ._
+TAGGED_MISSING = re.compile(r"\.[A-Za-z_]")
+_REGION = re.compile(r"[A-Z]{2,5}")
 
 
 class CellError(PrivateInputError):
@@ -41,6 +46,8 @@ class Source:
     decimal: str | None = "."
     # False for a DataFrame, which has no command line to give options on.
     has_flags: bool = True
+    # The number of the row right under a header.
+    first_row: int | None = None
 
 
 @dataclass(frozen=True)
@@ -62,10 +69,12 @@ class ColumnCleaner:
     def __init__(self, name: str, source: Source) -> None:
         self._name, self._source = name, source
         options = source.options
-        self._as_text = column_key(name) in map(column_key, options.text)
-        self._missing_words = options.missing_words
-        codes = filter(None, (read_number(trimmed(word)) for word in options.missing))
-        self._missing_numbers = {code.likeliest for code in codes}
+        self._as_text = options.is_text(name)
+        self._missing_words = options.missing_words_in(name)
+        self._codes = [(word, read_number(word), given) for word, given in options.missing_codes(name)]
+        self._missing_numbers = {number.likeliest for _, number, _ in self._codes if number}
+        # The words and the numbers that have been taken for missing.
+        self._met: set[object] = set()
         # For each trait of a cell: how many cells have it, some that do, and the first with its row.
         self._counts: Counter[str] = Counter()
         self._distinct: dict[str, set[str]] = {"number": set(), "word": set(), "ornamented": set()}
@@ -77,6 +86,20 @@ class ColumnCleaner:
 
     def clean_chunk(self, column: Series) -> Series:
         return self._convert(column, self._cells(column) if self.needs_cells(column) else None)
+
+    def matched_codes(self) -> set[str]:
+        """The texts given to --missing that a cell has matched so far."""
+        return {
+            given
+            for word, number, given in self._codes
+            if word in self._met or (number and number.likeliest in self._met)
+        }
+
+    def may_have_lost_na(self) -> bool:
+        """Whether NA was taken for missing among levels such as EU and AS."""
+        words = self._distinct["word"]
+        is_like = any(len(word) == 2 for word in words) and all(map(_REGION.fullmatch, words))
+        return is_like and "NA" in self._met and all(word != "NA" for word, _, _ in self._codes)
 
     def needs_cells(self, column: Series) -> bool:
         return self._as_text or not is_numeric(column)
@@ -110,6 +133,8 @@ class ColumnCleaner:
                 raise self._error((row, kind), "is neither a real number nor text", "convert the column")
             number = read_number(text) if isinstance(value, str | bytes) else _stored_number(value)
             missing = text in self._missing_words or (number and number.likeliest in self._missing_numbers)
+            if missing:
+                self._met |= {text, number and number.likeliest}
             texts.append(None if missing else _BOOLEANS.get(text.lower(), text))
             found.append(None if missing else number)
         # The code of a missing cell is -1, which picks the last item.
@@ -134,6 +159,7 @@ class ColumnCleaner:
             # A float32 column holds -99.9 as the nearest float32.
             codes = codes.astype(np.float32) if column.dtype == np.float32 else codes
             if (missing := np.isin(values, codes)).any():
+                self._met.update(compress(self._missing_numbers, np.isin(codes, values[missing])))
                 return np.where(missing, np.nan, values)
         if column.dtype.kind in "iu" and np.abs(values).max(initial=0) >= 2**53:
             # Long identifiers would run together as floats.
@@ -165,6 +191,9 @@ class ColumnCleaner:
         word = self._first["word"]
         as_missing = self._advice(f"--missing {quoted(word[1])}", "NaN")
         advice = f"correct it, use {as_missing} if it means missing, or {as_text} for categories"
+        if word[0] == self._source.first_row and counts["word"] == 1:
+            header = f"if this {self._source.row_word} belongs to the header, remove it, or give "
+            advice = f"{header}--header-row {word[0]} and the names with --columns; otherwise {advice}"
         raise self._error(word, "is text in a column of numbers", advice)
 
     def _decimal(self) -> str:
@@ -226,6 +255,8 @@ def _stored_number(value: Any) -> Number | None:
 
 
 def _traits(text: str, number: Number | None) -> tuple[str, ...]:
+    if TAGGED_MISSING.fullmatch(text):
+        return ("tagged",)
     if number is None:
         return ("word", "ornamented") if is_ornamented(text) else ("word",)
     if number.point == number.comma:
@@ -233,9 +264,9 @@ def _traits(text: str, number: Number | None) -> tuple[str, ...]:
     return "number", number.proves or ("either," if "," in text else "either.")
 
 
-def _categories(cells: Cells, keep_order: bool) -> pd.Categorical:
-    used = (cells.texts[code] for code in np.unique(cells.codes).tolist())
-    levels = list(dict.fromkeys(text for text in used if text is not None))
+def _categories(cells: Cells, keep_order: bool) -> "pd.Categorical[Any]":
+    """Stored categories stay even if no row has them, as their places tell the sites' common order."""
+    levels = list(dict.fromkeys(text for text in cells.texts if text is not None))
     levels = levels if keep_order else sorted(levels)
     position: dict[str | None, int] = {level: code for code, level in enumerate(levels)}
     codes = np.array([position.get(text, -1) for text in cells.texts])[cells.codes]

@@ -4,21 +4,22 @@ import hashlib
 import io
 import warnings
 from dataclasses import replace
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from fedlsq.shards.names import column_key
 from fedlsq.shards.opening import reading
 from fedlsq.shards.text.cells import Source, is_numeric
 from fedlsq.shards.text.decoding import read_text
-from fedlsq.shards.text.footer import refuse_totals
-from fedlsq.shards.text.header import Heading, Sample
+from fedlsq.shards.text.footer import FOOTER_ROWS, start_of_notes
+from fedlsq.shards.text.header import Heading, Record, Sample
 from fedlsq.shards.text.layout import (
+    before_line,
     checked_body,
     decimal_marks,
-    last_cells,
+    last_records,
     sample_records,
     without_declaration,
 )
@@ -40,6 +41,41 @@ class TextFile:
         self.source = Source(str(path), options, "line")
         self.sample = Sample(records, self.source)
 
+    def last_records(self) -> list[Record]:
+        return last_records(self.data, self.delimiter, FOOTER_ROWS + 2)
+
+    def cut_notes(self) -> int | None:
+        """Leave out the prose under a table, and return the line where it starts."""
+        start = start_of_notes(self.last_records(), self.sample.width)
+        # After an odd number of quotes, those lines are part of a cell.
+        if start is None or (data := before_line(self.data, start)).count(b'"') % 2:
+            return None
+        records = [record for record in self.sample.records if record.number < start]
+        if len(records) < 2:
+            return None
+        self.data, self.sample = data, Sample(records, self.source)
+        return start
+
+    def with_row_names(self, heading: Heading) -> Heading:
+        """R's write.table gives each row a name, and that column none."""
+        rows = [record for record in self.sample.records if record.number > heading.end]
+        if not rows or any(len(row.cells) != len(heading.names) + 1 for row in rows):
+            return heading
+        firsts, line = (
+            [row.cells[0] for row in rows],
+            next(islice(io.BytesIO(self.data), rows[0].number - 1, None)),
+        )
+        if len({*firsts, ""}) <= len(firsts) or not any(row.cells[-1] for row in rows):
+            return heading
+        named = heading._replace(names=["", *heading.names])
+        if line.startswith(b'"') or (len(rows) > 2 and firsts == [str(at + 1) for at in range(len(rows))]):
+            return named
+        # Otherwise the cell too many may be half of a number with a decimal comma.
+        if self.delimiter == "," and any(map(read_number, firsts)):
+            return heading
+        note = "the header is one name short, so each row's first cell was left out, as that row's name"
+        return named._replace(notes=(*heading.notes, note))
+
 
 class TextColumns:
     """The rows under a heading, read by column."""
@@ -48,13 +84,20 @@ class TextColumns:
         self._sample = [record for record in file.sample.records if record.number > heading.end]
         self._delimiter = file.delimiter
         decimal = file.source.options.decimal or self._shown_decimal()
-        self.source, self._headers = replace(file.source, decimal=decimal), heading.names
+        self.source, self._headers = (
+            replace(file.source, decimal=decimal, first_row=heading.end + 1),
+            heading.names,
+        )
         self._width = self._row_width(heading.names, file.sample.width)
         self._body = checked_body(file.data, heading.end, file.delimiter, self._width, self.source.label)
         self._index = pd.Index(self._body.lines)
         self._refuse_overflow(list(range(len(heading.names), self._width)))
-        if len(self._index):
-            refuse_totals(last_cells(self._body, file.delimiter), heading.names, self.raw, self.source)
+
+    def __len__(self) -> int:
+        return len(self._index)
+
+    def holds(self, word: str) -> bool:
+        return self._body.data.find(word.encode(), self._body.start) >= 0
 
     def digest(self) -> bytes:
         digest = hashlib.sha256(hashlib.sha256(repr(self._headers).encode()).digest())
@@ -75,7 +118,7 @@ class TextColumns:
         return usual if rows and spare and not any(names[usual:]) else len(names)
 
     def _refuse_overflow(self, spare: list[int]) -> None:
-        if spare and (filled := self._parse(spare, spare).notna().any(axis="columns")).any():
+        if spare and (filled := self._parse(spare, []).notna().any(axis="columns")).any():
             raise InputError(
                 f"{self.source.label}, line {filled.idxmax()} has more cells than there are columns"
             )
@@ -93,7 +136,7 @@ class TextColumns:
 
     def _looks_like_text(self, position: int) -> bool:
         options = self.source.options
-        if column_key(self._headers[position]) in map(column_key, options.text):
+        if options.is_text(self._headers[position]):
             return True
         cells = {record.cells[position] for record in self._sample[:20] if position < len(record.cells)}
         return not all(map(read_number, cells - options.missing_words))
@@ -104,6 +147,9 @@ class TextColumns:
         return self.source.decimal is not None and not (column.abs() == float("inf")).any()
 
     def _parse(self, positions: list[int], as_text: list[int]) -> pd.DataFrame:
+        # In a column of text the cleaner decides what is missing, and sees what it was.
+        words = [word for word in self.source.options.missing_words if not read_number(word)]
+        missing: dict[Any, list[str]] = {at: [""] if at in as_text else words for at in positions}
         stream = io.BytesIO(self._body.data)
         stream.seek(self._body.start)
         with reading(self.source.label, "table"), warnings.catch_warnings():
@@ -117,7 +163,7 @@ class TextColumns:
                 usecols=positions,
                 dtype=dict.fromkeys(as_text, object),
                 decimal=self.source.decimal or ".",
-                na_values=[word for word in self.source.options.missing_words if not read_number(word)],
+                na_values=missing,
                 keep_default_na=False,
                 skipinitialspace=True,
                 engine="c",

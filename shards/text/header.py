@@ -6,11 +6,15 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from fedlsq.shards.names import column_key, listed
-from fedlsq.shards.text.cells import Source
+from fedlsq.shards.text.cells import TAGGED_MISSING, Source
 from fedlsq.shards.text.numbers import is_ornamented, read_number
 from fedlsq.solvers.errors import InputError, PrivateInputError
 
 SAMPLE_ROWS = 200
+_UNIT = re.compile(
+    r"[(\[].*[)\]]|[%‰°].?|\w+(/\w+)+|[kcmµμ]?(g|m|l|s|mol)|mmhg|bpm|kpa|min|h|(hour|day|week|month|year|yr)s?",
+    re.IGNORECASE,
+)
 
 
 class Record(NamedTuple):
@@ -25,6 +29,8 @@ class Heading(NamedTuple):
     names: list[str]
     # The number of the last line or row that is not data; 0 if the data starts at once.
     end: int
+    # What was left out on the way, for the user.
+    notes: tuple[str, ...] = ()
 
 
 def usual_width(records: Sequence[Record]) -> int:
@@ -58,11 +64,11 @@ class Sample:
                 raise InputError(
                     f"{label}: {row_word} {options.header_row} (--header-row) is blank or absent"
                 )
-            return Heading(self._given_names() if options.columns else header.cells, header.number)
+            return Heading(self._given_names(), header.number) if options.columns else self._under(header)
         if options.columns:
             return Heading(self._given_names(), self._end_of_unwanted_heading())
         if header := self.header():
-            return Heading(header.cells, header.number)
+            return self._under(header)
         number = next((r.number for r in self.records if r.number > self.end_of_title()), 1)
         raise InputError(
             f"{label}: {row_word} {number} looks like data, not a header: name the {self.width} columns "
@@ -98,6 +104,22 @@ class Sample:
         """Whether a header could as well be a row of numbers with a typing error."""
         mistyped = all(re.match(r"[+-]?\.?\d", cell) for cell in record.cells)
         return (mistyped or 1 in self._kinds[record.number]) and not self._is_pandas_default(record)
+
+    def _under(self, header: Record) -> Heading:
+        """The heading, with any row of units or labels that plainly stands between the names and the data."""
+        below = [record for record in self.records if record.number > header.number and not record.is_comment]
+        if len(below) < 2 or 1 in self._kinds[below[0].number]:
+            return Heading(header.cells, header.number)
+        second, rest = below[0], [self._kinds[record.number] for record in below[1:]]
+        words = [
+            second.cells[at]
+            for at, kind in enumerate(self._kinds[second.number])
+            if kind == -1 and {kinds[at] for kinds in rest if at < len(kinds)} - {0} == {1}
+        ]
+        if len(set(words)) < 2 and not (words and all(map(_UNIT.fullmatch, words))):
+            return Heading(header.cells, header.number)
+        note = f"{self._source.row_word} {second.number} was left out, as units or labels under the names"
+        return Heading(header.cells, second.number, (note,))
 
     def _given_names(self) -> list[str]:
         names = list(self._source.options.columns or ())
@@ -149,6 +171,6 @@ class Sample:
 
 
 def _kind(cell: str, missing: frozenset[str]) -> int:
-    if cell in missing:
+    if cell in missing or TAGGED_MISSING.fullmatch(cell):
         return 0
     return 1 if read_number(cell) or is_ornamented(cell) else -1

@@ -65,9 +65,25 @@ def decimal_marks(records: Sequence[Record]) -> set[str]:
     return {number.proves for number in found if number and number.proves}
 
 
-def last_cells(body: Body, delimiter: str) -> list[str]:
-    start = max(body.data.rfind(b"\n", body.start, len(body.data) - 1) + 1, body.start)
-    return next((record.cells for record in _records([body.data[start:].decode()], delimiter)), [])
+def last_records(data: bytes, delimiter: str, count: int) -> list[Record]:
+    """About the last `count` lines, numbered as in the file."""
+    start = len(data)
+    for _ in range(count):
+        start = max(data.rfind(b"\n", 0, start), 0)
+    lines, before = data[start:].decode().split("\n"), data.count(b"\n", 0, start)
+    # Each line by itself, since the first may be the end of a quoted cell.
+    return [
+        record._replace(number=before + at)
+        for at, line in enumerate(lines, start=1)
+        for record in _records([line], delimiter)
+    ]
+
+
+def before_line(data: bytes, number: int) -> bytes:
+    end = len(data)
+    for _ in range(data.count(b"\n") - number + 2):
+        end = data.rfind(b"\n", 0, end)
+    return data[: end + 1]
 
 
 def _reader(lines: Iterator[str], delimiter: str, strict: bool = False) -> Iterator[list[str]]:

@@ -1,8 +1,10 @@
-"""What an operator can say about a table file, and how column names are compared."""
+"""What an operator can say about a table."""
 
-from dataclasses import dataclass
+import csv
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field, replace
 
-from fedlsq.shards.names import quoted, trimmed
+from fedlsq.shards.names import column_key, quoted, trimmed
 from fedlsq.solvers.errors import InputError
 
 MISSING_WORDS = frozenset(
@@ -24,6 +26,8 @@ class TableOptions:
     missing: tuple[str, ...] = ()
     text: tuple[str, ...] = ()
     header_row: int | None = None
+    # Out of the repr, from which the first release made a table's fingerprint.
+    not_missing: tuple[str, ...] = field(default=(), repr=False)
 
     def __post_init__(self) -> None:
         if self.delimiter is not None:
@@ -44,9 +48,49 @@ class TableOptions:
                 raise InputError(
                     f"--encoding {quoted(self.encoding)} is unknown: try utf-8, utf-16, cp1252 or cp1250"
                 ) from None
+        if not all(map(trimmed, self.not_missing)):
+            raise InputError("--not-missing needs a word: an empty cell is always missing")
         if self.header_row is not None and self.header_row < 1:
             raise InputError("--header-row counts from 1; for a file with no header, use --columns")
 
     @property
     def missing_words(self) -> frozenset[str]:
-        return MISSING_WORDS | {trimmed(word) for word in self.missing}
+        """Those that hold in every column."""
+        return (MISSING_WORDS - set(map(trimmed, self.not_missing))) | set(map(trimmed, self.missing))
+
+    def missing_codes(self, column: str) -> list[tuple[str, str]]:
+        """Each word that --missing gives for this column, with the option's whole text."""
+        return [(word, given) for given in self.missing for word in _words_for(column, given)]
+
+    def missing_words_in(self, column: str) -> frozenset[str]:
+        kept = {word for given in self.not_missing for word in _words_for(column, given)}
+        return (MISSING_WORDS - kept) | {word for word, _ in self.missing_codes(column)}
+
+    def is_text(self, column: str) -> bool:
+        return column_key(column) in map(column_key, self.text)
+
+    def with_categories(self, levels: Mapping[str, Collection[str]]) -> "TableOptions":
+        """These columns as text, in which a level such as NA is not missing."""
+        kept = [f"{name}={level}" for name in levels for level in MISSING_WORDS.intersection(levels[name])]
+        return replace(self, text=(*self.text, *levels), not_missing=(*self.not_missing, *kept))
+
+    def fingerprint(self) -> bytes:
+        return (repr(self) + "".join(map(repr, self.not_missing))).encode()
+
+
+def _words_for(column: str, given: str) -> list[str]:
+    """The whole text, and the WORD of COLUMN=WORD. Either may hold a further equals sign."""
+    splits = [at for at, mark in enumerate(given) if mark == "="]
+    own = [given[at + 1 :] for at in splits if column_key(given[:at]) == column_key(column)]
+    return [trimmed(word) for word in (given, *own)]
+
+
+def named_column(given: str, columns: list[str]) -> str | None:
+    return next((column for column in columns if len(_words_for(column, given)) > 1), None)
+
+
+def split_names(text: str | None) -> tuple[str, ...] | None:
+    """Comma-separated names. One that holds a comma goes in double quotes."""
+    if text is None:
+        return None
+    return tuple(name.strip() for row in csv.reader(text.splitlines(), skipinitialspace=True) for name in row)

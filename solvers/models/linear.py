@@ -11,6 +11,7 @@ from fedlsq.solvers.journal import Journal
 from fedlsq.solvers.methods.least_squares import least_squares
 from fedlsq.solvers.methods.solution import Solution
 from fedlsq.solvers.models.wald import WaldTest, wald_statistic, wald_test
+from fedlsq.solvers.numerics import SMALLEST_NORM, norm
 from fedlsq.solvers.options import Options
 from fedlsq.solvers.probes.factor import FactoredState, Factoring, Goal
 from fedlsq.solvers.problem import Problem
@@ -20,6 +21,9 @@ COV_TYPES = ("nonrobust", "HC0", "HC1", "HC3", "cluster")
 _SCORES = {"HC0": "row_scores", "HC1": "row_scores", "HC3": "jackknife_scores", "cluster": "site_score"}
 # NIST's Filip, which has full rank, comes down to a scaled singular value of 6e-10.
 _CONDITION, _RANK_TOL = 1e3, 1e-12
+# A column is nearly dependent if the others explain it to within these shares of its length, and of its
+# spread about its mean. The first is a few roundings in single precision; the second spares a mere offset.
+_NEAR, _NEAR_CENTRED = 1e-6, 1e-3
 
 
 @dataclass(frozen=True)
@@ -37,6 +41,7 @@ class Inference:
     # Aliased coefficients are 0 in `solution.x`.
     solution: Solution
     aliased: list[int] = field(default_factory=list)
+    nearly_dependent: list[int] = field(default_factory=list)
     # The rank, or with a ridge the trace of the hat matrix.
     parameters: float = math.nan
     # L, with LLᵀ the covariance. Tests made from it lose half as many digits as from the product.
@@ -104,6 +109,9 @@ def _sums_of_squares(problem: Problem, sample: Sample, result: Inference) -> Ste
     totals = yield problem.request("totals", slots)
     weight, factor = float(totals["weight"]), result.solution.factor
     mean = float(totals["response"]) / weight
+    if factor is not None:
+        _check_scale(result.solution.x, factor)
+        result.nearly_dependent = _nearly_dependent(factor, totals["columns"], weight)
     constant = problem.zeros(problem.columns)
     constant[sample.constant_columns] = 1
     if factor is not None and factor.w is not None:
@@ -118,7 +126,25 @@ def _sums_of_squares(problem: Problem, sample: Sample, result: Inference) -> Ste
     result.total_squares = float(spread["centred"]) + (weight * mean**2 if result.constant is None else 0)
     if result.total_squares <= 1e-30 * weight * mean**2:
         result.total_squares = 0.0
+        result.warnings.append("the response has the same value in every row")
     result.log_weights = float(totals["log_weight"])
+
+
+def _check_scale(x: Array, factor: FactoredState) -> None:
+    if 0 < norm(x * factor.scales) < 1e-10 * SMALLEST_NORM:
+        raise InputError("the response is too small to square in double precision: rescale it")
+
+
+def _nearly_dependent(factor: FactoredState, column_sums: Array, weight: float) -> list[int]:
+    """Row j of W has the length 1/d, where d is the distance of column j from the span of the others."""
+    assert factor.w is not None
+    closeness = np.linalg.norm(factor.scales[:, None] * factor.w, axis=1)
+    spread = np.sqrt(np.maximum(1 - (column_sums / factor.scales) ** 2 / weight - 1e-14, 0))
+    near = (closeness * _NEAR > 1) & (closeness * spread * _NEAR_CENTRED > 1)
+    if not near.any():
+        return []
+    # The others in the same dependency, which may stand a little further off.
+    return np.flatnonzero((closeness * _NEAR > 1e-2) & (closeness * spread * _NEAR_CENTRED > 1)).tolist()
 
 
 def _covariance(problem: Problem, sample: Sample, cov_type: str, result: Inference) -> Steps[None]:

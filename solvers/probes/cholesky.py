@@ -28,11 +28,12 @@ class Refined(NamedTuple):
 def refine_factor(w: Array | None, gram: Array, projection: Array, column_norms: Array) -> Refined:
     """Absorb G = (AW)ᴴAW and h = (AW)ᴴr."""
     lengths = np.sqrt(gram.diagonal().real)
+    zeros = np.flatnonzero(lengths == 0)
     if w is not None:
         # A column of AW can cancel to exactly zero. Far under the rounding level does as well, and divides.
-        lengths = np.maximum(lengths, 1e-3 * EPSILON * np.abs(column_norms[:, None] * w).max(axis=0))
+        lengths[zeros] = 1e-3 * EPSILON * np.linalg.norm(column_norms[:, None] * w[:, zeros], axis=0)
     gram = gram / lengths / lengths[:, None]
-    np.fill_diagonal(gram, 1)
+    gram[zeros, zeros] = 1
     lower, condition = _shifted_cholesky(gram)
     root = adjoint(lower) * lengths
     inverse, _ = scipy.linalg.get_lapack_funcs("trtri", [lower])(lower, lower=True, overwrite_c=True)

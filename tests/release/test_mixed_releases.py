@@ -1,6 +1,7 @@
 """Sites upgrade at different times: the release and today's code in one federation."""
 
 import json
+import re
 import signal
 
 import numpy as np
@@ -122,3 +123,24 @@ async def test_a_monitor_follows_a_server_of_the_other_release(launch, programs,
         await launch("agent", file, "--connect", address)
     assert await watcher.exit_code() == 0
     assert json.loads(watcher.out.lines[-1])["result"]["terms"] == ["Intercept", "x"]
+
+
+@pytest.mark.parametrize("mix", ["released children", "released server"])
+async def test_agents_of_both_releases_sum_the_same_columns(federate, tmp_path, mix):
+    frames = regression.cut(regression.patients(300).eval("flag = w > 1"))
+    is_new_server = mix == "released children"
+    formula = "y - z ~ I(k == 1 & flag == 1)" if is_new_server else "I(y - z) ~ I((k == 1) & flag)"
+    result = await (await federate(MIXES[mix], write_tables(tmp_path, frames), "--formula", formula)).result()
+    assert_allclose(result["x"], regression.pooled("I(y - z) ~ I((k == 1) & flag)", frames).params, 1e-9)
+
+
+@pytest.mark.parametrize(
+    ("mix", "named"),
+    [("released agents below today's relay", "agent b"), ("released relay", r"relay east \(for")],
+)
+async def test_a_job_that_the_release_would_read_differently_is_refused(federate, tmp_path, mix, named):
+    frames = regression.cut(regression.patients(300).replace({"g": {"a": "250", "b": "250.0"}}))
+    files = write_tables(tmp_path, frames)
+    server = await federate(MIXES[mix], files, "--formula", "y ~ g", site=["--text", "g"])
+    assert await server.exit_code() == 2
+    assert re.search(f"{named}.* cannot keep levels such as 250 and 250.0 apart", server.err.text)

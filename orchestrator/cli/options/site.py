@@ -76,7 +76,7 @@ class DataFlags:
         from fedlsq.shards.table_site import TableSite
         from fedlsq.shards.tables.files import open_table
 
-        return TableSite(open_table(data, table.options()), name, limits.limits())
+        return TableSite(open_table(data, table.options()).for_fitting(), name, limits.limits(), log)
 
 
 def _is_matrix_file(path: Path) -> bool:

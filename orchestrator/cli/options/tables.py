@@ -1,24 +1,16 @@
 """The groups of options for tables and formulas. Nothing here imports pandas until it is used."""
 
-import csv
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
-from fedlsq.shards.text.options import TableOptions
+from fedlsq.shards.text.options import TableOptions, split_names
 from fedlsq.solvers.options import Options
 
 if TYPE_CHECKING:
     from fedlsq.orchestrator.jobs.fit import FitJob
     from fedlsq.shards.disclosure.limits import Limits
-
-
-def _names(text: str | None) -> tuple[str, ...] | None:
-    """Comma-separated names. One that holds a comma goes in double quotes."""
-    if text is None:
-        return None
-    return tuple(name.strip() for row in csv.reader(text.splitlines(), skipinitialspace=True) for name in row)
 
 
 @dataclass(frozen=True)
@@ -34,7 +26,12 @@ class TableFlags:
     sheet: Annotated[str | None, Option(metavar="NAME", help="The sheet of a workbook.")] = None
     header_row: Annotated[int | None, Option(metavar="N", help="The header's row, from 1.")] = None
     missing: Annotated[
-        list[str] | None, Option(metavar="WORD", help="A further word or number for missing. Repeatable.")
+        list[str] | None,
+        Option(metavar="[COLUMN=]WORD", help="A further word or number for missing. Repeatable."),
+    ] = None
+    not_missing: Annotated[
+        list[str] | None,
+        Option(metavar="[COLUMN=]WORD", help="Keep a word such as NA as a level. Repeatable."),
     ] = None
     text: Annotated[
         list[str] | None, Option(metavar="COLUMN", help="Read this column as categories. Repeatable.")
@@ -42,8 +39,9 @@ class TableFlags:
 
     def options(self) -> TableOptions:
         lists: dict[str, Any] = {
-            "columns": _names(self.columns),
+            "columns": split_names(self.columns),
             "missing": tuple(self.missing or ()),
+            "not_missing": tuple(self.not_missing or ()),
             "text": tuple(self.text or ()),
         }
         return TableOptions(**vars(self) | lists)
@@ -58,6 +56,7 @@ class FitFlags:
         str, Option(metavar="TYPE", help="Standard errors: nonrobust, HC0, HC1, HC3, or cluster (by site).")
     ] = "nonrobust"
     site_effects: Annotated[bool, Option("--site-effects", help="Add a fixed effect for each site.")] = False
+    use_t: Annotated[bool, Option("--use-t", help="Refer robust errors to t, as few clusters need.")] = False
     test: Annotated[
         list[str] | None,
         Option(metavar="HYPOTHESIS", help='A Wald test, such as "a = b, c = 0". Repeatable.'),
@@ -66,7 +65,9 @@ class FitFlags:
     def job(self, formula: str, options: Options) -> "FitJob":
         from fedlsq.orchestrator.jobs.fit import FitJob
 
-        return FitJob(formula, options, self.weights, self.cov, self.site_effects, tuple(self.test or ()))
+        return FitJob(
+            formula, options, self.weights, self.cov, self.site_effects, tuple(self.test or ()), self.use_t
+        )
 
 
 @dataclass(frozen=True)
@@ -88,5 +89,5 @@ class LimitFlags:
         from fedlsq.shards.disclosure.limits import Limits
 
         return Limits(
-            self.min_rows, self.min_level_rows, self.min_rows_per_parameter, _names(self.allow_columns)
+            self.min_rows, self.min_level_rows, self.min_rows_per_parameter, split_names(self.allow_columns)
         )

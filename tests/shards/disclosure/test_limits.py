@@ -54,7 +54,7 @@ def test_an_ordinary_fit_is_unchanged():
         ("y ~ half:shifted", None, "min-level-rows"),
         ("y ~ I(id < 2)", None, "min-level-rows"),
         ("y ~ I(7 - 3 * (id > 1))", None, "min-level-rows"),
-        ("y ~ I(name == 'nobody') + x:I(id < 2)", None, "min-level-rows"),
+        ("y ~ I(name == 'nobody' | x > 0) + x:I(id < 2)", None, "min-level-rows"),
         ("I(y * (id < 2)) ~ x", None, "min-level-rows"),
         ("y ~ I(id > 50) + I(id > 51)", None, "min-level-rows"),
         ("y ~ x + I(x + 1e-9 * (id == 5))", None, "min-level-rows"),

@@ -1,15 +1,16 @@
 """The formula's grammar, the sites' agreement on a design, and what leaves a site on the way."""
 
 import json
+import re
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import fedlsq
 from fedlsq import InputError
-from fedlsq.shards.formulas.design import Design, Factor
+from fedlsq.shards.formulas.design import Design, Factor, read_design
 from fedlsq.shards.table_site import TableSite
 from fedlsq.shards.tables.frame import FrameTable
 from fedlsq.solvers.errors import PrivateInputError
@@ -65,7 +66,7 @@ def test_an_agent_refuses_a_malformed_design(design):
     ("formula", "message"),
     [
         ("x + z", "needs a response"),
-        ("y + z ~ x", "one response"),
+        ("~ x", "one response"),
         ("y ~ (x", "matching context marker"),
         ("y ~ 0", "no terms"),
         ("y ~ x | g", "cannot use the formula"),
@@ -90,14 +91,35 @@ def test_a_wrong_formula_gets_one_clear_line(formula, message):
     assert "\n" not in str(caught.value)
 
 
-@given(st.lists(st.sampled_from([*"xzgk01+-*:/()`.,~'{} ", "**", "C(", "I(", "log(", "=="]), max_size=8))
-def test_any_text_gives_a_fit_or_an_input_error(pieces):
+PIECES = [*"xzgk012+-*:/()`.,~'{}^&| ", "**", "C(", "I(", "log(", "==", "!=", "'a'", "flag", "'TRUE'", "y"]
+
+
+def fits_or_is_refused(left, right):
     try:
-        model = fedlsq.fit("y ~ " + "".join(pieces), [patients(30)])
+        model = fedlsq.fit(f"{left} ~ {''.join(right)}", [patients(30).eval("flag = x > 0")])
     except InputError as error:
         assert "\n" not in str(error)
     else:
         assert model.nobs == 30
+        assert read_design(model.design.sent()).width == len(model.x)
+
+
+FORMULAS = (
+    st.just("y") | st.lists(st.sampled_from(PIECES), max_size=4).map("".join),
+    st.lists(st.sampled_from(PIECES), max_size=8),
+)
+
+
+@given(*FORMULAS)
+def test_any_text_gives_a_fit_or_an_input_error(left, right):
+    fits_or_is_refused(left, right)
+
+
+@pytest.mark.slow
+@settings(max_examples=8000)
+@given(*FORMULAS)
+def test_much_more_text_gives_a_fit_or_an_input_error(left, right):
+    fits_or_is_refused(left, right)
 
 
 @pytest.mark.parametrize(
@@ -152,10 +174,11 @@ def reports(monkeypatch):
 
 def test_surveys_carry_only_names_kinds_row_counts_and_the_levels_in_use(reports):
     frame = patients().assign(patient=[f"secret {at}" for at in range(120)])
-    fedlsq.fit("y ~ x + g + I(patient == 'nobody')", [frame])
+    fedlsq.fit("y ~ x + g + I((patient == 'nobody') | (x > 0))", [frame])
+    assert re.fullmatch("120 [0-9a-f]{64}", reports[1].pop("mark"))
     assert reports == [
         {"kinds": {"y": "number", "x": "number", "g": "text", "patient": "text"}, "absent": {}},
-        {"rows": 120, "dropped": 0, "levels": {"`g`": ["a", "b", "c"]}},
+        {"rows": 120, "dropped": 0, "levels": {"`g`": ["a", "b", "c"]}, "compared": {"patient": []}},
     ]
 
 

@@ -80,7 +80,7 @@ def test_a_frame_is_never_changed():
 @pytest.mark.parametrize(
     ("column", "expected"),
     [
-        (pd.Categorical([2.0, 1.0], [3.0, 2.0, 1.0]), pd.Categorical(["2", "1"], ["2", "1"])),
+        (pd.Categorical([2.0, 1.0], [3.0, 2.0, 1.0]), pd.Categorical(["2", "1"], ["3", "2", "1"])),
         (pd.Categorical(["a ", "a"]), pd.Categorical(["a", "a"])),
         (pd.array([True, None]), pd.Categorical(["True", None])),
         (pd.array([100, None], "Int8"), [100, np.nan]),
@@ -154,7 +154,7 @@ def test_two_sheets_of_data_need_a_choice(tmp_path):
 def test_faults_in_a_sheet(tmp_path, last, cause):
     path = workbook(tmp_path / "t.xlsx", data=[["g", "x"], ["a", 1], ["b", 2], last])
     with pytest.raises(InputError, match=f"row 4.*{cause}"):
-        whole(open_table(path))
+        whole(open_table(path).for_fitting())
 
 
 @pytest.mark.parametrize(

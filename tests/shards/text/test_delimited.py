@@ -25,7 +25,7 @@ def table(tmp_path):
     def opened(content, **options):
         path = tmp_path / "site.csv"
         path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return open_table(path, TableOptions(**options))
+        return open_table(path, TableOptions(**options)).for_fitting()
 
     return opened
 

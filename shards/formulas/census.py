@@ -1,0 +1,101 @@
+"""One pass over a site's table under a draft design: its levels, and the rows that it loses."""
+
+import hashlib
+from collections import Counter, defaultdict
+
+import numpy as np
+import pandas as pd
+
+from fedlsq.shards.columns import Columns
+from fedlsq.shards.formulas.design import MAX_WIDTH, Design
+from fedlsq.shards.formulas.design_rows import Cases, complete_cases
+from fedlsq.shards.formulas.expressions import Expression, backquoted
+from fedlsq.shards.formulas.levels import merge_levels
+from fedlsq.shards.names import quoted
+from fedlsq.solvers.errors import InputError
+from fedlsq.solvers.sums.rows import BLOCK_NUMBERS
+
+# The mark is of about this many rows from each stretch.
+_MARKED_ROWS = 1000
+
+
+class Census:
+    """Nothing here has been checked against the site's limits."""
+
+    def __init__(self, table: Columns, design: Design) -> None:
+        self._table, self._design = table, design
+        self.used = self.dropped = 0
+        self.dropped_by: Counter[str] = Counter()
+        self.categories = {
+            f.parsed.text: f.parsed for f in design.factors if f.parsed and f.levels is not None
+        }
+        # By the text of each category, and by the name of each compared column.
+        self.counts: dict[str, Counter[str]] = {text: Counter() for text in self.categories}
+        self.compared: dict[str, Counter[str]] = {name: Counter() for name in design.compared_levels()}
+        self.levels: dict[str, list[str]] = {text: [] for text in self.categories}
+        self.places: dict[str, dict[str, int]] = defaultdict(dict)
+        self._mark = hashlib.sha256()
+        for cases in complete_cases(table, design, BLOCK_NUMBERS):
+            self.used += cases.size
+            self.dropped += len(cases.kept) - cases.size
+            self.dropped_by += {name: int(np.count_nonzero(rows)) for name, rows in cases.lacking.items()}
+            if cases.size:
+                self._count(cases)
+
+    @property
+    def mark(self) -> str:
+        return f"{self.used} {self._mark.hexdigest()}"
+
+    def constant_expressions(self) -> list[str]:
+        """Among those that look for a level that is not here."""
+        design, values = self._design, defaultdict(set)
+        doubtful = [
+            expression
+            for expression in design.expressions
+            for name, literal in expression.comparisons
+            if name in self.compared and design.level(name, literal) not in self.compared[name]
+        ]
+        for cases in complete_cases(self._table, design, BLOCK_NUMBERS) if doubtful else ():
+            for expression in doubtful:
+                values[expression.text].update(np.unique(cases.values(expression))[:2].tolist())
+        return [text for text, found in values.items() if len(found) == 1]
+
+    def never_together(self) -> list[str]:
+        """Columns that leave no row complete, none of which can be spared."""
+        names = self._design.columns
+        stretches = complete_cases(self._table, self._design, BLOCK_NUMBERS)
+        gaps = np.vstack([np.unique(np.column_stack([*c.lacking.values()]), axis=0) for c in stretches])
+        needed = np.ones(len(names), bool)
+        for at in np.argsort(gaps.all(axis=0), kind="stable"):
+            needed[at] = False
+            needed[at] = not gaps[:, needed].any(axis=1).all()
+        return [name for name, is_needed in zip(names, needed, strict=True) if is_needed]
+
+    def _count(self, cases: Cases) -> None:
+        for text, expression in self.categories.items():
+            found = _add_levels(self.counts[text], cases, expression)
+            if len(self.counts[text]) > MAX_WIDTH:
+                raise InputError(f"{quoted(expression.name)} has too many levels to be a category")
+            self.levels[text] = merge_levels([self.levels[text], list(dict.fromkeys(found))])
+            if isinstance(values := cases.columns.get(expression.column or ""), pd.Categorical):
+                stored = [cases.design.level(expression.column, level) for level in values.categories]
+                if stored != sorted(stored):
+                    self.places[text] |= {
+                        level: at for at, level in enumerate(stored) if level in self.counts[text]
+                    }
+        for name, counts in self.compared.items():
+            if isinstance(cases.columns[name], pd.Categorical):
+                _add_levels(counts, cases, Expression(backquoted(name)))
+        for values in cases.columns.values():
+            some = values[:: 1 + cases.size // _MARKED_ROWS]
+            is_text = isinstance(some, pd.Categorical)
+            self._mark.update(
+                repr(some.tolist()).encode() if is_text else np.asarray(some, np.float64).tobytes()
+            )
+
+
+def _add_levels(counts: Counter[str], cases: Cases, expression: Expression) -> list[str]:
+    codes, found = cases.levels(expression)
+    for level, count in zip(found, np.bincount(codes).tolist(), strict=True):
+        counts[level] += count
+    return found

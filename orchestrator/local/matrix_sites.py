@@ -38,7 +38,7 @@ def given_pairs(shards: Any, transport: str) -> Sites:
 
 def _matched_by_name(matrices: dict[str, Any]) -> dict[str, Any]:
     """DataFrames take the first one's order of columns."""
-    labels = {site: list(a.columns) for site, a in matrices.items() if hasattr(a, "iloc") and a.ndim == 2}
+    labels = {site: list(a.columns) for site, a in matrices.items() if _is_frame(a)}
     # The labels 0, 1, 2 and so on are what pandas gives to columns that have no names.
     if all(found == list(range(len(found))) for found in labels.values()):
         return matrices
@@ -61,6 +61,11 @@ def _matched_by_name(matrices: dict[str, Any]) -> dict[str, Any]:
         positions = {name: at for at, name in enumerate(found)}
         matched[site] = matrices[site].iloc[:, [positions[name] for name in wanted]]
     return matched
+
+
+def _is_frame(a: Any) -> bool:
+    """Asked of the class, since a lazy object claims every attribute."""
+    return hasattr(type(a), "iloc") and hasattr(type(a), "columns")
 
 
 def _site_opener(a: Any, b: Any, name: str, transport: str) -> Callable[[], Site]:

@@ -31,6 +31,10 @@ class TextTable(Table):
     def _raw(self, positions: list[int]) -> pd.DataFrame:
         return self._columns.raw(positions)
 
+    def _as_stored(self, positions: list[int]) -> pd.DataFrame:
+        """A spare delimiter in the header makes a column that no row has."""
+        return self._raw([at for at in positions if at < self._columns.width])
+
     def _matched_codes(self) -> set[str]:
         """Among numbers, pandas takes a word for missing before a cleaner can see it."""
         words = [given for given in self._source.options.missing if not read_number(given.strip())]

@@ -88,10 +88,10 @@ class TextColumns:
             replace(file.source, decimal=decimal, first_row=heading.end + 1),
             heading.names,
         )
-        self._width = self._row_width(heading.names, file.sample.width)
-        self._body = checked_body(file.data, heading.end, file.delimiter, self._width, self.source.label)
+        self.width = self._row_width(heading.names, file.sample.width)
+        self._body = checked_body(file.data, heading.end, file.delimiter, self.width, self.source.label)
         self._index = pd.Index(self._body.lines)
-        self._refuse_overflow(list(range(len(heading.names), self._width)))
+        self._refuse_overflow(list(range(len(heading.names), self.width)))
 
     def __len__(self) -> int:
         return len(self._index)
@@ -157,7 +157,7 @@ class TextColumns:
             frame: pd.DataFrame = pd.read_csv(
                 stream,
                 sep=r"\s+" if self._delimiter == " " else self._delimiter,
-                names=range(self._width),
+                names=range(self.width),
                 header=None,
                 index_col=False,
                 usecols=positions,

@@ -83,14 +83,14 @@ def summary_rows(raw: pd.DataFrame, exempt: Sequence[int]) -> list[int]:
         ):
             return list(raw.index[row:])
     # Statistical offices put the total first.
-    if count > _FEWEST_ROWS and 0 in columns and 0 not in exempt and _is_label(columns[0], 0, _SUMMARY):
-        return [raw.index[0]]
+    if count > _FEWEST_ROWS and 0 in columns and 0 not in exempt:
+        return [raw.index[row] for row in range(_FEWEST_ROWS) if _is_label(columns[0], row, _SUMMARY)]
     return []
 
 
 def _is_label(column: Series, row: int, pattern: re.Pattern[str]) -> bool:
-    """A word that other rows have too is a level."""
-    return bool(pattern.fullmatch(_text(column.iloc[row])) and (column == column.iloc[row]).sum() == 1)
+    """A word that several rows have is a level, as "total" is beside "partial"."""
+    return bool(pattern.fullmatch(_text(column.iloc[row])) and (column == column.iloc[row]).sum() <= 2)
 
 
 def _chance(figures: Sequence[tuple[Array, float, str]], is_labelled: bool) -> float:

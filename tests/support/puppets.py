@@ -31,7 +31,7 @@ class Puppet:
         settings = ChildSettings(
             name=name, address=Address.parse(address), credentials=credentials or Credentials()
         )
-        self.end = ChildEnd(settings, "agent", {name: "rows"}, self._on_task)
+        self.end = ChildEnd(settings, "agent", {name: f"{name}'s rows"}, self._on_task)
         self.running = asyncio.create_task(self.end.run())
 
     def _on_task(self, task):

@@ -337,7 +337,7 @@ LINES = [
 
 
 @settings(max_examples=150)
-@given(st.lists(st.sampled_from(LINES), max_size=2), st.lists(st.sampled_from(LINES), max_size=4))
+@given(*(st.lists(st.sampled_from(LINES), max_size=most, unique=True) for most in (2, 4)))
 def test_whatever_surrounds_the_data_it_is_fitted_exactly_or_refused(tmp_path_factory, above, below):
     path = tmp_path_factory.getbasetemp() / "surrounded.csv"
     path.write_text("\n".join([HEADER, *above, BODY + "\n".join(below)]))

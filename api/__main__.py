@@ -1,6 +1,30 @@
-"""`python -m fedlsq`."""
+"""The `fedlsq` command, and `python -m fedlsq`. It imports nothing heavy until Ctrl-C is taken care of."""
 
-from fedlsq.orchestrator.cli.main import main
+import os
+import signal
+
+INTERRUPTED = 130
+
+
+def main() -> None:
+    # An interrupt inside an import can come out as any error, or be swallowed. There is nothing to clean up.
+    usual = signal.getsignal(signal.SIGINT)
+    if usual is signal.default_int_handler:
+        signal.signal(signal.SIGINT, lambda *_: os._exit(INTERRUPTED))
+    from fedlsq.orchestrator.cli.main import main as run
+
+    try:
+        signal.signal(signal.SIGINT, usual)
+        run()
+    except BaseException as error:
+        # A command imports more as it needs it.
+        cause: BaseException | None = error
+        while cause is not None and not isinstance(cause, KeyboardInterrupt):
+            cause = cause.__cause__ or cause.__context__
+        if cause is None:
+            raise
+        raise SystemExit(INTERRUPTED) from None
+
 
 if __name__ == "__main__":
     main()

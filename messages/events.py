@@ -76,6 +76,8 @@ class SiteStatus(Record):
     # How long its last reply took, and for how long the next has been owed or the site has been lost.
     reply_seconds: float | None = None
     waiting_seconds: float | None = None
+    # For how much longer a lost site is waited for.
+    seconds_left: float | None = None
 
 
 class Status(Record):
@@ -88,3 +90,5 @@ class Status(Record):
     bytes_sent: int
     bytes_received: int
     sites: list[SiteStatus]
+    # Who has yet to join, as far as the server knows names.
+    missing: list[str] = Field(default_factory=list)

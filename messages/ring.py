@@ -17,6 +17,7 @@ MAX_SITES = 2**14
 DIGIT_MASK = 2**DIGIT_BITS - 1
 _LOWEST_EXPONENT = -1126
 _MANTISSA_BITS = 53
+_LEADING_BITS = 62
 # Room for the sign, and for the sum of MAX_SITES shares, so that a total can never wrap.
 _HEADROOM_BITS = 16
 
@@ -71,15 +72,25 @@ def carried(digits: Array) -> Array:
 
 
 def from_digits(digits: Array, window: Window) -> Array:
-    """The values, to the last place. They do not depend on how wide the window was."""
+    """The doubles nearest to the exact values."""
     digits = carried(digits)
     signs = 1 - 2 * (digits[-1] >> (DIGIT_BITS - 1))
-    values = np.zeros(digits.shape[1])
+    digits = np.vstack([np.zeros((3, len(signs)), np.int64), carried(digits * signs)])
+    is_set, columns = digits != 0, np.arange(len(signs))
+    top = len(digits) - 1 - is_set[::-1].argmax(axis=0)
+    # The leading bits go into one integer, whose conversion is the only rounding.
+    shifts = _LEADING_BITS - np.frexp(digits[top, columns].astype(np.float64))[1].astype(np.int64)
+    leading = np.zeros(len(signs), np.int64)
+    has_more = is_set.any(axis=0) & (is_set.argmax(axis=0) < top - 2)
+    for below in range(3):
+        digit, shift = digits[top - below, columns], shifts - below * DIGIT_BITS
+        lost = np.clip(-shift, 0, DIGIT_BITS)
+        leading |= digit >> lost << np.maximum(shift, 0)
+        has_more |= digit & ((1 << lost) - 1) != 0
+    exponents = (top - 3 + window.low) * DIGIT_BITS + _LOWEST_EXPONENT - shifts
     with np.errstate(over="ignore"):
-        for limb, row in enumerate(carried(digits * signs), window.low):
-            values += np.ldexp(row.astype(np.float64), limb * DIGIT_BITS + _LOWEST_EXPONENT)
-    signed: Array = values * signs
-    return signed
+        values: Array = np.ldexp((leading | has_more).astype(np.float64), exponents.astype(np.int32)) * signs
+    return values
 
 
 def _split(sizes: Array) -> tuple[Array, Array]:

@@ -17,6 +17,8 @@ class Tally:
     rows: dict[str, int] = field(default_factory=dict)
     # Groups of sites with one fingerprint. With keys there are none, as each site's is keyed.
     twins: list[list[str]] = field(default_factory=list)
+    # From a job that wraps the one that makes the result.
+    warnings: list[str] = field(default_factory=list)
     exchanges: int = 0
     bytes_sent: int = 0
     bytes_received: int = 0

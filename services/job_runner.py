@@ -11,7 +11,7 @@ from fedlsq.solvers.exchange import Request, Steps, Survey, check_finite
 from fedlsq.solvers.journal import Journal, Progress
 
 _MOST_ENTRIES_SHOWN = 500
-_SHOWN_LISTS = ("x", "terms", "std_errors", "p_values", "warnings", "agents", "dropped")
+_SHOWN_LISTS = ("x", "terms", "std_errors", "p_values", "conf_int", "tests", "warnings", "agents", "dropped")
 _COUNTERS = ("exchanges", "bytes_sent", "bytes_received")
 
 

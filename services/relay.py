@@ -1,20 +1,22 @@
 """The relay: a server to its children, and one agent to its parent, to whom it sends a single sum."""
 
 import asyncio
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from functools import partial
 from typing import Any, NamedTuple
 
 from fedlsq.messages.events import Event, Listener, SiteEvent
-from fedlsq.messages.models import Failure, Stop, Task
+from fedlsq.messages.models import Failure, Task
 from fedlsq.messages.shares import add_share, to_query, to_reply
+from fedlsq.messages.text import name_some
 from fedlsq.services.job import Tally
 from fedlsq.services.network.address import Address
 from fedlsq.services.network.child import ChildEnd, ChildSettings
 from fedlsq.services.network.loops import TICK_SECONDS, in_thread
 from fedlsq.services.network.parent import ParentEnd
+from fedlsq.services.rounds.farewell import Farewell
 from fedlsq.services.rounds.policy import Policy
-from fedlsq.solvers.errors import FederationError, InputError
+from fedlsq.solvers.errors import FederationError, InputError, SitesError
 from fedlsq.solvers.exchange import Request, Survey, check_finite
 
 
@@ -44,15 +46,15 @@ class Relay:
 
     async def run(self) -> str:
         # A relay that is merely stopped says no farewell: its children wait for the next one.
-        farewell = None
+        farewell: Farewell | None = None
         try:
             self._child_end = ChildEnd(self._settings, "relay", await self._sites(), self._on_task)
             self._child_end.logic.report_absences(self._parent_end.logic.absent)
             reason = await self._child_end.run()
-            farewell = Stop(failed=False, reason=reason)
+            farewell = reason
             return reason
         except (FederationError, InputError) as error:
-            farewell = Stop(failed=True, reason=str(error).removeprefix("the run failed: "))
+            farewell = error
             raise
         finally:
             if self._round is not None:
@@ -61,6 +63,9 @@ class Relay:
 
     async def _sites(self) -> dict[str, str]:
         membership, name = self._parent_end.logic.membership, self._settings.name
+        count, missing = membership.policy.children, membership.missing()
+        awaited = f"{count} agents{f' ({name_some(missing)})' if missing else ''}"
+        self._settings.log(f"waiting for {awaited}, before it joins {self._settings.address}")
         while not membership.is_sealed:
             if self._parent_end.error is not None:
                 raise self._parent_end.error
@@ -89,7 +94,10 @@ class Relay:
             self._parent_end.logic.drop(task.dropped)
             if self._own is not None:
                 own = asyncio.ensure_future(in_thread(partial(self._own.share, query)))
-            total, sites, _ = await self._parent_end.exchange(query)
+            try:
+                total, sites, _ = await self._parent_end.exchange(query)
+            except SitesError as refusal:
+                raise await self._with_own(refusal, own) from None
             if own is not None and isinstance(query, Request):
                 add_share(total, await own)
             elif own is not None:
@@ -105,3 +113,11 @@ class Relay:
             if own is not None:
                 own.cancel()
                 await asyncio.gather(own, return_exceptions=True)
+
+    async def _with_own(self, refusal: SitesError, own: Awaitable[object] | None) -> SitesError:
+        try:
+            if own is not None:
+                await own
+        except InputError as error:
+            return SitesError(refusal.reasons | {f"agent {self._settings.name}": str(error)})
+        return refusal

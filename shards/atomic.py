@@ -2,9 +2,12 @@
 
 import errno
 import glob
+import json
+import mmap
 import os
 import secrets
 import stat
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -14,6 +17,8 @@ from fedlsq.solvers.errors import InputError
 
 _DESCRIPTOR_FOLDERS = ("/dev/fd", "/proc/self/fd")
 _STANDARD_STREAMS = {"/dev/stdout": 1, "/dev/stderr": 2}
+_RENAME_PAUSES = (0.01, 0.05, 0.2, 0.5, 1.0)
+_LARGEST_KEY = 4096
 
 
 def write_atomically(path: Path, write: Callable[[BinaryIO], None]) -> None:
@@ -32,20 +37,49 @@ def write_atomically(path: Path, write: Callable[[BinaryIO], None]) -> None:
                 write(stream)
                 stream.flush()
                 os.fsync(stream.fileno())
-            draft.replace(target)
+            _rename(draft, target)
         _sync_folder(target.parent)
 
 
-def check_writable(path: Path) -> None:
-    """Raise the error that `write_atomically` would, without touching `path`."""
+def check_writable(path: Path, in_place: bool = False) -> None:
+    """Raise the error that `write_atomically` would, without touching `path`. In place needs no draft."""
     with _explained(path):
         if (descriptor := _descriptor(path)) is not None:
             os.fstat(descriptor)
         elif _is_special(path):
             _require_access(path)
         else:
-            with _draft(path) as (draft, _):
-                draft.touch(exist_ok=False)
+            with _draft(path) as (draft, target):
+                if not (in_place and target.exists()):
+                    draft.touch(exist_ok=False)
+
+
+def append_whole(stream: BinaryIO, line: bytes) -> None:
+    """Add all of `line` to an unbuffered file, or raise and leave none of it, as on a full disk."""
+    written = 0
+    try:
+        while written < len(line):
+            written += stream.write(line[written:])
+    except OSError:
+        with suppress(OSError):
+            if written:
+                stream.truncate(stream.tell() - written)
+        raise
+
+
+def cut_torn_line(path: Path) -> None:
+    """Remove the half line that a kill or a power cut may have left."""
+    with path.open("a+b") as stream:
+        if stream.tell():
+            with mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ) as content:
+                end = content.rfind(b"\n", 0) + 1
+            if end < stream.tell():
+                stream.truncate(end)
+
+
+def is_own_file(path: Path) -> bool:
+    """Not a device or a pipe, nor a file that the shell opened and that /dev/stdout leads to."""
+    return path.is_file() and _descriptor(path) is None
 
 
 def remove_drafts(path: Path) -> None:
@@ -73,11 +107,31 @@ def _draft(path: Path) -> Iterator[tuple[Path, Path]]:
         raise IsADirectoryError(errno.EISDIR, "it is a folder")
     if target.exists():
         _require_access(target)
+        if _is_key(target):
+            raise OSError(errno.EEXIST, "it holds a key, which would be lost")
     draft = target.with_name(f".{target.name[:40]}.{secrets.token_hex(6)}.tmp")
     try:
         yield draft, target
     finally:
-        draft.unlink(missing_ok=True)
+        with suppress(OSError):
+            draft.unlink()
+
+
+def _rename(draft: Path, target: Path) -> None:
+    """Windows refuses while a reader, such as a virus scanner, has the target open."""
+    for pause in _RENAME_PAUSES:
+        with suppress(PermissionError):
+            draft.replace(target)
+            return
+        time.sleep(pause)
+    draft.replace(target)
+
+
+def _is_key(path: Path) -> bool:
+    with suppress(OSError, ValueError, RecursionError), path.open("rb") as stream:
+        content = json.loads(stream.read(_LARGEST_KEY))
+        return isinstance(content, dict) and {"role", "public_key"} <= content.keys()
+    return False
 
 
 def _descriptor(path: Path) -> int | None:

@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse
 
 from fedlsq.shards.atomic import write_atomically
+from fedlsq.shards.disclosure.traits import Traits
 from fedlsq.shards.matrices.checks import check_pair, checked_matrix, checked_vector
 from fedlsq.shards.matrices.files import Stored, read_stored, read_vector
 from fedlsq.shards.matrices.mapped import array_rows
@@ -58,6 +59,9 @@ class MatrixSite:
         if design is not None:
             raise InputError(_NOT_A_TABLE)
         return self._rows
+
+    def traits(self, design: str | None) -> Traits:
+        return Traits(has_rows=bool(self.rows(design).count))
 
 
 def checked_rows(a: Any, b: Any, label: str) -> ArrayRows:

@@ -2,6 +2,7 @@
 
 from typing import Protocol
 
+from fedlsq.shards.disclosure.traits import Traits
 from fedlsq.solvers.exchange import Report
 from fedlsq.solvers.sums.rows import Rows
 
@@ -17,3 +18,6 @@ class Site(Protocol):
 
     def rows(self, design: str | None) -> Rows:
         """The rows that a request works on. The design is None for a solve."""
+
+    def traits(self, design: str | None) -> Traits:
+        """What sets those rows apart from other sites'."""

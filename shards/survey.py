@@ -1,18 +1,45 @@
 """Ask every site a question, and check the form of each report."""
 
+from collections.abc import Mapping
 from typing import TypeVar
 
 from pydantic import BaseModel, ValidationError
 
-from fedlsq.solvers.errors import FederationError
+from fedlsq.solvers.errors import FederationError, SitesError
 from fedlsq.solvers.exchange import Report, Steps, Survey
 
 M = TypeVar("M", bound=BaseModel)
 
+# A question that holds TOLERANT has a site report its refusal under REFUSAL, and so the round goes on.
+TOLERANT, REFUSAL = "tolerant", "refusal"
+
 
 def survey(question: Report, model: type[M], needs: tuple[str, ...] = ()) -> Steps[dict[str, M]]:
     """Every site's report, checked against `model`."""
-    reports: dict[str, Report] = yield Survey(question, needs)
+    return _checked((yield Survey(question, needs)), model)
+
+
+class Inquiry:
+    """A series of surveys that goes on without the sites that refuse, so that all refusals can be heard."""
+
+    def __init__(self) -> None:
+        self.refusals: dict[str, str] = {}
+
+    def ask(self, question: Report, model: type[M], needs: tuple[str, ...] = ()) -> Steps[dict[str, M]]:
+        reports: dict[str, Report] = yield Survey(question | {TOLERANT: True}, needs)
+        for site, report in reports.items():
+            if REFUSAL in report:
+                self.refusals.setdefault(site, str(report[REFUSAL]))
+        if not (reports := {site: report for site, report in reports.items() if site not in self.refusals}):
+            self.raise_refusals()
+        return _checked(reports, model)
+
+    def raise_refusals(self) -> None:
+        if self.refusals:
+            raise SitesError({f"agent {site}": reason for site, reason in sorted(self.refusals.items())})
+
+
+def _checked(reports: Mapping[str, Report], model: type[M]) -> dict[str, M]:
     checked = {}
     for site, report in reports.items():
         try:

@@ -7,7 +7,9 @@ from collections.abc import Callable
 import pandas as pd
 
 from fedlsq.shards.columns import Columns, level_text
-from fedlsq.shards.disclosure.limits import NO_LIMITS, Limits
+from fedlsq.shards.disclosure.exposure import traits_of
+from fedlsq.shards.disclosure.limits import NO_LIMITS, Limits, Offer
+from fedlsq.shards.disclosure.traits import Traits
 from fedlsq.shards.formulas.census import Census
 from fedlsq.shards.formulas.design import Design, read_design
 from fedlsq.shards.formulas.design_rows import DesignRows
@@ -17,7 +19,6 @@ from fedlsq.shards.formulas.reports import identifier_error, looks_like_identifi
 from fedlsq.shards.names import column_key
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Report
-from fedlsq.solvers.sums.rows import Rows
 
 _NOT_A_MATRIX = "this site holds a table, so the server needs a --formula"
 # Fewer distinct values than this are left for the server to judge, which sees all sites.
@@ -43,9 +44,10 @@ class TableSite:
     ) -> None:
         self._table, self._name, self._limits, self._log = table, name, limits, log
         self._names: dict[str, str] = {}
-        for column in limits.visible(table):
+        self._offer = Offer(limits, table)
+        for column in self._offer.columns:
             self._names.setdefault(column_key(column), column)
-        self._built: tuple[str, Rows] | None = None
+        self._built: tuple[str, DesignRows] | None = None
 
     def digest(self) -> bytes:
         return self._table.digest()
@@ -56,13 +58,16 @@ class TableSite:
                 return {"names": list(self._names.values())}
             case {"ask": "kinds", "columns": list(names)} if all(isinstance(name, str) for name in names):
                 return self._kinds(names) | _filled(joined=self._present(question.get("joined")))
+            case {"ask": "levels", "final": str(design)}:
+                self.rows(design)
+                return {}
             case {"ask": "levels", "design": design}:
                 return self._levels(self._checked(design))
             case {"formula": _}:
                 raise InputError("it does not understand the server's question: use one version of fedlsq")
         raise InputError(_NOT_A_MATRIX)
 
-    def rows(self, design: str | None) -> Rows:
+    def rows(self, design: str | None) -> DesignRows:
         if design is None:
             raise InputError(_NOT_A_MATRIX)
         if self._built is None or self._built[0] != design:
@@ -72,13 +77,16 @@ class TableSite:
             self._built = design, rows
         return self._built[1]
 
+    def traits(self, design: str | None) -> Traits:
+        return traits_of(self.rows(design), self._limits.min_level_rows)
+
     def _checked(self, text: object) -> Design:
         design = read_design(text)
-        self._limits.check_columns(design.columns)
+        self._offer.check(design)
         return design
 
     def _kinds(self, names: list[str]) -> Report:
-        self._limits.check_columns(names)
+        self._offer.check_columns(names)
         wanted = set(map(column_key, names))
         spare = [key for key in self._names if key not in wanted]
         absent = {
@@ -120,7 +128,7 @@ class TableSite:
             ):
                 raise identifier_error(expression.name)
         compared = {
-            name: self._shown_levels(name, census.compared[name], wanted)
+            name: self._shown_levels(census.compared[name], wanted)
             for name, wanted in design.compared_levels().items()
         }
         notes, codes = self._table.notes(design.columns, visible), self._table.unmatched_codes(visible)
@@ -138,10 +146,13 @@ class TableSite:
             mark=census.mark if self._log is None else None,
         )
 
-    def _shown_levels(self, name: str, counts: Counter[str], wanted: list[str]) -> list[str]:
-        """Enough to tell a misspelt level from an absent one, and none that has too few rows."""
-        self._limits.check_levels(name, [counts[level] for level in wanted])
-        levels = sorted(level for level, count in counts.items() if count >= self._limits.min_level_rows)
+    def _shown_levels(self, counts: Counter[str], wanted: list[str]) -> list[str]:
+        """Enough to tell a misspelt level from an absent one. A rare one is only confirmed, never told."""
+        levels = sorted(
+            level
+            for level, count in counts.items()
+            if count >= self._limits.min_level_rows or level in wanted
+        )
         if len(counts) <= _FEW_LEVELS:
             return levels
         if all(level in counts for level in wanted):

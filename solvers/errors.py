@@ -2,8 +2,11 @@
 
 import importlib
 import warnings
-from collections.abc import Iterable
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
 from types import ModuleType
+
+_MOST_NAMED = 20
 
 
 class FedlsqError(Exception):
@@ -24,6 +27,23 @@ class PrivateInputError(InputError):
     def __init__(self, message: str, public: str = "its data has a fault, named in its own log") -> None:
         super().__init__(message)
         self.public = public
+
+
+class SitesError(InputError):
+    """Sites could not or would not answer. `reasons` is by speaker, such as "agent north"."""
+
+    def __init__(self, reasons: Mapping[str, str]) -> None:
+        speakers = defaultdict(list)
+        for speaker, reason in reasons.items():
+            speakers[reason].append(speaker)
+        parts = []
+        for reason, named in speakers.items():
+            rest = f" and {len(named) - _MOST_NAMED:,} more" if len(named) > _MOST_NAMED else ""
+            groups = named if len(named) <= 3 else [", ".join(named[:_MOST_NAMED]) + rest]
+            parts += [f"{group}: {reason}" for group in groups]
+        rest = f"; and {len(parts) - _MOST_NAMED:,} more" if len(parts) > _MOST_NAMED else ""
+        super().__init__("; ".join(parts[:_MOST_NAMED]) + rest)
+        self.reasons = dict(reasons)
 
 
 class FedlsqWarning(UserWarning):

@@ -8,7 +8,7 @@ from typer import Argument, Option
 
 from fedlsq.orchestrator.cli.options.local import LocalFlags
 from fedlsq.orchestrator.cli.options.method import MethodFlags
-from fedlsq.orchestrator.cli.options.output import OutputFlags, keep_inputs
+from fedlsq.orchestrator.cli.options.output import OutputFlags
 from fedlsq.orchestrator.cli.options.tables import FitFlags, TableFlags
 from fedlsq.orchestrator.cli.terminal.output import exit_with
 from fedlsq.orchestrator.local.run import run_local
@@ -42,7 +42,6 @@ def fit(
         raise InputError("give --split-by or --agents, not both")
     if split is not None and len(tables) > 1:
         raise InputError("--split-by and --agents divide one table; with several, each is a site")
-    keep_inputs(output.out, tables)
     options = reading.options()
     if split is None:
         sites = file_sites(tables, options)

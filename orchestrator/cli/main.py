@@ -1,11 +1,13 @@
 """The `fedlsq` command: its subcommands, and how errors become exit codes."""
 
+import errno
+import functools
 import sys
-from typing import Annotated
+from collections.abc import Callable
+from typing import Annotated, Any
 
 import typer
 
-from fedlsq.messages.text import printable
 from fedlsq.orchestrator.cli import (
     agent,
     compare,
@@ -22,7 +24,9 @@ from fedlsq.orchestrator.cli import (
     split,
 )
 from fedlsq.orchestrator.cli.options.flatten import flattened
-from fedlsq.orchestrator.cli.terminal.output import BAD_INPUT, FEDERATION_FAILED
+from fedlsq.orchestrator.cli.terminal.output import BAD_INPUT, FEDERATION_FAILED, log
+from fedlsq.orchestrator.cli.terminal.streams import Outlet, abandon, repair_streams
+from fedlsq.orchestrator.local.open_files import raise_file_limit
 from fedlsq.solvers.errors import FederationError, InputError
 
 app = typer.Typer(
@@ -34,6 +38,17 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
+
+
+def _as_service(command: Callable[..., None]) -> Callable[..., None]:
+    @functools.wraps(command)
+    def service(**values: Any) -> None:
+        sys.stderr = Outlet(sys.stderr)
+        raise_file_limit()
+        command(**values)
+
+    return service
+
 
 for command in (
     demo.demo,
@@ -50,7 +65,7 @@ for command in (
 for service in (server.server, agent.agent, relay.relay, monitor.monitor):
     app.command(
         epilog="Each option can also be set in the environment: --some-option is FEDLSQ_SOME_OPTION."
-    )(flattened(service, reads_environment=True))
+    )(flattened(_as_service(service), reads_environment=True))
 
 
 def _print_version(is_wanted: bool) -> None:
@@ -71,19 +86,28 @@ def _options(
 
 
 def main() -> None:
-    for stream in (sys.stdout, sys.stderr):
-        # A terminal that lacks a character should show an escape, not a traceback.
-        stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+    repair_streams()
     try:
-        app(prog_name="fedlsq")
+        try:
+            app(prog_name="fedlsq")
+        finally:
+            sys.stdout.flush()
     except InputError as error:
         _fail(str(error), BAD_INPUT)
     except FederationError as error:
         _fail(str(error), FEDERATION_FAILED)
     except MemoryError:
         _fail("there is not enough memory for this problem", BAD_INPUT)
+    except OSError as error:
+        # Every file has its own explanation, which leaves these two.
+        if error.errno in (errno.EMFILE, errno.ENFILE):
+            _fail("too many files are open: raise the limit with ulimit -n", FEDERATION_FAILED)
+        abandon(sys.stdout)
+        if error.errno not in (errno.ENOSPC, errno.EBADF, errno.EPIPE, errno.EDQUOT, errno.EFBIG, errno.EIO):
+            raise
+        _fail(f"cannot write the output: {error.strerror}", BAD_INPUT)
 
 
 def _fail(message: str, code: int) -> None:
-    print(f"fedlsq: error: {printable(message)}", file=sys.stderr)
+    log(f"fedlsq: error: {message}")
     sys.exit(code)

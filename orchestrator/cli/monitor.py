@@ -9,8 +9,9 @@ from typing import Annotated
 
 from typer import Option
 
-from fedlsq.orchestrator.cli.options.links import KeyFlags, ParentFlags
+from fedlsq.orchestrator.cli.options.links import KeyFlags, ServerFlags
 from fedlsq.orchestrator.cli.terminal.output import log
+from fedlsq.orchestrator.cli.terminal.streams import Outlet
 from fedlsq.services.monitor.board import Board
 from fedlsq.services.monitor.feed import Update, watch
 from fedlsq.services.monitor.lines import plain_line
@@ -19,7 +20,7 @@ from fedlsq.services.network import loops
 
 
 def monitor(
-    parent: ParentFlags,
+    parent: ServerFlags,
     keys: KeyFlags,
     jsonl: Annotated[bool, Option("--jsonl", help="Print each event as one line of JSON.")] = False,
     web: Annotated[
@@ -31,7 +32,7 @@ def monitor(
     """Watch a run. Attach at any time; the run does not depend on it."""
     address, credentials = parent.address, keys.credentials("monitor", parent)
     credentials.check(address)
-    board, updates = Board(str(address)), watch(address, credentials, parent.server_timeout)
+    board, updates = Board(str(address)), watch(address, credentials, parent.server_timeout, log)
 
     async def follow() -> None:
         if web is not None:
@@ -60,7 +61,7 @@ async def _print_lines(updates: AsyncIterator[Update], board: Board, jsonl: bool
             log("the server is silent; still trying")
         board.apply(update)
         if update.events:
-            print("\n".join(map(line, update.events)), flush=True)
+            print("".join(f"{line(event)}\n" for event in update.events), end="", flush=True)
 
 
 async def _draw(updates: AsyncIterator[Update], board: Board) -> None:
@@ -83,6 +84,8 @@ async def _serve_page(
 ) -> None:
     from fedlsq.services.monitor.web import serving
 
+    # The page must not wait for whoever reads the lines.
+    sys.stdout = Outlet(sys.stdout)
     async with serving(board, host, port) as url:
         log(f"the page is at {url}")
         await _print_lines(updates, board, jsonl)

@@ -9,7 +9,6 @@ from typing import Annotated
 from typer import Argument, Option
 
 from fedlsq.messages.text import name_some
-from fedlsq.orchestrator.cli.options.output import keep_inputs
 from fedlsq.orchestrator.cli.options.tables import TableFlags
 from fedlsq.orchestrator.cli.terminal.output import log
 from fedlsq.shards.atomic import write_atomically
@@ -34,7 +33,6 @@ def predict(
     from fedlsq.shards.formulas.reports import unmatched_note
     from fedlsq.shards.tables.files import open_table
 
-    keep_inputs(out, [model_file, table_file])
     model, options = Model.load(model_file), reading.options()
     if not model.converged:
         log(f"warning: this model's fit did not converge: {model.message}")

@@ -14,7 +14,6 @@ from fedlsq.services.agent.service import fingerprint
 from fedlsq.services.network import loops
 from fedlsq.services.network.address import Address
 from fedlsq.services.relay import OwnRows, Relay
-from fedlsq.services.rounds.policy import Policy
 from fedlsq.solvers.errors import InputError
 
 
@@ -41,13 +40,15 @@ def relay(
     settings, bind = parent.child_settings(name, credentials), Address.parse(children.bind)
     if bind == settings.address:
         raise InputError(f"--bind and --connect are both {bind}: a relay needs a port of its own")
-    policy = Policy(children=children.agents, on_drop=None, **children.timeouts)  # type: ignore[arg-type]
+    policy = children.policy(credentials, on_drop=None)
     own = None
     if data is not None:
         site = reading.open_site(data, name, table, limits)
         own = OwnRows(fingerprint(site, credentials), guards.answers(name, site, credentials).share)
     elif guards != GuardFlags():
-        raise InputError("--audit, --secure-sum and --peers guard a site's rows, and this relay has none")
+        raise InputError(
+            "--audit, --secure-sum, --peers and --all-peers guard a site's rows, and this relay has none"
+        )
     else:
         for group in (DataFlags(rhs=reading.rhs, dask=reading.dask), table, limits):
             refuse_given(group, "is about a site's rows, and this relay has none")

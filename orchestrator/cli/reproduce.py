@@ -8,10 +8,10 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+from fedlsq.orchestrator.cli.options.files import check_folder
 from fedlsq.orchestrator.cli.terminal.output import log
 from fedlsq.orchestrator.local.cores import core_count
-from fedlsq.shards.atomic import check_writable, write_atomically
-from fedlsq.solvers.errors import InputError
+from fedlsq.shards.atomic import write_atomically
 
 FORMAT_VERSION = 1
 
@@ -32,13 +32,8 @@ def reproduce(
 
     started = time.monotonic()
     rows = paper_runs.read_paper_rows(matrix)
-    try:
-        out.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"cannot make the folder {out}: {error.strerror}") from error
     report_file, data_file = out / "report.md", out / "results.json"
-    for path in (report_file, data_file):
-        check_writable(path)
+    check_folder(out, [report_file.name, data_file.name, *paper_report.PLOTS], matrix=matrix)
     for name in paper_report.PLOTS:
         check_plottable(out / name)
 

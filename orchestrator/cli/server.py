@@ -2,6 +2,7 @@
 
 import asyncio
 import signal
+import sys
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -18,13 +19,14 @@ from fedlsq.orchestrator.cli.options.method import MethodFlags, StartFlags
 from fedlsq.orchestrator.cli.options.output import OutputFlags
 from fedlsq.orchestrator.cli.options.tables import FitFlags
 from fedlsq.orchestrator.cli.terminal.output import exit_with, log, log_event
+from fedlsq.orchestrator.cli.terminal.streams import Outlet
 from fedlsq.orchestrator.jobs.solve import SolveJob
 from fedlsq.orchestrator.results.result import Result
 from fedlsq.services.job import Job
 from fedlsq.services.masking.server import SecureSum
 from fedlsq.services.network import loops
 from fedlsq.services.network.address import Address
-from fedlsq.services.rounds.policy import REJOIN_TIMEOUT, OnDrop, Policy
+from fedlsq.services.rounds.policy import REJOIN_TIMEOUT, OnDrop
 from fedlsq.services.server.service import Server, ServerSettings
 from fedlsq.solvers.errors import FederationError, InputError
 
@@ -76,23 +78,30 @@ def server(
                 "a lost site would give its share away"
             )
         job = SecureSum(job)
-    policy = Policy(
-        children=children.agents,
+    credentials = keys.credentials("server", children=children)
+    policy = children.policy(
+        credentials,
         on_drop=recovery.on_drop,
         min_agents=recovery.min_agents,
         rejoin_timeout=recovery.rejoin_timeout,
-        **children.timeouts,  # type: ignore[arg-type]
     )
     settings = ServerSettings(
         address=Address.parse(children.bind),
         policy=policy,
-        credentials=keys.credentials("server", children=children),
+        credentials=credentials,
         checkpoint=recovery.checkpoint,
         checkpoint_every=recovery.checkpoint_every,
         linger=linger,
     )
+    sys.stdout = printed = Outlet(sys.stdout)
     with output.listeners() as listeners:
-        exit_with(loops.run(_serve(job, settings, [*listeners, log_event], output)))
+        result = loops.run(_serve(job, settings, [*listeners, log_event], output))
+    if output.out is None:
+        # The only copy of the result is worth waiting for, now that the agents have gone.
+        printed.drain()
+        if printed.error is not None:
+            raise printed.error
+    exit_with(result)
 
 
 async def _serve(

@@ -5,6 +5,7 @@ from typing import Annotated
 
 from typer import Option
 
+from fedlsq.orchestrator.cli.options.files import check_folder
 from fedlsq.orchestrator.cli.options.matrices import (
     AgentCount,
     MatrixFile,
@@ -14,6 +15,7 @@ from fedlsq.orchestrator.cli.options.matrices import (
     read_truth,
 )
 from fedlsq.shards.matrix_site import split_rows, write_shard
+from fedlsq.shards.opening import first_bytes
 from fedlsq.solvers.errors import InputError
 
 
@@ -26,15 +28,13 @@ def split(
     agents: AgentCount = 10,
 ) -> None:
     """Write a matrix and its right-hand side as one shard for each agent."""
-    parts = split_rows(read_problem(matrix, rhs, read_truth(truth)), agents)
     if (leftover := out / f"shard-{agents}.npz").exists():
         raise InputError(
             f"{leftover} is from a split into more parts, and would be mistaken for one of these"
         )
-    try:
-        out.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"cannot make the folder {out}: {error.strerror}") from error
+    first_bytes(matrix)
+    check_folder(out, (f"shard-{index}.npz" for index in range(agents)), matrix=matrix, rhs=rhs, truth=truth)
+    parts = split_rows(read_problem(matrix, rhs, read_truth(truth)), agents)
     for index, part in enumerate(parts):
         write_shard(path := out / f"shard-{index}.npz", part)
         print(f"{path}  {part.count:,} rows")

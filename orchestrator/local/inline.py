@@ -15,7 +15,8 @@ from fedlsq.services.job_runner import JobRunner, end_event
 from fedlsq.services.rounds.instructions import Release
 from fedlsq.shards.matrix_site import MatrixSite
 from fedlsq.shards.site import Site
-from fedlsq.solvers.errors import InputError
+from fedlsq.shards.survey import REFUSAL, TOLERANT
+from fedlsq.solvers.errors import InputError, SitesError
 from fedlsq.solvers.exchange import Request, Survey, site_order, zeros
 from fedlsq.solvers.sums.rows import ArrayRows
 
@@ -61,7 +62,9 @@ def _share(site: Site, name: str, query: Request | Survey) -> dict[str, Any]:
     try:
         return share_of(site, name, query)
     except InputError as error:
-        raise InputError(f"agent {name}: {error}") from error
+        if isinstance(query, Request) or TOLERANT not in query.question:
+            raise SitesError({f"agent {name}": str(error)}) from error
+        return {name: {REFUSAL: str(error)}}
 
 
 def _threads(sites: Iterable[Site]) -> int:

@@ -33,6 +33,8 @@ from fedlsq.solvers.errors import FedlsqError
 Sites = Mapping[str, Callable[[], Site]]
 
 CAN_FORK = sys.platform == "linux"
+# Windows waits for at most 63 handles at once.
+_MOST_WAITED_FOR = 60
 
 
 class Agents(Protocol):
@@ -76,7 +78,7 @@ class AgentProcesses:
     def wait_for_death(self) -> str:
         living = {process.sentinel: process for process in self._processes}
         while living:
-            for sentinel in multiprocessing.connection.wait(list(living)):
+            for sentinel in _ended(list(living)):
                 process = living.pop(sentinel)
                 process.join()
                 if process.exitcode:
@@ -133,22 +135,31 @@ class AgentLauncher:
             self._process.stdin.flush()
 
 
+def _ended(sentinels: list[Any]) -> list[Any]:
+    groups = [sentinels[at : at + _MOST_WAITED_FOR] for at in range(0, len(sentinels), _MOST_WAITED_FOR)]
+    timeout = None if len(groups) == 1 else 0.1 / len(groups)
+    return [ended for group in groups for ended in multiprocessing.connection.wait(group, timeout)]
+
+
 def _launch() -> None:
-    orders = sys.stdin.buffer
+    # On Windows, a new process hangs as it starts if it inherits a pipe that its parent is reading.
+    orders, news = os.fdopen(os.dup(0), "rb"), os.dup(1)
+    for descriptor in (0, 1):
+        os.dup2(os.open(os.devnull, os.O_RDWR), descriptor)
     with suppress(EOFError, pickle.UnpicklingError):
         processes = AgentProcesses(*pickle.load(orders))
         try:
             processes.connect(pickle.load(orders))
-            threading.Thread(target=_report_death, args=(processes,), daemon=True).start()
+            threading.Thread(target=_report_death, args=(processes, news), daemon=True).start()
             orders.read()
         finally:
             processes.close()
     os._exit(0)
 
 
-def _report_death(processes: AgentProcesses) -> None:
+def _report_death(processes: AgentProcesses, news: int) -> None:
     with suppress(BrokenPipeError):
-        os.write(sys.stdout.fileno(), f"{processes.wait_for_death()}\n".encode())
+        os.write(news, f"{processes.wait_for_death()}\n".encode())
 
 
 def _live(

@@ -12,6 +12,7 @@ from typing import Any, NoReturn
 from fedlsq.messages.events import Listener
 from fedlsq.messages.models import MAX_NAME_LENGTH
 from fedlsq.orchestrator.local.inline import run_inline
+from fedlsq.orchestrator.local.open_files import make_room_for
 from fedlsq.orchestrator.local.processes import AgentLauncher, AgentProcesses, Agents, Sites
 from fedlsq.services.job import Job, R
 from fedlsq.services.masking.server import SecureSum
@@ -90,6 +91,7 @@ def _run(job: Job[R], sites: Sites, settings: LocalSettings, cancelled: threadin
         raise InputError(
             f"{len(sites):,} agent processes are over the limit of {MAX_PROCESSES}: use --transport inline"
         )
+    make_room_for(len(sites))
     if settings.secure_sum:
         job = SecureSum(job)
     token = secrets.token_hex(16)

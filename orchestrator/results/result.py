@@ -86,7 +86,7 @@ def result_fields(solution: Solution, tally: Tally, warnings: Sequence[str] = ()
         "converged": solution.stop is Stop.CONVERGED,
         "stop_reason": solution.stop.value,
         "message": solution.message,
-        "warnings": [*losses, *warnings, *solution.warnings],
+        "warnings": [*losses, *tally.warnings, *warnings, *solution.warnings],
         "method": solution.method,
         "parameters": solution.parameters,
         "rounds": solution.rounds,

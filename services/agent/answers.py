@@ -1,6 +1,7 @@
 """Turn a task into this site's answer. The answer depends on the rows and the task alone."""
 
 import threading
+from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -11,8 +12,10 @@ from fedlsq.messages.models import Answer, Failure, Task
 from fedlsq.messages.shares import to_query, to_reply
 from fedlsq.messages.text import printable
 from fedlsq.services.agent.audit import Audit
-from fedlsq.services.masking.site import MaskPolicy, SiteMasks
+from fedlsq.services.masking.crowd import MaskPolicy
+from fedlsq.services.masking.site import SiteMasks
 from fedlsq.shards.site import Site
+from fedlsq.shards.survey import REFUSAL, TOLERANT
 from fedlsq.solvers.errors import InputError, PrivateInputError
 from fedlsq.solvers.exchange import Request, Survey
 from fedlsq.solvers.sums.operations import evaluate
@@ -40,7 +43,13 @@ class SiteAnswers:
     audit: Audit | None = None
 
     def __post_init__(self) -> None:
-        self._masks = SiteMasks(self.name, self.masks)
+        self._masks = SiteMasks(
+            self.name,
+            self.masks,
+            lambda design: self._site.traits(design),
+            lambda text: self._say(f"warning: {text}"),
+        )
+        self._said: deque[str] = deque(maxlen=8)
         # A relay may start on a new task while the thread of an abandoned one still runs.
         self._lock = threading.Lock()
 
@@ -58,11 +67,13 @@ class SiteAnswers:
                 return share
             except Exception as error:
                 private, public = _explanations(error)
-            self.log(private)
+            self._say(private)
             reason = printable(private if self.is_trusting else public)
             if self.audit is not None:
                 with suppress(InputError):
                     self.audit.refused(query, reason)
+            if isinstance(query, Survey) and TOLERANT in query.question:
+                return {self.name: {REFUSAL: reason}}
             raise InputError(reason)
 
     def answer(self, task: Task) -> Answer:
@@ -70,6 +81,12 @@ class SiteAnswers:
             return to_reply(task, self.share(to_query(task)))
         except InputError as error:
             return Failure(ticket=task.ticket, reason=str(error))
+
+    def _say(self, text: str) -> None:
+        """Once, though one run may ask several times."""
+        if text not in self._said:
+            self._said.append(text)
+            self.log(text)
 
 
 def _explanations(error: Exception) -> tuple[str, str]:

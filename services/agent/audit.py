@@ -2,15 +2,18 @@
 
 import json
 from collections.abc import Mapping
+from contextlib import suppress
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
 from fedlsq.messages.masked import PLAN
-from fedlsq.solvers.errors import PrivateInputError
+from fedlsq.shards.atomic import append_whole, cut_torn_line, is_own_file
+from fedlsq.solvers.errors import InputError, PrivateInputError
 from fedlsq.solvers.exchange import Array, Request, Survey
 
 FORMAT_VERSION = 1
+_LINE_START = b'{"format_version": %d, "time": "' % FORMAT_VERSION
 
 
 class Audit:
@@ -20,6 +23,12 @@ class Audit:
         self._path = path
         self._design: str | None = None
         self._append("")
+        if is_own_file(path):
+            with path.open("rb") as stream:
+                if not _LINE_START.startswith(stream.read(len(_LINE_START))):
+                    raise InputError(f"--audit would add to {path}, which is not an audit log")
+            with suppress(OSError):  # A log may be kept where it can only grow.
+                cut_torn_line(path)
 
     def sent(self, query: Request | Survey, share: Mapping[str, Any]) -> None:
         if isinstance(query, Survey):
@@ -43,16 +52,17 @@ class Audit:
             options = {name: value for name, value in query.options.items() if name != PLAN}
             asked = {"operation": query.operation, "options": options, "arrays": _shapes(query.arrays)}
             if query.design != self._design:
-                asked["design"] = self._design = query.design
+                asked["design"] = query.design
         now = datetime.now(UTC).isoformat(timespec="milliseconds")
         self._append(
             json.dumps({"format_version": FORMAT_VERSION, "time": now, "asked": asked, "sent": sent}) + "\n"
         )
+        self._design = asked.get("design", self._design)
 
     def _append(self, text: str) -> None:
         try:
-            with self._path.open("a", encoding="utf-8") as stream:
-                stream.write(text)
+            with self._path.open("ab", buffering=0) as stream:
+                append_whole(stream, text.encode())
         except OSError as error:
             message = f"cannot write the audit log {self._path}: {error.strerror}"
             raise PrivateInputError(message, "it cannot write its audit log") from error

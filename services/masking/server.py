@@ -1,5 +1,6 @@
 """The server's side of a masked sum: a job that wraps another, which sees ordinary totals."""
 
+from collections import defaultdict
 from dataclasses import dataclass, replace
 from typing import Any, Generic
 
@@ -7,9 +8,11 @@ import numpy as np
 from pydantic import ValidationError
 
 from fedlsq.messages import ring
-from fedlsq.messages.masked import MIN_SITES, NEEDS, NEW_KEY, PEERS, PLAN, STALE, Peers, Plan, masked_slots
+from fedlsq.messages.masked import NEEDS, NEW_KEY, PEERS, PLAN, STALE, TRAITS, Peers, Plan, Roll, masked_slots
 from fedlsq.messages.ring import Window
+from fedlsq.messages.text import name_some
 from fedlsq.services.job import Job, R, Tally
+from fedlsq.shards.disclosure.traits import MIN_SITES
 from fedlsq.solvers.errors import FederationError, InputError
 from fedlsq.solvers.exchange import Array, Request, Steps, Sums, Survey, check_finite
 from fedlsq.solvers.journal import Journal
@@ -27,8 +30,7 @@ class SecureSum(Generic[R]):
         return self.job.identity() | {"secure_sum": True}
 
     def steps(self, journal: Journal, tally: Tally) -> Steps[R]:
-        unmasker, steps, answer = _Unmasker(), self.job.steps(journal, tally), None
-        yield from unmasker.agree_keys()
+        unmasker, steps, answer = _Unmasker(journal, tally), self.job.steps(journal, tally), None
         while True:
             try:
                 query = steps.send(answer)
@@ -36,39 +38,62 @@ class SecureSum(Generic[R]):
                 result: R = end.value
                 return result
             answer = (yield query) if isinstance(query, Survey) else (yield from unmasker.total(query))
+            if not MIN_SITES <= len(tally.agents) <= ring.MAX_SITES:
+                raise InputError(
+                    f"--secure-sum needs from {MIN_SITES} to {ring.MAX_SITES:,} sites, "
+                    f"not {len(tally.agents):,}: "
+                    "with two, each could subtract its own share from the total"
+                )
 
 
 class _Unmasker:
-    def __init__(self) -> None:
+    def __init__(self, journal: Journal, tally: Tally) -> None:
+        self._journal, self._tally = journal, tally
         self._peers = ""
+        self._roll: Roll | None = None
+        self._roll_digest = ""
         self._counter = 0
         # The window that each array of each operation needed last. A wrong guess costs a round, not a digit.
         self._windows: dict[tuple[str, str], Window] = {}
 
-    def agree_keys(self) -> Steps[None]:
-        keys = yield Survey({NEW_KEY: True})
-        if not MIN_SITES <= len(keys) <= ring.MAX_SITES:
-            raise InputError(
-                f"--secure-sum needs from {MIN_SITES} to {ring.MAX_SITES:,} sites, not {len(keys):,}: "
-                "with two, each could subtract its own share from the total"
-            )
+    def _agree(self, request: Request) -> Steps[None]:
+        reports = yield Survey({NEW_KEY: True, TRAITS: request.design}, request.needs)
+        # A site of the first release tells no traits.
+        traits = {
+            site: report.get(TRAITS, {"has_rows": self._tally.rows.get(site) != 0})
+            for site, report in reports.items()
+        }
         try:
-            peers = Peers.model_validate({"keys": keys})
+            peers = Peers.model_validate({"keys": reports})
+            roll = Roll.model_validate({"design": request.design, "traits": traits})
         except ValidationError as error:
             raise FederationError(
                 f"agent {error.errors()[0]['loc'][1]} sent a key that is not valid"
             ) from error
-        self._peers = peers.digest
-        yield Survey({PEERS: peers.model_dump()})
+        empty = [site for site, each in roll.traits.items() if not each.has_rows]
+        if len(traits) - len(empty) < MIN_SITES:
+            raise InputError(
+                f"--secure-sum needs {MIN_SITES} sites that add rows, "
+                "or the total would give away their own sums: "
+                f"there is no complete row at {name_some(empty)}"
+            )
+        for warning in _exposure_warnings(roll):
+            if warning not in self._tally.warnings:
+                self._tally.warnings.append(warning)
+                self._journal.report(f"warning: {warning}")
+        self._peers, self._roll, self._roll_digest = peers.digest, roll, roll.digest
+        yield Survey({PEERS: peers.model_dump(), TRAITS: roll.model_dump()})
 
     def total(self, request: Request) -> Steps[Sums]:
+        if self._roll is None or self._roll.design != request.design:
+            yield from self._agree(request)
         for _ in range(_MAX_ATTEMPTS):
             windows = {
                 name: self._windows.get((request.operation, name), _FIRST_WINDOW) for name in request.slots
             }
             masked = yield self._masked(request, windows)
             if masked[STALE]:
-                yield from self.agree_keys()
+                yield from self._agree(request)
                 continue
             needed = dict(zip(sorted(windows), map(_window_of, masked[NEEDS]), strict=True))
             for name, window in windows.items():
@@ -80,9 +105,28 @@ class _Unmasker:
     def _masked(self, request: Request, windows: dict[str, Window]) -> Request:
         self._counter += 1
         ends = {name: (window.low, window.high) for name, window in windows.items()}
-        plan = Plan(peers=self._peers, counter=self._counter, slots=dict(request.slots), windows=ends)
+        plan = Plan(
+            peers=self._peers,
+            roll=self._roll_digest,
+            counter=self._counter,
+            slots=dict(request.slots),
+            windows=ends,
+        )
         options = {**request.options, PLAN: plan.model_dump_json()}
         return replace(request, slots=masked_slots(request.slots, windows), options=options)
+
+
+def _exposure_warnings(roll: Roll) -> list[str]:
+    if roll.design is None:
+        return []
+    from fedlsq.shards.disclosure.exposure import exposure
+    from fedlsq.shards.formulas.design import read_design
+
+    design, sites = read_design(roll.design), defaultdict(list)
+    for site in roll.traits:
+        if (found := exposure(design, site, roll.traits)) is not None:
+            sites[found].append(site)
+    return [found.warning(name_some(names)) for found, names in sites.items()]
 
 
 def _window_of(needs: Array) -> Window | None:

@@ -9,49 +9,33 @@ import json
 import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 from pydantic import ValidationError
 
 from fedlsq.messages import ring
 from fedlsq.messages.masked import (
-    MIN_SITES,
     NEEDS,
     NEW_KEY,
     PEERS,
     PLAN,
     STALE,
+    TRAITS,
     Peers,
     Plan,
     PublicKeys,
+    Roll,
     masked_slots,
 )
 from fedlsq.messages.ring import Window
+from fedlsq.services.masking.crowd import Crowd, MaskPolicy, lasting_key
+from fedlsq.shards.disclosure.traits import Traits
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Array, Request, Slot, Sums, Survey
 
 Evaluate = Callable[[Request | Survey], dict[str, Any]]
-
-
-class LastingKey(Protocol):
-    """The Curve25519 key in a key file."""
-
-    @property
-    def public_bytes(self) -> bytes: ...
-
-    @property
-    def secret_bytes(self) -> bytes: ...
-
-
-@dataclass(frozen=True)
-class MaskPolicy:
-    """What the site's operator demands."""
-
-    is_required: bool = False
-    own: LastingKey | None = None
-    # The only sites to mask with. Without them, the server is trusted to pass on the real keys.
-    pinned: Mapping[str, LastingKey] | None = None
+TraitsOf = Callable[[str | None], Traits]
 
 
 @dataclass
@@ -61,21 +45,29 @@ class _Agreement:
     peers: str | None = None
     pair_secrets: dict[str, bytes] = field(default_factory=dict, repr=False)
     counter: int = -1
+    roll: Roll | None = None
+    roll_digest: str | None = None
+    # The designs for which the crowd has been found large enough.
+    checked: set[str | None] = field(default_factory=set)
 
 
 class SiteMasks:
-    def __init__(self, name: str, policy: MaskPolicy) -> None:
+    def __init__(self, name: str, policy: MaskPolicy, traits: TraitsOf, warn: Callable[[str], None]) -> None:
         self._name = name
         self._policy = policy
+        self._traits = traits
+        self._crowd = Crowd(name, policy, warn)
         self._agreement: _Agreement | None = None
-        self._members: frozenset[str] | None = None
 
     def share(self, query: Request | Survey, evaluate: Evaluate) -> dict[str, Any]:
         try:
             if isinstance(query, Survey) and NEW_KEY in query.question:
-                return {self._name: self._new_key().model_dump()}
+                asked = query.question
+                traits = {TRAITS: self._traits(asked[TRAITS]).model_dump()} if TRAITS in asked else {}
+                return {self._name: self._new_key().model_dump() | traits}
             if isinstance(query, Survey) and PEERS in query.question:
-                self._agree(Peers.model_validate(query.question[PEERS]))
+                roll = Roll.model_validate(query.question[TRAITS]) if TRAITS in query.question else None
+                self._agree(Peers.model_validate(query.question[PEERS]), roll)
                 return {self._name: {}}
             if isinstance(query, Request) and PLAN in query.options:
                 return self._masked(query, Plan.model_validate_json(str(query.options[PLAN])), evaluate)
@@ -89,17 +81,22 @@ class SiteMasks:
         from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 
         secret, own = X25519PrivateKey.generate(), self._policy.own
-        public = PublicKeys(fresh=secret.public_key().public_bytes_raw().hex(), lasting=_lasting(own))
+        public = PublicKeys(fresh=secret.public_key().public_bytes_raw().hex(), lasting=lasting_key(own))
         self._agreement = _Agreement(secret.private_bytes_raw(), public)
         return public
 
-    def _agree(self, peers: Peers) -> None:
-        self._check(peers)
+    def _agree(self, peers: Peers, roll: Roll | None) -> None:
+        self._crowd.check_members(peers)
         agreement, own = self._agreement, self._policy.own
         # After a restart the list holds an older key of ours. The next request is then answered as stale.
         if agreement is None or peers.keys[self._name] != agreement.public:
             return
         agreement.peers, agreement.pair_secrets = peers.digest, {}
+        agreement.roll, agreement.roll_digest, agreement.checked = (
+            roll,
+            None if roll is None else roll.digest,
+            set(),
+        )
         for name, theirs in peers.keys.items():
             if name != self._name:
                 secret = _exchange(agreement.secret, theirs.fresh)
@@ -108,27 +105,22 @@ class SiteMasks:
                     secret += _exchange(own.secret_bytes, theirs.lasting)
                 agreement.pair_secrets[name] = secret
 
-    def _check(self, peers: Peers) -> None:
-        names = frozenset(peers.keys)
-        if self._name not in names or len(names) < MIN_SITES:
-            raise InputError(f"it masks only in a group of at least {MIN_SITES} sites that includes it")
-        if self._members not in (None, names):
-            raise InputError("the group of sites has changed, and two totals would give away the difference")
-        if (pinned := self._policy.pinned) is not None:
-            for name in sorted(names - {self._name}):
-                if name not in pinned or _lasting(pinned[name]) != peers.keys[name].lasting:
-                    raise InputError(f"the key given for {name} is not among its pinned --peers")
-        self._members = names
-
     def _masked(self, request: Request, plan: Plan, evaluate: Evaluate) -> Sums:
         slots, windows = plan.slots, {name: Window(*ends) for name, ends in plan.windows.items()}
         is_sound = windows.keys() == slots.keys() and all(window.width > 0 for window in windows.values())
         if not is_sound or masked_slots(slots, windows) != request.slots:
             raise InputError("the server's request for a masked sum is not valid")
         agreement = self._agreement
-        if agreement is None or agreement.peers != plan.peers or plan.counter <= agreement.counter:
+        if (
+            agreement is None
+            or (agreement.peers, agreement.roll_digest) != (plan.peers, plan.roll)
+            or plan.counter <= agreement.counter
+        ):
             return _noise(request.slots) | {STALE: np.array(1, np.uint64)}
         agreement.counter = plan.counter
+        if request.design not in agreement.checked:
+            self._crowd.check_design(request.design, self._traits(request.design), agreement.roll)
+            agreement.checked = {request.design}
         options = {name: value for name, value in request.options.items() if name != PLAN}
         share = evaluate(replace(request, slots=slots, options=options))
         reply = _in_ring(
@@ -189,10 +181,6 @@ def _exchange(secret: bytes, public: str) -> bytes:
     return X25519PrivateKey.from_private_bytes(secret).exchange(
         X25519PublicKey.from_public_bytes(bytes.fromhex(public))
     )
-
-
-def _lasting(key: LastingKey | None) -> str | None:
-    return None if key is None else key.public_bytes.hex()
 
 
 def _random(shape: tuple[int, ...]) -> Array:

@@ -2,7 +2,7 @@
 
 import asyncio
 import time
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -16,6 +16,8 @@ from fedlsq.solvers.errors import FederationError
 
 _ASK_AGAIN_SECONDS = 1.5
 _RECONNECT_SECONDS = 15.0
+# Between tries to connect. It is short, or a monitor that waits for a short run would miss it.
+_LONGEST_PAUSE = 0.25
 
 
 class Update(NamedTuple):
@@ -25,10 +27,15 @@ class Update(NamedTuple):
     status: Status | None
 
 
-async def watch(address: Address, credentials: Credentials, server_timeout: float) -> AsyncIterator[Update]:
+async def watch(
+    address: Address,
+    credentials: Credentials,
+    server_timeout: float,
+    log: Callable[[str], None] = lambda line: None,
+) -> AsyncIterator[Update]:
     """Updates until the run ends, at least one every few seconds."""
     inbox: asyncio.Queue[list[Frame] | Exception] = asyncio.Queue()
-    socket = ConnectingSocket(address, credentials, inbox.put_nowait, inbox.put_nowait)
+    socket = ConnectingSocket(address, credentials, inbox.put_nowait, inbox.put_nowait, log, _LONGEST_PAUSE)
     cursor = _Cursor()
     silent_since = connected_at = time.monotonic()
     try:

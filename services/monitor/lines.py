@@ -1,7 +1,7 @@
 """Events as lines of text."""
 
 from fedlsq.messages.events import EndEvent, Event, RoundEvent, SiteEvent, StartEvent
-from fedlsq.messages.text import printable
+from fedlsq.messages.text import name_some, printable
 from fedlsq.services.monitor.curve import norms
 
 _SITE_VERBS = {
@@ -15,12 +15,12 @@ _SITE_VERBS = {
 
 def plain_line(event: Event) -> str:
     match event:
+        case StartEvent(resumed=True):
+            text = "resumed from the checkpoint"
         case StartEvent():
-            text = (
-                "resumed from the checkpoint"
-                if event.resumed
-                else f"waiting for {event.job.get('agents')} agents"
-            )
+            names = event.job.get("awaited")
+            text = f"waiting for {event.job.get('agents')} agents"
+            text += f" ({name_some(names)})" if isinstance(names, list) else ""
         case SiteEvent():
             text = (
                 f"agent {event.site} {_SITE_VERBS[event.state]}{f': {event.reason}' if event.reason else ''}"

@@ -2,21 +2,18 @@
 
 import io
 import json
-import mmap
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import BinaryIO, Self
 
 from fedlsq.messages.events import EVENT, Event, RoundEvent, StartEvent
-from fedlsq.shards.atomic import check_writable
+from fedlsq.shards.atomic import append_whole, check_writable, cut_torn_line, is_own_file
 from fedlsq.solvers.errors import InputError
 
 FORMAT_VERSION = 1
 _LONGEST_LINE = 2**24
 # Any other JSON of ours has the version too, but no time after it.
 _LINE_START = b'{"format_version": %d, "time": ' % FORMAT_VERSION
-# Behind these may be a file that the shell has opened, which is not ours to empty.
-_STREAMS = ("/dev/std", "/dev/fd/", "/proc/")
 
 
 def json_line(event: Event) -> str:
@@ -31,7 +28,7 @@ class RunLog:
         self._path = path
         self._warn = warn
         self._stream: BinaryIO | None = None
-        self._is_file = path.is_file() and not str(path).startswith(_STREAMS)
+        self._is_file = is_own_file(path)
         if self._is_file:
             with _opened(path) as stream:
                 if not _LINE_START.startswith(stream.read(len(_LINE_START))):
@@ -48,26 +45,19 @@ class RunLog:
     def __call__(self, event: Event) -> None:
         try:
             if isinstance(event, StartEvent):
-                if self._is_file:
-                    self._cut(keep_lines=event.resumed)
+                if self._is_file and event.resumed:
+                    cut_torn_line(self._path)
+                elif self._is_file:
+                    self._path.write_bytes(b"")
                 # Unbuffered, so that a kill loses one line at most.
                 self._stream = self._path.open("ab", buffering=0)
             if self._stream is not None:
-                self._stream.write(f"{json_line(event)}\n".encode())
+                append_whole(self._stream, f"{json_line(event)}\n".encode())
         except OSError as error:
             self.__exit__()
             self._warn(
                 f"warning: the run goes on without its log: cannot write {self._path}: {error.strerror}"
             )
-
-    def _cut(self, keep_lines: bool) -> None:
-        """Empty the file, or only remove the half line that a kill may have left."""
-        with self._path.open("a+b") as stream:
-            end = 0
-            if keep_lines and stream.tell():
-                with mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ) as content:
-                    end = content.rfind(b"\n", 0) + 1
-            stream.truncate(end)
 
 
 def read_events(path: Path) -> Iterator[Event]:

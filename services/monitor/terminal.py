@@ -21,7 +21,7 @@ _STYLES = {"plain": "", "good": "green", "warn": "yellow", "bad": "red"}
 _FRAME_SECONDS = 0.25
 _MOST_NOTES = 4
 _FEWEST_CHART_LINES = 6
-_ROOMY_LINES = 30
+_FEWEST_LINES, _ROOMY_LINES = 8, 30
 _MOST_RESULT_ROWS = {"fit": 40, "solve": 5}
 _BAR_CELLS = 12
 _PLAIN_SYMBOLS = str.maketrans("━─┄│┤└■·–≈²…", "--.|++#--~2~")
@@ -75,9 +75,25 @@ def live_view(board: Board, console: Console) -> Iterator[Callable[[], None]]:
             yield redraw
     finally:
         if board.status is not None:
-            console.print(Screen(board, _ROOMY_LINES))
-        if board.ending is not None and board.ending.result is not None:
-            console.print(_result(board.ending.result))
+            console.print(last_frame(board, console))
+
+
+def last_frame(board: Board, console: Console) -> Group:
+    """With the result, and with a line to spare for the prompt, so that the headline stays in the window."""
+
+    def lines(part: RenderableType) -> int:
+        return len(console.render_lines(part, console.options.update(height=None)))
+
+    room, result = console.height - 1, board.ending and board.ending.result
+    if not result:
+        return Group(Screen(board, min(room, _ROOMY_LINES)))
+    most = _MOST_RESULT_ROWS["fit" if result.get("terms") else "solve"]
+    while True:
+        shown = _result(result, most)
+        screen = Screen(board, min(max(room - lines(shown), _FEWEST_LINES), _ROOMY_LINES))
+        if most == 1 or lines(screen) + lines(shown) <= room:
+            return Group(screen, shown)
+        most -= 1
 
 
 def _headline(board: Board, console: Console, width: int) -> list[Text]:
@@ -116,11 +132,13 @@ def _sites(board: Board, most: int, width: int) -> list[RenderableType]:
     table.add_column("state", min_width=13, no_wrap=True)
     for label in ("rows", "reply"):
         table.add_column(label, justify="right", min_width=7, no_wrap=True)
+    if has_bars:
+        table.add_column("reply time", no_wrap=True)
     for row in rows:
         names = [Text(row.name), Text(row.via)][: 1 + has_relays]
         bar = [Text("■" * round(row.share * _BAR_CELLS), "dim")] * has_bars
         table.add_row(*names, Text(row.state, _STYLES[row.tone]), Text(row.rows), Text(row.reply), *bar)
-    hidden = len(board.sites) - len(rows)
+    hidden = max(len(board.sites) - len(rows), 0)
     return [
         Text.assemble(
             (wording.site_summary(board), "bold"), (f"  ({hidden:,} not shown)" * bool(hidden), "dim")
@@ -134,8 +152,8 @@ def _note(note: wording.Note) -> Text:
     return Text.assemble((clock, "dim"), (note.text, _STYLES[note.tone]))
 
 
-def _result(result: dict[str, Any]) -> Group:
-    shown = result_table(result, _MOST_RESULT_ROWS["fit" if result.get("terms") else "solve"])
+def _result(result: dict[str, Any], most: int) -> Group:
+    shown = result_table(result, most)
     table = Table(box=None, pad_edge=False, header_style="dim")
     for index, label in enumerate(shown.columns):
         table.add_column(label, justify="right" if index else "left", overflow="fold")
@@ -146,5 +164,6 @@ def _result(result: dict[str, Any]) -> Group:
         table,
         *([Text(shown.footnote, "dim")] if shown.footnote else []),
         Text("  ".join(f"{label} {value}" for label, value in shown.facts.items())),
+        *(Text(f"test of {test}") for test in shown.tests),
         *(Text(f"warning: {warning}", "yellow") for warning in shown.warnings),
     )

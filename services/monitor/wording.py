@@ -57,7 +57,13 @@ def format_span(seconds: float) -> str:
 
 def subject(board: Board) -> str:
     latest = board.curve.latest
-    parts = [board.job.get("formula"), latest.method if latest else board.job.get("method"), board.address]
+    masks = board.job and ("masked sums" if board.job.get("secure_sum") else "sums not masked")
+    parts = [
+        board.job.get("formula"),
+        latest.method if latest else board.job.get("method"),
+        masks,
+        board.address,
+    ]
     return printable(" · ".join(str(part) for part in parts if part))
 
 
@@ -74,10 +80,16 @@ def _headline(board: Board) -> Headline:
         return Headline("Waiting for the server", f"nothing answers at {board.address} yet", "warn")
     if not board.is_connected:
         return Headline("The server is silent", "this is the last that it said; still trying", "bad")
-    if lost := [site.name for site in board.sites if site.state == "lost"]:
-        return Headline("Waiting", f"lost {name_some(lost, 3)}; no round can finish meanwhile", "bad")
-    if not status.exchanges and status.joined < status.expected:
-        return Headline("Waiting for agents", f"{status.joined:,} of {status.expected:,} have joined", "warn")
+    if lost := [site for site in board.sites if site.state == "lost"]:
+        detail = f"lost {name_some([site.name for site in lost], 3)}; no round can finish meanwhile"
+        if left := [site.seconds_left for site in lost if site.seconds_left is not None]:
+            detail += f"; {format_span(min(left))} left to return"
+        return Headline("Waiting", detail, "bad")
+    if not status.exchanges and (status.joined < status.expected or status.missing):
+        missing = f"; missing: {name_some(status.missing, 6)}" if status.missing else ""
+        return Headline(
+            "Waiting for agents", f"{status.joined:,} of {status.expected:,} have joined{missing}", "warn"
+        )
     if late := board.overdue():
         names = list(dict.fromkeys(map(_replier, late)))
         waited = format_span(max(map(owed_seconds, late)))
@@ -163,7 +175,12 @@ def site_rows(board: Board, most: int | None = None) -> list[SiteRow]:
         return site.state == "lost", owed_seconds(site), site.state == "dropped", replies.get(site.name, 0)
 
     chosen = sorted(board.sites, key=urgency, reverse=True)[:most]
-    return [
+    missing = board.status.missing if board.status and board.ending is None else []
+    room = None if most is None else max(most - len(chosen), 0)
+    absent = [
+        SiteRow(printable(name), "", "not joined", "warn", NOTHING, NOTHING, 0.0) for name in missing[:room]
+    ]
+    return absent + [
         SiteRow(
             printable(site.name),
             printable(site.via or ""),
@@ -186,7 +203,7 @@ def _site_state(board: Board, site: SiteStatus) -> tuple[str, Tone]:
         return "dropped", "warn"
     if board.ending is not None:
         if board.ending.result is not None:
-            return "done", "good"
+            return "finished", "good"
         return ("lost", "bad") if site.state == "lost" else ("stopped", "plain")
     if not board.is_connected:
         return "unknown", "plain"

@@ -60,7 +60,9 @@ class ChildEnd:
         self._log = settings.log
         self._on_task = on_task
         self._end: asyncio.Future[str] = asyncio.get_running_loop().create_future()
-        self._socket = ConnectingSocket(settings.address, settings.credentials, self._on_message, self.fail)
+        self._socket = ConnectingSocket(
+            settings.address, settings.credentials, self._on_message, self.fail, self._log
+        )
         self._ticker = Ticker(self._tick, self.fail, _TICK_SECONDS)
 
     async def run(self) -> str:

@@ -1,8 +1,9 @@
-"""The DEALER socket of a child or a monitor, which explains a handshake that failed."""
+"""The DEALER socket of a child or a monitor, which says why it cannot connect, and backs off."""
 
 import asyncio
 from collections.abc import Callable
 from contextlib import suppress
+from itertools import chain, repeat
 from typing import Any
 
 import zmq
@@ -12,18 +13,21 @@ from fedlsq.messages.codec import Frame, encode
 from fedlsq.messages.models import Message
 from fedlsq.services.network.address import Address
 from fedlsq.services.network.async_socket import AsyncSocket, Context, open_socket
+from fedlsq.services.network.diagnosis import diagnose, explained
 from fedlsq.services.network.keys import Credentials
 from fedlsq.solvers.errors import FederationError, InputError
 
-_HANDSHAKE_EVENTS = (
-    zmq.EVENT_HANDSHAKE_SUCCEEDED
+_LINK_EVENTS = (
+    zmq.EVENT_CONNECT_RETRIED
+    | zmq.EVENT_HANDSHAKE_SUCCEEDED
     | zmq.EVENT_HANDSHAKE_FAILED_AUTH
     | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
     | zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL
 )
-_FAILURES_BEFORE_VERDICT = 3
-# The first bytes of a ZMTP 3 greeting, which make the other side send all of its own.
-_GREETING_START = b"\xff" + bytes(8) + b"\x7f\x03"
+_FIRST_PAUSE, _LONGEST_PAUSE = 0.1, 2.0
+# A connection that takes longer than this is looked into, though nothing has failed.
+_SLOW_SECONDS = 2.0
+_INQUIRY_PAUSES = (0.2, 0.2, 1.0, 2.0, 5.0, 15.0)
 
 
 class ConnectingSocket:
@@ -33,16 +37,22 @@ class ConnectingSocket:
         credentials: Credentials,
         on_message: Callable[[list[Frame]], None],
         on_error: Callable[[Exception], Any],
+        on_notice: Callable[[str], None],
+        longest_pause: float = _LONGEST_PAUSE,
     ) -> None:
         credentials.check(address)
         self._address = address
         self._credentials = credentials
         self._on_message = on_message
         self._on_error = on_error
+        self._on_notice = on_notice
+        self._longest_pause = longest_pause
         self._context: Context = zmq.Context()
-        self._has_connected = False
-        self._failures_at_a_server = 0
-        self._inquiry: asyncio.Task[None] | None = None
+        self._is_ipv6 = address.is_ipv6
+        self._has_failed = asyncio.Event()
+        self._failed_handshakes = 0
+        self._redial: asyncio.TimerHandle | None = None
+        self._inquiry = asyncio.create_task(self._inquire())
         self._connect()
 
     def send(self, message: Message) -> None:
@@ -53,16 +63,16 @@ class ConnectingSocket:
         self._connect()
 
     def close(self, linger: float = 0.0) -> None:
-        if self._inquiry is not None:
-            self._inquiry.cancel()
+        self._inquiry.cancel()
         self._disconnect(linger)
         self._context.term()
 
     def _connect(self) -> None:
-        socket = open_socket(self._context, zmq.DEALER, self._address.is_ipv6)
+        socket = open_socket(self._context, zmq.DEALER, self._is_ipv6)
+        socket.reconnect_ivl_max = round(self._longest_pause * 1000)
         own, parent = self._credentials.own, self._credentials.parent
         self._handshakes = AsyncSocket(
-            socket.get_monitor_socket(_HANDSHAKE_EVENTS), self._on_handshake, self._on_error
+            socket.get_monitor_socket(_LINK_EVENTS), self._on_link_event, self._on_error
         )
         self.raw = AsyncSocket(
             socket, lambda frames: self._on_message([f.buffer for f in frames]), self._on_error
@@ -82,55 +92,58 @@ class ConnectingSocket:
             ) from error
 
     def _disconnect(self, linger: float = 0.0) -> None:
+        if self._redial is not None:
+            self._redial.cancel()
+            self._redial = None
         self.raw.socket.disable_monitor()
         self._handshakes.close()
         self.raw.close(linger)
 
-    def _on_handshake(self, frames: list[zmq.Frame]) -> None:
+    def _on_link_event(self, frames: list[zmq.Frame]) -> None:
         event = parse_monitor_message([frame.bytes for frame in frames])["event"]
         if event == zmq.EVENT_HANDSHAKE_SUCCEEDED:
-            self._has_connected = True
+            self._failed_handshakes = 0
+            self._inquiry.cancel()
         elif event == zmq.EVENT_HANDSHAKE_FAILED_AUTH:
             own = self._credentials.own
             name = "its" if own is None else own.name
             raise FederationError(
                 f"{self._address} refused the key of {own}: its --allow folder lacks {name}.pub"
             )
-        elif not self._has_connected and (self._inquiry is None or self._inquiry.done()):
-            self._inquiry = asyncio.create_task(self._inquire())
+        else:
+            self._has_failed.set()
+            if event != zmq.EVENT_CONNECT_RETRIED and self._redial is None:
+                self._back_off()
+
+    def _back_off(self) -> None:
+        """ZeroMQ's own pauses grow only while connections are refused, and not while they are cut."""
+        with suppress(zmq.ZMQError):
+            self.raw.socket.disconnect(str(self._address))
+        pause = min(_FIRST_PAUSE * 2.0 ** min(self._failed_handshakes, 10), self._longest_pause)
+        self._failed_handshakes += 1
+        self._redial = asyncio.get_running_loop().call_later(pause, self.reconnect)
 
     async def _inquire(self) -> None:
-        """To ZeroMQ a wrong key looks like a tunnel with nobody behind it yet. The greeting differs."""
-        has_keys = self._credentials.own is not None
-        mechanism = await _compare_greetings(self._address, b"CURVE" if has_keys else b"NULL")
-        if mechanism == b"CURVE" and not has_keys:
-            self._on_error(
-                FederationError(f"{self._address} admits known keys only: give --key and --server-key")
-            )
-        elif mechanism == b"NULL" and has_keys:
-            self._on_error(FederationError(f"{self._address} has no key, so it cannot prove who it is"))
-        elif mechanism == b"CURVE" and not self._has_connected:
-            self._failures_at_a_server += 1
-            if self._failures_at_a_server >= _FAILURES_BEFORE_VERDICT:
-                parent = self._credentials.parent
-                self._on_error(
-                    FederationError(f"{self._address} does not hold the key of {parent}: check --server-key")
-                )
-
-
-async def _compare_greetings(address: Address, ours: bytes) -> bytes | None:
-    """The other side's security mechanism, if it speaks ZeroMQ at all."""
-    theirs = None
-    with suppress(OSError, EOFError):
-        async with asyncio.timeout(5):
-            reader, writer = await asyncio.open_connection(address.host, address.port)
-            try:
-                writer.write(_GREETING_START)
-                theirs = (await reader.readexactly(32))[12:].rstrip(b"\0")
-                if theirs != ours:
-                    # ZeroMQ often hangs up too soon for the other side to see the mismatch, and log it.
-                    writer.write(b"\x01" + ours.ljust(52, b"\0"))
-                    await reader.read()
-            finally:
-                writer.close()
-    return theirs
+        """Until the first handshake succeeds. After that, the address and the keys are known to be right."""
+        with suppress(TimeoutError):
+            await asyncio.wait_for(self._has_failed.wait(), _SLOW_SECONDS)
+        said, last, repeats = {""}, None, 0
+        for pause in chain(_INQUIRY_PAUSES, repeat(_INQUIRY_PAUSES[-1])):
+            finding = await diagnose(self._address, self._credentials)
+            last, repeats = finding, repeats + 1 if finding == last else 1
+            if finding.fatal_after:
+                if repeats >= finding.fatal_after:
+                    self._on_error(FederationError(f"{self._address} {finding.cause}"))
+                    return
+                continue
+            if finding.is_ipv6 and not self._is_ipv6:
+                self._is_ipv6 = True
+                self.reconnect()
+            elif (cause := explained(finding, self._failed_handshakes > 0)) not in said:
+                said.add(cause)
+                self._on_notice(f"cannot reach {self._address}: {cause}; still trying")
+            # A server that comes up with another key is looked at without delay.
+            failed = self._failed_handshakes
+            for _ in range(round(pause / _FIRST_PAUSE)):
+                if failed or not self._failed_handshakes:
+                    await asyncio.sleep(_FIRST_PAUSE)

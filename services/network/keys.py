@@ -83,7 +83,7 @@ def read_secret(path: Path, role: KeyRole) -> Key:
     key = read_public(path, (role,))
     if key.secret_key is None:
         raise InputError(f"{path} is a public key; --key takes the secret one, {key.name}.key")
-    if os.name == "posix" and path.stat().st_mode & 0o077:
+    if os.name == "posix" and path.stat().st_mode & 0o077 and not has_no_mode(path):
         raise InputError(f"{path} is open to other users: run chmod 600 on it")
     try:
         is_pair = zmq.curve_public(key.secret_key.encode()).decode() == key.public_key
@@ -92,6 +92,11 @@ def read_secret(path: Path, role: KeyRole) -> Key:
     if not is_pair:
         raise InputError(f"{path} is damaged: its two keys do not belong together")
     return key
+
+
+def has_no_mode(path: Path) -> bool:
+    """Every file reads as 777 on a Windows disk that Docker Desktop or WSL has mounted."""
+    return os.name == "posix" and path.stat().st_mode & 0o777 == 0o777
 
 
 def read_public(path: Path, roles: tuple[KeyRole, ...] = ROLES) -> Key:

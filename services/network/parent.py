@@ -7,12 +7,13 @@ from collections.abc import Callable
 
 from fedlsq.messages.codec import BadMessageError, Frame, decode, encode
 from fedlsq.messages.events import Listener, NoticeEvent, SiteEvent
-from fedlsq.messages.models import Hello, Message, Refuse, Stop, Watch
+from fedlsq.messages.models import Hello, Message, Refuse, Watch
 from fedlsq.services.job import Tally
 from fedlsq.services.network.address import Address
 from fedlsq.services.network.keys import Credentials
 from fedlsq.services.network.listening_socket import ListeningSocket, Sender
 from fedlsq.services.network.loops import Ticker, settle
+from fedlsq.services.rounds.farewell import Farewell, stop_for
 from fedlsq.services.rounds.instructions import Finish, Release, Send
 from fedlsq.services.rounds.parent import ParentLogic
 from fedlsq.services.rounds.policy import Policy
@@ -35,6 +36,7 @@ class ParentEnd:
         self._emit = emit
         self._tally = tally
         self._round: asyncio.Future[Release] | None = None
+        self._is_over = False
         self._recent_notices: dict[str, float] = {}
         self.socket = ListeningSocket(address, credentials, self._on_message, self._notice, self.fail)
         self._ticker = Ticker(self._tick, self.fail)
@@ -48,17 +50,19 @@ class ParentEnd:
         self._carry_out()
         return await self._round
 
-    def close(self, farewell: Stop | None) -> None:
+    def close(self, farewell: Farewell | None) -> None:
         """Without a farewell, the children wait for this service to come back."""
         self._ticker.cancel()
         if farewell is not None:
             self.dismiss(farewell)
         self.socket.close(_FAREWELL_SECONDS)
 
-    def dismiss(self, farewell: Stop) -> None:
+    def dismiss(self, farewell: Farewell) -> None:
+        """Those who leave after this are not lost."""
+        self._is_over = True
         for member in self.logic.membership.members.values():
             if member.peer:
-                self.socket.send(member.peer, encode(farewell))
+                self.socket.send(member.peer, encode(stop_for(member, farewell)))
 
     def _on_message(self, sender: Sender, frames: list[Frame]) -> None:
         now = time.monotonic()
@@ -105,7 +109,7 @@ class ParentEnd:
         # What has arrived is read first, so that a pause of this process is not taken for silence.
         self.socket.raw.drain()
         now = time.monotonic()
-        if self.error is None:
+        if self.error is None and not self._is_over:
             self.logic.tick(now)
             self._carry_out()
         self.on_tick(now)

@@ -4,7 +4,7 @@ from collections.abc import Collection, Mapping
 from typing import Any
 
 from fedlsq.messages.codec import BadMessageError
-from fedlsq.messages.models import Reply, Task
+from fedlsq.messages.models import Failure, Reply, Task
 from fedlsq.messages.shares import add_share, check_share
 from fedlsq.solvers.exchange import Request, Survey, site_order, zeros
 
@@ -24,6 +24,7 @@ class RoundBarrier:
         self._invited = 0
         self._early: dict[str, Reply] = {}
         self.owing: set[str] = set()
+        self.failures: dict[str, str] = {}
         is_sum = isinstance(query, Request)
         self._total: dict[str, Any] = zeros(query.slots) if isinstance(query, Request) else {}
         reply_bytes = query.reply_bytes if isinstance(query, Request) else 0
@@ -50,6 +51,12 @@ class RoundBarrier:
                 self._total.update(ready.reports)
             self._added += 1
         return True
+
+    def decline(self, name: str, failure: Failure) -> None:
+        """The round cannot be released after this, but the others that were asked can still be heard."""
+        if failure.ticket == self.task.ticket and name in self.owing:
+            self.owing.remove(name)
+            self.failures[name] = failure.reason
 
     def _check(self, reply: Reply, sites: Collection[str]) -> None:
         if reply.sites != len(sites):

@@ -44,6 +44,10 @@ class ChildLogic:
                 if not self._is_in_touch:
                     self._is_in_touch = True
                     self.outbox.append(NoticeEvent(message=f"joined {self._parent}"))
+                    if self._ticket is None:
+                        self.outbox.append(
+                            NoticeEvent(message="waiting for the server to ask, once all sites are there")
+                        )
                 self._pong()
             case Ask() | Question():
                 self._take(message)

@@ -10,6 +10,7 @@ from fedlsq.messages.models import Hello, Ping, Pong, Refuse, Role
 from fedlsq.messages.text import name_some
 from fedlsq.services.rounds.instructions import Outbox, Send
 from fedlsq.services.rounds.policy import Policy, ping_interval
+from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import site_order
 
 # How long a closed connection may take to come back before the member counts as lost.
@@ -70,6 +71,8 @@ class Membership:
                 entry["name"], entry["role"], dict(entry["sites"]), lost=lost
             )
         self.dropped = list(saved["dropped"])
+        if self.policy.sites and {*self.policy.sites} != (sites := {*self.fingerprints(), *self.dropped}):
+            raise InputError(f"the checkpoint is from a run of other --sites: {name_some(sorted(sites))}")
         self.is_sealed = self.has_changed = True
 
     def at(self, peer: bytes) -> Member | None:
@@ -96,6 +99,17 @@ class Membership:
                 why = member.lost if member.role == "agent" else f"{member} was lost: {member.lost}"
                 absent |= dict.fromkeys(member.sites, why)
         return absent
+
+    def missing(self) -> list[str]:
+        """Those who have yet to join, where their names are known."""
+        if self.is_sealed:
+            return []
+        here = {*self.members, *self.fingerprints()}
+        return [
+            name
+            for name in self.policy.sites or self.policy.expected or self.policy.invited
+            if name not in here
+        ]
 
     def objection_to(self, needs: Collection[str]) -> str | None:
         """Who is too old for a task. A relay answers for itself here, and checks its own children."""
@@ -125,6 +139,8 @@ class Membership:
             return member.lost or "it was expelled from this run"
         if hello.sites.keys() <= set(self.dropped):
             return "it was dropped, and the run went on without it"
+        if strangers := [site for site in hello.sites if self.policy.sites and site not in self.policy.sites]:
+            return f"{strangers[0]} is not among the --sites of this run"
         if member is None and (self.is_sealed or len(self.members) >= self.policy.children):
             return f"the federation is full: it has all {self.policy.children} of its agents"
         if self.policy.expected is not None and not hello.sites.items() <= self.policy.expected.items():
@@ -149,6 +165,7 @@ class Membership:
             if member.lost is None:
                 self.lose(member, "it restarted")
             member = self.members.get(hello.name)
+        is_new = member is None
         if member is None:
             member = self.members[hello.name] = Member(hello.name, hello.role, dict(hello.sites))
             self._outbox.extend(SiteEvent(site=site, state="joined") for site in member.sites)
@@ -156,8 +173,11 @@ class Membership:
         member.peer, member.instance, member.abilities = peer, hello.instance, frozenset(hello.abilities)
         self._by_peer[peer] = member
         self._ping(member, now)
-        if len(self.members) == self.policy.children and all(m.peer for m in self.members.values()):
+        is_complete = not self.missing() if self.policy.sites else len(self.members) == self.policy.children
+        if is_complete and all(m.peer for m in self.members.values()):
             self.is_sealed = self.has_changed = True
+        elif is_new and not is_complete and self.policy.expected is None and (missing := self.missing()):
+            self._outbox.append(NoticeEvent(message=f"still waiting for {name_some(missing)}"))
 
     def pong(self, member: Member, pong: Pong) -> None:
         if member.claim is not None and pong.serial >= member.claim.serial:

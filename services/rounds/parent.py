@@ -12,12 +12,13 @@ from fedlsq.services.rounds.barrier import RoundBarrier
 from fedlsq.services.rounds.instructions import Finish, Outbox, Release, Send
 from fedlsq.services.rounds.membership import Member, Membership
 from fedlsq.services.rounds.policy import OnDrop, Policy
-from fedlsq.solvers.errors import FederationError, InputError
-from fedlsq.solvers.exchange import Request, Survey
+from fedlsq.solvers.errors import FederationError, InputError, SitesError
+from fedlsq.solvers.exchange import Request, Survey, site_order
 
 _MAX_BAD_MESSAGES = 3
 # An agent that one request keeps crashing, and that is restarted each time, would hold a round for ever.
 _MAX_LOSSES = 10
+_HEARING_SECONDS = 10.0
 
 
 @dataclass
@@ -39,7 +40,7 @@ class ParentLogic:
         self.absent: dict[str, str] = {}
         self._epoch = epoch
         self._number = 0
-        self._started = self._last_tick = now
+        self._started = self._last_tick = self._declined_at = now
         self._query: Request | Survey | None = None
         self._barrier: RoundBarrier | None = None
         self._sites: tuple[str, ...] = ()
@@ -55,6 +56,8 @@ class ParentLogic:
         self.absent = self.membership.absent()
         self._absent_since = dict.fromkeys(self.absent, now)
         self._not_yet_back = set(self.absent)
+        wait = f"waiting up to {self.policy.rejoin_timeout:g} s for {name_some(list(self.absent))} to return"
+        self.outbox.append(NoticeEvent(message=wait))
 
     def open(self, query: Request | Survey, now: float) -> None:
         """Start a round, in place of any open one, as soon as the federation is complete."""
@@ -83,8 +86,10 @@ class ParentLogic:
             self._on_pong(member, message)
         elif isinstance(message, Reply):
             self._on_reply(peer, member, message, now)
-        elif self._barrier is not None and message.ticket == self._barrier.task.ticket:
-            self._fail(InputError(f"{member}: {message.reason}"))
+        elif self._barrier is not None:
+            if not self._barrier.failures:
+                self._declined_at = now
+            self._barrier.decline(member.name, message)
         self._review(now)
 
     def reject(self, peer: bytes, sender: str, error: BadMessageError, now: float) -> None:
@@ -110,13 +115,7 @@ class ParentLogic:
         for name in self._barrier.owing if self._barrier else ():
             self._charge(self.membership.members[name], min(elapsed, now - self._debts[name].asked_at))
         if not self.membership.is_sealed and now - self._started >= self.policy.join_timeout:
-            joined = list(self.membership.members)
-            self._fail(
-                FederationError(
-                    f"only {len(joined)} of {self.policy.children} agents joined within "
-                    f"{self.policy.join_timeout:g} s{f' ({name_some(joined)})' if joined else ''}"
-                )
-            )
+            self._fail(FederationError(self._join_failure()))
         self._review(now)
 
     def site_statuses(self, rows: dict[str, int], now: float) -> list[SiteStatus]:
@@ -132,9 +131,23 @@ class ParentLogic:
                     rows=rows.get(site),
                     reply_seconds=self._reply_seconds.get(member.name),
                     waiting_seconds=None if since is None else now - since,
+                    seconds_left=self._seconds_left(site, now),
                 )
                 statuses.append(status)
         return statuses + [SiteStatus(name=site, state="dropped") for site in self.membership.dropped]
+
+    def _join_failure(self) -> str:
+        joined, missing = list(self.membership.fingerprints()), self.membership.missing()
+        count = len(joined if self.policy.sites else self.membership.members)
+        text = f"only {count} of {len(self.policy.sites) or self.policy.children} agents joined within "
+        text += f"{self.policy.join_timeout:g} s{f' ({name_some(joined)})' if joined else ''}"
+        return text + (f"; missing: {name_some(missing)}" if missing else "")
+
+    def _seconds_left(self, site: str, now: float) -> float | None:
+        is_awaited = self.policy.on_drop is OnDrop.WAIT or site in self._not_yet_back
+        if site not in self._absent_since or not is_awaited:
+            return None
+        return max(self._absent_since[site] + self.policy.rejoin_timeout - now, 0.0)
 
     def _on_pong(self, member: Member, pong: Pong) -> None:
         self.membership.pong(member, pong)
@@ -173,10 +186,21 @@ class ParentLogic:
             return
         if self.membership.has_changed:
             self._note_absences(now)
+        if self._barrier is not None and self._barrier.failures:
+            self._hear_out(self._barrier, now)
+            return
         if self.absent and self.policy.on_drop is not None:
             self._apply_policy(now)
         if self._query is not None:
             self._advance(self._query, now)
+
+    def _hear_out(self, barrier: RoundBarrier, now: float) -> None:
+        """One refusal ends the round, but only once the others have had time to refuse too."""
+        members = self.membership.members
+        is_owed = any(members[name].lost is None and not members[name].lost_below for name in barrier.owing)
+        if not is_owed or now - self._declined_at >= min(_HEARING_SECONDS, self.policy.round_timeout):
+            names = sorted(barrier.failures, key=site_order)
+            self._fail(SitesError({str(members[name]): barrier.failures[name] for name in names}))
 
     def _note_absences(self, now: float) -> None:
         self.membership.has_changed = False
@@ -189,6 +213,9 @@ class ParentLogic:
             self._absent_since[site] = now
             self._losses[site] = self._losses.get(site, 0) + 1
             self.outbox.append(SiteEvent(site=site, state="lost", reason=self.absent[site]))
+            if self.policy.on_drop is OnDrop.WAIT:
+                wait = f"waiting up to {self.policy.rejoin_timeout:g} s for {site} to return"
+                self.outbox.append(NoticeEvent(message=wait))
 
     def _apply_policy(self, now: float) -> None:
         policy = self.policy

@@ -32,6 +32,10 @@ class Policy:
     join_timeout: float = JOIN_TIMEOUT
     # Where the children are known beforehand: the fingerprint of each.
     expected: Mapping[str, str] | None = None
+    # The only sites that may take part, behind whatever relays. The federation is complete with them.
+    sites: tuple[str, ...] = ()
+    # The children that may come, by their keys. This only serves to say who is missing.
+    invited: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         if self.children < 1 or self.min_agents < 1:

@@ -10,25 +10,26 @@ from typing import Any, Generic
 
 from fedlsq.messages.codec import encode
 from fedlsq.messages.events import EVENT, EndEvent, Event, Listener, NoticeEvent, StartEvent, Status
-from fedlsq.messages.models import Stop
 from fedlsq.services.job import Job, R
 from fedlsq.services.job_runner import JobRunner, end_event
 from fedlsq.services.network.address import Address
 from fedlsq.services.network.keys import Credentials
 from fedlsq.services.network.loops import in_thread
 from fedlsq.services.network.parent import ParentEnd
+from fedlsq.services.rounds.farewell import Farewell
 from fedlsq.services.rounds.policy import Policy
 from fedlsq.services.server.checkpoint import Checkpoint, read_checkpoint, write_checkpoint
 from fedlsq.services.server.history import History
 from fedlsq.services.server.monitors import Monitors
 from fedlsq.shards.atomic import check_writable, remove_drafts
-from fedlsq.solvers.errors import FedlsqError, InputError
+from fedlsq.solvers.errors import FederationError, FedlsqError, InputError
 from fedlsq.solvers.exchange import Request, Survey
 
 # Past this size, absorbing a sum may take long enough to keep the agents waiting for their pings.
 _THREAD_BYTES = 4 * 2**20
 # The most of a run's time that may go to writing checkpoints, unless one is asked for every round.
 _CHECKPOINT_SHARE = 0.2
+_MOST_NAMED = 1000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -73,14 +74,20 @@ class Server(Generic[R]):
         if settings.checkpoint is not None:
             remove_drafts(settings.checkpoint)
         if saved is not None:
-            self._parent_end.logic.restore(saved.roster, time.monotonic())
+            try:
+                self._parent_end.logic.restore(saved.roster, time.monotonic())
+            except InputError:
+                self._parent_end.close(None)
+                raise
             for event in saved.events:
                 self._history.add(EVENT.validate_python(event))
-        self._start = StartEvent(job=self._identity, resumed=saved is not None)
+        missing = self._parent_end.logic.membership.missing()
+        named: dict[str, Any] = {"awaited": missing[:_MOST_NAMED]} if missing else {}
+        self._start = StartEvent(job=self._identity | named, resumed=saved is not None)
 
     async def run(self, deliver: Callable[[R], None] = lambda result: None) -> R:
         """Run the job. `deliver` gets the result before the agents are let go, so a crash cannot lose it."""
-        farewell = None
+        farewell: Farewell | None = None
         try:
             self._emit(self._start)
             result = await self._run_rounds()
@@ -88,14 +95,14 @@ class Server(Generic[R]):
             ending = end_event(result)
             self._emit(ending)
             deliver(result)
-            farewell = Stop(failed=False, reason=ending.message)
+            farewell = ending.message
             return result
         except BaseException as error:
-            reason = str(error) if isinstance(error, FedlsqError) else "the server was stopped"
+            cause = error if isinstance(error, FedlsqError) else FederationError("the server was stopped")
             # Bad input would only fail again. Anything else can be resumed, so the agents stay.
             can_resume = not isinstance(error, InputError) and await self._save_now()
-            farewell = None if can_resume else Stop(failed=True, reason=reason)
-            self._emit(EndEvent(outcome="paused" if can_resume else "failed", message=reason))
+            farewell = None if can_resume else cause
+            self._emit(EndEvent(outcome="paused" if can_resume else "failed", message=str(cause)))
             raise
         finally:
             await self._close(farewell)
@@ -123,7 +130,7 @@ class Server(Generic[R]):
                 await self._save_now()
         return runner.result
 
-    async def _close(self, farewell: Stop | None) -> None:
+    async def _close(self, farewell: Farewell | None) -> None:
         try:
             if farewell is not None and self._settings.linger:
                 self._parent_end.dismiss(farewell)
@@ -148,6 +155,7 @@ class Server(Generic[R]):
             bytes_sent=tally.bytes_sent,
             bytes_received=tally.bytes_received,
             sites=logic.site_statuses(tally.rows, time.monotonic()),
+            missing=logic.membership.missing(),
         )
 
     def _on_tick(self, now: float) -> None:

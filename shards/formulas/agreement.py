@@ -17,10 +17,17 @@ from fedlsq.shards.formulas.levels import (
     has_unicode_twins,
     merge_levels,
 )
-from fedlsq.shards.formulas.reports import Kinds, Levels, Names, identifier_error, looks_like_identifier
+from fedlsq.shards.formulas.reports import (
+    Assent,
+    Kinds,
+    Levels,
+    Names,
+    identifier_error,
+    looks_like_identifier,
+)
 from fedlsq.shards.formulas.rewriting import with_levels
 from fedlsq.shards.names import column_key, listed, quoted, sites_named
-from fedlsq.shards.survey import survey
+from fedlsq.shards.survey import Inquiry
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Steps, site_order
 
@@ -35,24 +42,41 @@ class Agreement(NamedTuple):
 
 
 def agree(formula: Formula, weights: str | None, site_effects: bool) -> Steps[Agreement]:
+    inquiry = Inquiry()
+    try:
+        agreement = yield from _agree(formula, weights, site_effects, inquiry)
+    except InputError:
+        # What is wrong among the others may only follow from who is missing.
+        inquiry.raise_refusals()
+        raise
+    inquiry.raise_refusals()
+    return agreement
+
+
+def _agree(formula: Formula, weights: str | None, site_effects: bool, inquiry: Inquiry) -> Steps[Agreement]:
     """Names, kinds, and only then levels: a column of the wrong kind must not have its values sent."""
     about = {"formula": formula.text}
     if formula.has_dot:
-        formula = _with_dot_expanded(formula, weights, (yield from survey(about | {"ask": "names"}, Names)))
+        formula = _with_dot_expanded(
+            formula, weights, (yield from inquiry.ask(about | {"ask": "names"}, Names))
+        )
     question = {**about, "ask": "kinds", "columns": formula.columns(weights)}
-    kinds = yield from survey(
+    kinds = yield from inquiry.ask(
         question | ({"joined": formula.joined_names} if formula.joined_names else {}), Kinds
     )
     _refuse_joined(name for report in kinds.values() for name in report.joined)
     draft = _draft_design(formula, weights, kinds)
     ask = about | {"ask": "levels"}
-    reports = yield from survey(ask | {"design": draft.sent()}, Levels, draft.needs)
+    reports = yield from inquiry.ask(ask | {"design": draft.sent()}, Levels, draft.needs)
     if twins := _unicode_twins(draft, reports):
         draft = Design.model_validate(
             draft.model_dump() | {"folded_columns": (*draft.folded_columns, *twins)}
         )
-        reports = yield from survey(ask | {"design": draft.sent()}, Levels, draft.needs)
+        reports = yield from inquiry.ask(ask | {"design": draft.sent()}, Levels, draft.needs)
     design, warnings = _final_design(formula, draft, reports, site_effects)
+    if inquiry.refusals:
+        # The others would have their say only at the first sum.
+        yield from inquiry.ask(ask | {"design": draft.sent(), "final": design.sent()}, Assent, design.needs)
     warnings += comparison_warnings(draft, Expression(draft.response, formula.response.name), reports)
     return Agreement(design, reports, [*formula.warnings(), *warnings, *reading_warnings(reports)])
 

@@ -165,10 +165,14 @@ class DesignRows(WeightedRows):
 
     def __init__(self, table: Columns, design: Design, site: str) -> None:
         self.encoder = Encoder(design, site)
-        self._table = table
+        self._table, self._site = table, site
         super().__init__(sum(cases.size for cases in self.cases()), design.width)
         is_held = table.in_memory and self.count * self.encoder.numbers_per_row <= _MAX_HELD_NUMBERS
         self._held = list(self._build()) if is_held else None
+
+    def under(self, design: Design) -> "DesignRows":
+        """The same table under another design."""
+        return DesignRows(self._table, design, self._site)
 
     def cases(self) -> Iterator[Cases]:
         stretches = complete_cases(self._table, self.encoder.design, self.encoder.step)

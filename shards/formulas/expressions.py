@@ -128,26 +128,37 @@ class Expression:
         self.label = None if label == text else label
         if len(text) > MAX_LENGTH:
             raise self._refusal("it is too long")
-        self._aliases = Aliases(text)
+        self.aliases = Aliases(text)
         root = self._parse()
         self.is_wrapped_as_category = isinstance(root, ast.Call) and ast.unparse(root.func) == "C"
-        self._root = self._unwrap(root) if self.is_wrapped_as_category else root
+        self.root = self._unwrap(root) if self.is_wrapped_as_category else root
         # Set where the factor is a column as it stands, and so may be text.
-        self.column = self._read(self._root) if isinstance(self._root, ast.Name) else None
+        self.column = self._read(self.root) if isinstance(self.root, ast.Name) else None
         if self.column is None:
-            self._check(self._root)
+            self._check(self.root)
         if not self.columns:
             raise self._refusal("it uses no column")
         self.name = (label or text) if self.is_wrapped_as_category or self.column is None else self.column
 
     def evaluate(self, columns: Mapping[str, Values], spelling: Spelling) -> Values:
         with np.errstate(all="ignore"):
-            return _Evaluation(self.text, self._aliases, columns, spelling).value(self._root)
+            return _Evaluation(self.text, self.aliases, columns, spelling).value(self.root)
+
+    def constant(self, node: ast.expr) -> float:
+        """The value of one of its nodes that reads no column."""
+        with np.errstate(all="ignore"):
+            return float(_Evaluation(self.text, self.aliases, {}, lambda column, value: "").value(node))
+
+    def part(self, node: ast.expr) -> "Expression | None":
+        """One of its nodes as an expression of its own. None for a constant."""
+        if not has_column(node):
+            return None
+        return Expression(f"I({self.aliases.restore(ast.unparse(node))})", self.name)
 
     def _parse(self) -> ast.expr:
         try:
             with warnings.catch_warnings(action="ignore"):
-                root = ast.parse(self._aliases.text, mode="eval").body
+                root = ast.parse(self.aliases.text, mode="eval").body
         except (SyntaxError, ValueError, RecursionError, MemoryError):
             raise self._refusal("it is not a valid expression") from None
         if sum(isinstance(node, ast.expr) for node in ast.walk(root)) > _MAX_NODES:
@@ -169,7 +180,7 @@ class Expression:
         raise self._refusal('write C(column), or C(column, Treatment("level")) to set the reference level')
 
     def _read(self, node: ast.Name) -> str:
-        self.columns.append(self._aliases.name(node.id))
+        self.columns.append(self.aliases.name(node.id))
         return self.columns[-1]
 
     def _check(self, node: ast.expr) -> None:
@@ -190,7 +201,7 @@ class Expression:
                 self._check(right)
             case ast.UnaryOp(op=ast.USub() | ast.UAdd(), operand=operand):
                 self._check(operand)
-            case ast.Call(args=[argument], keywords=[]) if _function(node) in ("I", *FUNCTIONS):
+            case ast.Call(args=[argument], keywords=[]) if function_of(node) in ("I", *FUNCTIONS):
                 self._check(argument)
             case _:
                 raise self._refusal(_objection(node))
@@ -214,7 +225,7 @@ class _Evaluation:
         if isinstance(node, ast.Compare):
             return self._compare(node)
         if isinstance(node, ast.Call):
-            if (function := _function(node)) == "I":
+            if (function := function_of(node)) == "I":
                 return self._number(node.args[0])
             return FUNCTIONS[function](self._number(node.args[0]))
         operands = [node.operand] if isinstance(node, ast.UnaryOp) else [node.left, node.right]
@@ -240,9 +251,28 @@ class _Evaluation:
         return as_numbers(self.value(node), self.text)
 
 
-def _function(call: ast.Call) -> str:
+def function_of(call: ast.Call) -> str:
     """np.log is only another spelling of log: nothing is looked up in numpy."""
     return ast.unparse(call.func).removeprefix("np.")
+
+
+def operands(node: ast.expr) -> list[ast.expr]:
+    if isinstance(node, ast.Call):
+        return node.args
+    return [child for child in ast.iter_child_nodes(node) if isinstance(child, ast.expr)]
+
+
+def has_column(node: ast.expr) -> bool:
+    return isinstance(node, ast.Name) or any(map(has_column, operands(node)))
+
+
+def is_condition(node: ast.expr) -> bool:
+    match node:
+        case ast.Compare() | ast.BinOp(op=ast.BitAnd() | ast.BitOr()):
+            return True
+        case ast.Call(args=[argument]) if function_of(node) == "I":
+            return is_condition(argument)
+    return False
 
 
 def literal_of(node: ast.expr) -> str | float | None:
@@ -260,9 +290,9 @@ def literal_of(node: ast.expr) -> str | float | None:
 
 def _objection(node: ast.expr) -> str:
     match node:
-        case ast.Call() if _function(node) in _LEARNING:
+        case ast.Call() if function_of(node) in _LEARNING:
             return (
-                f"{_function(node)}() would learn from each site's rows apart; "
+                f"{function_of(node)}() would learn from each site's rows apart; "
                 "write the constants out, as in I((x - 50) / 10) or x + I(x**2)"
             )
         case ast.Call():

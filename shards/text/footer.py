@@ -89,8 +89,9 @@ def summary_rows(raw: pd.DataFrame, exempt: Sequence[int]) -> list[int]:
 
 
 def _is_label(column: Series, row: int, pattern: re.Pattern[str]) -> bool:
-    """A word that several rows have is a level, as "total" is beside "partial"."""
-    return bool(pattern.fullmatch(_text(column.iloc[row])) and (column == column.iloc[row]).sum() <= 2)
+    """A word that a fair share of the rows have is a level, as "total" is beside "partial"."""
+    most = 1 if len(column) <= 2 * _FEWEST_ROWS else 2
+    return bool(pattern.fullmatch(_text(column.iloc[row])) and (column == column.iloc[row]).sum() <= most)
 
 
 def _chance(figures: Sequence[tuple[Array, float, str]], is_labelled: bool) -> float:

@@ -28,10 +28,13 @@ def test_every_double_comes_back_exactly(values):
 
 @given(st.lists(st.floats(-1e300, 1e300), min_size=3, max_size=12))
 @example([1e100, 1e-100, -1e100])
-def test_a_sum_is_the_exact_one_to_the_last_place_in_any_window(values):
+@example([1.0, 2.0**-53, 2.0**-300])
+@example([1.0, 2.0**-53, -(2.0**-300)])
+@example([1.0 + 2.0**-52, 2.0**-53, 0.0])
+def test_a_sum_is_the_exact_one_rounded_once_in_any_window(values):
     total = ring_sum(values, ring.window_for(np.array(values)) or Window(0, 1))
     exact = float(sum(map(Fraction, values)))
-    assert abs(total - exact) <= np.spacing(abs(exact))
+    assert total == exact
     assert total == ring_sum(values, Window(0, ring.LIMBS))
 
 
@@ -45,3 +48,10 @@ def test_the_most_sites_with_the_largest_share_do_not_wrap():
 
 def test_a_total_past_the_largest_double_is_infinite_not_wrapped():
     assert ring_sum([LARGEST] * 3, ring.window_for(np.array([LARGEST]))) == np.inf
+
+
+def test_ties_are_broken_by_the_faintest_share_at_every_alignment():
+    for exponent in range(-100, 100):
+        for faint in (2.0**-54, 2.0**-70, -(2.0**-70), 2.0**-200, 0.0):
+            values = np.array([1.0, 2.0**-53, faint]) * 2.0**exponent
+            assert ring_sum(values, ring.window_for(values)) == float(sum(map(Fraction, values)))

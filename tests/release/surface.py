@@ -18,7 +18,7 @@ import typing
 import urllib.request
 from contextlib import ExitStack
 from importlib import import_module
-from importlib.metadata import entry_points, metadata
+from importlib.metadata import metadata
 from pathlib import Path
 
 import typer.main
@@ -78,8 +78,7 @@ def _signature(name, function):
 
 
 def commands():
-    (script,) = entry_points(group="console_scripts", name="fedlsq")
-    root = typer.main.get_command(import_module(script.module).app)
+    root = typer.main.get_command(import_module("fedlsq.orchestrator.cli.main").app)
     for name, command in {"": root, **root.commands}.items():
         name = f"fedlsq {name}".strip()
         yield name

@@ -13,11 +13,11 @@ from fedlsq.shards.tables.frame import FrameTable
 from support.processes import PATIENCE
 
 
-def answers_for(name, rows, **options):
+def answers_for(name, rows, log=print, **options):
     """`rows` is a pair (A, b), or a data frame."""
     is_pair = isinstance(rows, tuple)
     site = MatrixSite(checked_rows(*rows, name)) if is_pair else TableSite(FrameTable(rows, name), name)
-    return SiteAnswers(name, lambda: site, print, **options)
+    return SiteAnswers(name, lambda: site, log, **options)
 
 
 class Puppet:

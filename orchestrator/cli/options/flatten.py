@@ -9,6 +9,7 @@ from typing import Annotated, Any, get_args
 
 from typer.models import OptionInfo
 
+from fedlsq.orchestrator.cli.options.files import check_files
 from fedlsq.solvers.errors import InputError
 
 
@@ -23,11 +24,16 @@ def flattened(command: Callable[..., None], reads_environment: bool = False) -> 
         else:
             parameters.append(parameter)
     parameters = [parameter.replace(kind=inspect.Parameter.KEYWORD_ONLY) for parameter in parameters]
+    has_output_folder = any(
+        parameter.name == "out" and get_args(parameter.annotation)[1].metavar == "DIR"
+        for parameter in parameters
+    )
     if reads_environment:
         parameters = [_with_environment(parameter) for parameter in parameters]
 
     @functools.wraps(command)
     def wrapper(**values: Any) -> None:
+        check_files(values, has_output_folder)
         filled = {
             name: group(**{field.name: values.pop(field.name) for field in dataclasses.fields(group)})  # type: ignore[operator]
             for name, group in groups.items()

@@ -2,21 +2,31 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Option
 
+from fedlsq.messages.text import name_some
 from fedlsq.orchestrator.cli.terminal.output import log
 from fedlsq.services.network.address import DEFAULT_ADDRESS, Address
 from fedlsq.services.network.child import ChildSettings
-from fedlsq.services.network.keys import Credentials, KeyRole, read_folder, read_public, read_secret
+from fedlsq.services.network.keys import (
+    Credentials,
+    KeyRole,
+    has_no_mode,
+    read_folder,
+    read_public,
+    read_secret,
+)
 from fedlsq.services.rounds.policy import (
     COMPUTE_TIMEOUT,
     JOIN_TIMEOUT,
     ROUND_TIMEOUT,
     SERVER_TIMEOUT,
+    Policy,
     check_seconds,
 )
+from fedlsq.shards.text.options import split_names
 from fedlsq.solvers.errors import InputError
 
 
@@ -53,10 +63,23 @@ class ParentFlags:
 
 
 @dataclass(frozen=True)
+class ServerFlags(ParentFlags):
+    """For one that can connect to the server alone."""
+
+    connect: Annotated[str, Option(metavar="ADDRESS", help="The server.")] = DEFAULT_ADDRESS
+    server_key: Annotated[Path | None, Option(metavar="FILE", help="The server's public key.")] = None
+
+
+@dataclass(frozen=True)
 class ChildrenFlags:
     """For a service that listens."""
 
-    agents: Annotated[int, Option(metavar="N", help="How many agents and relays connect directly.")]
+    agents: Annotated[
+        int | None, Option(metavar="N", help="How many agents and relays connect directly.")
+    ] = None
+    sites: Annotated[
+        str | None, Option(metavar="A,B,...", help="The sites that take part. It can stand in for --agents.")
+    ] = None
     bind: Annotated[str, Option(metavar="ADDRESS", help="Where to listen.")] = DEFAULT_ADDRESS
     allow: Annotated[Path | None, Option(metavar="DIR", help="The public keys (*.pub) that may connect.")] = (
         None
@@ -75,9 +98,28 @@ class ChildrenFlags:
         float, Option(metavar="SECONDS", help="How long to wait for everyone to join at the start.")
     ] = JOIN_TIMEOUT
 
-    @property
-    def timeouts(self) -> dict[str, float]:
-        return {name: value for name, value in vars(self).items() if name.endswith("_timeout")}
+    def policy(self, credentials: Credentials, **recovery: Any) -> Policy:
+        sites = split_names(self.sites) or ()
+        if self.sites is not None and (not sites or not all(sites) or len({*sites}) < len(sites)):
+            raise InputError(f"--sites must name each site once, as in north,south,west, not {self.sites!r}")
+        if self.agents is None and not sites:
+            raise InputError("say who takes part, with --sites or --agents")
+        children = len(sites) if self.agents is None else self.agents
+        if sites and children > len(sites):
+            raise InputError(f"--agents is {children}, but --sites names only {len(sites)}")
+        keys = [key for key in credentials.allowed.values() if key.role in ("agent", "relay")]
+        invited = tuple(key.name for key in keys)
+        if not sites and sum(key.role == "agent" for key in keys) > children and children > 0:
+            log(
+                f"warning: --allow holds the keys of {name_some(invited)}, "
+                f"and whichever {children} come first "
+                "will be the study: name them with --sites"
+            )
+        keyless = [site for site in sites if site not in invited]
+        if credentials.own is not None and keyless and all(key.role == "agent" for key in keys):
+            raise InputError(f"--sites names {name_some(keyless)}, but {self.allow} has no such agent's key")
+        timeouts = {name: value for name, value in vars(self).items() if name.endswith("_timeout")}
+        return Policy(children=children, sites=sites, invited=invited, **timeouts, **recovery)
 
 
 @dataclass(frozen=True)
@@ -98,8 +140,14 @@ class KeyFlags:
                 raise InputError(f"--key and {flag} go together")
         if self.key is None:
             return Credentials(insecure=self.insecure)
+        own = read_secret(self.key, role)
+        if has_no_mode(self.key):
+            log(
+                f"warning: the mode of {self.key} reads as 777, as on a disk without modes: "
+                "see that others cannot read it"
+            )
         return Credentials(
-            own=read_secret(self.key, role),
+            own=own,
             parent=read_public(server_key, ("server", "relay")) if server_key else None,
             allowed=read_folder(allow) if allow else {},
         )

@@ -1,7 +1,6 @@
 """The options for where a run's result and its log go."""
 
 import json
-import os
 import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -15,8 +14,7 @@ from fedlsq.messages.events import Listener
 from fedlsq.orchestrator.cli.terminal.output import log
 from fedlsq.orchestrator.results.result import Result
 from fedlsq.services.monitor.run_log import RunLog
-from fedlsq.shards.atomic import check_writable, write_atomically
-from fedlsq.solvers.errors import InputError
+from fedlsq.shards.atomic import write_atomically
 
 
 @dataclass(frozen=True)
@@ -26,12 +24,6 @@ class OutputFlags:
     log_file: Annotated[
         Path | None, Option("--log", metavar="FILE", help="Record the run as JSON lines, for `fedlsq plot`.")
     ] = None
-
-    def __post_init__(self) -> None:
-        if self.out is not None:
-            check_writable(self.out)
-            if self.log_file is not None and os.path.realpath(self.log_file) == os.path.realpath(self.out):
-                raise InputError(f"--out and --log both name {self.out}")
 
     @contextmanager
     def listeners(self) -> Iterator[list[Listener]]:
@@ -52,12 +44,8 @@ class OutputFlags:
             if self.out is not None:
                 write_atomically(self.out, lambda stream: stream.writelines([text.encode(), b"\n"]))
         finally:
-            print(text if self.as_json else result.summary(), flush=True)
+            sys.stdout.write(f"{text if self.as_json else result.summary()}\n")
+            sys.stdout.flush()
         if self.as_json:
             for line in [*([] if result.converged else [result.message]), *result.warnings]:
                 log(f"warning: {line}")
-
-
-def keep_inputs(out: Path | None, inputs: list[Path]) -> None:
-    if out is not None and out.is_file() and any(path.exists() and out.samefile(path) for path in inputs):
-        raise InputError(f"--out would overwrite the input {out}")

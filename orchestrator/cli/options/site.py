@@ -13,7 +13,7 @@ from fedlsq.orchestrator.cli.options.tables import LimitFlags, TableFlags
 from fedlsq.orchestrator.cli.terminal.output import log
 from fedlsq.services.agent.answers import SiteAnswers
 from fedlsq.services.agent.audit import Audit
-from fedlsq.services.masking.site import MaskPolicy
+from fedlsq.services.masking.crowd import MaskPolicy
 from fedlsq.services.network.keys import Credentials, read_folder
 from fedlsq.shards.matrix_site import read_site
 from fedlsq.shards.opening import ZIP_MAGIC, first_bytes
@@ -34,16 +34,21 @@ class GuardFlags:
         Path | None,
         Option(metavar="DIR", help="Mask only with the sites whose *.pub are here. Implies --secure-sum."),
     ] = None
+    all_peers: Annotated[
+        bool, Option("--all-peers", help="Refuse a run in which an agent from --peers takes no part.")
+    ] = False
 
     def answers(self, name: str, site: Site, credentials: Credentials) -> SiteAnswers:
         pinned = None
+        if self.all_peers and self.peers is None:
+            raise InputError("--all-peers needs --peers")
         if self.peers is not None:
             if credentials.own is None:
                 raise InputError("--peers needs --key")
             pinned = {
                 key.name: key for key in read_folder(self.peers).values() if key.role in ("agent", "relay")
             }
-        masks = MaskPolicy(self.secure_sum or pinned is not None, credentials.own, pinned)
+        masks = MaskPolicy(self.secure_sum or pinned is not None, credentials.own, pinned, self.all_peers)
         return SiteAnswers(
             name, lambda: site, log, masks=masks, audit=Audit(self.audit) if self.audit else None
         )

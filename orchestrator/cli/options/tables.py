@@ -1,7 +1,7 @@
 """The groups of options for tables and formulas. Nothing here imports pandas until it is used."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from typer import Option
 
@@ -85,9 +85,27 @@ class LimitFlags:
         str | None, Option(metavar="A,B,...", help="The only columns that a fit may use. [default: all]")
     ] = None
 
+    allow_formula: Annotated[
+        list[str] | None, Option(metavar="TEXT", help="Answer this model and no other. Repeatable.")
+    ] = None
+    grammar: Annotated[
+        Literal["plain", "any"] | None,
+        Option(help="plain takes only the terms of an ordinary model. [default: any]"),
+    ] = None
+
     def limits(self) -> "Limits":
         from fedlsq.shards.disclosure.limits import Limits
 
         return Limits(
-            self.min_rows, self.min_level_rows, self.min_rows_per_parameter, split_names(self.allow_columns)
+            self.min_rows,
+            self.min_level_rows,
+            self.min_rows_per_parameter,
+            split_names(self.allow_columns),
+            _formulas(self.allow_formula or []),
+            self.grammar or "any",
         )
+
+
+def _formulas(given: list[str]) -> tuple[str, ...]:
+    """From the environment they come cut at each space, and with ; between them."""
+    return tuple(given if all("~" in text.strip(" ~") for text in given) else " ".join(given).split(";"))

@@ -6,6 +6,7 @@ import typer
 
 from fedlsq.messages.events import EndEvent, Event, NoticeEvent, RoundEvent
 from fedlsq.messages.text import printable
+from fedlsq.orchestrator.cli.terminal.streams import abandon
 from fedlsq.orchestrator.results.result import Result
 from fedlsq.services.monitor.lines import plain_line
 
@@ -13,7 +14,11 @@ BAD_INPUT, NOT_CONVERGED, FEDERATION_FAILED = 2, 3, 4
 
 
 def log(message: str) -> None:
-    print(printable(message), file=sys.stderr, flush=True)
+    try:
+        sys.stderr.write(f"{printable(message)}\n")
+        sys.stderr.flush()
+    except OSError:
+        abandon(sys.stderr)
 
 
 def exit_with(result: Result) -> None:

@@ -40,16 +40,17 @@ function siteRow() {
   const [state, bar] = [element("td"), element("div")];
   state.className = "state";
   bar.className = "bar";
+  bar.title = "reply time, against the slowest site's";
   const name = element("td", element("bdi"), element("small"));
-  return element("tr", name, state, element("td"), element("td", bar, element("span")));
+  return element("tr", name, state, element("td"), element("td", element("span"), bar));
 }
 
 function showSite(row, site) {
   const [name, state, rows, reply] = row.cells;
   row.dataset.tone = site.tone;
-  reply.firstChild.style.setProperty("--share", site.share);
+  reply.lastChild.style.setProperty("--share", site.share);
   setTexts(
-    [...name.children, state, rows, reply.lastChild],
+    [...name.children, state, rows, reply.firstChild],
     [site.name, site.via && `via ${site.via}`, site.state, site.rows, site.reply],
   );
 }
@@ -71,6 +72,7 @@ function showResult(result) {
   setText(find("#result-facts"), facts.join(" · "));
   setText(find("#footnote"), result.footnote);
   fill(find("#warnings"), result.warnings.map((text) => `Warning: ${text}`), () => element("li"));
+  fill(find("#tests"), result.tests.map((text) => `Test of ${text}`), () => element("li"));
   showCells(find("#coefficients thead"), [result.columns], "th");
   showCells(find("#coefficients tbody"), result.rows, "td");
 }

@@ -11,51 +11,15 @@ import fedlsq
 from fedlsq.messages import ring
 from fedlsq.messages.masked import PLAN, STALE, Plan
 from fedlsq.messages.ring import Window
-from fedlsq.orchestrator.jobs.solve import SolveJob
-from fedlsq.services.job_runner import JobRunner
-from fedlsq.services.masking.server import SecureSum
-from fedlsq.services.masking.site import MaskPolicy
+from fedlsq.services.masking.crowd import MaskPolicy
 from fedlsq.services.network.keys import generate, read_folder, read_public
-from fedlsq.services.rounds.instructions import Release
-from fedlsq.solvers.exchange import Request, Survey
+from fedlsq.solvers.exchange import Survey
 from fedlsq.solvers.methods.catalogue import NAMES
-from fedlsq.solvers.options import Options
 from fedlsq.solvers.sums.operations import unpack_triangle
+from support.masking import MaskedRun
 from support.problems import conditioned, cut, distance
 from support.processes import run
 from support.puppets import answers_for
-
-
-class MaskedRun:
-    """A masked job stepped by hand, so that a test can play the server."""
-
-    def __init__(self, shards, masks=lambda name: MaskPolicy(), **options):
-        named = zip("abcd", shards, strict=False)
-        self.sites = {name: answers_for(name, shard, masks=masks(name)) for name, shard in named}
-        self.runner = JobRunner(SecureSum(SolveJob(Options(**options))), lambda event: None)
-
-    def shares(self, query):
-        return [site.share(query) for site in self.sites.values()]
-
-    def step(self):
-        query = self.runner.query
-        shares = self.shares(query)
-        if isinstance(query, Survey):
-            total = {name: report for share in shares for name, report in share.items()}
-        else:
-            total = {name: np.sum([share[name] for share in shares], axis=0) for name in query.slots}
-        self.runner.absorb(Release(total, tuple(self.sites)))
-
-    def first_request(self):
-        while not isinstance(self.runner.query, Request):
-            self.step()
-        return self.runner.query
-
-    def finish(self):
-        while self.runner.result is None:
-            self.step()
-        return self.runner.result
-
 
 SHARDS = cut(*conditioned(30, 4, 3), 3)
 
@@ -136,7 +100,7 @@ def test_two_sites_are_too_few_and_a_site_will_not_shrink_its_group():
     with pytest.raises(fedlsq.InputError, match="needs from 3"):
         MaskedRun(SHARDS[:2]).finish()
     masked = MaskedRun([*SHARDS, SHARDS[0]])
-    masked.step()
+    masked.step(), masked.step()
     keys = masked.runner.query.question["mask_peers"]["keys"]
     masked.step()
     for names, cause in (("ab", "at least 3 sites"), ("abc", "group of sites has changed")):
@@ -191,4 +155,4 @@ async def test_bcsstm07_keeps_its_digits_through_a_killed_agent_and_a_killed_ser
         fedlsq.solve(federation.shards).x, np.ones(420)
     )
     questions = [task.question for task, _ in gate.exchanges if task.type == "question"]
-    assert questions.count({"mask_key": True}) == 3, "each restart must bring new keys"
+    assert sum("mask_key" in question for question in questions) == 3, "each restart must bring new keys"

@@ -12,7 +12,10 @@ import psutil
 import pytest
 
 import fedlsq
+from fedlsq.services.monitor.feed import watch
 from fedlsq.services.monitor.run_log import read_events
+from fedlsq.services.network.address import Address
+from fedlsq.services.network.keys import Credentials
 from fedlsq.services.server.history import EARLIER_ROUNDS, RECENT
 from support.problems import conditioned
 from support.processes import COMMAND, environment, free_address
@@ -110,3 +113,12 @@ async def test_a_frozen_monitor_changes_neither_the_result_nor_the_servers_memor
         assert await monitor.exit_code() == 0
         assert json.loads(monitor.out.lines[-1])["result"]["x"] == result["x"]
     assert len(logged_rounds(thawed.out.lines)) < 2 * (RECENT + EARLIER_ROUNDS)
+
+
+async def test_sites_that_leave_after_a_good_run_are_not_lost(federation, launch):
+    server = await federation.server("--linger", 60, "--round-timeout", 0.5)
+    await asyncio.gather(*(federation.puppet(name).running for name in "abc"))
+    await asyncio.sleep(1.5)
+    async for update in watch(Address.parse(federation.address), Credentials(), 60):
+        assert [site.state for site in update.status.sites] == ["idle"] * 3
+    assert "lost" not in server.err.text

@@ -142,8 +142,27 @@ def test_a_fit_ends_with_its_coefficients_and_none_of_its_bulk():
 
     frame = pd.DataFrame(np.random.default_rng(0).standard_normal((40, 2)), columns=["y", "a"])
     frame["twin"] = 2 * frame.a
-    result = end_event(fedlsq.fit("y ~ a + twin", [frame[:20], frame[20:]])).result
+    result = end_event(fedlsq.fit("y ~ a + twin", [frame[:20], frame[20:]], tests="a = 1")).result
     pooled = smf.ols("y ~ a", frame).fit()
     expected = ["a", f"{pooled.params['a']:.6g}", f"{pooled.bse['a']:.4g}", f"{pooled.pvalues['a']:.3g}"]
-    assert result_table(result).rows[1:] == [expected, ["twin", "aliased", "–", "–"]]
+    expected.append("{:.4g} to {:.4g}".format(*pooled.conf_int().loc["a"]))
+    assert result_table(result).rows[1:] == [expected, ["twin", "aliased", "–", "–", "–"]]
+    assert result_table(result).tests == [
+        f"all terms: F = {pooled.fvalue:.4g}, p = {pooled.f_pvalue:.3g}",
+        f"a = 1: F = {pooled.f_test('a = 1').fvalue:.4g}, p = {pooled.f_test('a = 1').pvalue:.3g}",
+    ]
     assert not {"covariance", "design", "site_rows"} & set(result)
+
+
+def test_it_names_who_is_missing_how_long_a_lost_site_has_and_whether_sums_are_masked():
+    board = board_of(secure_sum=True)
+    board.apply(Update([], status([site("a")], expected=3, exchanges=0, missing=["b", "c"])))
+    assert wording.headline(board).detail == "1 of 3 have joined; missing: b, c"
+    assert [row[:3] for row in wording.site_rows(board)][:2] == [
+        ("b", "", "not joined"),
+        ("c", "", "not joined"),
+    ]
+    assert wording.subject(board).startswith("masked sums")
+    board = board_of(sites=[site("a", "lost", waiting_seconds=20.0, seconds_left=280.0)])
+    assert wording.headline(board).detail.endswith("4 min 40 s left to return")
+    assert "sums not masked" in wording.subject(board)

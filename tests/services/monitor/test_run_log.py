@@ -10,7 +10,6 @@ import pytest
 
 from fedlsq.messages.events import StartEvent
 from fedlsq.orchestrator.cli import plot as plot_command
-from fedlsq.orchestrator.cli.options.output import OutputFlags
 from fedlsq.orchestrator.results.plots import check_plottable, plot_curves
 from fedlsq.services.monitor.run_log import RunLog, read_events, read_rounds
 from fedlsq.solvers.errors import InputError
@@ -78,11 +77,6 @@ def test_log_overwrites_no_other_kind_of_file(tmp_path, content):
     with pytest.raises(InputError, match="not a run log"):
         record(path, [])
     assert path.read_text() == content
-
-
-def test_log_and_out_must_differ(tmp_path):
-    with pytest.raises(InputError, match="both name"):
-        OutputFlags(out=tmp_path / "a", log_file=tmp_path / "a")
 
 
 @pytest.mark.skipif(not Path("/dev/full").exists(), reason="needs /dev/full")

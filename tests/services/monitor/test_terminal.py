@@ -66,3 +66,17 @@ def test_names_stay_text():
     assert "\x1b" not in text
     # The formula, the ending twice, the site, its relay, its return, the term and the warning.
     assert text.count(SPELLED) >= 8
+
+
+@pytest.mark.parametrize(("width", "height"), [(100, 32), (80, 24), (200, 60)])
+@pytest.mark.parametrize("terms", [0, 3, 60])
+def test_the_last_frame_and_the_result_leave_the_headline_in_the_window(width, height, terms):
+    result = {"x": [1.0] * (terms or 9), "terms": [f"t{at}" for at in range(terms)], "warnings": ["w " * 70]}
+    ending = EndEvent(outcome="converged", message="in 9 rounds", result=result)
+    board = board_of([*rounds(300), ending], [site(name) for name in "abcdef"])
+    console = Console(file=io.StringIO(), width=width, height=height, color_system=None)
+    with live_view(board, console):
+        console.file = io.StringIO()
+    lines = console.file.getvalue().splitlines()
+    assert len(lines) < height
+    assert "Converged" in lines[1]

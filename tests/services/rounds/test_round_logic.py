@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from fedlsq.messages.events import NoticeEvent, SiteEvent
-from fedlsq.messages.models import Ask, Hello, Ping, Pong, Refuse, Reply, Ticket
+from fedlsq.messages.models import Ask, Failure, Hello, Ping, Pong, Refuse, Reply, Ticket
 from fedlsq.messages.shares import to_task
 from fedlsq.services.rounds import barrier
 from fedlsq.services.rounds.barrier import RoundBarrier
@@ -218,3 +218,13 @@ def test_a_site_that_comes_back_under_an_older_release_is_not_asked_again():
     bench.wait(1)
     assert bench.error.startswith("agent a cannot juggle")
     assert [(peer, ask.needs) for peer, ask in bench.sent(Ask)] == [("a first", ["juggle"])]
+
+
+def test_a_refusal_waits_for_the_others_but_not_for_long():
+    bench = Bench("abc")
+    bench.logic.receive(b"b first", Failure(ticket=TICKET, reason="no"), bench.now)
+    bench.wait(2)
+    assert not bench.of_kind(Finish)
+    bench.logic.receive(b"a first", Failure(ticket=TICKET, reason="never"), bench.now)
+    bench.wait(4)
+    assert bench.error == "agent a: never; agent b: no"

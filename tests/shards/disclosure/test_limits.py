@@ -5,6 +5,7 @@ import re
 import numpy as np
 import pytest
 
+import fedlsq
 from fedlsq import InputError
 from fedlsq.orchestrator.cli.options.tables import LimitFlags
 from fedlsq.orchestrator.jobs.fit import FitJob
@@ -119,3 +120,73 @@ def test_a_made_up_factor_cannot_put_all_of_hc3s_weight_on_one_row():
     )
     with pytest.raises(InputError, match="does not belong to its rows"):
         evaluate(site().rows(design), request)
+
+
+@pytest.mark.parametrize(
+    "terms",
+    [
+        *(f"x + I(x + (id == 5) / 2**{power})" for power in (10, 40, 44, 50, 200)),
+        "I(x + (id == 5) / 2**44)",
+        "x + I(x + ((id > 4) & (id < 6)) / 2**44)",
+        "x + I(x + ((id > 50) - (id > 51)) / 2**44)",
+        "x + I(x + (id > 50) / 2**44) + I(x + (id > 51) / 2**44)",
+        "x + I(x * (1 + 0**abs(id - 5) / 2**44))",
+        "x + I(1.1 * x + exp(-50 * (id - 5)**2) / 2**44)",
+        "x + I(x + 2**-70 / (1e-9 + abs(id - 5)))",
+        "x + I(x + (abs(id - 4) - 2 * abs(id - 5) + abs(id - 6)) / 2**44)",
+        "x + I(x + one / 2**44)",
+        "I(exp(one / 2**44))",
+        "id + I(id + 1e-30)",
+        "id + I(0.1 * id + 1e-200)",
+        "I(id - 1e-13) + I(sqrt((id - 1e-13)**2))",
+        "I(x * (id < 60)) + I(x * (id < 60) * (1 + (id > 58) / 2**44))",
+        "x:half + half:I(x * (1 + (id > 58) / 2**44))",
+    ],
+)
+def test_a_row_cannot_be_hidden_in_the_last_bits_of_a_column(terms):
+    with pytest.raises(InputError, match=r"--min-level-rows: .*'.*I\("):
+        fit(f"y ~ {terms}", site(FRAME.assign(one=FRAME.id.eq(5) * 1.0)))
+
+
+def test_nor_in_the_response():
+    with pytest.raises(InputError, match="--min-level-rows"):
+        fit("I(x + 0**abs(id - 5) / 2**44) ~ x", site())
+
+
+@pytest.mark.parametrize(
+    "terms",
+    [
+        "x + z + I(x + z)",
+        "x * z + I(x * z)",
+        "x + I(x / 3) + I((x - 50) / 10)",
+        "I(id > -1) + I((x - 1)**2) + log(z + 1)",
+        "I(rare == 'a secret' | half == 'q')",
+        "I(x + 2 * one)",
+    ],
+)
+def test_ordinary_aliasing_and_merged_levels_pass(terms):
+    frame = FRAME.assign(one=FRAME.id.eq(5) * 1.0)
+    assert fit(f"y ~ {terms}", site(frame)).residual_norm == pytest.approx(
+        fedlsq.fit(f"y ~ {terms}", [frame]).residual_norm
+    )
+
+
+def test_refusals_from_every_stage_are_heard_at_once():
+    limits = {
+        "columns": site(allow_columns="y,x,id"),
+        "grammar": site(grammar="plain"),
+        "levels": site(FRAME.assign(half=FRAME.rare)),
+        "design": site(FRAME[54:66]),
+        "willing": site(),
+    }
+    job = FitJob("y ~ half + x * I(id % 7)", Options())
+    with pytest.raises(InputError) as caught:
+        run_inline(job, {name: lambda each=each: each for name, each in limits.items()})
+    assert re.findall(
+        r"agent (\w+): refused by the site's limit --([\w-]+): [^';]*('[^']*')?", str(caught.value)
+    ) == [
+        ("columns", "allow-columns", "'half'"),
+        ("design", "min-rows-per-parameter", ""),
+        ("grammar", "grammar", "'I(id % 7)'"),
+        ("levels", "min-level-rows", "'half'"),
+    ]

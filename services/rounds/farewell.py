@@ -1,0 +1,21 @@
+"""What each child is told at the end. A site's refusal, or a fault in its data, is its own business."""
+
+import re
+from typing import TypeAlias
+
+from fedlsq.messages.models import Stop
+from fedlsq.services.rounds.membership import Member
+from fedlsq.solvers.errors import FedlsqError, InputError, SitesError
+
+# How the run went, or the error that ended it.
+Farewell: TypeAlias = str | FedlsqError
+
+
+def stop_for(member: Member, farewell: Farewell) -> Stop:
+    if isinstance(farewell, str):
+        return Stop(failed=False, reason=farewell)
+    reason = str(farewell).removeprefix("the run failed: ")
+    is_about_it = member.role == "agent" and re.match(rf"{re.escape(str(member))}\s", reason)
+    if isinstance(farewell, SitesError) or (isinstance(farewell, InputError) and not is_about_it):
+        reason = "it ended without a result, and the server's log says why"
+    return Stop(failed=True, reason=reason)

@@ -1,0 +1,97 @@
+"""Whose own sums the masked totals of a design would show. The server and each site reckon it alike."""
+
+import hashlib
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from fedlsq.shards.disclosure.traits import MIN_SITES, Traits
+from fedlsq.shards.formulas.design import Design
+from fedlsq.shards.formulas.design_rows import DesignRows
+from fedlsq.shards.formulas.expressions import Expression
+from fedlsq.shards.names import quoted
+
+_FEW_VALUES = 20
+# A plain number that takes this many values among the sites, such as a school's mean, isolates none of them.
+_CONTINUOUS = 10
+
+
+class Exposure(NamedTuple):
+    term: str
+    # Whether it shows the site's sums of products, and so its own fit, rather than only its means.
+    is_interaction: bool
+
+    def warning(self, whose: str) -> str:
+        shown = "sums of squares and products" if self.is_interaction else "sums of each column"
+        return f"masks do not hide {whose}: the term {quoted(self.term, 80)} shows each one's own {shown}"
+
+
+def traits_of(rows: DesignRows, fewest_rows: int) -> Traits:
+    """A level with fewer rows than the site's limit is left out, as its hash could be guessed."""
+    design = rows.encoder.design
+    categories = {f.parsed.column for f in design.factors if f.parsed and f.levels is not None}
+    counts: dict[str, Counter[str]] = {name: Counter() for name in design.columns}
+    for cases in rows.cases():
+        for name in list(counts):
+            values = cases.columns[name]
+            most = _FEW_VALUES if isinstance(values, pd.Categorical) or name in categories else 1
+            codes, distinct = pd.factorize(values)
+            for value, count in zip(distinct[: most + 1].tolist(), np.bincount(codes).tolist(), strict=False):
+                counts[name][design.level(name, value)] += count
+            if len(counts[name]) > most:
+                del counts[name]
+    hashes = {
+        name: sorted(_hash(name, level) for level, count in found.items() if count >= fewest_rows)
+        for name, found in counts.items()
+    }
+    return Traits(has_rows=bool(rows.count), values={name: found for name, found in hashes.items() if found})
+
+
+def exposure(design: Design, site: str, traits: Mapping[str, Traits]) -> Exposure | None:
+    """The worst term in which fewer than MIN_SITES of these sites are like `site`."""
+    with_rows = {name: each for name, each in traits.items() if each.has_rows}
+    found = list(_exposures(design, site, with_rows)) if site in with_rows else []
+    return max(found, key=lambda each: each.is_interaction, default=None)
+
+
+def _exposures(design: Design, site: str, traits: Mapping[str, Traits]) -> Iterator[Exposure]:
+    terms = {design.term_name(term): [design.factors[at].parsed for at, _ in term] for term in design.terms}
+    if design.parsed_response.column is None:
+        terms[design.parsed_response.name] = [design.parsed_response]
+    own = traits[site].values
+    for name, factors in terms.items():
+        columns = {column for factor in factors if factor is not None for column in factor.columns}
+        marks = [
+            column for column in columns & own.keys() if not _is_continuous(design, factors, column, traits)
+        ]
+        # A site at which the column takes many values is like any other.
+        alike = {
+            column: {
+                other
+                for other, each in traits.items()
+                if {*own[column]} & {*each.values.get(column, own[column])}
+            }
+            for column in marks
+        }
+        if None in factors:
+            yield Exposure(name, bool(columns))
+        elif marks and len(set.intersection(*alike.values())) < MIN_SITES:
+            telling = [column for column in marks if len(alike[column]) < MIN_SITES]
+            yield Exposure(name, len(columns) > (1 if telling else len(marks)))
+
+
+def _is_continuous(
+    design: Design, factors: list[Expression | None], column: str, traits: Mapping[str, Traits]
+) -> bool:
+    uses = [factor for factor in factors if factor is not None and column in factor.columns]
+    is_plain = all(factor.column == column and not factor.is_wrapped_as_category for factor in uses)
+    if not is_plain or column in design.text_columns:
+        return False
+    return len({value for each in traits.values() for value in each.values.get(column, ())}) >= _CONTINUOUS
+
+
+def _hash(column: str, level: str) -> str:
+    return hashlib.sha256(repr((column, level)).encode()).hexdigest()[:12]

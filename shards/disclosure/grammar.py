@@ -1,0 +1,48 @@
+"""`--grammar plain`: a closed list of what an ordinary model needs."""
+
+import ast
+from collections.abc import Iterator
+
+from fedlsq.shards.disclosure.refusal import RefusalError
+from fedlsq.shards.formulas.expressions import Expression, function_of, has_column, is_condition, operands
+from fedlsq.shards.names import quoted
+
+MAX_POWER = 3
+_FUNCTIONS = ("I", "log", "log2", "log10", "log1p", "sqrt", "abs")
+_ARITHMETIC = (ast.Add, ast.Sub, ast.Mult, ast.Div)
+
+
+def check_plain(expression: Expression) -> None:
+    for fault in _faults(expression, expression.root, 1.0):
+        raise RefusalError("grammar", f"{quoted(expression.name, 80)} is not plain, as it has {fault}")
+
+
+def _faults(expression: Expression, node: ast.expr, power: float) -> Iterator[str]:
+    """`power` is that to which the node is raised by those around it."""
+    inner = operands(node)
+    match node:
+        case ast.Call() if function_of(node) not in _FUNCTIONS:
+            yield f"{function_of(node)}()"
+        case ast.Call() if function_of(node) == "I":
+            yield from _faults(expression, inner[0], power)
+            return
+        case ast.BinOp(op=ast.BitAnd() | ast.BitOr()):
+            if not all(is_condition(side) or isinstance(side, ast.Name) for side in inner):
+                yield "& or | between numbers"
+            for side in inner:
+                yield from _faults(expression, side, 1.0)
+            return
+        case ast.Compare() if all(map(has_column, inner)):
+            yield "a comparison between columns"
+        case ast.BinOp(op=ast.Pow(), right=exponent) if has_column(exponent):
+            yield "a column in an exponent"
+        case ast.BinOp(op=ast.Pow(), left=base, right=exponent) if has_column(base):
+            size = abs(expression.constant(exponent))
+            if not (power := power * max(size, 1)) <= MAX_POWER or size != size:
+                yield f"a power above {MAX_POWER}"
+        case ast.BinOp(op=operator) if not isinstance(operator, (*_ARITHMETIC, ast.Pow)):
+            yield "// or %"
+    if any(map(is_condition, inner)):
+        yield "arithmetic on a comparison"
+    for operand in inner:
+        yield from _faults(expression, operand, power)

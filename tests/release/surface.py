@@ -18,7 +18,7 @@ import typing
 import urllib.request
 from contextlib import ExitStack
 from importlib import import_module
-from importlib.metadata import metadata
+from importlib.metadata import entry_points, metadata
 from pathlib import Path
 
 import typer.main
@@ -78,7 +78,9 @@ def _signature(name, function):
 
 
 def commands():
-    root = typer.main.get_command(import_module("fedlsq.orchestrator.cli.main").app)
+    (script,) = entry_points(group="console_scripts", name="fedlsq")
+    module = {"fedlsq.__main__": "fedlsq.orchestrator.cli.main"}.get(script.module, script.module)
+    root = typer.main.get_command(import_module(module).app)
     for name, command in {"": root, **root.commands}.items():
         name = f"fedlsq {name}".strip()
         yield name

@@ -2,6 +2,7 @@
 
     solve, solve_async    least squares over one pair (A, b) for each site    solving.py
     fit, fit_async        a regression over one table for each site           fitting.py
+    connect               describe, fit and solve in a study that a server keeps   connecting.py
     theory                the rates and bounds of the IPG paper               theory.py
 
     Result                what `solve` returns: `x`, and `converged`, which says whether to trust it
@@ -20,6 +21,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from fedlsq import theory
+    from fedlsq.connecting import connect
     from fedlsq.fitting import fit, fit_async
     from fedlsq.orchestrator.results.model import Model
     from fedlsq.orchestrator.results.result import Result
@@ -33,6 +35,7 @@ __all__ = [
     "InputError",
     "Model",
     "Result",
+    "connect",
     "fit",
     "fit_async",
     "solve",
@@ -48,6 +51,7 @@ _HOMES = {
     "InputError": "solvers.errors",
     "Model": "orchestrator.results.model",
     "Result": "orchestrator.results.result",
+    "connect": "connecting",
     "fit": "fitting",
     "fit_async": "fitting",
     "solve": "solving",

@@ -32,15 +32,21 @@ class ReadingChoices(TypedDict, total=False):
     missing: Words | Mapping[str, Words]
     not_missing: Words | Mapping[str, Words]
     text: str | Sequence[str]
+    rename: Mapping[str, str]
 
 
-class FitChoices(MethodChoices, ReadingChoices, total=False):
+class ModelChoices(MethodChoices, total=False):
+    subset: str | None
     use_t: bool
     method: str
     weights: str | None
     cov: str
     site_effects: bool
     tests: str | Sequence[str]
+
+
+class FitChoices(ModelChoices, ReadingChoices, total=False):
+    pass
 
 
 def fit(formula: str, tables: Tables, *, transport: str = "inline", **choices: Unpack[FitChoices]) -> Model:
@@ -54,10 +60,12 @@ def fit(formula: str, tables: Tables, *, transport: str = "inline", **choices: U
         cov: "nonrobust", "HC0", "HC1", "HC3", or "cluster" for errors clustered by site.
         site_effects: Whether to add a fixed effect for each site.
         tests: Linear hypotheses such as "a = b", for `summary` and `tests`.
+        subset: A condition on the rows to use, such as "age >= 65 & sex == 'F'".
         ridge: The weight of a penalty on the squared coefficients, the intercept apart.
         use_t: Whether robust errors refer to t, as they should with few clusters.
         missing, not_missing: Words or numbers that do, or do not, mean missing; or a dict of them by column.
         text: Columns to read as categories, with their text as it is typed.
+        rename: From a column's name in the tables to its name in the formula.
         columns, delimiter, decimal, encoding, sheet, header_row: For files, as the flags of those names.
         method, tol, max_rounds, alpha, beta, delta, gamma, eta: As for `solve`.
 
@@ -78,18 +86,25 @@ async def fit_async(
     return announced(await run_local_async(*_prepare(formula, tables, transport, choices)))
 
 
+def to_fit_job(formula: str, choices: Mapping[str, Any]) -> FitJob:
+    rest = dict(choices)
+    tests, method = rest.pop("tests", ()), rest.pop("method", "auto")
+    own = {
+        name: rest.pop(name)
+        for name in (ModelChoices.__optional_keys__ - MethodChoices.__optional_keys__) & rest.keys()
+    }
+    options = to_options(method, rest, MethodChoices.__optional_keys__)
+    return FitJob(formula, options, tests=(tests,) if isinstance(tests, str) else tuple(tests), **own)
+
+
 def _prepare(
     formula: str, tables: Tables, transport: str, choices: FitChoices
 ) -> tuple[FitJob, Sites, LocalSettings]:
     rest: dict[str, Any] = dict(choices)
-    own = {name: rest.pop(name) for name in ("weights", "cov", "site_effects", "use_t") if name in rest}
     reading = _table_options(
         {name: rest.pop(name) for name in ReadingChoices.__optional_keys__ & rest.keys()}
     )
-    tests, method = rest.pop("tests", ()), rest.pop("method", "auto")
-    options = to_options(method, rest, MethodChoices.__optional_keys__)
-    job = FitJob(formula, options, tests=(tests,) if isinstance(tests, str) else tuple(tests), **own)
-    return job, given_tables(tables, reading), LocalSettings(transport=transport)
+    return to_fit_job(formula, rest), given_tables(tables, reading), LocalSettings(transport=transport)
 
 
 def _table_options(choices: dict[str, Any]) -> TableOptions:
@@ -97,7 +112,7 @@ def _table_options(choices: dict[str, Any]) -> TableOptions:
     for name, value in values.items():
         if name == "columns" and isinstance(value, str):
             values[name] = split_names(value)
-        elif name in ("columns", "missing", "not_missing", "text"):
+        elif name in ("columns", "missing", "not_missing", "text", "rename"):
             values[name] = _words(value)
         elif not isinstance(value, int if name == "header_row" else str):
             raise InputError(

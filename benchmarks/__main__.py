@@ -7,7 +7,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks import commands, cost_model, dense, latency, rounds
+from benchmarks import commands, cost_model, dense, latency, rounds, study
 from benchmarks.harness import BenchmarkError, Setting, hardware, run_case
 
 CASES = {
@@ -16,17 +16,19 @@ CASES = {
     "dense": dense.dense_case,
     "fit": commands.fit_case,
     "start-up": commands.start_up_case,
+    "study": study.study_case,
     "latency": latency.latency_case,
     "more-rows": dense.more_rows_case,
     "more-agents": commands.more_agents_case,
     "more-agents-round": rounds.more_agents_case,
 }
-COST_MODEL = "cost-model"
+# These compare no contenders, and print their own figures.
+CHECKS = {"long-study": study.endurance, "cost-model": cost_model.check}
 PEERS = ("flwr", "distributed", "statsmodels", "pyarrow")
 
 
 def parse_arguments() -> argparse.Namespace:
-    names = [*CASES, COST_MODEL]
+    names = [*CASES, *CHECKS]
     parser = argparse.ArgumentParser(
         prog="python -m benchmarks",
         description="Time fedlsq and its peers in turn, on Linux. FEDLSQ_DATA is the folder of public data.",
@@ -59,8 +61,8 @@ def main() -> int:
         with tempfile.TemporaryDirectory(prefix="fedlsq-benchmark-") as scratch:
             setting = Setting(Path(scratch), arguments.quick, with_peers=not arguments.no_peers)
             try:
-                if name == COST_MODEL:
-                    cost_model.check(setting)
+                if name in CHECKS:
+                    CHECKS[name](setting)
                 else:
                     run_case(name, CASES[name](setting), setting, arguments.repeats)
             except BenchmarkError as error:

@@ -28,8 +28,8 @@ def fit_case(setting: Setting) -> Case:
     return Case(
         f"a regression on {rows:,} rows x {COLUMNS} columns in {FILES} CSV files, whole command",
         [
-            _command("fedlsq fit", (*FEDLSQ, "fit", f"y ~ {' + '.join(names)}", *files, "--json")),
-            _command("pandas and statsmodels", peer, is_peer=True),
+            command("fedlsq fit", (*FEDLSQ, "fit", f"y ~ {' + '.join(names)}", *files, "--json")),
+            command("pandas and statsmodels", peer, is_peer=True),
         ],
         [Target("fedlsq fit", "pandas and statsmodels", at_most=1)],
         tolerance=1e-11,
@@ -41,8 +41,8 @@ def start_up_case(setting: Setting) -> Case:
     return Case(
         f'{matrix.stem} with 10 agents, whole command, beside python -c "{IMPORTS}"',
         [
-            _command("fedlsq solve", _solve(matrix, 10)),
-            _command("the imports", (sys.executable, "-c", IMPORTS)),
+            command("fedlsq solve", _solve(matrix, 10)),
+            command("the imports", (sys.executable, "-c", IMPORTS)),
         ],
         [Target("fedlsq solve", "the imports", at_most=3)],
         tolerance=0,
@@ -51,7 +51,7 @@ def start_up_case(setting: Setting) -> Case:
 
 def more_agents_case(setting: Setting) -> Case:
     few, matrix = setting.size(10, 2), paper_matrix(setting)
-    contenders = [_command(f"{agents} agents", _solve(matrix, agents)) for agents in (few, 10 * few)]
+    contenders = [command(f"{agents} agents", _solve(matrix, agents)) for agents in (few, 10 * few)]
     target = Target(contenders[1].name, contenders[0].name, at_most=12)
     return Case(
         f"{matrix.stem}, whole command, with ten times the agent processes", contenders, [target], 1e-9
@@ -63,7 +63,7 @@ def _solve(matrix: Path, agents: int) -> tuple[object, ...]:
     return *FEDLSQ, "solve", matrix, "--truth", "ones", "--agents", agents, "--tol", 1e-10, "--json"
 
 
-def _command(name: str, words: Sequence[object], is_peer: bool = False) -> Contender:
+def command(name: str, words: Sequence[object], is_peer: bool = False) -> Contender:
     once = partial(_run, name, list(map(str, words)))
     # An untimed first run compiles the modules and reads the files into the system's cache.
     warm_up = cache(once)

@@ -111,14 +111,14 @@ def report(case: Case, runs: dict[str, list[Run]]) -> Iterator[str]:
             ratio = medians[top] / medians[bottom]
             goal = f"at least {at_least:g}x" if at_most is None else f"at most {at_most:g}x"
             is_met = (at_least or 0) <= ratio <= (at_most or np.inf)
-            yield _verdict(f"{top} / {bottom}", f"{ratio:.2f}x", goal, is_met)
+            yield verdict(f"{top} / {bottom}", f"{ratio:.2f}x", goal, is_met)
     if (limit := case.most_extra_memory) is not None:
         name = case.contenders[0].name
         share = max(run.extra_memory for run in runs[name] if run.extra_memory is not None)
-        yield _verdict(f"{name}: extra memory / data", f"{share:.1%}", f"under {limit:.0%}", share < limit)
+        yield verdict(f"{name}: extra memory / data", f"{share:.1%}", f"under {limit:.0%}", share < limit)
 
 
-def _verdict(label: str, value: str, goal: str, is_met: bool) -> str:
+def verdict(label: str, value: str, goal: str, is_met: bool) -> str:
     return f"  {label:<48}{value:>10}  {'met' if is_met else 'MISSED'}: {goal}"
 
 

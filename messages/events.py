@@ -8,6 +8,8 @@ from pydantic import BaseModel, ConfigDict, Field, JsonValue, TypeAdapter
 
 SiteState = Literal["joined", "left", "lost", "back", "dropped"]
 Ending = Literal["converged", "unconverged", "failed", "paused"]
+JobState = Literal["queued", "waiting", "running", "done", "refused", "failed", "cancelled"]
+OPEN_STATES = ("queued", "waiting", "running")
 
 
 class Record(BaseModel):
@@ -80,6 +82,24 @@ class SiteStatus(Record):
     seconds_left: float | None = None
 
 
+class JobStatus(Record):
+    id: int
+    analyst: str
+    state: JobState
+    asked: dict[str, JsonValue]
+    # What it waits for, or how it ended.
+    message: str = ""
+    # For a job that was refused or has failed: whether the cause is what was asked, and not a lost site.
+    is_bad_input: bool = False
+    submitted: float
+
+
+class StudyStatus(Record):
+    # The open jobs, and the last that ended.
+    jobs: list[JobStatus]
+    counts: dict[JobState, int]
+
+
 class Status(Record):
     """The federation as it stands."""
 
@@ -92,3 +112,4 @@ class Status(Record):
     sites: list[SiteStatus]
     # Who has yet to join, as far as the server knows names.
     missing: list[str] = Field(default_factory=list)
+    study: StudyStatus | None = None

@@ -2,10 +2,11 @@
 
 from typing import Annotated, Any, Literal, NamedTuple
 
+import numpy as np
 from pydantic import AfterValidator, ConfigDict, Field, GetPydanticSchema, JsonValue, TypeAdapter
 
-from fedlsq.messages.events import Event, Record, Status
-from fedlsq.solvers.exchange import Dtype, Slot
+from fedlsq.messages.events import Event, JobStatus, Record, Status
+from fedlsq.solvers.exchange import Dtype, Scope, Slot
 
 MAX_NAME_LENGTH = 200
 
@@ -16,6 +17,12 @@ Count = Annotated[int, Field(ge=0, lt=2**63)]
 _Shape = Annotated[tuple[Count, ...], Field(max_length=2, strict=False)]
 _SlotPair = Annotated[tuple[_Shape, Dtype], Field(strict=False), AfterValidator(Slot._make)]
 SlotSpec = Annotated[Slot, GetPydanticSchema(lambda _, schema_of: schema_of(_SlotPair))]
+_ScopePair = Annotated[
+    tuple[Annotated[tuple[Name, ...], Field(strict=False)], str],
+    Field(strict=False),
+    AfterValidator(Scope._make),
+]
+ScopeSpec = Annotated[Scope, GetPydanticSchema(lambda _, schema_of: schema_of(_ScopePair))]
 Role = Literal["agent", "relay"]
 
 
@@ -61,6 +68,7 @@ class Ask(Record):
     ticket: Ticket
     dropped: list[Name] = Field(default_factory=list)
     needs: list[Token] = Field(default_factory=list)
+    scope: ScopeSpec | None = None
     operation: Token
     slots: dict[Token, SlotSpec] = Field(max_length=16)
     options: dict[Token, bool | int | float | str] = Field(default_factory=dict)
@@ -75,6 +83,7 @@ class Question(Record):
     ticket: Ticket
     dropped: list[Name] = Field(default_factory=list)
     needs: list[Token] = Field(default_factory=list)
+    scope: ScopeSpec | None = None
     question: dict[str, JsonValue]
 
 
@@ -127,7 +136,58 @@ class Batch(Record):
     status: Status
 
 
-Message = Hello | Ping | Pong | Ask | Question | Reply | Failure | Refuse | Stop | Watch | Batch
+class Petition(Record):
+    """An analyst asks something of a study. Asking twice does no harm."""
+
+    type: Literal["petition"] = "petition"
+    number: Count
+    action: Literal["submit", "show", "follow", "cancel", "list", "greet"]
+    job: Count = 0
+    # To submit: the job as JSON, and a random name by which a repeat is known.
+    spec: str = ""
+    token: Token = ""
+    # To follow: how far the analyst has got in the job's events.
+    stream: Token = ""
+    after: Count = 0
+
+
+class Response(Record):
+    """Answers the petition of that number. Its one array is JSON: a result, or a list of jobs."""
+
+    type: Literal["response"] = "response"
+    number: Count
+    error: str = ""
+    job: JobStatus | None = None
+    stream: Token = ""
+    serial: Count = 0
+    events: list[Event] = Field(default_factory=list)
+    arrays: dict[str, Any] = Field(default_factory=dict, exclude=True)
+
+    @property
+    def body(self) -> bytes:
+        return self.arrays["body"].tobytes() if "body" in self.arrays else b""
+
+    def with_body(self, body: bytes) -> "Response":
+        return self.model_copy(
+            update={"arrays": {"body": np.frombuffer(body + b" " * (-len(body) % 4), "<u4")}}
+        )
+
+
+Message = (
+    Petition
+    | Response
+    | Hello
+    | Ping
+    | Pong
+    | Ask
+    | Question
+    | Reply
+    | Failure
+    | Refuse
+    | Stop
+    | Watch
+    | Batch
+)
 Task = Ask | Question
 Answer = Reply | Failure
 

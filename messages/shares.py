@@ -21,7 +21,11 @@ _SAMPLE_STRIDE = 61
 def to_task(query: Request | Survey, ticket: Ticket, dropped: Sequence[str]) -> Task:
     if isinstance(query, Survey):
         return Question(
-            ticket=ticket, dropped=list(dropped), needs=list(query.needs), question=query.question
+            ticket=ticket,
+            dropped=list(dropped),
+            needs=list(query.needs),
+            scope=query.scope,
+            question=query.question,
         )
     _check_size(sum(array.nbytes for array in query.arrays.values()))
     _check_size(query.reply_bytes)
@@ -29,6 +33,7 @@ def to_task(query: Request | Survey, ticket: Ticket, dropped: Sequence[str]) -> 
         ticket=ticket,
         dropped=list(dropped),
         needs=list(query.needs),
+        scope=query.scope,
         operation=query.operation,
         slots=dict(query.slots),
         options=dict(query.options),
@@ -39,8 +44,10 @@ def to_task(query: Request | Survey, ticket: Ticket, dropped: Sequence[str]) -> 
 
 def to_query(task: Task) -> Request | Survey:
     if isinstance(task, Question):
-        return Survey(task.question, tuple(task.needs))
-    request = Request(task.operation, task.slots, task.arrays, task.options, task.design, tuple(task.needs))
+        return Survey(task.question, tuple(task.needs), task.scope)
+    request = Request(
+        task.operation, task.slots, task.arrays, task.options, task.design, tuple(task.needs), task.scope
+    )
     _check_size(request.reply_bytes)
     return request
 

@@ -19,6 +19,7 @@ class Tally:
     twins: list[list[str]] = field(default_factory=list)
     # From a job that wraps the one that makes the result.
     warnings: list[str] = field(default_factory=list)
+    data_versions: dict[str, str] = field(default_factory=dict)
     exchanges: int = 0
     bytes_sent: int = 0
     bytes_received: int = 0
@@ -32,6 +33,9 @@ class Tally:
 class Outcome(Protocol):
     def to_dict(self) -> dict[str, Any]:
         """The object that --json prints."""
+
+    def _stored(self) -> dict[str, Any]:
+        """The same, with all else that is needed to make it again exactly."""
 
 
 R = TypeVar("R", bound=Outcome)

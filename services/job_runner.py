@@ -78,6 +78,8 @@ class JobRunner(Generic[R]):
 def end_event(result: Outcome) -> EndEvent:
     """Of a bounded size, since it goes to every monitor."""
     full = result.to_dict()
+    if "x" not in full:
+        return EndEvent(outcome="converged", message=full["message"])
     scalars = {name: value for name, value in full.items() if not isinstance(value, list | dict)}
     lists = {name: full[name][:_MOST_ENTRIES_SHOWN] for name in _SHOWN_LISTS if full.get(name) is not None}
     return EndEvent(

@@ -92,7 +92,7 @@ class Relay:
         try:
             query = to_query(task)
             self._parent_end.logic.drop(task.dropped)
-            if self._own is not None:
+            if self._own is not None and (query.scope is None or self._settings.name in query.scope.sites):
                 own = asyncio.ensure_future(in_thread(partial(self._own.share, query)))
             try:
                 total, sites, _ = await self._parent_end.exchange(query)

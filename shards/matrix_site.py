@@ -21,7 +21,7 @@ from fedlsq.solvers.exchange import Array, Report
 from fedlsq.solvers.sums.rows import ArrayRows, Matrix, Rows
 from fedlsq.solvers.sums.scaling import extreme_exponent
 
-_NOT_A_TABLE = "this site holds a matrix, not a table, so it cannot fit a formula"
+_NOT_A_TABLE = "this site holds a matrix, not a table, so it cannot fit a formula or be described"
 
 
 class MatrixSite:
@@ -41,7 +41,7 @@ class MatrixSite:
         return digest.digest()
 
     def describe(self, question: Report) -> Report:
-        if "formula" in question:
+        if "formula" in question or "ask" in question:
             raise InputError(_NOT_A_TABLE)
         rows = self._rows
         report: Report = {

@@ -1,6 +1,8 @@
 """How names are compared, and how they are shown in a message."""
 
+import difflib
 import unicodedata
+from collections.abc import Iterable
 
 _INVISIBLE = dict.fromkeys([0xFEFF, 0x200B, 0x200E, 0x200F, 0x2060, 0xAD])
 
@@ -20,6 +22,12 @@ def folded(text: str) -> str:
 def column_key(name: str) -> str:
     """The form under which headers match: case, spacing and Unicode form make no difference."""
     return trimmed(unicodedata.normalize("NFKC", unicodedata.normalize("NFKC", name).casefold()))
+
+
+def nearest(name: str, names: Iterable[str]) -> list[str]:
+    """The one that `name` is most likely a slip for, if any."""
+    by_key = {column_key(other): other for other in names}
+    return [by_key[key] for key in difflib.get_close_matches(column_key(name), by_key, 1)]
 
 
 def quoted(value: object, limit: int = 40) -> str:

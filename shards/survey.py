@@ -12,6 +12,8 @@ M = TypeVar("M", bound=BaseModel)
 
 # A question that holds TOLERANT has a site report its refusal under REFUSAL, and so the round goes on.
 TOLERANT, REFUSAL = "tolerant", "refusal"
+# It holds the design that sums are to follow under, for a site to judge first.
+FINAL = "final"
 
 
 def survey(question: Report, model: type[M], needs: tuple[str, ...] = ()) -> Steps[dict[str, M]]:
@@ -26,13 +28,17 @@ class Inquiry:
         self.refusals: dict[str, str] = {}
 
     def ask(self, question: Report, model: type[M], needs: tuple[str, ...] = ()) -> Steps[dict[str, M]]:
+        """The reports of those that have not refused. Raises once none is left."""
+        if not (reports := (yield from self.hear(question, needs))):
+            self.raise_refusals()
+        return _checked(reports, model)
+
+    def hear(self, question: Report, needs: tuple[str, ...] = ()) -> Steps[dict[str, Report]]:
         reports: dict[str, Report] = yield Survey(question | {TOLERANT: True}, needs)
         for site, report in reports.items():
             if REFUSAL in report:
                 self.refusals.setdefault(site, str(report[REFUSAL]))
-        if not (reports := {site: report for site, report in reports.items() if site not in self.refusals}):
-            self.raise_refusals()
-        return _checked(reports, model)
+        return {site: report for site, report in reports.items() if site not in self.refusals}
 
     def raise_refusals(self) -> None:
         if self.refusals:
@@ -47,3 +53,8 @@ def _checked(reports: Mapping[str, Report], model: type[M]) -> dict[str, M]:
         except ValidationError as error:
             raise FederationError(f"agent {site} described its data in a form that is not valid") from error
     return checked
+
+
+def is_layout(design: str) -> bool:
+    """Whether a request is part of a description, and not of a fit."""
+    return design.startswith('{"described"')

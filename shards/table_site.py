@@ -1,14 +1,18 @@
 """A site whose data is a table. It answers the three questions that lead to a design, and builds its rows."""
 
-import difflib
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Collection
+from dataclasses import replace
+from functools import cached_property
 
 import pandas as pd
 
 from fedlsq.shards.columns import Columns, level_text
+from fedlsq.shards.description.layout import read_layout
+from fedlsq.shards.description.tabulation import Tabulation
 from fedlsq.shards.disclosure.exposure import traits_of
 from fedlsq.shards.disclosure.limits import NO_LIMITS, Limits, Offer
+from fedlsq.shards.disclosure.picks import Picks, design_picks
 from fedlsq.shards.disclosure.traits import Traits
 from fedlsq.shards.formulas.census import Census
 from fedlsq.shards.formulas.design import Design, read_design
@@ -16,9 +20,11 @@ from fedlsq.shards.formulas.design_rows import DesignRows
 from fedlsq.shards.formulas.expressions import is_boolean
 from fedlsq.shards.formulas.levels import has_unicode_twins, is_respelling
 from fedlsq.shards.formulas.reports import identifier_error, looks_like_identifier, unmatched_note
-from fedlsq.shards.names import column_key
+from fedlsq.shards.names import column_key, nearest
+from fedlsq.shards.survey import is_layout
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Report
+from fedlsq.solvers.sums.rows import Rows
 
 _NOT_A_MATRIX = "this site holds a table, so the server needs a --formula"
 # Fewer distinct values than this are left for the server to judge, which sees all sites.
@@ -42,20 +48,25 @@ class TableSite:
     def __init__(
         self, table: Columns, name: str, limits: Limits = NO_LIMITS, log: Callable[[str], None] | None = None
     ) -> None:
-        self._table, self._name, self._limits, self._log = table, name, limits, log
+        self.table, self._name, self.limits, self._log = table, name, limits, log
         self._names: dict[str, str] = {}
         self._offer = Offer(limits, table)
         for column in self._offer.columns:
             self._names.setdefault(column_key(column), column)
         self._built: tuple[str, DesignRows] | None = None
+        self._traits: Traits | None = None
 
     def digest(self) -> bytes:
-        return self._table.digest()
+        return self.table.digest()
+
+    @property
+    def visible(self) -> list[str]:
+        return list(self._names.values())
 
     def describe(self, question: Report) -> Report:
         match question:
             case {"ask": "names"}:
-                return {"names": list(self._names.values())}
+                return {"names": self.visible}
             case {"ask": "kinds", "columns": list(names)} if all(isinstance(name, str) for name in names):
                 return self._kinds(names) | _filled(joined=self._present(question.get("joined")))
             case {"ask": "levels", "final": str(design)}:
@@ -63,22 +74,50 @@ class TableSite:
                 return {}
             case {"ask": "levels", "design": design}:
                 return self._levels(self._checked(design))
+            case {"ask": "columns", "columns": list(names), "by": str() | None as by}:
+                return self._tabulation.report(list(map(str, names)), by).model_dump()
+            case {"ask": "withheld", "design": layout}:
+                return self._tabulation.withheld(read_layout(layout)).model_dump()
             case {"formula": _}:
                 raise InputError("it does not understand the server's question: use one version of fedlsq")
         raise InputError(_NOT_A_MATRIX)
 
-    def rows(self, design: str | None) -> DesignRows:
+    def rows(self, design: str | None) -> Rows:
+        if design is not None and is_layout(design):
+            return self._tabulation.cells(read_layout(design))
+        return self._design_rows(design)
+
+    def _design_rows(self, design: str | None) -> DesignRows:
         if design is None:
             raise InputError(_NOT_A_MATRIX)
         if self._built is None or self._built[0] != design:
-            self._built = None
-            rows = DesignRows(self._table, self._checked(design), self._name)
-            self._limits.check_design(rows)
+            self._built = self._traits = None
+            rows = DesignRows(self.table, self._checked(design), self._name)
+            self.limits.check_design(rows)
             self._built = design, rows
         return self._built[1]
 
     def traits(self, design: str | None) -> Traits:
-        return traits_of(self.rows(design), self._limits.min_level_rows)
+        if design is not None and is_layout(design):
+            return self._tabulation.traits(read_layout(design))
+        rows = self._design_rows(design)
+        self._traits = self._traits or traits_of(rows, self.limits.min_level_rows)
+        return self._traits
+
+    def picks(self, design: str) -> Picks:
+        if is_layout(design):
+            return self._tabulation.picks(read_layout(design))
+        return design_picks(self._design_rows(design))
+
+    def without_limits(self, also_visible: Collection[str]) -> "TableSite":
+        """For a job that the operator has accepted. Hidden columns stay hidden, unless it names them."""
+        shown = {*self._names, *map(column_key, also_visible)}
+        columns = tuple(name for name in self.table.names if column_key(name) in shown)
+        return TableSite(self.table, self._name, replace(NO_LIMITS, allow_columns=columns), self._log)
+
+    @cached_property
+    def _tabulation(self) -> Tabulation:
+        return Tabulation(self.table, self.limits, self._offer, is_private=self._log is not None)
 
     def _checked(self, text: object) -> Design:
         design = read_design(text)
@@ -88,24 +127,18 @@ class TableSite:
     def _kinds(self, names: list[str]) -> Report:
         self._offer.check_columns(names)
         wanted = set(map(column_key, names))
-        spare = [key for key in self._names if key not in wanted]
-        absent = {
-            name: [self._names[key] for key in difflib.get_close_matches(column_key(name), spare, 1)]
-            for name in names
-            if column_key(name) not in self._names
-        }
+        spare = [name for key, name in self._names.items() if key not in wanted]
+        absent = {name: nearest(name, spare) for name in names if column_key(name) not in self._names}
         if absent:
             return {"kinds": {}, "absent": absent}
         kinds = dict.fromkeys(names, "empty")
         typed, twins = [], []
-        for chunk in self._table.chunks(names):
+        for chunk in self.table.chunks(names):
             for name in names:
                 if kinds[name] == "empty" and chunk[name].notna().any():
                     kinds[name] = _kind(chunk[name].array)
                     levels = chunk[name].cat.categories.tolist() if kinds[name] == "text" else []
-                    if self._table.is_typed_text(name) and any(
-                        level_text(level) != level for level in levels
-                    ):
+                    if self.table.is_typed_text(name) and any(level_text(level) != level for level in levels):
                         typed.append(name)
                     if has_unicode_twins(levels):
                         twins.append(name)
@@ -119,10 +152,10 @@ class TableSite:
 
     def _levels(self, design: Design) -> Report:
         """The levels among the complete rows. Their counts stay here."""
-        census, visible = Census(self._table, design), self._names.values()
-        self._limits.check_rows(census.used)
+        census, visible = Census(self.table, design), self._names.values()
+        self.limits.check_rows(census.used)
         for text, expression in census.categories.items():
-            self._limits.check_levels(expression.name, census.counts[text].values())
+            self.limits.check_levels(expression.name, census.counts[text].values())
             if (count := len(census.levels[text])) > _MANY_LEVELS and looks_like_identifier(
                 count, census.used
             ):
@@ -131,7 +164,7 @@ class TableSite:
             name: self._shown_levels(census.compared[name], wanted)
             for name, wanted in design.compared_levels().items()
         }
-        notes, codes = self._table.notes(design.columns, visible), self._table.unmatched_codes(visible)
+        notes, codes = self.table.notes(design.columns, visible), self.table.unmatched_codes(visible)
         if self._log is not None:
             for note in [*notes, *map(unmatched_note, codes)]:
                 self._log(f"warning: {note}")
@@ -149,9 +182,7 @@ class TableSite:
     def _shown_levels(self, counts: Counter[str], wanted: list[str]) -> list[str]:
         """Enough to tell a misspelt level from an absent one. A rare one is only confirmed, never told."""
         levels = sorted(
-            level
-            for level, count in counts.items()
-            if count >= self._limits.min_level_rows or level in wanted
+            level for level, count in counts.items() if count >= self.limits.min_level_rows or level in wanted
         )
         if len(counts) <= _FEW_LEVELS:
             return levels

@@ -25,6 +25,8 @@ class Ability(StrEnum):
     SCALE_B = "rescale a very large or very small b"
     TYPED_TEXT = "keep levels such as 250 and 250.0 apart"
     FOLD_UNICODE = "read two Unicode forms of a level as one"
+    SUBSET = "fit a subset of its rows"
+    STUDY = "take part in a study"
 
 
 class Slot(NamedTuple):
@@ -36,6 +38,13 @@ class Slot(NamedTuple):
     @property
     def nbytes(self) -> int:
         return math.prod(self.shape) * (16 if self.dtype == "complex128" else 8)
+
+
+class Scope(NamedTuple):
+    """In a study: the sites that are asked, and the job that they are asked for, as JSON."""
+
+    sites: tuple[str, ...]
+    job: str
 
 
 @dataclass(frozen=True)
@@ -50,6 +59,7 @@ class Request:
     design: str | None = None
     # What a site must be able to do, beyond what the first release could. See `Hello.abilities`.
     needs: tuple[str, ...] = ()
+    scope: Scope | None = None
 
     @property
     def reply_bytes(self) -> int:
@@ -62,6 +72,7 @@ class Survey:
 
     question: Report = field(default_factory=dict)
     needs: tuple[str, ...] = ()
+    scope: Scope | None = None
 
 
 T = TypeVar("T")

@@ -5,11 +5,12 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+from fedlsq.orchestrator.cli.options.guards import GuardFlags
 from fedlsq.orchestrator.cli.options.links import KeyFlags, ParentFlags
-from fedlsq.orchestrator.cli.options.site import DataFlags, GuardFlags
+from fedlsq.orchestrator.cli.options.site import DataFlags
 from fedlsq.orchestrator.cli.options.tables import LimitFlags, TableFlags
 from fedlsq.orchestrator.cli.terminal.output import log
-from fedlsq.services.agent.service import fingerprint, run_agent
+from fedlsq.services.agent.service import run_agent
 from fedlsq.services.network import loops
 
 Name = Annotated[str | None, Option(help="This site's name. [default: the key's name, else the file's]")]
@@ -31,8 +32,6 @@ def agent(
     if name is None:
         name = data.stem if credentials.own is None else credentials.own.name
     settings = parent.child_settings(name, credentials)
-    site = reading.open_site(data, name, table, limits)
-    answers = guards.answers(name, site, credentials)
-    mark = fingerprint(site, credentials)
+    mark, answers = guards.answers(data, name, credentials, reading, table, limits)
     log(f"agent {name} is connecting to {settings.address}")
     log(f"the run has ended: {loops.run(run_agent(settings, mark, answers.answer))}")

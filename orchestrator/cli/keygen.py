@@ -12,11 +12,12 @@ def keygen(
     name: Annotated[str, Argument(metavar="NAME", help="The name that the key's holder goes by.")],
     out: Annotated[Path, Option(metavar="DIR", help="The folder for NAME.key and NAME.pub.")] = Path(),
     role: Annotated[
-        KeyRole | None, Option(help="What the holder may do. [default: NAME if that is a role, else agent]")
+        KeyRole | None,
+        Option(help="What the holder may do. [default: NAME if that is a service, else agent]"),
     ] = None,
 ) -> None:
     """Make a key pair. Keep NAME.key to yourself, and send NAME.pub to the other side."""
-    role = role or next((known for known in ROLES if known == name), "agent")
+    role = role or next((known for known in ROLES if known == name != "analyst"), "agent")
     secret, public = generate(name, role, out)
     print(f"{secret}  the secret key of {role} {name}: keep it on this machine")
     print(f"{public}  its public key: send it to those who must recognise it")

@@ -12,13 +12,16 @@ from fedlsq.orchestrator.cli import (
     agent,
     compare,
     demo,
+    describe,
     fit,
+    jobs,
     keygen,
     monitor,
     plot,
     predict,
     relay,
     reproduce,
+    requests,
     server,
     solve,
     split,
@@ -52,6 +55,7 @@ def _as_service(command: Callable[..., None]) -> Callable[..., None]:
 
 for command in (
     demo.demo,
+    describe.describe,
     fit.fit,
     predict.predict,
     solve.solve,
@@ -60,6 +64,8 @@ for command in (
     reproduce.reproduce,
     plot.plot,
     keygen.keygen,
+    jobs.jobs,
+    requests.requests,
 ):
     app.command()(flattened(command))
 for service in (server.server, agent.agent, relay.relay, monitor.monitor):

@@ -1,7 +1,6 @@
 """`fedlsq monitor`."""
 
 import asyncio
-import signal
 import sys
 from collections.abc import AsyncIterator
 from contextlib import suppress
@@ -43,14 +42,7 @@ def monitor(
             await _draw(updates, board)
 
     with suppress(KeyboardInterrupt):
-        loops.run(loops.first_of(_until_terminated(), follow()))
-
-
-async def _until_terminated() -> None:
-    terminated = asyncio.Event()
-    with suppress(NotImplementedError):
-        asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, terminated.set)
-    await terminated.wait()
+        loops.run(loops.first_of(loops.until_terminated(), follow()))
 
 
 async def _print_lines(updates: AsyncIterator[Update], board: Board, jsonl: bool) -> None:

@@ -1,16 +1,17 @@
 """`fedlsq relay`."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
 from typer import Argument, Option
 
 from fedlsq.orchestrator.cli.options.flatten import refuse_given
+from fedlsq.orchestrator.cli.options.guards import GuardFlags
 from fedlsq.orchestrator.cli.options.links import ChildrenFlags, KeyFlags, ParentFlags
-from fedlsq.orchestrator.cli.options.site import DataFlags, GuardFlags
+from fedlsq.orchestrator.cli.options.site import DataFlags
 from fedlsq.orchestrator.cli.options.tables import LimitFlags, TableFlags
 from fedlsq.orchestrator.cli.terminal.output import log, log_event
-from fedlsq.services.agent.service import fingerprint
 from fedlsq.services.network import loops
 from fedlsq.services.network.address import Address
 from fedlsq.services.relay import OwnRows, Relay
@@ -32,7 +33,7 @@ def relay(
     limits: LimitFlags,
 ) -> None:
     """Stand between a server and some of its agents, and send their sum upward."""
-    credentials = keys.credentials("relay", parent, children)
+    credentials = replace(keys.credentials("relay", parent, children), watched=children.allow)
     if name is None:
         if credentials.own is None:
             raise InputError("a relay needs --name")
@@ -43,14 +44,10 @@ def relay(
     policy = children.policy(credentials, on_drop=None)
     own = None
     if data is not None:
-        site = reading.open_site(data, name, table, limits)
-        own = OwnRows(fingerprint(site, credentials), guards.answers(name, site, credentials).share)
-    elif guards != GuardFlags():
-        raise InputError(
-            "--audit, --secure-sum, --peers and --all-peers guard a site's rows, and this relay has none"
-        )
+        mark, answers = guards.answers(data, name, credentials, reading, table, limits)
+        own = OwnRows(mark, answers.share)
     else:
-        for group in (DataFlags(rhs=reading.rhs, dask=reading.dask), table, limits):
+        for group in (DataFlags(rhs=reading.rhs, dask=reading.dask), guards, table, limits):
             refuse_given(group, "is about a site's rows, and this relay has none")
 
     async def serve() -> str:

@@ -4,14 +4,16 @@ import asyncio
 import signal
 import sys
 from collections.abc import Sequence
-from contextlib import suppress
-from dataclasses import dataclass
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass, replace
+from importlib import import_module
 from pathlib import Path
 from typing import Annotated
 
 from typer import Option
 
-from fedlsq.messages.events import Listener
+from fedlsq.messages.events import Event, Listener, NoticeEvent, SiteEvent
+from fedlsq.messages.text import name_some
 from fedlsq.orchestrator.cli.options.flatten import refuse_given
 from fedlsq.orchestrator.cli.options.links import ChildrenFlags, KeyFlags
 from fedlsq.orchestrator.cli.options.local import SecureSumFlag
@@ -21,13 +23,18 @@ from fedlsq.orchestrator.cli.options.tables import FitFlags
 from fedlsq.orchestrator.cli.terminal.output import exit_with, log, log_event
 from fedlsq.orchestrator.cli.terminal.streams import Outlet
 from fedlsq.orchestrator.jobs.solve import SolveJob
+from fedlsq.orchestrator.jobs.specs import make_job
 from fedlsq.orchestrator.results.result import Result
 from fedlsq.services.job import Job
 from fedlsq.services.masking.server import SecureSum
+from fedlsq.services.monitor.run_log import RunLog
 from fedlsq.services.network import loops
 from fedlsq.services.network.address import Address
 from fedlsq.services.rounds.policy import REJOIN_TIMEOUT, OnDrop
-from fedlsq.services.server.service import Server, ServerSettings
+from fedlsq.services.server.core import ServerSettings
+from fedlsq.services.server.service import Server
+from fedlsq.services.server.study import StudyServer
+from fedlsq.shards.disclosure.traits import MIN_SITES
 from fedlsq.solvers.errors import FederationError, InputError
 
 
@@ -55,6 +62,10 @@ def server(
     formula: Annotated[
         str | None, Option(help='Fit this regression to the agents\' tables, such as "y ~ a + C(b)".')
     ] = None,
+    study: Annotated[
+        Path | None,
+        Option(metavar="DIR", help="Stay up and run analysts' jobs, and keep them in this folder."),
+    ] = None,
     fitting: FitFlags,
     method: MethodFlags,
     start: StartFlags,
@@ -66,7 +77,14 @@ def server(
         float, Option(metavar="SECONDS", min=0, help="Go on answering monitors for this long after the end.")
     ] = 0.0,
 ) -> None:
-    """Wait for the agents, and solve over their rows."""
+    """Wait for the agents, and solve over their rows; or keep a study, with --study."""
+    if study is not None:
+        if formula is not None or linger or recovery.checkpoint is not None:
+            raise InputError("--formula, --linger and --checkpoint are for a single run, and not for --study")
+        for group in (fitting, method, start, replace(output, log_file=None)):
+            refuse_given(group, "is for a single run: in a study, each analyst's job has its own")
+        _keep_study(study, children, recovery, keys, output, secure_sum)
+        return
     options = method.options(**start.arrays())
     if formula is None:
         refuse_given(fitting, "needs --formula")
@@ -102,6 +120,55 @@ def server(
         if printed.error is not None:
             raise printed.error
     exit_with(result)
+
+
+def _keep_study(
+    folder: Path,
+    children: ChildrenFlags,
+    recovery: RecoveryFlags,
+    keys: KeyFlags,
+    output: OutputFlags,
+    is_masked: bool,
+) -> None:
+    if children.sites is None:
+        raise InputError("--study needs --sites, with the names of all the study's sites")
+    if recovery.on_drop is OnDrop.CONTINUE:
+        raise InputError(
+            "--study cannot go with --on-drop continue: an analyst can leave a site out with --sites"
+        )
+    credentials = replace(keys.credentials("server", children=children), watched=children.allow)
+    policy = children.policy(credentials, on_drop=recovery.on_drop, rejoin_timeout=recovery.rejoin_timeout)
+    if is_masked and len(policy.sites) < MIN_SITES:
+        raise InputError(
+            f"--secure-sum needs at least {MIN_SITES} sites, and --sites names {len(policy.sites)}"
+        )
+    settings = ServerSettings(
+        address=Address.parse(children.bind),
+        policy=policy,
+        credentials=credentials,
+        checkpoint_every=recovery.checkpoint_every,
+    )
+    # Now, and not while the first analyst waits and the sites wait for their pings.
+    import_module("fedlsq.orchestrator.jobs.check")
+
+    async def serve(listeners: Sequence[Listener]) -> None:
+        service = StudyServer(folder, make_job, is_masked, settings, listeners)
+        log(f"listening on {service.address}")
+        log(f"the study is open for jobs, and waits for its sites: {name_some(policy.sites)}")
+        await loops.first_of(loops.until_terminated(), service.run())
+
+    with ExitStack() as stack:
+        run_log = (
+            [stack.enter_context(RunLog(output.log_file, log, is_of_study=True))] if output.log_file else []
+        )
+        loops.run(serve([*run_log, _log_study_event]))
+    log("the study is stopped: run the same command to go on")
+
+
+def _log_study_event(event: Event) -> None:
+    """Each job's start and end are notices too."""
+    if isinstance(event, SiteEvent | NoticeEvent):
+        log_event(event)
 
 
 async def _serve(

@@ -1,5 +1,9 @@
 """`fedlsq solve`."""
 
+from pathlib import Path
+from typing import Annotated, get_args
+
+from fedlsq.orchestrator.cli.options.flatten import refuse_given
 from fedlsq.orchestrator.cli.options.local import LocalFlags
 from fedlsq.orchestrator.cli.options.matrices import (
     AgentCount,
@@ -9,26 +13,42 @@ from fedlsq.orchestrator.cli.options.matrices import (
 )
 from fedlsq.orchestrator.cli.options.method import MethodFlags, StartFlags
 from fedlsq.orchestrator.cli.options.output import OutputFlags
-from fedlsq.orchestrator.cli.terminal.output import exit_with
+from fedlsq.orchestrator.cli.options.study import AnalystFlags, ChosenSites
+from fedlsq.orchestrator.cli.terminal.output import exit_with, with_notices
 from fedlsq.orchestrator.jobs.solve import SolveJob
+from fedlsq.orchestrator.jobs.specs import solve_spec
 from fedlsq.orchestrator.local.matrix_sites import matrix_sites
 from fedlsq.orchestrator.local.run import run_local
+from fedlsq.solvers.errors import InputError
+
+_AGENTS = 10
 
 
 def solve(
-    matrix: MatrixFile,
+    matrix: Annotated[Path | None, get_args(MatrixFile)[1]] = None,
     *,
     rhs: Rhs = None,
     start: StartFlags,
-    agents: AgentCount = 10,
+    agents: AgentCount = _AGENTS,
+    sites: ChosenSites = None,
+    study: AnalystFlags,
     method: MethodFlags,
     local: LocalFlags,
     output: OutputFlags,
 ) -> None:
-    """Split a matrix among local agents, and solve it."""
+    """Split a matrix among local agents and solve it, or solve over a study's sites with --connect."""
     job = SolveJob(method.options(**start.arrays()))
     with output.listeners() as listeners:
-        settings = local.settings(listeners)
-        result = run_local(job, matrix_sites(read_problem(matrix, rhs, job.options.truth), agents), settings)
+        if matrix is None:
+            if rhs is not None or agents != _AGENTS:
+                raise InputError("--rhs and --agents go with a matrix, and none is given")
+            refuse_given(local, "needs a matrix here: in a study, the server decides that")
+            result = study.run(solve_spec(job), sites, with_notices(listeners))
+        else:
+            study.refuse_with_files(sites)
+            settings = local.settings(listeners)
+            result = run_local(
+                job, matrix_sites(read_problem(matrix, rhs, job.options.truth), agents), settings
+            )
     output.deliver(result)
     exit_with(result)

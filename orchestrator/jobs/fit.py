@@ -19,6 +19,7 @@ from fedlsq.shards.formulas.findings import gaps
 from fedlsq.shards.formulas.formula import Formula
 from fedlsq.shards.formulas.reports import Levels
 from fedlsq.shards.names import quoted
+from fedlsq.shards.survey import Inquiry
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Array, Steps
 from fedlsq.solvers.journal import Journal
@@ -40,29 +41,34 @@ class FitJob:
     site_effects: bool = False
     tests: tuple[str, ...] = ()
     use_t: bool = False
+    subset: str | None = None
+    # Whether each site judges the final design before any sends a sum.
+    confirms: bool = False
     # Rows that were dropped before there were sites, by the column that they lacked.
     unplaced: Mapping[str, int] = field(default_factory=dict)
     parsed: Formula = field(init=False)
 
     def __post_init__(self) -> None:
         check_method(self.options)
-        object.__setattr__(self, "parsed", Formula(self.formula))
+        parsed = Formula(
+            self.formula, weights=self.weights, site_effects=self.site_effects, subset=self.subset
+        )
+        object.__setattr__(self, "parsed", parsed)
         object.__setattr__(self, "cov", cov_type_named(self.cov))
-        if not isinstance(self.weights, str | None):
-            raise InputError("weights must be the name of a column that every site has")
 
     def identity(self) -> dict[str, Any]:
         choices = {name: getattr(self, name) for name in ("formula", "weights", "cov", "site_effects")}
-        # Left out unless it is set, as in a checkpoint of the first release.
-        choices |= {"use_t": True} if self.use_t else {}
+        # Left out unless they are set, as in a checkpoint of the first release.
+        choices |= {name: getattr(self, name) for name in ("use_t", "subset") if getattr(self, name)}
         return {"job": "fit"} | choices | {"tests": list(self.tests)} | self.options.identity()
 
     def columns(self, available: list[str]) -> list[str]:
         """Those that it would read of a table with these columns."""
-        return self.parsed.with_dot(available).columns(self.weights)
+        return self.parsed.with_dot(available).columns()
 
     def steps(self, journal: Journal, tally: Tally) -> Steps[Model]:
-        design, reports, doubts = yield from agree(self.parsed, self.weights, self.site_effects)
+        design, reports, doubts = yield from agree(self.parsed, inquiry := Inquiry(), self.confirms)
+        inquiry.raise_refusals()
         site_rows = {site: SiteRows(report.rows, report.dropped) for site, report in reports.items()}
         tally.rows = {site: rows.used for site, rows in site_rows.items()}
         terms = design.column_names()
@@ -83,7 +89,7 @@ class FitJob:
         x[fit.aliased] = math.nan
         warnings = [
             *doubts,
-            *_row_warnings(reports, self.unplaced),
+            *row_warnings(reports, self.unplaced),
             *_term_warnings(fit, terms),
             *fit.warnings,
         ]
@@ -141,7 +147,7 @@ class FitJob:
         return replace(model, tests=tests, warnings=warnings)
 
 
-def _row_warnings(reports: Mapping[str, Levels], unplaced: Mapping[str, int]) -> list[str]:
+def row_warnings(reports: Mapping[str, Levels], unplaced: Mapping[str, int]) -> list[str]:
     warnings = [
         f"{count:,} row{'s' * (count > 1)} dropped, with no site: column {quoted(name)} is empty there"
         for name, count in unplaced.items()

@@ -19,7 +19,8 @@ from fedlsq.services.masking.server import SecureSum
 from fedlsq.services.network import loops
 from fedlsq.services.network.address import Address
 from fedlsq.services.rounds.policy import OnDrop, Policy
-from fedlsq.services.server.service import Server, ServerSettings
+from fedlsq.services.server.core import ServerSettings
+from fedlsq.services.server.service import Server
 from fedlsq.solvers.errors import FederationError, InputError
 
 TRANSPORTS = ("tcp", "inline")

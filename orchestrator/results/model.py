@@ -3,18 +3,17 @@
 import json
 import math
 import os
-from dataclasses import MISSING, asdict, fields
+from dataclasses import asdict, fields
 from itertools import compress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from pydantic import TypeAdapter
 
 from fedlsq.orchestrator.results.estimates import Estimates, Series
-from fedlsq.orchestrator.results.result import Result, jsonable
-from fedlsq.orchestrator.results.summary import summary_text
+from fedlsq.orchestrator.results.result import Result, jsonable, restored_fields
+from fedlsq.orchestrator.results.summary import summary_html, summary_text
 from fedlsq.shards.atomic import write_atomically
 from fedlsq.shards.columns import Columns
 from fedlsq.shards.formulas.design import read_design
@@ -86,6 +85,17 @@ class Model(Estimates):
         }
         return super().to_dict() | {name: jsonable(value) for name, value in values.items()}
 
+    def _stored(self) -> dict[str, Any]:
+        """A factor that is made again from the covariance has only half of its digits."""
+        return self.to_dict() | {"covariance": None, "covariance_factor": jsonable(self.covariance_factor)}
+
+    @classmethod
+    def _from_stored(cls, stored: dict[str, Any]) -> "Model":
+        return cls(**_restored(stored))
+
+    def _repr_html_(self) -> str:
+        return summary_html(self)
+
     def save(self, path: str | os.PathLike[str]) -> None:
         text = json.dumps(self.to_dict(), allow_nan=False) + "\n"
         write_atomically(Path(path), lambda stream: stream.writelines([text.encode()]))
@@ -122,14 +132,11 @@ def _restored(saved: dict[str, Any]) -> dict[str, Any]:
     # A null counts as 0 in a prediction, which is right for an aliased term alone.
     if np.isinf(x).any() or list(compress(saved["terms"], np.isnan(x))) != saved["aliased"]:
         raise InputError("a coefficient is missing or not finite")
-    values = {"design": design, "x": x, "covariance_factor": _factor_of(saved["covariance"], len(x))}
-    for field in fields(Model):
-        # A field that a later release added has a default.
-        is_optional = field.default is not MISSING or field.default_factory is not MISSING
-        if field.name not in values and (field.name in saved or not is_optional):
-            value = math.nan if field.type is float and saved[field.name] is None else saved[field.name]
-            values[field.name] = TypeAdapter(field.type).validate_python(value)  # type: ignore[arg-type]
-    return values
+    if (exact := saved.get("covariance_factor")) is not None:
+        factor: Array | None = np.array(exact, np.float64).reshape(len(x), -1)
+    else:
+        factor = _factor_of(saved["covariance"], len(x))
+    return restored_fields(Model, saved, {"design": design, "x": x, "covariance_factor": factor})
 
 
 def _factor_of(saved: object, size: int) -> Array | None:

@@ -2,10 +2,12 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import MISSING, dataclass, field, fields
+from functools import cache
 from typing import Any
 
 import numpy as np
+from pydantic import TypeAdapter
 
 from fedlsq.messages.text import format_bytes, name_some, printable
 from fedlsq.services.job import Tally
@@ -41,11 +43,23 @@ class Result:
     bytes_sent: int
     bytes_received: int
     seconds: float
+    # In a study: for each site, a name for its data that changes whenever the data does.
+    data_versions: dict[str, str] = field(default_factory=dict)
 
     def to_dict(self) -> dict[str, Any]:
         """The object that --json prints."""
-        values = {field.name: jsonable(getattr(self, field.name)) for field in fields(Result)}
+        values = {each.name: jsonable(getattr(self, each.name)) for each in fields(Result)}
+        if not self.data_versions:
+            del values["data_versions"]
         return {"format_version": FORMAT_VERSION} | values
+
+    def _stored(self) -> dict[str, Any]:
+        return self.to_dict()
+
+    @classmethod
+    def _from_stored(cls, stored: dict[str, Any]) -> "Result":
+        x = np.array(stored["x"], np.float64)
+        return cls(**restored_fields(cls, stored, {"x": x if x.ndim == 1 else x[:, 0] + 1j * x[:, 1]}))
 
     def summary(self) -> str:
         """The text that the command prints."""
@@ -102,7 +116,24 @@ def result_fields(solution: Solution, tally: Tally, warnings: Sequence[str] = ()
         "bytes_sent": tally.bytes_sent,
         "bytes_received": tally.bytes_received,
         "seconds": tally.seconds,
+        "data_versions": tally.data_versions,
     }
+
+
+def restored_fields(kind: type[Result], saved: dict[str, Any], values: dict[str, Any]) -> dict[str, Any]:
+    """`values`, and all the other arguments of `kind`, checked, from its JSON."""
+    for each in fields(kind):
+        # A field that a later release added has a default.
+        is_optional = each.default is not MISSING or each.default_factory is not MISSING
+        if each.name not in values and (each.name in saved or not is_optional):
+            value = math.nan if each.type is float and saved[each.name] is None else saved[each.name]
+            values[each.name] = _adapter(each.type).validate_python(value)  # type: ignore[arg-type]
+    return values
+
+
+@cache
+def _adapter(kind: type) -> TypeAdapter[Any]:
+    return TypeAdapter(kind)
 
 
 def jsonable(value: Any) -> Any:

@@ -6,19 +6,24 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from fedlsq.messages.models import Answer, Failure, Task
 from fedlsq.messages.shares import to_query, to_reply
+from fedlsq.messages.study import PENDING
 from fedlsq.messages.text import printable
 from fedlsq.services.agent.audit import Audit
-from fedlsq.services.masking.crowd import MaskPolicy
+from fedlsq.services.masking.crowd import Crowd, MaskPolicy
 from fedlsq.services.masking.site import SiteMasks
+from fedlsq.shards.disclosure.refusal import RefusalError
 from fedlsq.shards.site import Site
 from fedlsq.shards.survey import REFUSAL, TOLERANT
 from fedlsq.solvers.errors import InputError, PrivateInputError
 from fedlsq.solvers.exchange import Request, Survey
 from fedlsq.solvers.sums.operations import evaluate
+
+if TYPE_CHECKING:
+    from fedlsq.services.agent.study_site import StudySite
 
 
 def share_of(site: Site, name: str, query: Request | Survey) -> dict[str, Any]:
@@ -41,14 +46,15 @@ class SiteAnswers:
     is_trusting: bool = False
     masks: MaskPolicy = field(default_factory=MaskPolicy)
     audit: Audit | None = None
+    # In a study, the same object as `open_site` gives.
+    study: "StudySite | None" = None
 
     def __post_init__(self) -> None:
-        self._masks = SiteMasks(
-            self.name,
-            self.masks,
-            lambda design: self._site.traits(design),
-            lambda text: self._say(f"warning: {text}"),
-        )
+        def is_strict() -> bool:
+            return self.study is not None and self.study.is_strict()
+
+        crowd = Crowd(self.name, self.masks, lambda text: self._say(f"warning: {text}"), is_strict)
+        self._masks = SiteMasks(self.name, self.masks, lambda design: self._site.traits(design), crowd)
         self._said: deque[str] = deque(maxlen=8)
         # A relay may start on a new task while the thread of an abandoned one still runs.
         self._lock = threading.Lock()
@@ -61,20 +67,42 @@ class SiteAnswers:
         """Raises InputError, and nothing else, with a text that may leave the site."""
         with self._lock:
             try:
-                share = self._masks.share(query, lambda plain: share_of(self._site, self.name, plain))
-                if self.audit is not None:
-                    self.audit.sent(query, share)
-                return share
+                return self._audited(query)
             except Exception as error:
-                private, public = _explanations(error)
-            self._say(private)
-            reason = printable(private if self.is_trusting else public)
-            if self.audit is not None:
-                with suppress(InputError):
-                    self.audit.refused(query, reason)
+                reason = self._decline(query, error)
             if isinstance(query, Survey) and TOLERANT in query.question:
                 return {self.name: {REFUSAL: reason}}
             raise InputError(reason)
+
+    def _audited(self, query: Request | Survey) -> dict[str, Any]:
+        if self.study is not None and (report := self.study.admit(query)) is not None:
+            self._masks.forget()
+            share = {self.name: report}
+            if PENDING in report:
+                return share
+        else:
+            share = self._masks.share(query, lambda plain: share_of(self._site, self.name, plain))
+        if self.audit is not None:
+            self.audit.sent(query, share, self._context())
+        return share
+
+    def _decline(self, query: Request | Survey, error: Exception) -> str:
+        private, public = _explanations(error)
+        self._say(private)
+        reason = printable(private if self.is_trusting else public)
+        if self.study is not None and isinstance(error, RefusalError):
+            with suppress(InputError):
+                self.study.refused(error)
+        if self.audit is not None:
+            with suppress(InputError):
+                self.audit.refused(query, reason, self._context())
+        return reason
+
+    def _context(self) -> dict[str, Any]:
+        if self.study is None or (note := self.study.note) is None:
+            return {}
+        remarks, self.study.remarks = self.study.remarks, []
+        return {"job": note.id, "analyst": note.analyst} | ({"remarks": remarks} if remarks else {})
 
     def answer(self, task: Task) -> Answer:
         try:
@@ -84,6 +112,8 @@ class SiteAnswers:
 
     def _say(self, text: str) -> None:
         """Once, though one run may ask several times."""
+        if self.study is not None and self.study.note is not None:
+            text = f"job {self.study.note.id}: {text}"
         if text not in self._said:
             self._said.append(text)
             self.log(text)

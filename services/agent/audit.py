@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from fedlsq.messages.masked import PLAN
+from fedlsq.messages.study import OFFER
 from fedlsq.shards.atomic import append_whole, cut_torn_line, is_own_file
 from fedlsq.solvers.errors import InputError, PrivateInputError
 from fedlsq.solvers.exchange import Array, Request, Survey
@@ -30,24 +31,28 @@ class Audit:
             with suppress(OSError):  # A log may be kept where it can only grow.
                 cut_torn_line(path)
 
-    def sent(self, query: Request | Survey, share: Mapping[str, Any]) -> None:
+    def sent(
+        self, query: Request | Survey, share: Mapping[str, Any], context: Mapping[str, Any] = {}
+    ) -> None:
         if isinstance(query, Survey):
             (report,) = share.values()
             self._record(
-                query, {"kind": "report", "bytes": len(json.dumps(report)), "fields": sorted(report)}
+                query, context, {"kind": "report", "bytes": len(json.dumps(report)), "fields": sorted(report)}
             )
         else:
             kind = "masked sum" if PLAN in query.options else "sum"
             size = sum(array.nbytes for array in share.values())
-            self._record(query, {"kind": kind, "bytes": size, "arrays": _shapes(share)})
+            self._record(query, context, {"kind": kind, "bytes": size, "arrays": _shapes(share)})
 
-    def refused(self, query: Request | Survey, reason: str) -> None:
-        self._record(query, {"kind": "refusal", "bytes": len(reason.encode()), "reason": reason})
+    def refused(self, query: Request | Survey, reason: str, context: Mapping[str, Any] = {}) -> None:
+        self._record(query, context, {"kind": "refusal", "bytes": len(reason.encode()), "reason": reason})
 
-    def _record(self, query: Request | Survey, sent: dict[str, Any]) -> None:
+    def _record(self, query: Request | Survey, context: Mapping[str, Any], sent: dict[str, Any]) -> None:
         asked: dict[str, Any]
         if isinstance(query, Survey):
             asked = {"question": query.question}
+            if query.scope is not None and OFFER in query.question:
+                asked["job"] = query.scope.job
         else:
             options = {name: value for name, value in query.options.items() if name != PLAN}
             asked = {"operation": query.operation, "options": options, "arrays": _shapes(query.arrays)}
@@ -55,7 +60,10 @@ class Audit:
                 asked["design"] = query.design
         now = datetime.now(UTC).isoformat(timespec="milliseconds")
         self._append(
-            json.dumps({"format_version": FORMAT_VERSION, "time": now, "asked": asked, "sent": sent}) + "\n"
+            json.dumps(
+                {"format_version": FORMAT_VERSION, "time": now, **context, "asked": asked, "sent": sent}
+            )
+            + "\n"
         )
         self._design = asked.get("design", self._design)
 

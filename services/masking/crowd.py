@@ -6,6 +6,7 @@ from typing import Protocol
 
 from fedlsq.messages.masked import Peers, Roll
 from fedlsq.messages.text import name_some
+from fedlsq.shards.disclosure.refusal import RefusalError
 from fedlsq.shards.disclosure.traits import MIN_SITES, Traits
 from fedlsq.solvers.errors import InputError
 
@@ -36,8 +37,15 @@ class MaskPolicy:
 
 
 class Crowd:
-    def __init__(self, name: str, policy: MaskPolicy, warn: Callable[[str], None]) -> None:
-        self._name, self._policy, self._warn = name, policy, warn
+    def __init__(
+        self,
+        name: str,
+        policy: MaskPolicy,
+        warn: Callable[[str], None],
+        is_strict: Callable[[], bool] = lambda: False,
+    ) -> None:
+        """While `is_strict`, a design that shows this site's own fit is refused, and not only warned of."""
+        self._name, self._policy, self._warn, self._is_strict = name, policy, warn, is_strict
         self._members: frozenset[str] = frozenset()
 
     def check_members(self, peers: Peers) -> None:
@@ -84,11 +92,12 @@ class Crowd:
             )
             raise InputError(f"it masks only among {MIN_SITES} sites that add rows, and {cause}")
         if design is not None:
-            from fedlsq.shards.disclosure.exposure import exposure
-            from fedlsq.shards.formulas.design import read_design
+            from fedlsq.shards.disclosure.exposure import exposures
 
-            if (found := exposure(read_design(design), self._name, traits)) is not None:
-                self._warn(found.warning(self._name) + ", unless others share its values" * (roll is None))
+            for exposure in exposures(design, [self._name], traits).values():
+                if exposure.is_interaction and self._is_strict():
+                    raise RefusalError("secure-sum", exposure.warning(self._name))
+                self._warn(exposure.warning(self._name) + ", unless others share its values" * (roll is None))
 
     def _counts(self, name: str) -> bool:
         """Whoever runs the server often runs the relays too."""

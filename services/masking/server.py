@@ -13,8 +13,9 @@ from fedlsq.messages.ring import Window
 from fedlsq.messages.text import name_some
 from fedlsq.services.job import Job, R, Tally
 from fedlsq.shards.disclosure.traits import MIN_SITES
-from fedlsq.solvers.errors import FederationError, InputError
-from fedlsq.solvers.exchange import Array, Request, Steps, Sums, Survey, check_finite
+from fedlsq.shards.survey import FINAL, REFUSAL, TOLERANT
+from fedlsq.solvers.errors import FederationError, InputError, SitesError
+from fedlsq.solvers.exchange import Array, Report, Request, Steps, Sums, Survey, check_finite
 from fedlsq.solvers.journal import Journal
 
 # From 2^-118 to 2^58, where most data lies.
@@ -38,6 +39,8 @@ class SecureSum(Generic[R]):
                 result: R = end.value
                 return result
             answer = (yield query) if isinstance(query, Survey) else (yield from unmasker.total(query))
+            if isinstance(query, Survey) and FINAL in query.question and not _refusals(answer):
+                answer = answer | (yield from unmasker.agree(query.question[FINAL], query.needs))
             if not MIN_SITES <= len(tally.agents) <= ring.MAX_SITES:
                 raise InputError(
                     f"--secure-sum needs from {MIN_SITES} to {ring.MAX_SITES:,} sites, "
@@ -56,8 +59,15 @@ class _Unmasker:
         # The window that each array of each operation needed last. A wrong guess costs a round, not a digit.
         self._windows: dict[tuple[str, str], Window] = {}
 
-    def _agree(self, request: Request) -> Steps[None]:
-        reports = yield Survey({NEW_KEY: True, TRAITS: request.design}, request.needs)
+    def _insist(self, request: Request) -> Steps[None]:
+        if refusals := (yield from self.agree(request.design, request.needs)):
+            raise SitesError({f"agent {site}": str(report[REFUSAL]) for site, report in refusals.items()})
+
+    def agree(self, design: str | None, needs: tuple[str, ...]) -> Steps[dict[str, Report]]:
+        """Make new keys for a design. Returns the reports of those that refuse."""
+        reports = yield Survey({NEW_KEY: True, TRAITS: design, TOLERANT: True}, needs)
+        if refusals := _refusals(reports):
+            return refusals
         # A site of the first release tells no traits.
         traits = {
             site: report.get(TRAITS, {"has_rows": self._tally.rows.get(site) != 0})
@@ -65,7 +75,7 @@ class _Unmasker:
         }
         try:
             peers = Peers.model_validate({"keys": reports})
-            roll = Roll.model_validate({"design": request.design, "traits": traits})
+            roll = Roll.model_validate({"design": design, "traits": traits})
         except ValidationError as error:
             raise FederationError(
                 f"agent {error.errors()[0]['loc'][1]} sent a key that is not valid"
@@ -82,18 +92,20 @@ class _Unmasker:
                 self._tally.warnings.append(warning)
                 self._journal.report(f"warning: {warning}")
         self._peers, self._roll, self._roll_digest = peers.digest, roll, roll.digest
-        yield Survey({PEERS: peers.model_dump(), TRAITS: roll.model_dump()})
+        return _refusals(
+            (yield Survey({PEERS: peers.model_dump(), TRAITS: roll.model_dump(), TOLERANT: True}))
+        )
 
     def total(self, request: Request) -> Steps[Sums]:
         if self._roll is None or self._roll.design != request.design:
-            yield from self._agree(request)
+            yield from self._insist(request)
         for _ in range(_MAX_ATTEMPTS):
             windows = {
                 name: self._windows.get((request.operation, name), _FIRST_WINDOW) for name in request.slots
             }
             masked = yield self._masked(request, windows)
             if masked[STALE]:
-                yield from self._agree(request)
+                yield from self._insist(request)
                 continue
             needed = dict(zip(sorted(windows), map(_window_of, masked[NEEDS]), strict=True))
             for name, window in windows.items():
@@ -116,17 +128,19 @@ class _Unmasker:
         return replace(request, slots=masked_slots(request.slots, windows), options=options)
 
 
+def _refusals(reports: dict[str, Any]) -> dict[str, Report]:
+    return {site: report for site, report in reports.items() if REFUSAL in report}
+
+
 def _exposure_warnings(roll: Roll) -> list[str]:
     if roll.design is None:
         return []
-    from fedlsq.shards.disclosure.exposure import exposure
-    from fedlsq.shards.formulas.design import read_design
+    from fedlsq.shards.disclosure.exposure import exposures
 
-    design, sites = read_design(roll.design), defaultdict(list)
-    for site in roll.traits:
-        if (found := exposure(design, site, roll.traits)) is not None:
-            sites[found].append(site)
-    return [found.warning(name_some(names)) for found, names in sites.items()]
+    sites = defaultdict(list)
+    for site, exposure in exposures(roll.design, roll.traits, roll.traits).items():
+        sites[exposure].append(site)
+    return [exposure.warning(name_some(sorted(names))) for exposure, names in sites.items()]
 
 
 def _window_of(needs: Array) -> Window | None:

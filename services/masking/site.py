@@ -52,11 +52,11 @@ class _Agreement:
 
 
 class SiteMasks:
-    def __init__(self, name: str, policy: MaskPolicy, traits: TraitsOf, warn: Callable[[str], None]) -> None:
+    def __init__(self, name: str, policy: MaskPolicy, traits: TraitsOf, crowd: Crowd) -> None:
         self._name = name
         self._policy = policy
         self._traits = traits
-        self._crowd = Crowd(name, policy, warn)
+        self._crowd = crowd
         self._agreement: _Agreement | None = None
 
     def share(self, query: Request | Survey, evaluate: Evaluate) -> dict[str, Any]:
@@ -77,6 +77,10 @@ class SiteMasks:
             raise InputError("it sends masked sums only: start the server with --secure-sum")
         return evaluate(query)
 
+    def forget(self) -> None:
+        """What was found sound for one job does not hold for the next."""
+        self._agreement = None
+
     def _new_key(self) -> PublicKeys:
         from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 
@@ -91,11 +95,11 @@ class SiteMasks:
         # After a restart the list holds an older key of ours. The next request is then answered as stale.
         if agreement is None or peers.keys[self._name] != agreement.public:
             return
-        agreement.peers, agreement.pair_secrets = peers.digest, {}
-        agreement.roll, agreement.roll_digest, agreement.checked = (
-            roll,
-            None if roll is None else roll.digest,
-            set(),
+        if roll is not None:
+            self._crowd.check_design(roll.design, self._traits(roll.design), roll)
+        agreement.peers, agreement.pair_secrets, agreement.roll = peers.digest, {}, roll
+        agreement.roll_digest, agreement.checked = (
+            (None, set()) if roll is None else (roll.digest, {roll.design})
         )
         for name, theirs in peers.keys.items():
             if name != self._name:

@@ -3,7 +3,16 @@
 from collections import deque
 from typing import Any
 
-from fedlsq.messages.events import EndEvent, Event, RoundEvent, SiteEvent, SiteStatus, StartEvent, Status
+from fedlsq.messages.events import (
+    EndEvent,
+    Event,
+    RoundEvent,
+    SiteEvent,
+    SiteStatus,
+    StartEvent,
+    Status,
+    StudyStatus,
+)
 from fedlsq.services.monitor.curve import Curve
 from fedlsq.services.monitor.feed import Update
 
@@ -43,8 +52,12 @@ class Board:
         return self.status.sites if self.status else []
 
     @property
+    def study(self) -> StudyStatus | None:
+        return self.status.study if self.status else None
+
+    @property
     def has_ended(self) -> bool:
-        return self.ending is not None and self.ending.outcome != "paused"
+        return self.ending is not None and self.ending.outcome != "paused" and self.study is None
 
     @property
     def is_running(self) -> bool:
@@ -91,10 +104,16 @@ class Board:
                 return
             case StartEvent():
                 if not event.resumed:
+                    notes = self.notes
                     self._reset()
+                    # A study's log goes on from job to job.
+                    self.notes = notes if "analyst" in event.job else self.notes
                 self.job, self.ending = event.job, None
             case EndEvent():
                 self.ending = event
+                if "analyst" in self.job:
+                    # A notice tells of it, with the job's number.
+                    return
             case SiteEvent(state="lost") if latest := self.curve.latest:
                 if latest.round not in self.losses:
                     self.losses.append(latest.round)

@@ -45,7 +45,8 @@ async def watch(
             if batch is not None:
                 events = cursor.advance(batch)
                 yield Update(events, batch.status)
-                if any(isinstance(event, EndEvent) and event.outcome != "paused" for event in events):
+                has_ended = any(isinstance(event, EndEvent) and event.outcome != "paused" for event in events)
+                if has_ended and batch.status.study is None:
                     return
                 silent_since = connected_at = time.monotonic()
                 continue

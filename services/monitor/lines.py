@@ -17,6 +17,8 @@ def plain_line(event: Event) -> str:
     match event:
         case StartEvent(resumed=True):
             text = "resumed from the checkpoint"
+        case StartEvent(job={"id": number, "analyst": analyst}):
+            text = f"job {number} of {analyst} has started"
         case StartEvent():
             names = event.job.get("awaited")
             text = f"waiting for {event.job.get('agents')} agents"

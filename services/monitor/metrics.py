@@ -7,7 +7,7 @@ from typing import get_args
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from fedlsq.messages.events import Ending
+from fedlsq.messages.events import Ending, JobState
 from fedlsq.messages.text import printable
 from fedlsq.services.monitor.board import Board
 from fedlsq.services.monitor.curve import norms
@@ -21,7 +21,10 @@ class BoardCollector(Collector):
         board = self._board
         latest, status = board.curve.latest, board.status
         gauges = {
-            "server_up": ("Whether the monitor hears the server.", board.is_connected and not board.ending),
+            "server_up": (
+                "Whether the monitor hears the server.",
+                board.is_connected and bool(board.study or not board.ending),
+            ),
             "round": ("The method's latest round.", latest.round if latest else None),
             "target_error": ("The relative error to reach.", latest.tol if latest else None),
             "rounds_per_second": ("The recent pace.", board.curve.rate() if board.is_running else 0),
@@ -36,6 +39,11 @@ class BoardCollector(Collector):
         if status is not None:
             yield CounterMetricFamily("fedlsq_sent_bytes", "From the server.", status.bytes_sent)
             yield CounterMetricFamily("fedlsq_received_bytes", "To the server.", status.bytes_received)
+        if board.study is not None:
+            jobs = GaugeMetricFamily("fedlsq_jobs", "A study's jobs.", labels=["state"])
+            for state in get_args(JobState):
+                jobs.add_metric([state], board.study.counts.get(state, 0))
+            yield jobs
         yield from (self._norms(), self._outcome(), *self._sites())
 
     def _norms(self) -> Metric:

@@ -23,8 +23,9 @@ def json_line(event: Event) -> str:
 class RunLog:
     """A listener. It touches the file only once the run has started, and a fault in it ends no run."""
 
-    def __init__(self, path: Path, warn: Callable[[str], None]) -> None:
+    def __init__(self, path: Path, warn: Callable[[str], None], is_of_study: bool = False) -> None:
         check_writable(path)
+        self._is_of_study = is_of_study
         self._path = path
         self._warn = warn
         self._stream: BinaryIO | None = None
@@ -45,7 +46,8 @@ class RunLog:
     def __call__(self, event: Event) -> None:
         try:
             if isinstance(event, StartEvent):
-                if self._is_file and event.resumed:
+                self.__exit__()
+                if self._is_file and (event.resumed or self._is_of_study):
                     cut_torn_line(self._path)
                 elif self._is_file:
                     self._path.write_bytes(b"")

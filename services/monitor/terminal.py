@@ -36,7 +36,7 @@ class Screen:
 
     def __rich_console__(self, console: Console, options: ConsoleOptions) -> RenderResult:
         board, width, height = self._board, options.max_width, self._height or console.height
-        top = [*_headline(board, console, width), *_facts(board, width)]
+        top = [*_headline(board, console, width), *_facts(board, width), *_jobs(board, height // 6)]
         gap = [Text()] * (height >= _ROOMY_LINES)
         notes = [_note(note) for note in reversed(wording.notes(board)[: min(_MOST_NOTES, height // 10)])]
         # The sites take two lines besides their own, and the notes keep their room while they are few.
@@ -117,6 +117,16 @@ def _facts(board: Board, width: int) -> list[Text]:
         if (index + 1) % across:
             cell.pad_right(max((22 if width >= 90 else 18) + 3 * (index % across == 1) - cell.cell_len, 1))
     return [Text().join(cells[start : start + across]) for start in range(0, len(cells), across)]
+
+
+def _jobs(board: Board, most: int) -> list[Text]:
+    rows = [
+        Text.assemble(
+            f"{row.id:>4}  ", (f"{row.state:<10}", _STYLES[row.tone]), f"{row.analyst}  {row.asked}"
+        )
+        for row in wording.job_rows(board)[:most]
+    ]
+    return [Text(f"jobs: {wording.job_summary(board)}", "bold"), *rows] if rows else []
 
 
 def _sites(board: Board, most: int, width: int) -> list[RenderableType]:

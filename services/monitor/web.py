@@ -101,6 +101,8 @@ def page_state(board: Board) -> dict[str, Any]:
         },
         "site_summary": wording.site_summary(board),
         "sites": [row._asdict() for row in wording.site_rows(board)],
+        "job_summary": wording.job_summary(board),
+        "jobs": [row._asdict() for row in wording.job_rows(board)],
         "notes": [note._asdict() for note in wording.notes(board)],
         "result": result_table(result)._asdict() if result else None,
         "has_ended": board.has_ended,

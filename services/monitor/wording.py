@@ -3,14 +3,15 @@
 import re
 from typing import Literal, NamedTuple
 
-from fedlsq.messages.events import EndEvent, Event, SiteEvent, SiteStatus
-from fedlsq.messages.text import format_bytes, name_some, printable
+from fedlsq.messages.events import OPEN_STATES, EndEvent, Event, SiteEvent, SiteStatus, StudyStatus
+from fedlsq.messages.text import format_bytes, job_title, name_some, printable
 from fedlsq.services.monitor.board import Board, owed_seconds
 from fedlsq.services.monitor.lines import plain_line
 
 Tone = Literal["plain", "good", "warn", "bad"]
 
 NOTHING = "–"
+_JOB_TONES: dict[str, Tone] = {"running": "good", "waiting": "warn", "refused": "warn", "failed": "bad"}
 # Trends, in digits over as many rounds again as the run has taken.
 _FLAT_DIGITS = 0.005
 _DIVERGING_DIGITS = 1.0
@@ -31,6 +32,15 @@ class SiteRow(NamedTuple):
     reply: str
     # Its reply time, as a share of the slowest site's.
     share: float
+
+
+class JobRow(NamedTuple):
+    id: str
+    analyst: str
+    state: str
+    tone: Tone
+    asked: str
+    message: str
 
 
 class Note(NamedTuple):
@@ -59,6 +69,7 @@ def subject(board: Board) -> str:
     latest = board.curve.latest
     masks = board.job and ("masked sums" if board.job.get("secure_sum") else "sums not masked")
     parts = [
+        "analyst" in board.job and f"job {board.job.get('id')}",
         board.job.get("formula"),
         latest.method if latest else board.job.get("method"),
         masks,
@@ -74,18 +85,20 @@ def headline(board: Board) -> Headline:
 
 def _headline(board: Board) -> Headline:
     status = board.status
+    if board.study is not None and not any(job.state == "running" for job in board.study.jobs):
+        return _between_jobs(board, board.study)
     if board.ending is not None:
         return _ending(board.ending)
     if status is None:
         return Headline("Waiting for the server", f"nothing answers at {board.address} yet", "warn")
     if not board.is_connected:
         return Headline("The server is silent", "this is the last that it said; still trying", "bad")
-    if lost := [site for site in board.sites if site.state == "lost"]:
+    if lost := [site for site in board.sites if site.state == "lost" and board.study is None]:
         detail = f"lost {name_some([site.name for site in lost], 3)}; no round can finish meanwhile"
         if left := [site.seconds_left for site in lost if site.seconds_left is not None]:
             detail += f"; {format_span(min(left))} left to return"
         return Headline("Waiting", detail, "bad")
-    if not status.exchanges and (status.joined < status.expected or status.missing):
+    if board.study is None and not status.exchanges and (status.joined < status.expected or status.missing):
         missing = f"; missing: {name_some(status.missing, 6)}" if status.missing else ""
         return Headline(
             "Waiting for agents", f"{status.joined:,} of {status.expected:,} have joined{missing}", "warn"
@@ -95,6 +108,46 @@ def _headline(board: Board) -> Headline:
         waited = format_span(max(map(owed_seconds, late)))
         return Headline("Waiting", f"no reply from {name_some(names, 3)} for {waited}", "warn")
     return _trend(board)
+
+
+def _between_jobs(board: Board, study: StudyStatus) -> Headline:
+    if not board.is_connected:
+        return Headline("The server is silent", "this is the last that it said; still trying", "bad")
+    if waiting := [job for job in study.jobs if job.state == "waiting"]:
+        return Headline("Waiting", f"job {waiting[0].id} is {waiting[0].message}", "warn")
+    away = [
+        *(board.status.missing if board.status else ()),
+        *(s.name for s in board.sites if s.state == "lost"),
+    ]
+    if away:
+        return Headline("Waiting for sites", f"missing: {name_some(away, 6)}", "warn")
+    last = [f"job {job.id}, {job.state}: {job.message}" for job in study.jobs if job.state != "queued"][-1:]
+    return Headline("Ready", "".join(last) or "waiting for the first job", "good")
+
+
+def job_rows(board: Board) -> list[JobRow]:
+    """The open jobs in their turn, and then those that have ended, the newest first."""
+    jobs = board.study.jobs if board.study else []
+    ordered = [job for job in jobs if job.state in OPEN_STATES] + [
+        job for job in jobs[::-1] if job.state not in OPEN_STATES
+    ]
+    return [
+        JobRow(
+            str(job.id),
+            printable(job.analyst),
+            job.state,
+            _JOB_TONES.get(job.state, "plain"),
+            printable(job_title(job.asked)),
+            printable(job.message),
+        )
+        for job in ordered
+    ]
+
+
+def job_summary(board: Board) -> str:
+    return (
+        " · ".join(f"{count:,} {state}" for state, count in board.study.counts.items()) if board.study else ""
+    )
 
 
 def _ending(ending: EndEvent) -> Headline:
@@ -175,7 +228,7 @@ def site_rows(board: Board, most: int | None = None) -> list[SiteRow]:
         return site.state == "lost", owed_seconds(site), site.state == "dropped", replies.get(site.name, 0)
 
     chosen = sorted(board.sites, key=urgency, reverse=True)[:most]
-    missing = board.status.missing if board.status and board.ending is None else []
+    missing = board.status.missing if board.status and (board.ending is None or board.study) else []
     room = None if most is None else max(most - len(chosen), 0)
     absent = [
         SiteRow(printable(name), "", "not joined", "warn", NOTHING, NOTHING, 0.0) for name in missing[:room]
@@ -201,7 +254,7 @@ def _natural(name: str) -> tuple[str, int, str]:
 def _site_state(board: Board, site: SiteStatus) -> tuple[str, Tone]:
     if site.state == "dropped":
         return "dropped", "warn"
-    if board.ending is not None:
+    if board.ending is not None and board.study is None:
         if board.ending.result is not None:
             return "finished", "good"
         return ("lost", "bad") if site.state == "lost" else ("stopped", "plain")

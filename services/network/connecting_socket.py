@@ -15,10 +15,12 @@ from fedlsq.services.network.address import Address
 from fedlsq.services.network.async_socket import AsyncSocket, Context, open_socket
 from fedlsq.services.network.diagnosis import diagnose, explained
 from fedlsq.services.network.keys import Credentials
+from fedlsq.services.network.proxy import Tunnel
 from fedlsq.solvers.errors import FederationError, InputError
 
 _LINK_EVENTS = (
     zmq.EVENT_CONNECT_RETRIED
+    | zmq.EVENT_DISCONNECTED
     | zmq.EVENT_HANDSHAKE_SUCCEEDED
     | zmq.EVENT_HANDSHAKE_FAILED_AUTH
     | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
@@ -48,6 +50,8 @@ class ConnectingSocket:
         self._on_notice = on_notice
         self._longest_pause = longest_pause
         self._context: Context = zmq.Context()
+        self._tunnel = None if credentials.proxy is None else Tunnel(credentials.proxy, address)
+        self._endpoint = str(address if self._tunnel is None else self._tunnel.address)
         self._is_ipv6 = address.is_ipv6
         self._has_failed = asyncio.Event()
         self._failed_handshakes = 0
@@ -64,10 +68,13 @@ class ConnectingSocket:
 
     def close(self, linger: float = 0.0) -> None:
         self._inquiry.cancel()
+        if self._tunnel is not None:
+            self._tunnel.close()
         self._disconnect(linger)
         self._context.term()
 
     def _connect(self) -> None:
+        self.is_connected = False
         socket = open_socket(self._context, zmq.DEALER, self._is_ipv6)
         socket.reconnect_ivl_max = round(self._longest_pause * 1000)
         own, parent = self._credentials.own, self._credentials.parent
@@ -84,7 +91,7 @@ class ConnectingSocket:
                     str(own.secret_key).encode(),
                 )
                 socket.curve_serverkey = parent.public_key.encode()
-            socket.connect(str(self._address))
+            socket.connect(self._endpoint)
         except zmq.ZMQError as error:
             self.close()
             raise InputError(
@@ -101,7 +108,10 @@ class ConnectingSocket:
 
     def _on_link_event(self, frames: list[zmq.Frame]) -> None:
         event = parse_monitor_message([frame.bytes for frame in frames])["event"]
-        if event == zmq.EVENT_HANDSHAKE_SUCCEEDED:
+        self.is_connected = event == zmq.EVENT_HANDSHAKE_SUCCEEDED
+        if event == zmq.EVENT_DISCONNECTED:
+            return
+        if self.is_connected:
             self._failed_handshakes = 0
             self._inquiry.cancel()
         elif event == zmq.EVENT_HANDSHAKE_FAILED_AUTH:
@@ -118,7 +128,7 @@ class ConnectingSocket:
     def _back_off(self) -> None:
         """ZeroMQ's own pauses grow only while connections are refused, and not while they are cut."""
         with suppress(zmq.ZMQError):
-            self.raw.socket.disconnect(str(self._address))
+            self.raw.socket.disconnect(self._endpoint)
         pause = min(_FIRST_PAUSE * 2.0 ** min(self._failed_handshakes, 10), self._longest_pause)
         self._failed_handshakes += 1
         self._redial = asyncio.get_running_loop().call_later(pause, self.reconnect)

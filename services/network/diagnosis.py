@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from fedlsq.services.network.address import Address
 from fedlsq.services.network.keys import Credentials, Key
+from fedlsq.services.network.proxy import ProxyError
 
 _PATIENCE = 4.0
 # How long an unfinished message is left hanging. A server waits for the rest, and a faulty link may not.
@@ -28,7 +29,12 @@ class Finding(NamedTuple):
 async def diagnose(address: Address, credentials: Credentials) -> Finding:
     try:
         async with asyncio.timeout(_PATIENCE):
-            reader, writer = await asyncio.open_connection(*address, happy_eyeballs_delay=0.25)
+            if credentials.proxy is None:
+                reader, writer = await asyncio.open_connection(*address, happy_eyeballs_delay=0.25)
+            else:
+                reader, writer = await credentials.proxy.open(address)
+    except ProxyError as error:
+        return Finding(str(error))
     except (socket.gaierror, UnicodeError):
         return Finding(f"the name {address.host} does not resolve")
     except TimeoutError:

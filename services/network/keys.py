@@ -2,6 +2,7 @@
 
 import json
 import os
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Annotated, Literal, get_args
@@ -13,10 +14,11 @@ from zmq.utils import z85
 from fedlsq.messages.events import Record
 from fedlsq.messages.models import MAX_NAME_LENGTH, Name
 from fedlsq.services.network.address import Address
+from fedlsq.services.network.proxy import Proxy
 from fedlsq.solvers.errors import InputError
 
 FORMAT_VERSION = 1
-KeyRole = Literal["agent", "relay", "monitor", "server"]
+KeyRole = Literal["agent", "relay", "monitor", "server", "analyst"]
 ROLES = get_args(KeyRole)
 _Z85 = Annotated[str, Field(pattern=r"^[0-9a-zA-Z.\-:+=^!/*?&<>()\[\]{}@%$#]{40}$")]
 _LARGEST_FILE = 4096
@@ -50,9 +52,14 @@ class Credentials:
     # The children that may connect, by public key.
     allowed: dict[str, Key] = field(default_factory=dict)
     insecure: bool = False
+    # Where `allowed` came from, if changes to it are to take effect.
+    watched: Path | None = None
+    # The way to the parent.
+    proxy: Proxy | None = None
 
     def check(self, address: Address) -> None:
-        if self.own is None and not (address.is_loopback or self.insecure):
+        is_near = address.is_loopback and (self.proxy is None or self.proxy.address.is_loopback)
+        if self.own is None and not (is_near or self.insecure):
             raise InputError(
                 f"{address} is beyond this machine, and without keys anyone could listen or join: "
                 "give --key (see `fedlsq keygen --help`), or --insecure on a network that you trust"
@@ -119,18 +126,56 @@ def read_public(path: Path, roles: tuple[KeyRole, ...] = ROLES) -> Key:
     return key
 
 
-def read_folder(folder: Path) -> dict[str, Key]:
-    """The *.pub files of a folder, by public key."""
+def read_folder(folder: Path, skip: Callable[[InputError], None] | None = None) -> dict[str, Key]:
+    """The *.pub files of a folder, by public key. With `skip`, a bad one is handed to that and left out."""
     keys: dict[str, Key] = {}
     names: set[str] = set()
     for path in sorted(folder.glob("*.pub")):
-        key = read_public(path)
-        if keys.get(key.public_key) == key:
-            continue
-        if key.public_key in keys or key.name in names:
-            raise InputError(f"{path} repeats the name or the key of another file in {folder}")
-        keys[key.public_key] = key
-        names.add(key.name)
-    if not keys:
+        try:
+            key = read_public(path)
+            if keys.get(key.public_key) != key and (key.public_key in keys or key.name in names):
+                raise InputError(f"{path} repeats the name or the key of another file in {folder}")
+        except InputError as error:
+            if skip is None:
+                raise
+            skip(error)
+        else:
+            keys[key.public_key] = key
+            names.add(key.name)
+    if not keys and skip is None:
         raise InputError(f"{folder} is not a folder with public keys (*.pub) in it")
     return keys
+
+
+class AllowList:
+    """The keys that may connect, kept up with their folder where that is watched."""
+
+    def __init__(self, credentials: Credentials, notice: Callable[[str], None]) -> None:
+        self.keys = credentials.allowed
+        self._folder, self._notice = credentials.watched, notice
+        self._stamp: object = None
+
+    def refresh(self) -> list[Key]:
+        """Returns the keys that have gone."""
+        if self._folder is None:
+            return []
+        try:
+            files = sorted(
+                (path.name, path.stat())
+                for path in self._folder.iterdir()
+                if path.suffix == ".pub" and path.exists()
+            )
+        except OSError:
+            return []
+        stamp = [
+            (name, status.st_ino, status.st_ctime_ns, status.st_mtime_ns, status.st_size)
+            for name, status in files
+        ]
+        if stamp == self._stamp:
+            return []
+        before, self._stamp = self.keys, stamp
+        self.keys = read_folder(self._folder, lambda error: self._notice(f"left out of --allow: {error}"))
+        for key in self.keys.values():
+            if before.get(key.public_key) != key:
+                self._notice(f"the key of {key} was added")
+        return [key for key in before.values() if self.keys.get(key.public_key) != key]

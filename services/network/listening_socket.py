@@ -8,12 +8,14 @@ import zmq
 from zmq.utils import z85
 from zmq.utils.monitor import parse_monitor_message
 
-from fedlsq.messages.codec import Frame
+from fedlsq.messages.codec import Frame, encode
+from fedlsq.messages.models import Refuse
 from fedlsq.services.network.address import Address
 from fedlsq.services.network.async_socket import AsyncSocket, Context, open_socket
-from fedlsq.services.network.keys import Credentials, Key
+from fedlsq.services.network.keys import AllowList, Credentials, Key
 from fedlsq.solvers.errors import InputError
 
+REVOKED = "its key was removed from --allow"
 _HANDSHAKE_FAULTS: dict[int, str] = {
     zmq.PROTOCOL_ERROR_ZMTP_MECHANISM_MISMATCH: "one side has keys and the other has none",
     zmq.PROTOCOL_ERROR_ZMTP_CRYPTOGRAPHIC: "its --server-key is not the key of this service",
@@ -46,6 +48,8 @@ class ListeningSocket:
         self._credentials = credentials
         self._on_message = on_message
         self._on_notice = on_notice
+        self._allowed = AllowList(credentials, on_notice)
+        self.on_revoked: Callable[[Key], None] = lambda key: None
         self._context: Context = zmq.Context()
         socket = open_socket(self._context, zmq.ROUTER, address.is_ipv6)
         socket.router_mandatory = True
@@ -79,6 +83,14 @@ class ListeningSocket:
             return False
         return True
 
+    def refresh_keys(self) -> None:
+        for key in self._allowed.refresh():
+            self._on_notice(f"the key of {key} was removed")
+            self.on_revoked(key)
+
+    def knows(self, role: str, name: str) -> bool:
+        return any((key.role, key.name) == (role, name) for key in self._allowed.keys.values())
+
     def close(self, linger: float = 0.0) -> None:
         self.raw.socket.disable_monitor()
         self.raw.close(linger)
@@ -90,13 +102,19 @@ class ListeningSocket:
         peer, first, key = frames[0].bytes, frames[1], None
         if self._credentials.own is not None:
             # The routing id is the sender's own choice. Only the handshake's key proves anything.
-            key = self._credentials.allowed[str(first.get("User-Id"))]
+            public_key = str(first.get("User-Id"))
+            if (known := self._allowed.keys.get(public_key)) is not None and known.role == "analyst":
+                self.refresh_keys()
+            if (key := self._allowed.keys.get(public_key)) is None:
+                self.send(peer, encode(Refuse(reason=REVOKED)))
+                return
         self._on_message(Sender(peer, key, first), [frame.buffer for frame in frames[1:]])
 
     def _on_key(self, frames: list[zmq.Frame]) -> None:
         version, request, _, host, _, _, raw_key = (frame.bytes for frame in frames)
         public_key = z85.encode(raw_key)
-        is_allowed = public_key.decode() in self._credentials.allowed
+        self.refresh_keys()
+        is_allowed = public_key.decode() in self._allowed.keys
         if not is_allowed:
             self._on_notice(
                 f"refused a peer at {host.decode()}: its key {public_key.decode()} is not in --allow"

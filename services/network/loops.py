@@ -1,6 +1,7 @@
 """Small asyncio tools that the services share."""
 
 import asyncio
+import signal
 import threading
 from collections.abc import Callable, Coroutine
 from contextlib import suppress
@@ -80,3 +81,10 @@ class Ticker:
 
     def cancel(self) -> None:
         self._handle.cancel()
+
+
+async def until_terminated() -> None:
+    terminated = asyncio.Event()
+    with suppress(NotImplementedError):
+        asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, terminated.set)
+    await terminated.wait()

@@ -7,19 +7,23 @@ from collections.abc import Callable
 
 from fedlsq.messages.codec import BadMessageError, Frame, decode, encode
 from fedlsq.messages.events import Listener, NoticeEvent, SiteEvent
-from fedlsq.messages.models import Hello, Message, Refuse, Watch
+from fedlsq.messages.models import Hello, Message, Petition, Refuse, Watch
 from fedlsq.services.job import Tally
 from fedlsq.services.network.address import Address
-from fedlsq.services.network.keys import Credentials
-from fedlsq.services.network.listening_socket import ListeningSocket, Sender
+from fedlsq.services.network.keys import Credentials, Key
+from fedlsq.services.network.listening_socket import REVOKED, ListeningSocket, Sender
 from fedlsq.services.network.loops import Ticker, settle
 from fedlsq.services.rounds.farewell import Farewell, stop_for
 from fedlsq.services.rounds.instructions import Finish, Release, Send
 from fedlsq.services.rounds.parent import ParentLogic
 from fedlsq.services.rounds.policy import Policy
+from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Request, Survey
 
+LOCAL_ANALYST = "local"
+
 _FAREWELL_SECONDS = 2.0
+_KEY_CHECK_SECONDS = 0.5
 # A peer that keeps trying is mentioned this often, and strangers cannot fill the log.
 _NOTICE_WINDOW_SECONDS = 10.0
 _NOTICES_PER_WINDOW = 20
@@ -31,24 +35,33 @@ class ParentEnd:
     ) -> None:
         self.logic = ParentLogic(policy, secrets.token_hex(8), time.monotonic())
         self.on_watch: Callable[[bytes, Watch], None] | None = None
+        self.on_petition: Callable[[bytes, str, Petition], None] | None = None
         self.on_tick: Callable[[float], None] = lambda now: None
         self.error: Exception | None = None
         self._emit = emit
-        self._tally = tally
+        self.tally = tally
         self._round: asyncio.Future[Release] | None = None
         self._is_over = False
         self._recent_notices: dict[str, float] = {}
         self.socket = ListeningSocket(address, credentials, self._on_message, self._notice, self.fail)
+        self.socket.on_revoked = self._on_revoked
+        self._next_key_check = 0.0
         self._ticker = Ticker(self._tick, self.fail)
 
     async def exchange(self, query: Request | Survey) -> Release:
         """One round: returns when every agent has answered it, and raises when one never will."""
         if self.error is not None:
             raise self.error
-        self._round = asyncio.get_running_loop().create_future()
+        round_: asyncio.Future[Release] = asyncio.get_running_loop().create_future()
+        self._round = round_
         self.logic.open(query, time.monotonic())
         self._carry_out()
-        return await self._round
+        try:
+            return await round_
+        except asyncio.CancelledError:
+            if self._round is round_:
+                self.logic.abandon()
+            raise
 
     def close(self, farewell: Farewell | None) -> None:
         """Without a farewell, the children wait for this service to come back."""
@@ -77,8 +90,12 @@ class ParentEnd:
                 self._notice(f"refused {sender}: {objection}")
             elif isinstance(message, Watch) and self.on_watch is not None:
                 self.on_watch(sender.peer, message)
+            elif isinstance(message, Petition) and self.on_petition is not None:
+                self.on_petition(
+                    sender.peer, LOCAL_ANALYST if sender.key is None else sender.key.name, message
+                )
             else:
-                self._tally.bytes_received += sum(map(len, frames))
+                self.tally.bytes_received += sum(map(len, frames))
                 self.logic.receive(sender.peer, message, now)
         self._carry_out()
 
@@ -86,8 +103,12 @@ class ParentEnd:
         key = sender.key
         if isinstance(message, Watch) and self.on_watch is None:
             return "this is a relay; a monitor attaches to the server"
+        if isinstance(message, Petition) and self.on_petition is None:
+            return "it takes no jobs: an analyst connects to a server that was started with --study"
         if key is None:
             return None
+        if isinstance(message, Petition):
+            return None if key.role == "analyst" else f"the key of {key} may not ask for jobs"
         if isinstance(message, Watch):
             return None if key.role == "monitor" else f"the key of {key} may not monitor the run"
         if isinstance(message, Hello) and (message.role, message.name) != (key.role, key.name):
@@ -105,10 +126,18 @@ class ParentEnd:
             or (member.role, member.name) == (sender.key.role, sender.key.name)
         )
 
+    def _on_revoked(self, key: Key) -> None:
+        member = self.logic.membership.members.get(key.name)
+        if member is not None and member.role == key.role:
+            self.logic.membership.expel(member, REVOKED)
+
     def _tick(self) -> None:
         # What has arrived is read first, so that a pause of this process is not taken for silence.
         self.socket.raw.drain()
         now = time.monotonic()
+        if now >= self._next_key_check:
+            self._next_key_check = now + _KEY_CHECK_SECONDS
+            self.socket.refresh_keys()
         if self.error is None and not self._is_over:
             self.logic.tick(now)
             self._carry_out()
@@ -122,11 +151,14 @@ class ParentEnd:
                     if encoded is None or encoded[0] is not message:
                         encoded = message, encode(message)
                     if self.socket.send(peer, encoded[1]):
-                        self._tally.bytes_sent += sum(map(len, encoded[1]))
+                        self.tally.bytes_sent += sum(map(len, encoded[1]))
                     else:
                         self.logic.unreachable(peer, time.monotonic())
                 case Release() if self._round is not None:
                     settle(self._round, instruction)
+                case Finish(InputError() as refusal) if self._round is not None:
+                    # It ends the job, but a study has more to come.
+                    settle(self._round, refusal)
                 case Finish(error) if error is not None:
                     self.fail(error)
                 case NoticeEvent():

@@ -1,5 +1,7 @@
 """A child's logic, in an agent or a relay: messages and the time go in, and instructions come out."""
 
+import math
+
 from fedlsq.messages.codec import BadMessageError, VersionError
 from fedlsq.messages.events import NoticeEvent
 from fedlsq.messages.models import (
@@ -15,8 +17,9 @@ from fedlsq.messages.models import (
     Task,
     Ticket,
 )
+from fedlsq.messages.study import STUDY_MARK
 from fedlsq.services.rounds.instructions import Finish, Outbox, Reconnect, Send, Work
-from fedlsq.services.rounds.policy import ping_interval
+from fedlsq.services.rounds.policy import SERVER_TIMEOUT, ping_interval
 from fedlsq.solvers.errors import FederationError
 
 _FIRST_PATIENCE = 10.0
@@ -25,9 +28,13 @@ _FIRST_PATIENCE = 10.0
 class ChildLogic:
     def __init__(self, hello: Hello, parent: str, server_timeout: float, now: float) -> None:
         self.outbox = Outbox()
+        self._stays = STUDY_MARK in hello.sites.values()
         self._hello = hello
         self._parent = parent
-        self._server_timeout = server_timeout
+        # A study outlives its server's absences, unless the operator has set a limit.
+        self._server_timeout = (
+            math.inf if self._stays and server_timeout == SERVER_TIMEOUT else server_timeout
+        )
         self._patience = _FIRST_PATIENCE
         self._heard_at = self._connected_at = self._next_hello = now
         self._is_in_touch = False
@@ -45,9 +52,8 @@ class ChildLogic:
                     self._is_in_touch = True
                     self.outbox.append(NoticeEvent(message=f"joined {self._parent}"))
                     if self._ticket is None:
-                        self.outbox.append(
-                            NoticeEvent(message="waiting for the server to ask, once all sites are there")
-                        )
+                        awaited = "a job" if self._stays else "the server to ask, once all sites are there"
+                        self.outbox.append(NoticeEvent(message=f"waiting for {awaited}"))
                 self._pong()
             case Ask() | Question():
                 self._take(message)
@@ -55,6 +61,11 @@ class ChildLogic:
                 self.outbox.append(
                     Finish(FederationError(f"{self._parent} refused {self._me}: {message.reason}"))
                 )
+            case Stop() if self._stays:
+                self.outbox.append(
+                    NoticeEvent(message=f"{self._parent} has stopped ({message.reason}); waiting for it")
+                )
+                self._is_in_touch = False
             case Stop():
                 error = FederationError(f"the run failed: {message.reason}") if message.failed else None
                 self.outbox.append(Finish(error, message.reason))

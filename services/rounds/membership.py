@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from fedlsq.messages.events import NoticeEvent, SiteEvent
 from fedlsq.messages.models import Hello, Ping, Pong, Refuse, Role
+from fedlsq.messages.study import STUDY_MARK
 from fedlsq.messages.text import name_some
 from fedlsq.services.rounds.instructions import Outbox, Send
 from fedlsq.services.rounds.policy import Policy, ping_interval
@@ -52,7 +53,7 @@ class Membership:
         self.members: dict[str, Member] = {}
         self.dropped: list[str] = []
         # Once sealed, no new site is admitted and no site's rows may change.
-        self.is_sealed = False
+        self.is_sealed = policy.is_study
         # Set whenever `absent()` may have changed; the reader clears it.
         self.has_changed = False
         self.serial = 0
@@ -102,7 +103,7 @@ class Membership:
 
     def missing(self) -> list[str]:
         """Those who have yet to join, where their names are known."""
-        if self.is_sealed:
+        if self.is_sealed and not self.policy.is_study:
             return []
         here = {*self.members, *self.fingerprints()}
         return [
@@ -111,13 +112,29 @@ class Membership:
             if name not in here
         ]
 
-    def objection_to(self, needs: Collection[str]) -> str | None:
+    def serving(self, sites: Collection[str] | None) -> dict[str, tuple[str, ...]]:
+        """Each member that speaks for some of these sites, with those. None stands for all."""
+        wanted = None if sites is None else set(sites)
+        own = {
+            m.name: tuple(s for s in m.sites if wanted is None or s in wanted) for m in self.members.values()
+        }
+        return {name: found for name, found in own.items() if found}
+
+    @property
+    def serves_study(self) -> bool:
+        return any(STUDY_MARK in member.sites.values() for member in self.members.values())
+
+    def objection_to(self, needs: Collection[str], names: Collection[str]) -> str | None:
         """Who is too old for a task. A relay answers for itself here, and checks its own children."""
         for need in needs:
-            unable = [m for m in self.members.values() if m.abilities is not None and need not in m.abilities]
-            names = [f"{m}" if m.role == "agent" else f"{m} (for {name_some(list(m.sites))})" for m in unable]
-            if names:
-                return f"{name_some(names)} cannot {need}, which this job needs: upgrade fedlsq there"
+            unable = [
+                m
+                for m in map(self.members.__getitem__, names)
+                if m.abilities is not None and need not in m.abilities
+            ]
+            old = [f"{m}" if m.role == "agent" else f"{m} (for {name_some(list(m.sites))})" for m in unable]
+            if old:
+                return f"{name_some(old)} cannot {need}, which this job needs: upgrade fedlsq there"
         return None
 
     def hello(self, peer: bytes, hello: Hello, now: float) -> None:
@@ -141,6 +158,8 @@ class Membership:
             return "it was dropped, and the run went on without it"
         if strangers := [site for site in hello.sites if self.policy.sites and site not in self.policy.sites]:
             return f"{strangers[0]} is not among the --sites of this run"
+        if self.policy.is_study:
+            return self._objection_in_study(hello, member)
         if member is None and (self.is_sealed or len(self.members) >= self.policy.children):
             return f"the federation is full: it has all {self.policy.children} of its agents"
         if self.policy.expected is not None and not hello.sites.items() <= self.policy.expected.items():
@@ -149,6 +168,22 @@ class Membership:
             return self._difference(hello, member)
         for other in self.members.values():
             if other is not member and (shared := other.sites.keys() & hello.sites.keys()):
+                return f"the name {min(shared)} is taken, by a site of {other}"
+        return None
+
+    def _objection_in_study(self, hello: Hello, member: Member | None) -> str | None:
+        if single := [site for site, mark in hello.sites.items() if mark != STUDY_MARK]:
+            return (
+                "this server keeps a study, with many jobs, "
+                f"and {name_some(single)} was started for a single run: "
+                "to take part, start its agent with --study DIR"
+            )
+        for other in self.members.values():
+            if (
+                other is not member
+                and other.lost is None
+                and (shared := other.sites.keys() & hello.sites.keys())
+            ):
                 return f"the name {min(shared)} is taken, by a site of {other}"
         return None
 
@@ -165,6 +200,13 @@ class Membership:
             if member.lost is None:
                 self.lose(member, "it restarted")
             member = self.members.get(hello.name)
+        if self.policy.is_study:
+            # A site may have moved to another relay while it was away.
+            for other in list(self.members.values()):
+                is_same = other is member and (other.role, other.sites) == (hello.role, hello.sites)
+                if not is_same and (other is member or other.sites.keys() & hello.sites.keys()):
+                    self._remove(other)
+            member, self.has_changed = self.members.get(hello.name), True
         is_new = member is None
         if member is None:
             member = self.members[hello.name] = Member(hello.name, hello.role, dict(hello.sites))

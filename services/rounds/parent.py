@@ -44,6 +44,7 @@ class ParentLogic:
         self._query: Request | Survey | None = None
         self._barrier: RoundBarrier | None = None
         self._sites: tuple[str, ...] = ()
+        self._asked: dict[str, tuple[str, ...]] = {}
         self._debts: dict[str, _Debt] = {}
         self._losses: dict[str, int] = {}
         self._absent_since: dict[str, float] = {}
@@ -64,6 +65,9 @@ class ParentLogic:
         self._query, self._barrier = query, None
         self._review(now)
 
+    def abandon(self) -> None:
+        self._query = self._barrier = None
+
     def drop(self, sites: Iterable[str]) -> None:
         """Go on without these sites. An open round is asked again, of the rest."""
         for site in sites:
@@ -73,10 +77,16 @@ class ParentLogic:
                 if self._absent_since.pop(site, None) is not None:
                     self.outbox.append(SiteEvent(site=site, state="dropped", reason=self.absent.pop(site)))
 
+    def away(self) -> set[str]:
+        """The sites that cannot be asked now."""
+        return {*self.absent, *self.membership.missing()}
+
     def receive(self, peer: bytes, message: Message, now: float) -> None:
         member = self.membership.at(peer)
         if isinstance(message, Hello):
             self.membership.hello(peer, message, now)
+            if self.policy.is_study and self._asked != self.membership.serving(self._sites):
+                self._barrier = None
         elif not isinstance(message, (Reply, Pong, Failure)):
             self.reject(peer, "a peer", BadMessageError(f"a child may not send {message.type}"), now)
         elif member is None:
@@ -114,7 +124,8 @@ class ParentLogic:
         elapsed, self._last_tick = now - self._last_tick, now
         for name in self._barrier.owing if self._barrier else ():
             self._charge(self.membership.members[name], min(elapsed, now - self._debts[name].asked_at))
-        if not self.membership.is_sealed and now - self._started >= self.policy.join_timeout:
+        is_late = not self.membership.is_sealed and now - self._started >= self.policy.join_timeout
+        if is_late and not (self.policy.on_drop is None and self.membership.serves_study):
             self._fail(FederationError(self._join_failure()))
         self._review(now)
 
@@ -208,7 +219,8 @@ class ParentLogic:
         for site in [site for site in before if site not in self.absent]:
             del self._absent_since[site]
             self._not_yet_back.discard(site)
-            self.outbox.append(SiteEvent(site=site, state="back"))
+            if site not in self.membership.missing():
+                self.outbox.append(SiteEvent(site=site, state="back"))
         for site in [site for site in self.absent if site not in before]:
             self._absent_since[site] = now
             self._losses[site] = self._losses.get(site, 0) + 1
@@ -240,16 +252,21 @@ class ParentLogic:
             return
 
     def _advance(self, query: Request | Survey, now: float) -> None:
+        if self._barrier is None:
+            self._asked = self.membership.serving(None if query.scope is None else query.scope.sites)
         # Checked at every step, since a site may restart under another release in the middle of a round.
-        if objection := self.membership.objection_to(query.needs):
+        if objection := self.membership.objection_to(query.needs, self._asked):
             self._fail(InputError(objection))
             return
         if self._barrier is None:
+            self._sites = tuple(
+                sorted((site for own in self._asked.values() for site in own), key=site_order)
+            )
+            if self.policy.is_study and query.scope and len(self._sites) < len(query.scope.sites):
+                return
             self._number += 1
             task = to_task(query, Ticket(epoch=self._epoch, number=self._number), self.membership.dropped)
-            members = {member.name: tuple(member.sites) for member in self.membership.members.values()}
-            self._barrier = RoundBarrier(query, task, members)
-            self._sites, self._debts = tuple(self.membership.fingerprints()), {}
+            self._barrier, self._debts = RoundBarrier(query, task, self._asked), {}
         barrier = self._barrier
         for name in barrier.invite():
             self._debts[name] = _Debt(now)
@@ -260,5 +277,5 @@ class ParentLogic:
             self.outbox.append(Release(barrier.total(), self._sites, tuple(barrier.task.dropped)))
 
     def _fail(self, error: FederationError | InputError) -> None:
-        self._query = self._barrier = None
+        self.abandon()
         self.outbox.append(Finish(error))

@@ -36,6 +36,8 @@ class Policy:
     sites: tuple[str, ...] = ()
     # The children that may come, by their keys. This only serves to say who is missing.
     invited: tuple[str, ...] = ()
+    # In a study the sites come and go, and each round names those that it is for.
+    is_study: bool = False
 
     def __post_init__(self) -> None:
         if self.children < 1 or self.min_agents < 1:

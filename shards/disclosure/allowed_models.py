@@ -17,45 +17,51 @@ _TRUTHS = {"true": "1.0", "t": "1.0", "1": "1.0", "false": "0.0", "f": "0.0", "0
 
 class AllowedModels:
     def __init__(self, formulas: Sequence[str], available: Sequence[str]) -> None:
-        self._formulas = [Formula(text).with_dot(available) for text in formulas]
-        self._present = set(map(column_key, available))
-        self.columns = {column_key(name) for formula in self._formulas for name in formula.columns(None)}
-        for name in sorted(self.columns - self._present - {_SITE}):
+        present = set(map(column_key, available))
+        self._formulas = [_with_site_effects(Formula(text).with_dot(available), present) for text in formulas]
+        self.columns = {column_key(name) for formula in self._formulas for name in formula.columns()}
+        for name in sorted(self.columns - present):
             raise InputError(f"--allow-formula uses {quoted(name)}, which is no column that may be used here")
 
     def check(self, design: Design) -> None:
-        """A draft has no terms yet, and is judged by its factors."""
-        if any(self._matches(formula, design) for formula in self._formulas):
+        if any(has_terms_of(formula, design) for formula in self._formulas):
             return
-        known = {self._key(each) for formula in self._formulas for each in formula.expressions}
+        known = {_meaning(each) for formula in self._formulas for each in formula.expressions}
         strays = [each.name for each in design.expressions if _meaning(each) not in known]
-        strays += [factor.name for factor in design.factors if factor.parsed is None and _SITE not in known]
         subject = f"{quoted(strays[0], 80)} is in none" if strays else "these terms together are not one"
         raise RefusalError("allow-formula", f"{subject} of the models on its list")
 
-    def _matches(self, formula: Formula, design: Design) -> bool:
-        ours, theirs = [self._key(each) for each in formula.factors], [*map(_factor_key, design.factors)]
-        if _meaning(formula.response) != _meaning(design.parsed_response):
-            return False
-        if not design.terms:
-            return {*ours} - {_SITE} == {*theirs}
-        if {*ours} != {*theirs}:
-            return False
-        is_category = [design.factors[theirs.index(key)].levels is not None for key in ours]
-        allowed = {frozenset(ours[at] for at, _ in term) for term in coded_terms(formula.terms, is_category)}
-        return allowed == {frozenset(theirs[at] for at, _ in term) for term in design.terms}
 
-    def _key(self, expression: Expression) -> Hashable:
-        is_site = column_key(expression.column or "") == _SITE and _SITE not in self._present
-        return _SITE if is_site else _meaning(expression)
+def has_terms_of(formula: Formula, design: Design) -> bool:
+    """And its response and subset. A draft has no terms yet, and is judged by its factors."""
+    ours, theirs = [*map(_meaning, formula.factors)], [*map(_factor_key, design.factors)]
+    terms = list(formula.terms)
+    if formula.site_effects and design.terms:
+        terms.append((len(ours),))
+        ours.append(_SITE)
+    if {*ours} != {*theirs} or _meaning(formula.response) != _meaning(design.parsed_response):
+        return False
+    if _meaning(formula.subset) != _meaning(design.parsed_subset):
+        return False
+    is_category = [design.factors[theirs.index(key)].levels is not None for key in ours]
+    return not design.terms or {frozenset(theirs[at] for at, _ in term) for term in design.terms} == {
+        frozenset(ours[at] for at, _ in term) for term in coded_terms(terms, is_category)
+    }
+
+
+def _with_site_effects(formula: Formula, present: set[str]) -> Formula:
+    names = [name for name in formula.bare_names if column_key(name) == _SITE and _SITE not in present]
+    return Formula(f"{formula.text} - {names[0]}", sorted(present), site_effects=True) if names else formula
 
 
 def _factor_key(factor: Factor) -> Hashable:
     return _SITE if factor.parsed is None else _meaning(factor.parsed)
 
 
-def _meaning(expression: Expression) -> Hashable:
+def _meaning(expression: Expression | None) -> Hashable:
     """The same for every spelling: brackets, spaces, the case of a name, np.log, the reference level."""
+    if expression is None:
+        return None
 
     def form(node: ast.expr) -> Hashable:
         if (literal := literal_of(node)) is not None:

@@ -1,18 +1,18 @@
 """Whose own sums the masked totals of a design would show. The server and each site reckon it alike."""
 
-import hashlib
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from fedlsq.shards.disclosure.traits import MIN_SITES, Traits
-from fedlsq.shards.formulas.design import Design
+from fedlsq.shards.disclosure.traits import MIN_SITES, Traits, value_hash
+from fedlsq.shards.formulas.design import Design, read_design
 from fedlsq.shards.formulas.design_rows import DesignRows
 from fedlsq.shards.formulas.expressions import Expression
 from fedlsq.shards.names import quoted
+from fedlsq.shards.survey import is_layout
 
 _FEW_VALUES = 20
 # A plain number that takes this many values among the sites, such as a school's mean, isolates none of them.
@@ -33,7 +33,7 @@ def traits_of(rows: DesignRows, fewest_rows: int) -> Traits:
     """A level with fewer rows than the site's limit is left out, as its hash could be guessed."""
     design = rows.encoder.design
     categories = {f.parsed.column for f in design.factors if f.parsed and f.levels is not None}
-    counts: dict[str, Counter[str]] = {name: Counter() for name in design.columns}
+    counts: dict[str, Counter[str]] = {name: Counter() for name in design.model_columns}
     for cases in rows.cases():
         for name in list(counts):
             values = cases.columns[name]
@@ -44,20 +44,31 @@ def traits_of(rows: DesignRows, fewest_rows: int) -> Traits:
             if len(counts[name]) > most:
                 del counts[name]
     hashes = {
-        name: sorted(_hash(name, level) for level, count in found.items() if count >= fewest_rows)
+        name: sorted(value_hash(name, level) for level, count in found.items() if count >= fewest_rows)
         for name, found in counts.items()
     }
     return Traits(has_rows=bool(rows.count), values={name: found for name, found in hashes.items() if found})
 
 
-def exposure(design: Design, site: str, traits: Mapping[str, Traits]) -> Exposure | None:
-    """The worst term in which fewer than MIN_SITES of these sites are like `site`."""
-    with_rows = {name: each for name, each in traits.items() if each.has_rows}
-    found = list(_exposures(design, site, with_rows)) if site in with_rows else []
-    return max(found, key=lambda each: each.is_interaction, default=None)
+def exposures(design: str, sites: Iterable[str], traits: Mapping[str, Traits]) -> dict[str, Exposure]:
+    """For each of `sites` that has one, the worst term in which fewer than MIN_SITES are like it."""
+    parsed = None if is_layout(design) else read_design(design)
+    with_rows, worst = {name: each for name, each in traits.items() if each.has_rows}, {}
+    for site in filter(with_rows.__contains__, sites):
+        found = _in_columns(site, with_rows) if parsed is None else _in_terms(parsed, site, with_rows)
+        if exposure := max(found, key=lambda each: each.is_interaction, default=None):
+            worst[site] = exposure
+    return worst
 
 
-def _exposures(design: Design, site: str, traits: Mapping[str, Traits]) -> Iterator[Exposure]:
+def _in_columns(site: str, traits: Mapping[str, Traits]) -> Iterator[Exposure]:
+    """In a description each column stands by itself."""
+    for column, own in traits[site].values.items():
+        if own and sum(bool({*own} & {*each.values.get(column, ())}) for each in traits.values()) < MIN_SITES:
+            yield Exposure(column, True)
+
+
+def _in_terms(design: Design, site: str, traits: Mapping[str, Traits]) -> Iterator[Exposure]:
     terms = {design.term_name(term): [design.factors[at].parsed for at, _ in term] for term in design.terms}
     if design.parsed_response.column is None:
         terms[design.parsed_response.name] = [design.parsed_response]
@@ -91,7 +102,3 @@ def _is_continuous(
     if not is_plain or column in design.text_columns:
         return False
     return len({value for each in traits.values() for value in each.values.get(column, ())}) >= _CONTINUOUS
-
-
-def _hash(column: str, level: str) -> str:
-    return hashlib.sha256(repr((column, level)).encode()).hexdigest()[:12]

@@ -11,7 +11,7 @@ from fedlsq.shards.disclosure.grammar import check_plain
 from fedlsq.shards.disclosure.refusal import RefusalError
 from fedlsq.shards.formulas.design import Design
 from fedlsq.shards.formulas.design_rows import DesignRows
-from fedlsq.shards.names import column_key, quoted
+from fedlsq.shards.names import column_key, nearest, quoted
 from fedlsq.solvers.errors import InputError
 
 
@@ -42,6 +42,7 @@ class Limits:
         self._check_parameters(rows)
         if (fewest := self.min_level_rows) <= 1:
             return
+        self.check_levels(rows.encoder.design.subset or "", [rows.outside])
         for search in (single_rows.rare_cells, single_rows.rare_indicators, single_rows.rare_conditions):
             for name in search(rows, fewest):
                 raise self._too_rare(name)
@@ -94,7 +95,8 @@ class Offer:
     def check_columns(self, names: Iterable[str]) -> None:
         for name in names:
             if self._allowed is not None and column_key(name) not in self._allowed:
-                raise RefusalError("allow-columns", f"column {quoted(name)} is not on its list")
+                hint = "".join(f": did you mean {quoted(near)}?" for near in nearest(name, self.columns))
+                raise RefusalError("allow-columns", f"column {quoted(name)} is not on its list{hint}")
             if self._allowed is None and self._models and column_key(name) not in self._models.columns:
                 raise RefusalError(
                     "allow-formula", f"column {quoted(name)} is in none of the models on its list"

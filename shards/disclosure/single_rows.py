@@ -59,7 +59,7 @@ def rare_indicators(rows: DesignRows, fewest: int) -> Iterator[str]:
 def rare_conditions(rows: DesignRows, fewest: int) -> Iterator[str]:
     """The same for a condition inside arithmetic, which can shrink it to any size."""
     for expression in rows.encoder.design.expressions:
-        for node in _parts(expression.root):
+        for node in parts_of(expression.root):
             if is_condition(node) and (part := expression.part(node)) is not None:
                 true = sum(np.count_nonzero(cases.numbers(part)) for cases in rows.cases())
                 if 0 < min(true, rows.count - true) < fewest:
@@ -148,7 +148,7 @@ def _opened(design: Design, terms: list[Term], has_response: bool) -> Design:
         for at, _ in term
     ]
     for expression, rest in [*wholes, *[(design.parsed_response, ())] * has_response]:
-        for node in _parts(expression.root) if expression is not None else ():
+        for node in parts_of(expression.root) if expression is not None else ():
             if expression is not None and (part := expression.part(node)) is not None:
                 added.append(((len(factors), False), *rest))
                 factors.append(Factor(expression=part.text, label=part.name))
@@ -157,11 +157,11 @@ def _opened(design: Design, terms: list[Term], has_response: bool) -> Design:
     )
 
 
-def _parts(node: ast.expr) -> Iterator[ast.expr]:
+def parts_of(node: ast.expr) -> Iterator[ast.expr]:
     """Every node below this one. A condition stays whole, so that `|` can merge rare levels."""
     for operand in () if is_condition(node) else operands(node):
         yield operand
-        yield from _parts(operand)
+        yield from parts_of(operand)
 
 
 def _is_computed(expression: Expression | None) -> bool:

@@ -18,7 +18,6 @@ from fedlsq.shards.formulas.levels import (
     merge_levels,
 )
 from fedlsq.shards.formulas.reports import (
-    Assent,
     Kinds,
     Levels,
     Names,
@@ -27,7 +26,7 @@ from fedlsq.shards.formulas.reports import (
 )
 from fedlsq.shards.formulas.rewriting import with_levels
 from fedlsq.shards.names import column_key, listed, quoted, sites_named
-from fedlsq.shards.survey import Inquiry
+from fedlsq.shards.survey import FINAL, Inquiry
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Steps, site_order
 
@@ -41,31 +40,27 @@ class Agreement(NamedTuple):
     warnings: list[str]
 
 
-def agree(formula: Formula, weights: str | None, site_effects: bool) -> Steps[Agreement]:
-    inquiry = Inquiry()
+def agree(formula: Formula, inquiry: Inquiry, confirms: bool = False) -> Steps[Agreement]:
+    """Among the sites that do not refuse. With `confirms`, each also judges the final design."""
     try:
-        agreement = yield from _agree(formula, weights, site_effects, inquiry)
+        return (yield from _agree(formula, inquiry, confirms))
     except InputError:
         # What is wrong among the others may only follow from who is missing.
         inquiry.raise_refusals()
         raise
-    inquiry.raise_refusals()
-    return agreement
 
 
-def _agree(formula: Formula, weights: str | None, site_effects: bool, inquiry: Inquiry) -> Steps[Agreement]:
+def _agree(formula: Formula, inquiry: Inquiry, confirms: bool) -> Steps[Agreement]:
     """Names, kinds, and only then levels: a column of the wrong kind must not have its values sent."""
     about = {"formula": formula.text}
     if formula.has_dot:
-        formula = _with_dot_expanded(
-            formula, weights, (yield from inquiry.ask(about | {"ask": "names"}, Names))
-        )
-    question = {**about, "ask": "kinds", "columns": formula.columns(weights)}
+        formula = _with_dot_expanded(formula, (yield from inquiry.ask(about | {"ask": "names"}, Names)))
+    question = {**about, "ask": "kinds", "columns": formula.columns()}
     kinds = yield from inquiry.ask(
         question | ({"joined": formula.joined_names} if formula.joined_names else {}), Kinds
     )
     _refuse_joined(name for report in kinds.values() for name in report.joined)
-    draft = _draft_design(formula, weights, kinds)
+    draft = _draft_design(formula, kinds)
     ask = about | {"ask": "levels"}
     reports = yield from inquiry.ask(ask | {"design": draft.sent()}, Levels, draft.needs)
     if twins := _unicode_twins(draft, reports):
@@ -73,12 +68,13 @@ def _agree(formula: Formula, weights: str | None, site_effects: bool, inquiry: I
             draft.model_dump() | {"folded_columns": (*draft.folded_columns, *twins)}
         )
         reports = yield from inquiry.ask(ask | {"design": draft.sent()}, Levels, draft.needs)
-    design, warnings = _final_design(formula, draft, reports, site_effects)
-    if inquiry.refusals:
-        # The others would have their say only at the first sum.
-        yield from inquiry.ask(ask | {"design": draft.sent(), "final": design.sent()}, Assent, design.needs)
-    warnings += comparison_warnings(draft, Expression(draft.response, formula.response.name), reports)
-    return Agreement(design, reports, [*formula.warnings(), *warnings, *reading_warnings(reports)])
+    # A misspelt level comes first, as it may be why a subset has no rows.
+    doubts = comparison_warnings(draft, Expression(draft.response, formula.response.name), reports)
+    design, warnings = _final_design(formula, draft, reports)
+    if confirms or inquiry.refusals:
+        # A site would otherwise have its say only at the first sum.
+        yield from inquiry.hear(ask | {"design": draft.sent(), FINAL: design.sent()}, design.needs)
+    return Agreement(design, reports, [*formula.warnings(), *warnings, *doubts, *reading_warnings(reports)])
 
 
 def _refuse_joined(names: Iterable[str]) -> None:
@@ -101,7 +97,7 @@ def _unicode_twins(draft: Design, reports: Mapping[str, Levels]) -> list[str]:
     return [column for column, found in levels.items() if has_unicode_twins(found)]
 
 
-def _with_dot_expanded(formula: Formula, weights: str | None, reports: Mapping[str, Names]) -> Formula:
+def _with_dot_expanded(formula: Formula, reports: Mapping[str, Names]) -> Formula:
     """A dot stands for every site's columns, so that none is left out silently."""
     names: dict[str, str] = {}
     for site in sorted(reports, key=site_order):
@@ -112,14 +108,12 @@ def _with_dot_expanded(formula: Formula, weights: str | None, reports: Mapping[s
     for name in formula.bare_names:
         if column_key(name) not in names:
             raise InputError(f"no site has a column {quoted(name)}: they have {listed([*names.values()])}")
-    if weights is not None:
-        names.pop(column_key(weights), None)
     return formula.with_dot(list(names.values()))
 
 
-def _draft_design(formula: Formula, weights: str | None, reports: Mapping[str, Kinds]) -> Design:
+def _draft_design(formula: Formula, reports: Mapping[str, Kinds]) -> Design:
     """The factors, with the categories marked but their levels still unknown."""
-    names = formula.columns(weights)
+    names = formula.columns()
     for name in names:
         _check_present(name, reports, formula.has_dot)
     text = [name for name in names if _is_text(name, reports)]
@@ -128,7 +122,7 @@ def _draft_design(formula: Formula, weights: str | None, reports: Mapping[str, K
         name = formula.response.name
         hint = f"I({name if name.isidentifier() else backquoted(name)} == 'yes')"
         raise InputError(f"the response {quoted(name)} is text, but must be a number, such as {hint}")
-    if weights in text:
+    if (weights := formula.weights) in text:
         raise InputError(f"the weights in column {quoted(weights)} are text, but must be numbers")
     for expression in formula.expressions:
         for name in expression.numeric_columns:
@@ -145,7 +139,7 @@ def _draft_design(formula: Formula, weights: str | None, reports: Mapping[str, K
         is_truth = column in text and spelled in ("true", "false")
         return spelled.title() if is_truth and level_text(constant) != spelled.title() else None
 
-    response, *expressions = (with_levels(expression, truth) for expression in formula.expressions)
+    response, *expressions = (with_levels(each, truth) for each in (formula.response, *formula.factors))
     factors = tuple(
         Factor(
             expression=each.text,
@@ -157,6 +151,7 @@ def _draft_design(formula: Formula, weights: str | None, reports: Mapping[str, K
     return Design(
         response=response.text,
         weights=weights,
+        subset=None if formula.subset is None else with_levels(formula.subset, truth).text,
         text_columns=tuple(text),
         factors=factors,
         terms=(),
@@ -196,14 +191,13 @@ def _is_text(name: str, reports: Mapping[str, Kinds]) -> bool:
     return bool(text)
 
 
-def _final_design(
-    formula: Formula, draft: Design, reports: Mapping[str, Levels], site_effects: bool
-) -> tuple[Design, list[str]]:
+def _final_design(formula: Formula, draft: Design, reports: Mapping[str, Levels]) -> tuple[Design, list[str]]:
     sites = sorted((site for site in reports if reports[site].rows), key=site_order)
     rows = sum(report.rows for report in reports.values())
     if not rows:
         raise InputError(
-            f"no site has a row with a value in every column that the formula uses{gaps(reports)}"
+            f"no site has a row{' in the subset' * bool(draft.subset)} with a value in every column "
+            f"that the formula uses{gaps(reports)}"
         )
     warnings: list[str] = []
     factors = [
@@ -211,7 +205,7 @@ def _final_design(
         for factor in draft.factors
     ]
     terms = list(formula.terms)
-    if site_effects:
+    if formula.site_effects:
         terms.append((len(factors),))
         factors.append(Factor(expression=None, levels=tuple(merge_levels([sorted(sites)]))))
     coded = coded_terms(terms, [factor.levels is not None for factor in factors])

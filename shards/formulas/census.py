@@ -37,10 +37,16 @@ class Census:
         self._mark = hashlib.sha256()
         for cases in complete_cases(table, design, BLOCK_NUMBERS):
             self.used += cases.size
-            self.dropped += len(cases.kept) - cases.size
+            self.dropped += int(np.logical_or.reduce([*cases.lacking.values()]).sum())
             self.dropped_by += {name: int(np.count_nonzero(rows)) for name, rows in cases.lacking.items()}
             if cases.size:
                 self._count(cases)
+        # A subset looks among all the rows, and may well leave none of the level that it names.
+        for name in self.compared.keys() & (design.parsed_subset.columns if design.parsed_subset else ()):
+            self.compared[name] = Counter()
+            for chunk in table.chunks([name]):
+                for level, count in chunk[name].value_counts().items():
+                    self.compared[name] += {design.level(name, level): count}
 
     @property
     def mark(self) -> str:
@@ -52,6 +58,7 @@ class Census:
         doubtful = [
             expression
             for expression in design.expressions
+            if expression is not design.parsed_subset
             for name, literal in expression.comparisons
             if name in self.compared and design.level(name, literal) not in self.compared[name]
         ]
@@ -62,6 +69,8 @@ class Census:
 
     def never_together(self) -> list[str]:
         """Columns that leave no row complete, none of which can be spared."""
+        if self._design.subset is not None:
+            return []
         names = self._design.columns
         stretches = complete_cases(self._table, self._design, BLOCK_NUMBERS)
         gaps = np.vstack([np.unique(np.column_stack([*c.lacking.values()]), axis=0) for c in stretches])
@@ -84,7 +93,7 @@ class Census:
                         level: at for at, level in enumerate(stored) if level in self.counts[text]
                     }
         for name, counts in self.compared.items():
-            if isinstance(cases.columns[name], pd.Categorical):
+            if isinstance(cases.columns.get(name), pd.Categorical):
                 _add_levels(counts, cases, Expression(backquoted(name)))
         for values in cases.columns.values():
             some = values[:: 1 + cases.size // _MARKED_ROWS]

@@ -16,7 +16,12 @@ from fedlsq.solvers.exchange import Ability
 
 INTERCEPT = "Intercept"
 MAX_WIDTH = 100_000
-_SPELLINGS = {"typed_columns": Ability.TYPED_TEXT, "folded_columns": Ability.FOLD_UNICODE}
+# The fields that the first release lacks.
+_LATER = {
+    "subset": Ability.SUBSET,
+    "typed_columns": Ability.TYPED_TEXT,
+    "folded_columns": Ability.FOLD_UNICODE,
+}
 
 
 class Factor(BaseModel, frozen=True, strict=True, extra="forbid"):
@@ -61,6 +66,8 @@ class Design(BaseModel, frozen=True, strict=True, extra="forbid"):
     # Columns in which 250.0 is another level than 250, and those in which Ｂ is the same as B.
     typed_columns: tuple[str, ...] = ()
     folded_columns: tuple[str, ...] = ()
+    # The condition on the rows that are fitted.
+    subset: str | None = None
 
     @model_validator(mode="after")
     def _check_references(self) -> Self:
@@ -76,12 +83,12 @@ class Design(BaseModel, frozen=True, strict=True, extra="forbid"):
 
     def sent(self) -> str:
         """With no field that the first release lacks, unless the design `needs` it."""
-        unused = {name: True for name in _SPELLINGS if not getattr(self, name)}
+        unused = {name: True for name in _LATER if not getattr(self, name)}
         return self.model_dump_json(exclude={**unused, "factors": {"__all__": {"label"}}})
 
     @property
     def needs(self) -> tuple[str, ...]:
-        return tuple(ability for name, ability in _SPELLINGS.items() if getattr(self, name))
+        return tuple(ability for name, ability in _LATER.items() if getattr(self, name))
 
     def saved(self) -> dict[str, Any]:
         values: dict[str, Any] = json.loads(self.sent())
@@ -91,7 +98,7 @@ class Design(BaseModel, frozen=True, strict=True, extra="forbid"):
 
     def level(self, column: str | None, value: object) -> str:
         """The name of the level that a cell of this column, or a constant, stands for."""
-        if not self.needs:
+        if not (self.typed_columns or self.folded_columns):
             return level_text(value)
         key = column_key(column or "")
         is_typed = isinstance(value, str) and key in map(column_key, self.typed_columns)
@@ -100,7 +107,8 @@ class Design(BaseModel, frozen=True, strict=True, extra="forbid"):
 
     @property
     def expressions(self) -> list[Expression]:
-        return [self.parsed_response, *(factor.parsed for factor in self.factors if factor.parsed)]
+        parsed = [self.parsed_response, *(factor.parsed for factor in self.factors), self.parsed_subset]
+        return [expression for expression in parsed if expression is not None]
 
     def compared_levels(self) -> dict[str, list[str]]:
         """For each column of text that is compared with a constant, the levels looked for."""
@@ -122,9 +130,20 @@ class Design(BaseModel, frozen=True, strict=True, extra="forbid"):
         return list(dict.fromkeys(names))
 
     @cached_property
-    def columns(self) -> list[str]:
+    def parsed_subset(self) -> Expression | None:
+        return None if self.subset is None else Expression(self.subset)
+
+    @cached_property
+    def model_columns(self) -> list[str]:
+        """Those in which a fitted row must have a value."""
         weights = [] if self.weights is None else [self.weights]
         return list(dict.fromkeys([*self.parsed_response.columns, *self.predictors, *weights]))
+
+    @cached_property
+    def columns(self) -> list[str]:
+        return list(
+            dict.fromkeys(self.model_columns + (self.parsed_subset.columns if self.parsed_subset else []))
+        )
 
     @cached_property
     def term_widths(self) -> list[int]:

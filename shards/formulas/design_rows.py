@@ -1,5 +1,6 @@
 """Turn a table into the rows of a design, a block at a time."""
 
+import ast
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -9,7 +10,7 @@ import scipy.sparse
 
 from fedlsq.shards.columns import Columns, level_text
 from fedlsq.shards.formulas.design import Design, Factor, Term
-from fedlsq.shards.formulas.expressions import Expression, Values, as_numbers
+from fedlsq.shards.formulas.expressions import Expression, Values, as_numbers, is_condition
 from fedlsq.shards.names import listed, quoted
 from fedlsq.solvers.errors import InputError, PrivateInputError
 from fedlsq.solvers.exchange import Array
@@ -33,6 +34,9 @@ class Cases(NamedTuple):
     design: Design
     # For each column: which rows of the stretch it would drop.
     lacking: dict[str, Array]
+    # Which rows of the stretch are complete, but outside the subset.
+    outside: Array
+    weightless: Array
 
     def fault(self, is_bad: Array, cause: str, public: str | None = None) -> PrivateInputError:
         row = self.row_numbers[self.kept][int(np.argmax(is_bad))]
@@ -66,21 +70,55 @@ class Cases(NamedTuple):
 
 def complete_cases(table: Columns, design: Design, step: int, to_predict: bool = False) -> Iterator[Cases]:
     """The table in stretches of at most `step` rows. A row with a weight of zero is left out too."""
-    names, weights = (design.predictors, None) if to_predict else (design.columns, design.weights)
-    for chunk in table.chunks(names):
-        whole = {name: _stored(chunk[name]) for name in names}
+    names, weights = (design.predictors, None) if to_predict else (design.model_columns, design.weights)
+    subset = None if to_predict else design.parsed_subset
+    for chunk in table.chunks(names if subset is None else design.columns):
+        whole = {name: _stored(chunk[name]) for name in chunk.columns}
         for start in range(0, len(chunk), step):
-            columns = {name: values[start : start + step] for name, values in whole.items()}
+            stretch = {name: values[start : start + step] for name, values in whole.items()}
             row_numbers = chunk.index[start : start + step]
-            kept = np.ones(len(row_numbers), bool)
-            lacking = {name: pd.isna(values) for name, values in columns.items()}
+            kept, outside = np.ones(len(row_numbers), bool), np.zeros(len(row_numbers), bool)
+            lacking = {name: pd.isna(stretch[name]) for name in names}
+            weightless = outside if weights is None else np.asarray(stretch[weights] == 0)
             if weights is not None:
-                lacking[weights] |= columns[weights] == 0
+                lacking[weights] |= weightless
             for rows in lacking.values():
                 kept &= ~rows
-            if not kept.all():
-                columns = {name: values[kept] for name, values in columns.items()}
-            yield Cases(table.label, row_numbers, kept, int(kept.sum()), columns, design, lacking)
+            if subset is not None:
+                is_true, is_false = _truth(subset, subset.root, stretch, design)
+                lacking = {name: rows & ~is_false for name, rows in lacking.items()}
+                for name in subset.columns:
+                    lacking[name] = lacking.get(name, False) | (pd.isna(stretch[name]) & ~is_true & ~is_false)
+                kept, outside = kept & is_true, kept & ~is_true
+            columns = {name: stretch[name] if kept.all() else stretch[name][kept] for name in names}
+            yield Cases(
+                table.label, row_numbers, kept, int(kept.sum()), columns, design, lacking, outside, weightless
+            )
+
+
+def _truth(
+    subset: Expression, node: ast.expr, columns: dict[str, Values], design: Design
+) -> tuple[Array, Array]:
+    """Where a condition is true, and where false. As in R, a missing value matters only where it could."""
+    match node:
+        case ast.BinOp(left=left, op=ast.BitAnd() | ast.BitOr() as operator, right=right):
+            (true, false), (also_true, also_false) = (
+                _truth(subset, side, columns, design) for side in (left, right)
+            )
+            if isinstance(operator, ast.BitAnd):
+                return true & also_true, false | also_false
+            return true | also_true, false & also_false
+    part = subset.part(node)
+    if part is None or not (is_condition(node) or isinstance(node, ast.Name)):
+        raise InputError(f"the subset {quoted(subset.name, 80)} must compare columns, as in age >= 65")
+    is_known = ~np.logical_or.reduce([pd.isna(columns[name]) for name in part.columns])
+    values = np.full(len(is_known), np.nan)
+    if is_known.any():
+        known = {name: columns[name][is_known] for name in part.columns}
+        values[is_known] = as_numbers(part.evaluate(known, design.level), subset.name)
+    if not np.isin(values[is_known], (0, 1)).all():
+        raise InputError(f"the subset {quoted(subset.name, 80)} is neither true nor false in some row")
+    return values == 1, values == 0
 
 
 def _stored(column: "pd.Series[float]") -> Values:
@@ -166,7 +204,12 @@ class DesignRows(WeightedRows):
     def __init__(self, table: Columns, design: Design, site: str) -> None:
         self.encoder = Encoder(design, site)
         self._table, self._site = table, site
-        super().__init__(sum(cases.size for cases in self.cases()), design.width)
+        count = self.outside = self.chosen_out = 0
+        for cases in self.stretches():
+            count += cases.size
+            self.outside += int(cases.outside.sum())
+            self.chosen_out += int((cases.outside | cases.weightless).sum())
+        super().__init__(count, design.width)
         is_held = table.in_memory and self.count * self.encoder.numbers_per_row <= _MAX_HELD_NUMBERS
         self._held = list(self._build()) if is_held else None
 
@@ -174,9 +217,11 @@ class DesignRows(WeightedRows):
         """The same table under another design."""
         return DesignRows(self._table, design, self._site)
 
+    def stretches(self) -> Iterator[Cases]:
+        return complete_cases(self._table, self.encoder.design, self.encoder.step)
+
     def cases(self) -> Iterator[Cases]:
-        stretches = complete_cases(self._table, self.encoder.design, self.encoder.step)
-        return (cases for cases in stretches if cases.size)
+        return (cases for cases in self.stretches() if cases.size)
 
     def weighted_blocks(self) -> Iterator[WeightedBlock]:
         return self._build() if self._held is None else iter(self._held)

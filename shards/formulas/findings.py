@@ -19,9 +19,10 @@ def comparison_warnings(design: Design, response: Expression, reports: Mapping[s
     with_rows = {site: report for site, report in reports.items() if report.rows}
     warnings: list[str] = []
     for expression in [response, *design.expressions[1:]]:
+        among = reports if expression is design.parsed_subset else with_rows
         for column, literal in expression.comparisons:
-            if column in design.text_columns:
-                warnings += _doubts(expression, column, design.level(column, literal), with_rows)
+            if column in design.text_columns and among:
+                warnings += _doubts(expression, column, design.level(column, literal), among)
     return list(dict.fromkeys(warnings))
 
 

@@ -13,7 +13,7 @@ from formulaic.parser import DefaultFormulaParser
 
 from fedlsq.shards.formulas import slips
 from fedlsq.shards.formulas.design import Term
-from fedlsq.shards.formulas.expressions import Aliases, Expression, backquoted
+from fedlsq.shards.formulas.expressions import STRING, Aliases, Expression, backquoted
 from fedlsq.shards.formulas.rewriting import with_comparisons_first
 from fedlsq.shards.names import column_key, quoted
 from fedlsq.solvers.errors import InputError
@@ -24,12 +24,24 @@ _MAX_EXPANSION = 200_000
 
 
 class Formula:
-    """`available` is what a dot stands for. Until it is given, `has_dot` says whether it is needed."""
+    """With the options that shape its design. `available` is what a dot stands for, if it `has_dot`."""
 
-    def __init__(self, text: str, available: Sequence[str] = ()) -> None:
+    def __init__(
+        self,
+        text: str,
+        available: Sequence[str] = (),
+        *,
+        weights: str | None = None,
+        site_effects: bool = False,
+        subset: str | None = None,
+    ) -> None:
         if not isinstance(text, str):
             raise InputError(f'the formula must be text such as "y ~ x", not {type(text).__name__}')
-        self.text = text
+        if not isinstance(weights, str | None):
+            raise InputError("weights must be the name of a column that every site has")
+        self.text, self.weights, self.site_effects = text, weights, site_effects
+        self.subset = None if subset is None else _condition(subset)
+        self._options: dict[str, Any] = {"weights": weights, "site_effects": site_effects, "subset": subset}
         self._aliases = Aliases(text)
         self._spellings: dict[str, str] = {}
         # Names that only the sites can rule out.
@@ -54,21 +66,22 @@ class Formula:
         self._expand([])
         if self.has_dot and available:
             responses = set(map(column_key, self.response.columns))
-            self._expand([name for name in available if column_key(name) not in responses])
+            taken = responses | {column_key(weights or "")}
+            self._expand([name for name in available if column_key(name) not in taken])
         if not self.terms and (available or not self.has_dot):
             raise self._error("it has no terms")
 
     @property
     def expressions(self) -> list[Expression]:
-        return [self.response, *self.factors]
+        return [self.response, *self.factors, *([self.subset] if self.subset else [])]
 
     def with_dot(self, available: Sequence[str]) -> "Formula":
-        return Formula(self.text, available) if self.has_dot else self
+        return Formula(self.text, available, **self._options) if self.has_dot else self
 
-    def columns(self, weights: str | None) -> list[str]:
+    def columns(self) -> list[str]:
         """Every column that a fit reads."""
         names = [name for expression in self.expressions for name in expression.columns]
-        return list(dict.fromkeys(names if weights is None else [*names, weights]))
+        return list(dict.fromkeys(names if self.weights is None else [*names, self.weights]))
 
     def warnings(self) -> list[str]:
         """What is fitted otherwise than it may look."""
@@ -174,6 +187,16 @@ class Formula:
 
     def _error(self, cause: str) -> InputError:
         return InputError(f"cannot use the formula {quoted(self.text, 80)}: {cause}")
+
+
+def _condition(text: str) -> Expression:
+    if not isinstance(text, str):
+        raise InputError(f'the subset must be text such as "age >= 65", not {type(text).__name__}')
+    aliases = Aliases(text)
+    if re.search(r"(?<![=!<>])=(?!=)", re.sub(STRING, "", aliases.text)):
+        raise InputError(f"the subset {quoted(text, 80)} has a single =: compare with ==")
+    meant = with_comparisons_first(aliases.text)
+    return Expression(text.strip() if meant is None else aliases.restore(meant), text.strip())
 
 
 def _group_size(tokens: list[Any], available: int) -> float:

@@ -43,10 +43,6 @@ class Levels(BaseModel, strict=True):
     mark: str | None = None
 
 
-class Assent(BaseModel):
-    """The site would answer under the final design."""
-
-
 def looks_like_identifier(levels: int, rows: int) -> bool:
     return levels > 0.9 * rows
 

@@ -41,6 +41,21 @@ class Table(ABC):
                 self._positions.setdefault(column_key(name), []).append(position)
         for name in source.options.text:
             self._position(name, " (given to --text)")
+        if source.options.rename:
+            self._rename(source.options.renames)
+
+    def _rename(self, renames: list[tuple[str, str]]) -> None:
+        """Messages about a cell keep the file's name for its column."""
+        names = dict(enumerate(self._headers)) | {
+            self._position(old, " (given to --rename)"): new for old, new in renames
+        }
+        self.names, self._positions = [name for name in names.values() if name], {}
+        for position, name in names.items():
+            if name:
+                self._positions.setdefault(column_key(name), []).append(position)
+        for _, new in renames:
+            if len(self._positions[column_key(new)]) > 1:
+                raise InputError(f"--rename would give {self.label} two columns named {quoted(new)}")
 
     def chunks(self, names: Sequence[str]) -> Iterator[pd.DataFrame]:
         """The named columns, indexed by line or row number. There is at least one chunk.
@@ -53,7 +68,8 @@ class Table(ABC):
 
     def is_typed_text(self, name: str) -> bool:
         """Whether the operator said that the column is text, and so that 250.0 is not 250."""
-        return self._source.options.is_text(name)
+        positions = self._positions.get(column_key(name))
+        return positions is not None and self._source.options.is_text(self._headers[positions[0]])
 
     def notes(self, used: Sequence[str], visible: Collection[str]) -> list[str]:
         """What was left out in reading. It quotes no cell, and names `used` and `visible` columns only."""
@@ -71,10 +87,11 @@ class Table(ABC):
 
     def unmatched_codes(self, visible: Collection[str]) -> list[str]:
         """The texts given to --missing that no cell matches, but for those that name a hidden column."""
+        shown = {self._headers[self._positions[column_key(name)][0]] for name in visible}
         codes = [
             code
             for code in self._source.options.missing
-            if named_column(code, self.names) in (None, *visible)
+            if (named := named_column(code, self._headers)) is None or named in shown
         ]
         for name in self.names:
             if self._matched_codes().issuperset(codes):
@@ -115,11 +132,12 @@ class Table(ABC):
         if self._count * len(self._headers) > _MOST_CELLS_TO_ADD_UP and not self._is_suspect:
             return self
         headers = self._headers
-        positions = [
-            at for at, name in enumerate(headers) if len(self._positions.get(column_key(name), [])) < 2
-        ]
+        repeated = {at for found in self._positions.values() if len(found) > 1 for at in found}
+        positions = [at for at in range(len(headers)) if at not in repeated]
         raw = self._as_stored(positions)
-        if not (found := summary_rows(raw, [at for at in positions if self.is_typed_text(headers[at])])):
+        if not (
+            found := summary_rows(raw, [at for at in positions if self._source.options.is_text(headers[at])])
+        ):
             return self
         word, first = self._source.row_word, positions[0]
         rows = f"{word} {found[0]} looks like a row"

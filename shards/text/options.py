@@ -28,8 +28,10 @@ class TableOptions:
     header_row: int | None = None
     # Out of the repr, from which the first release made a table's fingerprint.
     not_missing: tuple[str, ...] = field(default=(), repr=False)
+    rename: tuple[str, ...] = field(default=(), repr=False)
 
     def __post_init__(self) -> None:
+        self._use_the_files_names()
         if self.delimiter is not None:
             delimiter = _DELIMITERS.get(self.delimiter.lower(), self.delimiter)
             if len(delimiter) != 1 or not delimiter.isascii() or delimiter.isalnum() or delimiter in '"\r\n':
@@ -54,6 +56,31 @@ class TableOptions:
             raise InputError("--header-row counts from 1; for a file with no header, use --columns")
 
     @property
+    def renames(self) -> list[tuple[str, str]]:
+        pairs = [
+            (trimmed(old), trimmed(new)) for old, _, new in (given.rpartition("=") for given in self.rename)
+        ]
+        for given, pair in zip(self.rename, pairs, strict=True):
+            if not all(pair):
+                raise InputError(f"--rename takes OLD=NEW, not {quoted(given)}")
+        return pairs
+
+    def _use_the_files_names(self) -> None:
+        """The other options may call a column by either name. If the file has it too, it is the file's."""
+        olds = {column_key(old) for old, _ in self.renames}
+        if len(olds) < len(self.renames):
+            raise InputError("--rename gives one column two names")
+        for old, new in self.renames:
+            if column_key(new) not in olds:
+                text = (old if column_key(name) == column_key(new) else name for name in self.text)
+                object.__setattr__(self, "text", tuple(text))
+                for option in ("missing", "not_missing"):
+                    words = [(given, _words_for(new, given)[1:]) for given in getattr(self, option)]
+                    object.__setattr__(
+                        self, option, tuple(f"{old}={own[0]}" if own else given for given, own in words)
+                    )
+
+    @property
     def missing_words(self) -> frozenset[str]:
         """Those that hold in every column."""
         return (MISSING_WORDS - set(map(trimmed, self.not_missing))) | set(map(trimmed, self.missing))
@@ -75,7 +102,7 @@ class TableOptions:
         return replace(self, text=(*self.text, *levels), not_missing=(*self.not_missing, *kept))
 
     def fingerprint(self) -> bytes:
-        return (repr(self) + "".join(map(repr, self.not_missing))).encode()
+        return (repr(self) + "".join(map(repr, self.not_missing + self.rename))).encode()
 
 
 def _words_for(column: str, given: str) -> list[str]:

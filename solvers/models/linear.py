@@ -18,7 +18,7 @@ from fedlsq.solvers.problem import Problem
 from fedlsq.solvers.sums.operations import unpack_triangle
 
 COV_TYPES = ("nonrobust", "HC0", "HC1", "HC3", "cluster")
-_SCORES = {"HC0": "row_scores", "HC1": "row_scores", "HC3": "jackknife_scores", "cluster": "site_score"}
+SCORES = {"HC0": "row_scores", "HC1": "row_scores", "HC3": "jackknife_scores", "cluster": "site_score"}
 # NIST's Filip, which has full rank, comes down to a scaled singular value of 6e-10.
 _CONDITION, _RANK_TOL = 1e3, 1e-12
 # A column is nearly dependent if the others explain it to within these shares of its length, and of its
@@ -165,7 +165,7 @@ def _covariance(problem: Problem, sample: Sample, cov_type: str, result: Inferen
     scale = solution.residual_norm**2 / freedom
     if cov_type != "nonrobust":
         slots = {"middle": problem.slot(rank, rank)} | ({"undefined": Slot()} if cov_type == "HC3" else {})
-        total = yield problem.request(_SCORES[cov_type], slots, x=solution.x, w=w)
+        total = yield problem.request(SCORES[cov_type], slots, x=solution.x, w=w)
         if total.get("undefined", 0) > 0.5:
             result.warnings.append(
                 "this fit cannot give HC3 standard errors: a row has leverage 1, as a level with one row does"

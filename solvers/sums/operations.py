@@ -8,6 +8,7 @@ import scipy.sparse
 
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Array, Request, Sums, is_finite, zeros
+from fedlsq.solvers.sums.cells import CELL_OPERATIONS
 from fedlsq.solvers.sums.fine_gradient import fine_gradient_of
 from fedlsq.solvers.sums.regression import FIT_OPERATIONS
 from fedlsq.solvers.sums.row_space import row_space
@@ -137,20 +138,20 @@ def projection(rows: Rows, request: Request) -> Sums:
     return {"product": row_space(rows).project(request.arrays["v"])}
 
 
+# These show no more than AᴴA, Aᴴb and bᴴb do.
+GRAM_OPERATIONS: tuple[Operation, ...] = (
+    gradient,
+    fine_gradient,
+    product,
+    gram,
+    gradient_and_product,
+    gradient_and_curvature,
+    column_squares,
+)
+ROW_SPACE_OPERATIONS: tuple[Operation, ...] = (gradient_and_correction, projection)
 OPERATIONS: dict[str, Operation] = {
     operation.__name__: operation
-    for operation in (
-        gradient,
-        fine_gradient,
-        product,
-        gram,
-        gradient_and_product,
-        gradient_and_curvature,
-        column_squares,
-        gradient_and_correction,
-        projection,
-        *FIT_OPERATIONS,
-    )
+    for operation in (*GRAM_OPERATIONS, *ROW_SPACE_OPERATIONS, *FIT_OPERATIONS, *CELL_OPERATIONS)
 }
 
 

@@ -45,6 +45,9 @@ def block_rows(columns: int) -> int:
 class Rows(ABC):
     """The rows (A, b) of one site."""
 
+    # How many more it has, which a subset or a weight of zero leaves out.
+    chosen_out = 0
+
     def __init__(self, count: int, columns: int, is_complex: bool = False) -> None:
         self.count = count
         self.columns = columns

@@ -11,6 +11,7 @@ from fedlsq.services.job_runner import JobRunner
 from fedlsq.services.rounds.child import ChildLogic
 from fedlsq.services.rounds.instructions import Finish, Reconnect, Release, Send, Work
 from fedlsq.services.rounds.parent import ParentLogic
+from fedlsq.solvers.exchange import Ability
 
 TICK = 0.2
 # Faults stop here, so that a run which can finish must.
@@ -19,6 +20,8 @@ HANG_AT = 2000.0
 
 
 class World:
+    FAULTS = ("restart", "restart", "freeze", "cut", "crash server", "kill")
+
     def __init__(self, seed, job, policy, sites):
         self.chance = chance = random.Random(seed)
         self.job, self.policy, self.sites = job, policy, sites
@@ -60,13 +63,19 @@ class World:
     def start_server(self):
         self.server = SimulatedServer(self)
 
+    def mark(self, name):
+        return f"rows of {name}"
+
+    def answers(self, name):
+        return SiteAnswers(name, self.sites[name], self.trace.append)
+
     def start_agent(self, name):
         if name not in self.gone_for_good:
             self.agents[name] = SimulatedAgent(self, name)
 
     def strike(self):
         name, pause = self.chance.choice(sorted(self.sites)), self.chance.uniform(0, 8)
-        fault = self.chance.choice(["restart", "restart", "freeze", "cut", "crash server", "kill"])
+        fault = self.chance.choice(self.FAULTS)
         agent = self.agents.get(name)
         self.trace.append((self.now, fault, name, pause))
         if fault == "crash server" and self.server:
@@ -120,22 +129,33 @@ class SimulatedServer:
                     case Send(peer, _):
                         self.logic.unreachable(peer, world.now)
                     case Release():
-                        self.runner.absorb(instruction)
-                        self.snapshot, world.outcome = self.runner.save(), self.runner.result
-                        if world.outcome is None:
-                            self.logic.open(self.runner.query, world.now)
+                        self.released(instruction)
                     case Finish(error):
-                        world.outcome = error
+                        self.failed(error)
                     case _:
                         world.trace.append((world.now, instruction))
+
+    def released(self, release):
+        self.runner.absorb(release)
+        self.snapshot, self.world.outcome = self.runner.save(), self.runner.result
+        if self.world.outcome is None:
+            self.logic.open(self.runner.query, self.world.now)
+
+    def failed(self, error):
+        self.world.outcome = error
 
 
 class SimulatedAgent:
     def __init__(self, world, name):
         self.world, self.name = world, name
-        hello = Hello(name=name, instance=f"process-{next(world.ids)}", sites={name: f"rows of {name}"})
+        hello = Hello(
+            name=name,
+            instance=f"process-{next(world.ids)}",
+            sites={name: world.mark(name)},
+            abilities=[*map(str, Ability)],
+        )
         self.logic = ChildLogic(hello, "the server", 1000, world.now)
-        self.answers = SiteAnswers(name, world.sites[name], world.trace.append)
+        self.answers = world.answers(name)
         self.peer, self.frozen_until, self.is_alive = None, 0.0, True
         self.reconnect()
         self.tick()

@@ -18,6 +18,7 @@ from fedlsq.services.network.keys import (
     read_public,
     read_secret,
 )
+from fedlsq.services.network.proxy import Proxy
 from fedlsq.services.rounds.policy import (
     COMPUTE_TIMEOUT,
     JOIN_TIMEOUT,
@@ -41,6 +42,9 @@ class ParentFlags:
     server_timeout: Annotated[
         float, Option(metavar="SECONDS", help="Give up when it has been silent for this long.")
     ] = SERVER_TIMEOUT
+    proxy: Annotated[
+        str | None, Option(metavar="URL", help="Connect through http://HOST:PORT or socks5://HOST:PORT.")
+    ] = None
 
     def __post_init__(self) -> None:
         check_seconds("server_timeout", self.server_timeout)
@@ -117,7 +121,10 @@ class ChildrenFlags:
             )
         keyless = [site for site in sites if site not in invited]
         if credentials.own is not None and keyless and all(key.role == "agent" for key in keys):
-            raise InputError(f"--sites names {name_some(keyless)}, but {self.allow} has no such agent's key")
+            lack = f"--sites names {name_some(keyless)}, but {self.allow} has no such agent's key"
+            if credentials.watched is None:
+                raise InputError(lack)
+            log(f"warning: {lack} yet")
         timeouts = {name: value for name, value in vars(self).items() if name.endswith("_timeout")}
         return Policy(children=children, sites=sites, invited=invited, **timeouts, **recovery)
 
@@ -138,8 +145,9 @@ class KeyFlags:
         for flag, value, group in (("--server-key", server_key, parent), ("--allow", allow, children)):
             if group is not None and (value is None) != (self.key is None):
                 raise InputError(f"--key and {flag} go together")
+        proxy = Proxy.parse(parent.proxy) if parent and parent.proxy else None
         if self.key is None:
-            return Credentials(insecure=self.insecure)
+            return Credentials(insecure=self.insecure, proxy=proxy)
         own = read_secret(self.key, role)
         if has_no_mode(self.key):
             log(
@@ -148,6 +156,7 @@ class KeyFlags:
             )
         return Credentials(
             own=own,
+            proxy=proxy,
             parent=read_public(server_key, ("server", "relay")) if server_key else None,
             allowed=read_folder(allow) if allow else {},
         )

@@ -1,13 +1,12 @@
 """The options of a run on one machine."""
 
-import sys
 from dataclasses import dataclass
 from typing import Annotated, Literal
 
 from typer import Option
 
 from fedlsq.messages.events import Listener
-from fedlsq.orchestrator.cli.terminal.output import log_notice
+from fedlsq.orchestrator.cli.terminal.output import with_notices
 from fedlsq.orchestrator.local.run import LocalSettings
 from fedlsq.services.network.address import Address
 
@@ -32,7 +31,6 @@ class LocalFlags:
             transport=self.transport,
             bind=bind,
             secure_sum=self.secure_sum,
-            # A terminal has its line of progress.
-            listeners=listeners if sys.stderr.isatty() else [*listeners, log_notice],
+            listeners=with_notices(listeners),
             may_fork=True,
         )

@@ -6,15 +6,18 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
 from fedlsq.messages.events import Listener
-from fedlsq.orchestrator.cli.terminal.output import log
+from fedlsq.orchestrator.cli.terminal.output import exit_code, log
 from fedlsq.orchestrator.results.result import Result
 from fedlsq.services.monitor.run_log import RunLog
 from fedlsq.shards.atomic import write_atomically
+
+if TYPE_CHECKING:
+    from fedlsq.orchestrator.results.report import Report
 
 
 @dataclass(frozen=True)
@@ -38,7 +41,7 @@ class OutputFlags:
                 listeners.append(stack.enter_context(ProgressLine()))
             yield listeners
 
-    def deliver(self, result: Result) -> None:
+    def deliver(self, result: "Result | Report") -> None:
         text = json.dumps(result.to_dict(), allow_nan=False) if self.as_json or self.out else ""
         try:
             if self.out is not None:
@@ -47,5 +50,5 @@ class OutputFlags:
             sys.stdout.write(f"{text if self.as_json else result.summary()}\n")
             sys.stdout.flush()
         if self.as_json:
-            for line in [*([] if result.converged else [result.message]), *result.warnings]:
+            for line in [*[result.message] * bool(exit_code(result)), *result.warnings]:
                 log(f"warning: {line}")

@@ -1,8 +1,8 @@
-"""What an operator says about a site's rows, at an agent or at a relay that has some."""
+"""How a site's rows are read, at an agent or at a relay that has some."""
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 from threadpoolctl import threadpool_limits
 from typer import Option
@@ -11,47 +11,9 @@ from fedlsq.orchestrator.cli.options.flatten import refuse_given
 from fedlsq.orchestrator.cli.options.matrices import Rhs
 from fedlsq.orchestrator.cli.options.tables import LimitFlags, TableFlags
 from fedlsq.orchestrator.cli.terminal.output import log
-from fedlsq.services.agent.answers import SiteAnswers
-from fedlsq.services.agent.audit import Audit
-from fedlsq.services.masking.crowd import MaskPolicy
-from fedlsq.services.network.keys import Credentials, read_folder
 from fedlsq.shards.matrix_site import read_site
 from fedlsq.shards.opening import ZIP_MAGIC, first_bytes
 from fedlsq.shards.site import Site
-from fedlsq.solvers.errors import InputError
-
-
-@dataclass(frozen=True)
-class GuardFlags:
-    audit: Annotated[
-        Path | None,
-        Option(metavar="FILE", help="Log what was asked, and the kind and size of what was sent."),
-    ] = None
-    secure_sum: Annotated[bool, Option("--secure-sum", help="Refuse to send a sum that is not masked.")] = (
-        False
-    )
-    peers: Annotated[
-        Path | None,
-        Option(metavar="DIR", help="Mask only with the sites whose *.pub are here. Implies --secure-sum."),
-    ] = None
-    all_peers: Annotated[
-        bool, Option("--all-peers", help="Refuse a run in which an agent from --peers takes no part.")
-    ] = False
-
-    def answers(self, name: str, site: Site, credentials: Credentials) -> SiteAnswers:
-        pinned = None
-        if self.all_peers and self.peers is None:
-            raise InputError("--all-peers needs --peers")
-        if self.peers is not None:
-            if credentials.own is None:
-                raise InputError("--peers needs --key")
-            pinned = {
-                key.name: key for key in read_folder(self.peers).values() if key.role in ("agent", "relay")
-            }
-        masks = MaskPolicy(self.secure_sum or pinned is not None, credentials.own, pinned, self.all_peers)
-        return SiteAnswers(
-            name, lambda: site, log, masks=masks, audit=Audit(self.audit) if self.audit else None
-        )
 
 
 @dataclass(frozen=True)
@@ -67,7 +29,9 @@ class DataFlags:
         Option(metavar="ADDRESS", help="A Dask scheduler, whose workers read DATA and keep its rows."),
     ] = None
 
-    def open_site(self, data: Path, name: str, table: TableFlags, limits: LimitFlags) -> Site:
+    def open_site(
+        self, data: Path, name: str, table: TableFlags, limits: LimitFlags, grammar: Literal["plain", "any"]
+    ) -> Site:
         if self.threads is not None:
             threadpool_limits(self.threads)
         if self.dask is not None or self.rhs is not None or _is_matrix_file(data):
@@ -81,7 +45,7 @@ class DataFlags:
         from fedlsq.shards.table_site import TableSite
         from fedlsq.shards.tables.files import open_table
 
-        return TableSite(open_table(data, table.options()).for_fitting(), name, limits.limits(), log)
+        return TableSite(open_table(data, table.options()).for_fitting(), name, limits.limits(grammar), log)
 
 
 def _is_matrix_file(path: Path) -> bool:

@@ -37,12 +37,17 @@ class TableFlags:
         list[str] | None, Option(metavar="COLUMN", help="Read this column as categories. Repeatable.")
     ] = None
 
+    rename: Annotated[
+        list[str] | None, Option(metavar="OLD=NEW", help="Give a column the study's name for it. Repeatable.")
+    ] = None
+
     def options(self) -> TableOptions:
         lists: dict[str, Any] = {
             "columns": split_names(self.columns),
             "missing": tuple(self.missing or ()),
             "not_missing": tuple(self.not_missing or ()),
             "text": tuple(self.text or ()),
+            "rename": tuple(self.rename or ()),
         }
         return TableOptions(**vars(self) | lists)
 
@@ -62,12 +67,16 @@ class FitFlags:
         Option(metavar="HYPOTHESIS", help='A Wald test, such as "a = b, c = 0". Repeatable.'),
     ] = None
 
+    subset: Annotated[
+        str | None,
+        Option(metavar="CONDITION", help="Use only these rows, such as \"age >= 65 & sex == 'F'\"."),
+    ] = None
+
     def job(self, formula: str, options: Options) -> "FitJob":
         from fedlsq.orchestrator.jobs.fit import FitJob
 
-        return FitJob(
-            formula, options, self.weights, self.cov, self.site_effects, tuple(self.test or ()), self.use_t
-        )
+        choices = dict(vars(self))
+        return FitJob(formula, options, tests=tuple(choices.pop("test") or ()), **choices)
 
 
 @dataclass(frozen=True)
@@ -90,10 +99,10 @@ class LimitFlags:
     ] = None
     grammar: Annotated[
         Literal["plain", "any"] | None,
-        Option(help="plain takes only the terms of an ordinary model. [default: any]"),
+        Option(help="plain takes only the terms of an ordinary model. [default: plain in a study, else any]"),
     ] = None
 
-    def limits(self) -> "Limits":
+    def limits(self, usual_grammar: Literal["plain", "any"] = "any") -> "Limits":
         from fedlsq.shards.disclosure.limits import Limits
 
         return Limits(
@@ -102,7 +111,7 @@ class LimitFlags:
             self.min_rows_per_parameter,
             split_names(self.allow_columns),
             _formulas(self.allow_formula or []),
-            self.grammar or "any",
+            self.grammar or usual_grammar,
         )
 
 

@@ -4,10 +4,11 @@ import sys
 
 import typer
 
-from fedlsq.messages.events import EndEvent, Event, NoticeEvent, RoundEvent
+from fedlsq.messages.events import EndEvent, Event, Listener, NoticeEvent, RoundEvent
 from fedlsq.messages.text import printable
 from fedlsq.orchestrator.cli.terminal.streams import abandon
 from fedlsq.orchestrator.results.result import Result
+from fedlsq.services.job import Outcome
 from fedlsq.services.monitor.lines import plain_line
 
 BAD_INPUT, NOT_CONVERGED, FEDERATION_FAILED = 2, 3, 4
@@ -21,8 +22,14 @@ def log(message: str) -> None:
         abandon(sys.stderr)
 
 
-def exit_with(result: Result) -> None:
-    raise typer.Exit(0 if result.converged else NOT_CONVERGED)
+def exit_code(result: Outcome) -> int:
+    if isinstance(result, Result):
+        return 0 if result.converged else NOT_CONVERGED
+    return BAD_INPUT if getattr(result, "refusals", None) else 0
+
+
+def exit_with(result: Outcome) -> None:
+    raise typer.Exit(exit_code(result))
 
 
 def log_event(event: Event) -> None:
@@ -35,3 +42,8 @@ def log_event(event: Event) -> None:
 def log_notice(event: Event) -> None:
     if isinstance(event, NoticeEvent):
         log(event.message)
+
+
+def with_notices(listeners: list[Listener]) -> list[Listener]:
+    """A terminal has them in its line of progress."""
+    return listeners if sys.stderr.isatty() else [*listeners, log_notice]

@@ -55,6 +55,16 @@ function showSite(row, site) {
   );
 }
 
+function jobRow() {
+  return element("tr", element("td"), element("td"), element("td"), element("td", element("bdi"), element("small")));
+}
+
+function showJob(row, job) {
+  const [id, state, analyst, asked] = row.cells;
+  row.dataset.tone = job.tone;
+  setTexts([id, state, analyst, ...asked.children], [job.id, job.state, job.analyst, job.asked, job.message]);
+}
+
 function showNote(item, note) {
   item.dataset.tone = note.tone;
   setTexts(item.children, [new Date(note.time * 1000).toTimeString().slice(0, 8), note.text]);
@@ -85,6 +95,9 @@ function show(state) {
   fill(find("#facts"), Object.entries(state.facts), fact, (node, texts) => setTexts(node.children, texts));
   fill(find("#sites tbody"), state.sites, siteRow, showSite);
   fill(find("#notes"), state.notes, () => element("li", element("time"), element("span")), showNote);
+  find("#study").hidden = !state.jobs.length;
+  setText(find("#job-summary"), state.job_summary);
+  fill(find("#jobs tbody"), state.jobs, jobRow, showJob);
   showResult(state.result);
   drawChart(find("#chart"), state.chart);
 }

@@ -1,0 +1,97 @@
+"""A study of three masked sites: a further fit beside a cold command, and a long run of jobs."""
+
+import io
+import socket
+import statistics
+import subprocess
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, redirect_stderr
+from functools import partial
+from itertools import count
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import fedlsq
+from benchmarks.commands import FEDLSQ, command
+from benchmarks.harness import Case, Contender, Run, Setting, Target, duration, memory_bytes, timed, verdict
+from fedlsq.connecting import Study
+
+SITES, ROWS = ("north", "south", "west"), 1000
+FORMULA = "stay ~ age + ward + log(weight)"
+
+
+def study_case(setting: Setting) -> Case:
+    files = _tables(setting.scratch)
+
+    runs = count()
+
+    def further_fit() -> Run:
+        with _study(setting.scratch / f"study-{next(runs)}", files) as (study, _):
+            # Another model, so that no site has this one's rows at hand.
+            study.fit("stay ~ age")
+            seconds, model = timed(lambda: study.fit(FORMULA))
+        return Run(seconds, np.concatenate([model.x, np.log(model.bse)]))
+
+    return Case(
+        f"{FORMULA} on {len(SITES)} masked sites of {ROWS:,} rows",
+        [
+            Contender("a further fit in a study", further_fit),
+            command("a cold fedlsq fit", (*FEDLSQ, "fit", FORMULA, *files, "--secure-sum", "--json")),
+        ],
+        [Target("a further fit in a study", "a cold fedlsq fit", at_most=0.1)],
+        tolerance=1e-12,
+    )
+
+
+def endurance(setting: Setting) -> None:
+    """Each job has a formula of its own. A time is the median of five jobs, as one alone is mostly noise."""
+    jobs = setting.size(1000, 15)
+    print(f"\nlong-study: {jobs:,} different fits on {len(SITES)} masked sites", flush=True)
+    with _study(setting.scratch, _tables(setting.scratch)) as (study, processes):
+        times, early = [], {}
+        for job in range(1, jobs + 1):
+            formula = f"stay ~ age + ward + log(weight + {job})"
+            times.append(timed(partial(study.fit, formula))[0])
+            if job == 10:
+                early = {name: memory_bytes("VmRSS", pid) for name, pid in processes.items()}
+        for name, pid in processes.items():
+            growth = memory_bytes("VmRSS", pid) / early[name] - 1
+            print(verdict(f"{name}: memory since job 10", f"{growth:+.1%}", "at most 10%", growth <= 0.1))
+    tenth, last = statistics.median(times[7:12]), statistics.median(times[-5:])
+    label = f"the last job / the tenth ({duration(tenth)})"
+    print(verdict(label, f"{last / tenth:.2f}x", "at most 2x", last <= 2 * tenth), flush=True)
+
+
+def _tables(folder: Path) -> list[Path]:
+    random = np.random.default_rng(0)
+    for site in SITES:
+        age, ward = random.integers(20, 90, ROWS), random.choice(["a", "b", "c"], ROWS)
+        columns = {"age": age, "ward": ward, "weight": random.uniform(50, 110, ROWS).round(1)}
+        stay = 2 + 0.05 * age + (ward == "b") + random.normal(size=ROWS)
+        pd.DataFrame(columns).assign(stay=stay.round(2)).to_csv(folder / f"{site}.csv", index=False)
+    return [folder / f"{site}.csv" for site in SITES]
+
+
+@contextmanager
+def _study(folder: Path, files: list[Path]) -> Iterator[tuple[Study, dict[str, int]]]:
+    """With the id of each process."""
+    with ExitStack() as stack:
+
+        def start(name: str, *words: object) -> int:
+            log = stack.enter_context((folder / f"{name}.log").open("w"))
+            line = [*FEDLSQ, *map(str, words), "--study", str(folder / name)]
+            process = stack.enter_context(subprocess.Popen(line, stderr=log))
+            stack.callback(process.kill)
+            return process.pid
+
+        folder.mkdir(exist_ok=True)
+        with socket.create_server(("127.0.0.1", 0)) as probe:
+            address = f"tcp://127.0.0.1:{probe.getsockname()[1]}"
+        processes = {
+            "server": start("server", "server", "--bind", address, "--sites", ",".join(SITES), "--secure-sum")
+        }
+        processes |= {file.stem: start(file.stem, "agent", file, "--connect", address) for file in files}
+        with redirect_stderr(io.StringIO()), fedlsq.connect(address) as study:
+            yield study, processes

@@ -1,0 +1,85 @@
+"""The options of an analyst who asks a study."""
+
+import os
+from collections.abc import Awaitable, Callable, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Annotated, Any, TypeVar
+
+from typer import Option
+
+from fedlsq.messages.events import Event, Listener
+from fedlsq.messages.study import Spec
+from fedlsq.orchestrator.cli.options.flatten import refuse_given
+from fedlsq.orchestrator.cli.options.links import KeyFlags, ServerFlags
+from fedlsq.orchestrator.cli.terminal.output import log
+from fedlsq.orchestrator.jobs.specs import outcome_of
+from fedlsq.services.analyst import Analyst, AnalystSettings
+from fedlsq.services.network import loops
+from fedlsq.services.rounds.policy import SERVER_TIMEOUT
+from fedlsq.shards.text.options import split_names
+from fedlsq.solvers.errors import InputError
+
+T = TypeVar("T")
+
+ChosenSites = Annotated[
+    str | None, Option(metavar="A,B,...", help="Ask only these sites of a study that has no masks.")
+]
+
+
+@dataclass(frozen=True)
+class AnalystFlags:
+    connect: Annotated[str | None, Option(metavar="ADDRESS", help="Ask the study at this server.")] = None
+    key: Annotated[Path | None, Option(metavar="FILE", help="Your secret key, as an analyst.")] = None
+    server_key: Annotated[Path | None, Option(metavar="FILE", help="The server's public key.")] = None
+    insecure: Annotated[bool, Option("--insecure", help="Allow a link beyond this machine without keys.")] = (
+        False
+    )
+    proxy: Annotated[str | None, Option(metavar="URL", help="Connect through this http or socks5 proxy.")] = (
+        None
+    )
+    server_timeout: Annotated[
+        float, Option(metavar="SECONDS", help="Give up when the server has been silent for this long.")
+    ] = SERVER_TIMEOUT
+
+    def refuse_with_files(self, sites: str | None) -> None:
+        refuse_given(self, "is for a study, which has its own data: give no file with it")
+        if sites is not None:
+            raise InputError("--sites is for a study, with --connect")
+
+    def session(self, work: Callable[[Analyst], Awaitable[T]], without: str = "give --connect ADDRESS") -> T:
+        """The environment is read only here, so that it cannot send a command with files to a study."""
+        given = {
+            name: os.environ.get(f"FEDLSQ_{name.upper()}")
+            for name in ("connect", "key", "server_key", "proxy")
+        }
+        usual: dict[str, Any] = {
+            name: Path(value) if name.endswith("key") else value
+            for name, value in given.items()
+            if value and getattr(self, name) is None
+        }
+        flags = replace(self, **usual)
+        if flags.connect is None:
+            raise InputError(without)
+        server = ServerFlags(flags.connect, flags.server_key, flags.server_timeout, flags.proxy)
+        credentials = KeyFlags(flags.key, flags.insecure).credentials("analyst", server)
+        settings = AnalystSettings(
+            address=server.address, credentials=credentials, server_timeout=server.server_timeout, log=log
+        )
+
+        async def connected() -> T:
+            with Analyst(settings) as analyst:
+                return await work(analyst)
+
+        return loops.run(connected())
+
+    def run(self, spec: Spec, sites: str | None, listeners: Sequence[Listener] = ()) -> Any:
+        def emit(event: Event) -> None:
+            for listener in listeners:
+                listener(event)
+
+        if sites is not None and not (split_names(sites) and all(split_names(sites) or ())):
+            raise InputError("--sites must name sites, as in north,south")
+        chosen = spec.model_copy(update={"sites": list(split_names(sites) or ())})
+        without = "give the files to work on, or a study with --connect ADDRESS"
+        return outcome_of(*self.session(lambda analyst: analyst.run(chosen, emit), without))

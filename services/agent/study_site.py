@@ -1,0 +1,189 @@
+"""A site in a study: it answers for one job at a time, as far as its operator and its memory allow."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, cast
+
+from pydantic import ValidationError
+
+from fedlsq.messages.study import OFFER, PENDING, VERSION, JobNote
+from fedlsq.messages.text import name_some
+from fedlsq.services.agent.holding import Holding
+from fedlsq.services.agent.mandate import Mandate
+from fedlsq.services.agent.requests import Request as Asked
+from fedlsq.services.agent.requests import Requests
+from fedlsq.shards.disclosure.refusal import RefusalError
+from fedlsq.shards.disclosure.traits import Traits
+from fedlsq.shards.site import Site
+from fedlsq.shards.survey import FINAL
+from fedlsq.solvers.errors import InputError
+from fedlsq.solvers.exchange import Report, Request, Survey
+from fedlsq.solvers.sums.rows import Rows
+
+if TYPE_CHECKING:
+    from fedlsq.shards.table_site import TableSite
+
+
+@dataclass(frozen=True)
+class StudyRules:
+    needs_approval: bool = False
+    # Whether two jobs may not differ by a few rows even through missing values.
+    strict_missing: bool = False
+
+
+@dataclass
+class _Job:
+    note: JobNote
+    mandate: Mandate
+    site: Site
+    # The request by which the operator has set the limits aside for it.
+    waiver: Asked | None
+    remembered: str | None = None
+    is_listed: bool = False
+
+
+class StudySite:
+    """A `Site`, once `admit` has let a query in."""
+
+    def __init__(
+        self, name: str, holding: Holding, requests: Requests, rules: StudyRules, log: Callable[[str], None]
+    ) -> None:
+        self._name, self._holding, self._requests, self._rules, self._log = (
+            name,
+            holding,
+            requests,
+            rules,
+            log,
+        )
+        # The job of the latest query, whether or not it was let in.
+        self.note: JobNote | None = None
+        # What the audit log should say beside the next answer.
+        self.remarks: list[str] = []
+        self._job: _Job | None = None
+        self._job_text = ""
+
+    def admit(self, query: Request | Survey) -> Report | None:
+        """The answer, where the query is an offer. Raises if it is not to be answered at all."""
+        if query.scope is None:
+            self.note = None
+            raise InputError("it was started for a study, and this server runs a single job")
+        is_offer = isinstance(query, Survey) and OFFER in query.question
+        if is_offer or self._job is None or query.scope.job != self._job_text:
+            self._take_up(query.scope.job, is_offer)
+        if self._job is None:
+            if is_offer:
+                return {PENDING: True}
+            raise InputError("its operator has not accepted this job")
+        if is_offer:
+            return {VERSION: self._holding.version}
+        self._holding.check_unchanged()
+        self._job.mandate.check(query)
+        return None
+
+    def refused(self, error: RefusalError) -> None:
+        job = self._job
+        if job is not None and not job.is_listed and not getattr(job.note.spec, "check", False):
+            job.is_listed = True
+            number = self._requests.add(job.note, job.mandate.words(), str(error))
+            self._log(f"job {job.note.id} is listed as request {number}, which `fedlsq requests` can accept")
+
+    def is_strict(self) -> bool:
+        return self._current.waiver is None
+
+    def digest(self) -> bytes:
+        return self._holding.site.digest()
+
+    def describe(self, question: Report) -> Report:
+        report = self._current.site.describe(question)
+        if isinstance(design := question.get(FINAL), str):
+            self._consult_memory(design, records=False)
+        return report
+
+    def rows(self, design: str | None) -> Rows:
+        rows = self._current.site.rows(design)
+        if design is not None and design != self._current.remembered:
+            # Only now, so that another site's refusal does not use it up.
+            if (waiver := self._current.waiver) is not None:
+                self._requests.spend(waiver, self._use(self._current.note))
+            self._consult_memory(design, records=True)
+            self._current.remembered = design
+        return rows
+
+    def traits(self, design: str | None) -> Traits:
+        traits = self._current.site.traits(design)
+        if not traits.has_rows and self.is_strict() and self._current.site.rows(design).chosen_out:
+            raise RefusalError(
+                "secure-sum", "the job leaves it no rows, so the total would be of fewer sites"
+            )
+        return traits
+
+    @property
+    def _current(self) -> _Job:
+        assert self._job is not None
+        return self._job
+
+    def _take_up(self, text: str, is_offer: bool) -> None:
+        before, self._job, self.note, self._job_text = self._job, None, None, text
+        try:
+            self.note = note = JobNote.model_validate_json(text)
+        except ValidationError:
+            raise InputError("it does not understand the job: upgrade fedlsq there") from None
+        if is_offer:
+            self._holding.refresh()
+        elif note.versions.get(self._name) != self._holding.version:
+            raise InputError("its data changed during the job: ask again")
+        elif before is not None and (before.note.id, before.note.content) == (note.id, note.content):
+            self._job = before
+            return
+        table_site = self._holding.table_site
+        if (table_site is None) != (note.spec.kind == "solve"):
+            held = (
+                "a matrix, which is for solve"
+                if table_site is None
+                else "a table, which is for fit and describe"
+            )
+            raise InputError(f"it holds {held}")
+        mandate = Mandate(note, [] if table_site is None else table_site.visible)
+        requests = self._requests.like(note)
+        waivers = [each for each in requests if each.refusal and each.state == "accepted"]
+        waiver = next(
+            (each for use in (self._use(note), None) for each in waivers if each.used_by == use), None
+        )
+        if waiver is not None:
+            self.remarks.append(f"the limits are set aside, by request {waiver.id}")
+        if waiver is not None or self._is_accepted(note, mandate, requests):
+            site = table_site.without_limits(mandate.columns) if table_site and waiver else self._holding.site
+            self._job = _Job(note, mandate, site, waiver)
+
+    def _use(self, note: JobNote) -> str:
+        return f"{note.id} {self._holding.version}"
+
+    def _is_accepted(self, note: JobNote, mandate: Mandate, requests: list[Asked]) -> bool:
+        own = next((each for each in requests if each.note.id == note.id), None)
+        if own is not None and own.state == "denied":
+            raise InputError("its operator has denied this job")
+        if own is None and self._rules.needs_approval:
+            number = self._requests.add(note, mandate.words())
+            self._log(
+                f"job {note.id}, from {note.analyst}, waits for you as request {number}: "
+                "see `fedlsq requests`"
+            )
+        return not self._rules.needs_approval or (own is not None and own.state == "accepted")
+
+    def _consult_memory(self, design: str, records: bool) -> None:
+        job, memory = self._current, self._holding.memory
+        if memory is None or (table_site := self._holding.table_site) is None:
+            return
+        picks = cast("TableSite", job.site).picks(design)
+        verdict = memory.judge(picks, table_site.limits.min_level_rows, self._rules.strict_missing)
+        if verdict.refusal is not None and job.waiver is None:
+            raise verdict.refusal
+        if records:
+            memory.remember(job.note.id, verdict.new_sets)
+            if verdict.near_jobs:
+                remark = (
+                    "through missing values, its rows differ by very few from those of job "
+                    f"{name_some(verdict.near_jobs)}"
+                )
+                self.remarks.append(remark)
+                self._log(f"job {job.note.id}: {remark}")

@@ -1,0 +1,71 @@
+"""A job of a study: it is first offered to its sites, and then every task tells them which job it is for."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, Generic
+
+from pydantic import BaseModel
+
+from fedlsq.messages.study import OFFER, JobNote
+from fedlsq.services.job import Job, R, Tally
+from fedlsq.shards.survey import Inquiry
+from fedlsq.solvers.exchange import Ability, Scope, Steps, T
+from fedlsq.solvers.journal import Journal
+
+_VERSIONS = "data versions"
+
+
+class PendingError(Exception):
+    """The operators of these sites have yet to decide."""
+
+    def __init__(self, sites: list[str]) -> None:
+        super().__init__(sites)
+        self.sites = sites
+
+
+class _Answer(BaseModel, strict=True):
+    version: str = ""
+    pending: bool = False
+
+
+@dataclass(frozen=True)
+class Offered(Generic[R]):
+    job: Job[R]
+    note: JobNote
+    # Called once every site has agreed.
+    on_start: Callable[[], None]
+
+    def identity(self) -> dict[str, Any]:
+        return self.job.identity() | {
+            "id": self.note.id,
+            "analyst": self.note.analyst,
+            "agents": len(self.note.spec.sites),
+        }
+
+    def steps(self, journal: Journal, tally: Tally) -> Steps[R]:
+        inquiry = Inquiry()
+        answers = yield from _scoped(inquiry.ask({OFFER: True}, _Answer), self.note)
+        inquiry.raise_refusals()
+        if pending := [site for site, answer in answers.items() if answer.pending]:
+            raise PendingError(pending)
+        tally.data_versions = versions = {site: answer.version for site, answer in answers.items()}
+        if journal.stages.get(_VERSIONS) != versions:
+            # What a checkpoint holds was summed over other rows.
+            journal.stages = {_VERSIONS: versions}
+        self.on_start()
+        return (
+            yield from _scoped(
+                self.job.steps(journal, tally), self.note.model_copy(update={"versions": versions})
+            )
+        )
+
+
+def _scoped(steps: Steps[T], note: JobNote) -> Steps[T]:
+    scope, answer = Scope(tuple(note.spec.sites), note.model_dump_json(exclude_defaults=True)), None
+    while True:
+        try:
+            query = steps.send(answer)
+        except StopIteration as end:
+            result: T = end.value
+            return result
+        answer = yield replace(query, scope=scope, needs=(Ability.STUDY, *query.needs))

@@ -1,0 +1,106 @@
+"""One job over the server's links, round by round, with its checkpoint."""
+
+import asyncio
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any, Generic
+
+from fedlsq.messages.events import Event, Listener, NoticeEvent
+from fedlsq.services.job import Job, R
+from fedlsq.services.job_runner import JobRunner
+from fedlsq.services.network.loops import in_thread
+from fedlsq.services.network.parent import ParentEnd
+from fedlsq.services.server.checkpoint import Checkpoint, write_checkpoint
+from fedlsq.solvers.errors import InputError
+from fedlsq.solvers.exchange import Request, Survey
+
+# Past this size, absorbing a sum may take long enough to keep the agents waiting for their pings.
+_THREAD_BYTES = 4 * 2**20
+# The most of a run's time that may go to writing checkpoints, unless one is asked for every round.
+_CHECKPOINT_SHARE = 0.2
+
+
+@dataclass(frozen=True)
+class Saving:
+    path: Path
+    every: float
+    # The checkpoint around a job's saved state, or None while there is nothing to resume.
+    checkpoint: Callable[[dict[str, Any]], Checkpoint | None]
+    # When the first is due, by the monotonic clock.
+    first: float = 0.0
+
+
+class Run(Generic[R]):
+    def __init__(
+        self,
+        job: Job[R],
+        parent_end: ParentEnd,
+        emit: Listener,
+        saving: Saving | None,
+        saved: Checkpoint | None,
+    ) -> None:
+        self._parent_end, self._emit, self._saving = parent_end, emit, saving
+        # A round may be absorbed in another thread, so its events wait here until the loop has it back.
+        self._pending: list[Event] = []
+        self._runner = JobRunner(job, self._pending.append, saved.run if saved else None)
+        parent_end.tally = self._runner.tally
+        # The state after the last whole round, and whether the file has it.
+        self._snapshot: dict[str, Any] = self._runner.save()
+        self._is_saved = saved is not None
+        self._writing: asyncio.Task[None] | None = None
+        self._next_save = saving.first if saving else 0.0
+
+    async def rounds(self) -> R:
+        runner = self._runner
+        while runner.result is None:
+            query = runner.query
+            release = await self._parent_end.exchange(query)
+            if isinstance(query, Survey) and query.scope is None:
+                runner.tally.twins = self._parent_end.logic.membership.twins()
+            if isinstance(query, Request) and query.reply_bytes > _THREAD_BYTES:
+                await in_thread(partial(runner.absorb, release))
+            else:
+                runner.absorb(release)
+            del query, release
+            while self._pending:
+                self._emit(self._pending.pop(0))
+            self._snapshot, self._is_saved = runner.save(), False
+            if self._saving is not None and self._saving.every == 0:
+                await self.save_now()
+        return runner.result
+
+    def tick(self, now: float) -> None:
+        if now >= self._next_save:
+            self._start_saving()
+
+    async def save_now(self) -> bool:
+        """Whether there is now a checkpoint to resume from."""
+        await self.settle()
+        self._start_saving()
+        await self.settle()
+        return self._saving is not None and self._saving.path.exists()
+
+    async def settle(self) -> None:
+        if self._writing is not None:
+            await asyncio.shield(self._writing)
+
+    def _start_saving(self) -> None:
+        if self._saving is None or self._is_saved or self._writing is not None:
+            return
+        if (checkpoint := self._saving.checkpoint(self._snapshot)) is not None:
+            self._is_saved = True
+            self._writing = asyncio.create_task(self._save(self._saving, checkpoint))
+
+    async def _save(self, saving: Saving, checkpoint: Checkpoint) -> None:
+        started = time.monotonic()
+        try:
+            await in_thread(partial(write_checkpoint, saving.path, checkpoint))
+        except InputError as error:
+            # A full disk should cost the checkpoint, not the run.
+            self._emit(NoticeEvent(message=f"the checkpoint is not up to date: {error}"))
+        finally:
+            self._writing = None
+        self._next_save = started + max(saving.every, (time.monotonic() - started) / _CHECKPOINT_SHARE)

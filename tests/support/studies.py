@@ -1,0 +1,128 @@
+"""A study of three sites, a, b and c: on real processes, or stepped by hand with real site logic."""
+
+import asyncio
+import gc
+import json
+
+import numpy as np
+import pandas as pd
+
+import fedlsq
+from fedlsq.messages.study import DescribeSpec, FitSpec, JobNote
+from fedlsq.orchestrator.cli.options.guards import GuardFlags
+from fedlsq.orchestrator.cli.options.site import DataFlags
+from fedlsq.orchestrator.cli.options.tables import LimitFlags, TableFlags
+from fedlsq.orchestrator.jobs.specs import make_job
+from fedlsq.services.agent.requests import Requests, open_site_database
+from fedlsq.services.job_runner import JobRunner
+from fedlsq.services.masking.server import SecureSum
+from fedlsq.services.network.keys import Credentials
+from fedlsq.services.rounds.instructions import Release
+from fedlsq.services.server.offer import Offered
+from fedlsq.solvers.exchange import Survey
+from support.processes import PATIENCE, free_address
+
+
+def ward(seed, rows=80):
+    """Each age occurs once, so that a threshold moves by one row."""
+    random = np.random.default_rng(seed)
+    age, sex = random.permutation(rows) + 20, random.choice(["F", "M"], rows)
+    stay = (2 + 0.05 * age + (sex == "M") + random.normal(size=rows)).round(2)
+    bmi = random.normal(25, 4, rows).round(1)
+    bmi[0] = np.nan
+    return pd.DataFrame({"stay": stay, "age": age, "sex": sex, "bmi": bmi, "hospital": f"h{seed}"})
+
+
+WARDS = {name: ward(seed) for seed, name in enumerate("abc")}
+
+
+def write_wards(folder, frames=WARDS):
+    for name, frame in frames.items():
+        frame.to_csv(folder / f"{name}.csv", index=False)
+    return {name: folder / f"{name}.csv" for name in frames}
+
+
+class Study:
+    def __init__(self, launch, folder):
+        self.launch, self.folder, self.address = launch, folder, free_address()
+        self.files = write_wards(folder)
+
+    async def server(self, *flags, sites="a,b,c"):
+        words = ["--study", self.folder / "study", "--sites", sites, "--bind", self.address]
+        server = await self.launch("server", *words, *flags)
+        await server.address()
+        return server
+
+    async def agent(self, name, *flags, address=None):
+        words = ["--study", self.folder / name, "--name", name, "--connect", address or self.address]
+        return await self.launch("agent", self.files[name], *words, *flags)
+
+    def connect(self, **keys):
+        return fedlsq.connect(self.address, **keys)
+
+    async def ask(self, *words):
+        return await self.launch(*words, "--connect", self.address)
+
+    async def requests(self, name, *flags):
+        return (await (await self.launch("requests", self.folder / name, "--json", *flags)).result())[
+            "requests"
+        ]
+
+
+async def until_state(analyst, number, state):
+    """The job's message."""
+    async with asyncio.timeout(PATIENCE):
+        while (jobs := await analyst.jobs()).state.get(number) != state:  # noqa: ASYNC110
+            await asyncio.sleep(0.05)
+    return jobs.message[number]
+
+
+class Sites:
+    """The test plays the server. `tamper` may change each query on its way."""
+
+    def __init__(self, folder, frames=WARDS, masked=False, limits=None, **guards):
+        self.folder, self.masked, self.limits, self.guards = folder, masked, limits or {}, guards
+        self.files, self.jobs = write_wards(folder, frames), 0
+        self.restart()
+
+    def restart(self):
+        self.answers = {}
+        gc.collect()
+        for name, file in self.files.items():
+            flags = GuardFlags(study=self.folder / name, **self.guards)
+            options = DataFlags(), TableFlags(), LimitFlags(**self.limits)
+            self.answers[name] = flags.answers(file, name, Credentials(), *options)[1]
+
+    def requests(self, name="a"):
+        return Requests(open_site_database(self.folder / name))
+
+    def decide(self, state, number=None):
+        for name in self.files:
+            self.requests(name).decide(number or self.jobs, state)
+
+    def audit(self, name="a"):
+        return [json.loads(line) for line in (self.folder / name / "audit.jsonl").read_text().splitlines()]
+
+    def fit(self, formula, again=False, tamper=None, **choices):
+        return self.run(FitSpec(kind="fit", formula=formula, **choices), again, tamper)
+
+    def describe(self, tamper=None, **choices):
+        return self.run(DescribeSpec(kind="describe", **choices), tamper=tamper)
+
+    def run(self, spec, again=False, tamper=None, instead=None):
+        self.jobs += not again
+        told = spec.model_copy(update={"sites": list(self.files)})
+        note = JobNote(study="s", id=self.jobs, analyst="ana", spec=told, masked=self.masked)
+        job = make_job(instead or spec, self.masked)
+        runner = JobRunner(
+            Offered(SecureSum(job) if self.masked else job, note, lambda: None), lambda event: None
+        )
+        while runner.result is None:
+            query = tamper(runner.query) if tamper else runner.query
+            shares = [site.share(query) for site in self.answers.values()]
+            if isinstance(query, Survey):
+                total = {name: report for share in shares for name, report in share.items()}
+            else:
+                total = {name: np.sum([share[name] for share in shares], axis=0) for name in query.slots}
+            runner.absorb(Release(total, tuple(self.files)))
+        return runner.result

@@ -20,7 +20,8 @@ FROM ${BASE}
 # A new volume takes its owner from the folder that it is mounted on, so each of those is made here.
 RUN groupadd --gid 10001 fedlsq && useradd --uid 10001 --gid 10001 --no-log-init fedlsq \
  && install -d -o fedlsq -g fedlsq /site /results /sites \
-    /sites/server /sites/monitor /sites/north /sites/south /sites/east
+    /sites/server /sites/monitor /sites/north /sites/south /sites/east \
+    /study /study/server /study/monitor /study/analyst /study/a /study/b /study/c
 COPY --from=build /opt/fedlsq /opt/fedlsq
 ENV PATH=/opt/fedlsq/bin:${PATH} PYTHONUNBUFFERED=1
 USER 10001:10001

@@ -1,6 +1,11 @@
 # A server, three agents and a monitor, on example data. See docs/compose.md.
 #
 #   docker compose up    then open http://127.0.0.1:8080; the result is results/result.json
+#
+# And a study of three hospitals, on generated patients:
+#
+#   docker compose --profile study up --detach study-setup study study-monitor hospital-a hospital-b hospital-c
+#   docker compose run --rm analyst fit "stay ~ age + ward"
 name: fedlsq
 
 x-service: &service
@@ -34,6 +39,25 @@ x-agent: &agent
     FEDLSQ_THREADS: "1"
   restart: on-failure:10
   networks: [federation]
+
+x-study-environment: &study-environment
+  <<: *client-environment
+  FEDLSQ_CONNECT: tcp://study:5555
+
+x-hospital: &hospital
+  <<: *service
+  profiles: [study]
+  entrypoint:
+    - sh
+    - -c
+    - for _ in $$(seq 600); do [ -e /site/patients.csv ] && break; sleep 0.2; done; exec fedlsq "$$@"
+    - sh
+  command: [agent, /site/patients.csv, --study, /site/records, --peers, /site/peers]
+  environment:
+    <<: *study-environment
+    FEDLSQ_THREADS: "1"
+  restart: unless-stopped
+  networks: [study]
 
 services:
   # Makes the shards and the keys, unless they are there from an earlier run.
@@ -116,7 +140,71 @@ services:
     depends_on:
       setup: {condition: service_completed_successfully}
 
+  # Makes the study's keys and patients, unless they are there from an earlier start.
+  study-setup:
+    <<: *service
+    profiles: [study]
+    build: .
+    entrypoint: [python, /opt/fedlsq/make_example.py]
+    command: [/study, --study]
+    network_mode: none
+    volumes:
+      - study:/study/server
+      - study-monitor:/study/monitor
+      - analyst:/study/analyst
+      - hospital-a:/study/a
+      - hospital-b:/study/b
+      - hospital-c:/study/c
+
+  study:
+    <<: *service
+    profiles: [study]
+    command: [server, --study, /site/jobs, --sites, "a,b,c", --secure-sum]
+    environment:
+      FEDLSQ_BIND: tcp://0.0.0.0:5555
+      FEDLSQ_KEY: /site/secret.key
+      FEDLSQ_ALLOW: /site/allowed
+    restart: unless-stopped
+    networks: [study]
+    volumes: [study:/site]
+    depends_on:
+      study-setup: {condition: service_completed_successfully}
+
+  hospital-a:
+    <<: *hospital
+    volumes: [hospital-a:/site]
+
+  hospital-b:
+    <<: *hospital
+    volumes: [hospital-b:/site]
+
+  hospital-c:
+    <<: *hospital
+    volumes: [hospital-c:/site]
+
+  study-monitor:
+    <<: *service
+    profiles: [study]
+    command: [monitor, --web, "8080", --web-host, 0.0.0.0]
+    environment: *study-environment
+    ports: ["127.0.0.1:${STUDY_PORT:-8081}:8080"]
+    networks: [study, page]
+    volumes: [study-monitor:/site:ro]
+    depends_on:
+      study-setup: {condition: service_completed_successfully}
+      study: {condition: service_started}
+
+  # For `docker compose run`. Its profile is its own, so that `up` leaves it out.
+  analyst:
+    <<: *service
+    profiles: [analyst]
+    command: [describe]
+    environment: *study-environment
+    networks: [study]
+    volumes: [analyst:/site:ro]
+
 networks:
+  study: {internal: true}
   federation: {internal: true}
   page: {}
 
@@ -126,3 +214,9 @@ volumes:
   north:
   south:
   east:
+  study:
+  study-monitor:
+  analyst:
+  hospital-a:
+  hospital-b:
+  hospital-c:

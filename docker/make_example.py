@@ -2,9 +2,10 @@
 
     server/    secret.key, and allowed/NAME.pub for each of the others
     monitor/   secret.key, server.pub
-    any other  an agent: secret.key, server.pub, shard.npz
+    analyst/   the same
+    any other  an agent: secret.key, server.pub, and shard.npz, or with --study patients.csv and peers/
 
-Secret keys and shards that are already there are kept.
+Secret keys and data that are already there are kept.
 """
 
 import sys
@@ -21,6 +22,7 @@ ROWS, COLUMNS = 3000, 20
 # Of AᵀA: gradient descent then takes long enough to be watched, and still gets there.
 CONDITION = 2000
 NOISE = 1e-4
+PATIENTS = 300
 
 
 def example_rows() -> ArrayRows:
@@ -43,26 +45,45 @@ def public_key(folder: Path, role: KeyRole) -> bytes:
     return public.read_bytes()
 
 
-def publish(path: Path, key: bytes) -> None:
-    """The set-up may run again while a service is reading this file."""
-    write_atomically(path, lambda stream: stream.writelines([key]))
+def example_patients(seed: int) -> bytes:
+    """A stay is 2 days, plus 0.05 for each year of age, plus 1.5 on the surgical ward."""
+    random = np.random.default_rng(seed)
+    ages, wards = random.integers(20, 90, PATIENTS), random.choice(["medicine", "surgery"], PATIENTS)
+    stays = 2 + 0.05 * ages + 1.5 * (wards == "surgery") + random.normal(size=PATIENTS)
+    lines = [f"{age},{ward},{stay:.1f}\n" for age, ward, stay in zip(ages, wards, stays, strict=True)]
+    return "".join(["age,ward,stay\n", *lines]).encode()
 
 
-def main(root: Path) -> None:
-    server, monitor = root / "server", root / "monitor"
-    agents = sorted(set(root.iterdir()) - {server, monitor})
+def publish(path: Path, content: bytes) -> None:
+    """The set-up may run again while a service is reading this file, which so is never half there."""
+    if not path.exists() or path.read_bytes() != content:
+        path.parent.mkdir(exist_ok=True)
+        # A stale public key is replaced on purpose here, which fedlsq itself never does.
+        path.unlink(missing_ok=True)
+        write_atomically(path, lambda stream: stream.writelines([content]))
+
+
+def main(root: Path, is_study: bool) -> None:
+    server = root / "server"
     server_key = public_key(server, "server")
-    allowed = server / "allowed"
-    allowed.mkdir(exist_ok=True)
-    for folder in (monitor, *agents):
-        key = public_key(folder, "monitor" if folder == monitor else "agent")
-        publish(allowed / f"{folder.name}.pub", key)
+    roles: dict[str, KeyRole] = {"monitor": "monitor", "analyst": "analyst"}
+    keys = {
+        folder: public_key(folder, roles.get(folder.name, "agent"))
+        for folder in sorted({*root.iterdir()} - {server})
+    }
+    for folder, key in keys.items():
+        publish(server / "allowed" / f"{folder.name}.pub", key)
         publish(folder / "server.pub", server_key)
-    for folder, rows in zip(agents, split_rows(example_rows(), len(agents)), strict=True):
-        if not (shard := folder / "shard.npz").exists():
-            write_shard(shard, rows)
-    print(f"keys and shards are ready for {', '.join(folder.name for folder in agents)}")
+    agents = [folder for folder in keys if folder.name not in roles]
+    for at, (folder, rows) in enumerate(zip(agents, split_rows(example_rows(), len(agents)), strict=True)):
+        for peer in agents if is_study else ():
+            publish(folder / "peers" / f"{peer.name}.pub", keys[peer])
+        if is_study and not (folder / "patients.csv").exists():
+            publish(folder / "patients.csv", example_patients(at))
+        elif not is_study and not (folder / "shard.npz").exists():
+            write_shard(folder / "shard.npz", rows)
+    print(f"keys and data are ready for {', '.join(folder.name for folder in agents)}")
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]))
+    main(Path(sys.argv[1]), "--study" in sys.argv)

@@ -21,6 +21,7 @@ from fedlsq.solvers.exchange import Report, Request, Survey
 from fedlsq.solvers.sums.rows import Rows
 
 if TYPE_CHECKING:
+    from fedlsq.services.agent.memory import Verdict
     from fedlsq.shards.table_site import TableSite
 
 
@@ -38,6 +39,8 @@ class _Job:
     site: Site
     # The request by which the operator has set the limits aside for it.
     waiver: Asked | None
+    # The memory's, on a design. No other job can add to the memory while this one is current.
+    verdict: "tuple[str, Verdict] | None" = None
     remembered: str | None = None
     is_listed: bool = False
 
@@ -174,8 +177,13 @@ class StudySite:
         job, memory = self._current, self._holding.memory
         if memory is None or (table_site := self._holding.table_site) is None:
             return
-        picks = cast("TableSite", job.site).picks(design)
-        verdict = memory.judge(picks, table_site.limits.min_level_rows, self._rules.strict_missing)
+        if job.verdict is None or job.verdict[0] != design:
+            picks = cast("TableSite", job.site).picks(design)
+            job.verdict = (
+                design,
+                memory.judge(picks, table_site.limits.min_level_rows, self._rules.strict_missing),
+            )
+        verdict = job.verdict[1]
         if verdict.refusal is not None and job.waiver is None:
             raise verdict.refusal
         if records:

@@ -64,7 +64,7 @@ class Proxy:
             raise ProxyError(f"{self} will not connect to it ({error})") from error
 
     async def _over_http(self, target: Address) -> Streams:
-        """python-socks reads past the proxy's answer, and so would lose the greeting that ZeroMQ sends at once."""
+        """python-socks reads past the answer, and so would lose the greeting that ZeroMQ sends at once."""
         where = str(target).removeprefix("tcp://")
         lines = [f"CONNECT {where} HTTP/1.1", f"Host: {where}"]
         if self.user is not None:

@@ -43,10 +43,12 @@ def has_terms_of(formula: Formula, design: Design) -> bool:
         return False
     if _meaning(formula.subset) != _meaning(design.parsed_subset):
         return False
+    sent = {frozenset(theirs[at] for at, _ in term) for term in design.terms}
+    if not sent or sent == {frozenset(ours[at] for at in term) for term in terms}:
+        return True
+    # An interaction of categories without its main effects is coded as several terms.
     is_category = [design.factors[theirs.index(key)].levels is not None for key in ours]
-    return not design.terms or {frozenset(theirs[at] for at, _ in term) for term in design.terms} == {
-        frozenset(ours[at] for at, _ in term) for term in coded_terms(terms, is_category)
-    }
+    return sent == {frozenset(ours[at] for at, _ in term) for term in coded_terms(terms, is_category)}
 
 
 def _with_site_effects(formula: Formula, present: set[str]) -> Formula:

@@ -2,6 +2,7 @@
 
 import ast
 from collections.abc import Iterator
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -204,6 +205,10 @@ class DesignRows(WeightedRows):
     def __init__(self, table: Columns, design: Design, site: str) -> None:
         self.encoder = Encoder(design, site)
         self._table, self._site = table, site
+        self._stretches: list[Cases] | None = None
+        first = list(islice(self.stretches(), 2))
+        # A table of one stretch is small, and cutting it again would take longer than most passes over it.
+        self._stretches = first if len(first) < 2 else None
         count = self.outside = self.chosen_out = 0
         for cases in self.stretches():
             count += cases.size
@@ -218,6 +223,8 @@ class DesignRows(WeightedRows):
         return DesignRows(self._table, design, self._site)
 
     def stretches(self) -> Iterator[Cases]:
+        if self._stretches is not None:
+            return iter(self._stretches)
         return complete_cases(self._table, self.encoder.design, self.encoder.step)
 
     def cases(self) -> Iterator[Cases]:

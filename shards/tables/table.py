@@ -113,11 +113,13 @@ class Table(ABC):
         """These columns as they are stored, labelled by position and indexed by row number."""
 
     def _clean_chunks(self, positions: list[int]) -> Iterator[tuple["pd.Index[Any]", dict[int, Series]]]:
-        raw = self._raw([at for at in positions if at not in self._cleaned])
-        for at in positions:
-            if at not in self._cleaned:
+        fresh = [at for at in positions if at not in self._cleaned]
+        if fresh or not positions:
+            raw = self._raw(fresh)
+            for at in fresh:
                 self._cleaned[at] = self._cleaner(at).clean(raw[at])
-        yield raw.index, self._cleaned
+            self._row_numbers = raw.index
+        yield self._row_numbers, self._cleaned
 
     def _cleaner(self, position: int) -> ColumnCleaner:
         if position not in self._cleaners:

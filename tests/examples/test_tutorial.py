@@ -33,14 +33,26 @@ async def test_each_step_prints_what_the_page_says(launch, tmp_path, monkeypatch
     expected = pooled("stay ~ age + ward", [pd.read_csv(path) for path in tmp_path.glob("*.csv")]).params
     assert shown == {term: f"{value:.6g}" for term, value in expected.items()}
 
-    local, keys, apart = blocks("sh")
-    fit, *others = (run(*words) for words in commands(local + keys))
-    assert [done.returncode for done in (fit, *others)] == [0] * 6
+    address = free_address()
+    local, keys, services, asking, deciding = (
+        commands(block.replace("tcp://127.0.0.1:5555", address)) for block in blocks("sh")
+    )
+    fit, *others = (run(*words) for words in local + keys)
+    assert [done.returncode for done in (fit, *others)] == [0] * 7
     assert estimates(fit.stdout) == shown
 
-    services = [
-        await launch(*words) for words in commands(apart.replace("tcp://127.0.0.1:5555", free_address()))
-    ]
-    assert [await service.exit_code() for service in services] == [0] * 4
-    assert estimates(services[0].out.text) == shown
-    assert "masked sum" in (tmp_path / "north.jsonl").read_text()
+    for words in services:
+        await launch(*words)
+    variables, printed = dict(word.split("=") for word in asking.pop(0)), []
+    for number, words in enumerate(asking, 1):
+        analyst = await launch(*words, **variables)
+        if words != ["jobs"]:
+            await analyst.err.wait_for("waiting for the operator at west")
+            assert f"request {number}, pending: ana asked" in run(*deciding[0]).stdout
+            run(*deciding[1][:-1], number)
+        assert await analyst.exit_code() == 0
+        printed.append(analyst.out.text)
+    assert "620 rows at 3 sites" in printed[0]
+    assert estimates(printed[3]) == shown
+    assert printed[4].count(" done ") == 4
+    assert "masked sum" in (tmp_path / "north/audit.jsonl").read_text()

@@ -3,6 +3,7 @@
 import json
 import os
 import re
+import shlex
 import signal
 import time
 import urllib.request
@@ -10,12 +11,14 @@ from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from support.podman import Podman, locked_versions
 from support.problems import distance, pooled
 from support.processes import free_address
-from support.repository import copy_work_tree
+from support.regression import pooled as pooled_fit
+from support.repository import ROOT, copy_work_tree
 
 pytestmark = [pytest.mark.container, pytest.mark.timeout(1800)]
 
@@ -40,7 +43,9 @@ class Stack:
         self.port = free_address().rpartition(":")[2]
 
     def compose(self, *args, **variables):
-        return self.podman.compose(self.clone, *args, MONITOR_PORT=self.port, **variables)
+        return self.podman.compose(
+            self.clone, *args, MONITOR_PORT=self.port, STUDY_PORT=self.port, **variables
+        )
 
     def inspect(self, service):
         return self.podman.inspect(f"fedlsq_{service}_1")
@@ -89,7 +94,7 @@ def built(tmp_path_factory):
 @pytest.fixture
 def stack(built):
     yield built
-    built.compose("down", "--volumes")
+    built.compose("--profile", "study", "--profile", "analyst", "down", "--volumes")
     (built.clone / "results/result.json").unlink(missing_ok=True)
 
 
@@ -156,3 +161,22 @@ def test_an_agent_that_is_killed_is_restarted_and_the_run_ends_right(stack):
     assert re.search("agent south was lost.*agent south is back", stack.logs("server"), re.DOTALL)
     assert (result["converged"], result["method"], result["dropped"]) == (True, "dgd", [])
     assert distance(result["x"], stack.pooled_solution()) < 1e-7
+
+
+def test_a_study_answers_what_the_manual_asks_and_keeps_its_jobs_over_a_restart(stack):
+    blocks = re.findall(r"```sh\n(.*?)```", (ROOT / "docs/compose.md").read_text(), re.DOTALL)
+    up, describe, fit = (
+        shlex.split(line)[2:] for line in next(b for b in blocks if "analyst" in b).splitlines()
+    )
+    stack.compose(*up)
+    stack.wait_for_line("study", "listening on")
+    assert "900 rows at 3 sites" in stack.compose(*describe)
+    assert "ward[T.surgery]" in stack.compose(*fit)
+    stack.podman("kill", "fedlsq_study_1")
+    stack.podman("start", "fedlsq_study_1")
+    printed = stack.compose(*fit, "--json")
+    model = json.loads(next(line for line in printed.splitlines() if line.startswith("{")))
+    frames = [pd.read_csv(stack.site(f"hospital-{name}") / "patients.csv") for name in "abc"]
+    np.testing.assert_allclose(model["x"], pooled_fit(fit[-1], frames).params[model["terms"]], 1e-10)
+    until(lambda: 'fedlsq_jobs{state="done"} 3.0' in stack.page("/metrics"))
+    assert "masked sum" in (stack.site("hospital-a") / "records/audit.jsonl").read_text()

@@ -11,6 +11,10 @@ def main() -> None:
     usual = signal.getsignal(signal.SIGINT)
     if usual is signal.default_int_handler:
         signal.signal(signal.SIGINT, lambda *_: os._exit(INTERRUPTED))
+    from fedlsq.orchestrator.cli.terminal.streams import repair_streams
+
+    # Before a library opens anything.
+    repair_streams()
     from fedlsq.orchestrator.cli.main import main as run
 
     try:

@@ -36,6 +36,11 @@ class ReadingChoices(TypedDict, total=False):
 
 
 class ModelChoices(MethodChoices, total=False):
+    family: str | None
+    link: str | None
+    firth: bool
+    ml: bool
+    cluster: str | None
     subset: str | None
     use_t: bool
     method: str
@@ -50,12 +55,17 @@ class FitChoices(ModelChoices, ReadingChoices, total=False):
 
 
 def fit(formula: str, tables: Tables, *, transport: str = "inline", **choices: Unpack[FitChoices]) -> Model:
-    """Fit a linear model to the rows of all the tables, as if they were pooled.
+    """Fit a model to the rows of all the tables, as if they were pooled.
 
     Args:
-        formula: Such as "y ~ a + C(b)".
+        formula: Such as "y ~ a + C(b)", "Surv(time, status) ~ a" for Cox, or "y ~ a + (1 | Site)".
         tables: One DataFrame or path for each site, as a list or as a dict by name.
         transport: "inline" works in this process; "tcp" starts one agent process for each site.
+        family: "binomial", "poisson", "gamma", "quasibinomial" or "quasipoisson". None is least squares.
+        link: Another of the family's links, such as "probit" or "log".
+        firth: Whether to add Firth's penalty to a logistic fit.
+        ml: Whether to fit a random intercept by ML, and not by REML.
+        cluster: The name of a column by which to cluster the errors, within each site.
         weights: The name of a column of weights, proportional to 1/variance.
         cov: "nonrobust", "HC0", "HC1", "HC3", or "cluster" for errors clustered by site.
         site_effects: Whether to add a fixed effect for each site.

@@ -7,7 +7,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks import commands, cost_model, dense, latency, rounds, study
+from benchmarks import commands, cost_model, dense, latency, models, rounds, study
 from benchmarks.harness import BenchmarkError, Setting, hardware, run_case
 
 CASES = {
@@ -16,15 +16,18 @@ CASES = {
     "dense": dense.dense_case,
     "fit": commands.fit_case,
     "start-up": commands.start_up_case,
+    "logistic": models.logistic_case,
+    "cox": models.cox_case,
     "study": study.study_case,
     "latency": latency.latency_case,
     "more-rows": dense.more_rows_case,
     "more-agents": commands.more_agents_case,
     "more-agents-round": rounds.more_agents_case,
+    **models.GROWTH_CASES,
 }
 # These compare no contenders, and print their own figures.
 CHECKS = {"long-study": study.endurance, "cost-model": cost_model.check}
-PEERS = ("flwr", "distributed", "statsmodels", "pyarrow")
+PEERS = ("flwr", "distributed", "statsmodels", "pyarrow", "glum", "lifelines")
 
 
 def parse_arguments() -> argparse.Namespace:
@@ -39,7 +42,7 @@ def parse_arguments() -> argparse.Namespace:
     )
     parser.add_argument("--repeats", type=int, default=3, metavar="N", help="runs of each (default: 3)")
     parser.add_argument("--quick", action="store_true", help="small generated problems, to see that it runs")
-    parser.add_argument("--no-peers", action="store_true", help="leave out Flower, Dask and statsmodels")
+    parser.add_argument("--no-peers", action="store_true", help="leave out the other libraries")
     arguments = parser.parse_args()
     if sys.platform != "linux":
         parser.error("the benchmarks fork and read /proc, so they need Linux")

@@ -47,6 +47,7 @@ class RoundEvent(_Event):
     seconds: float
     bytes_sent: int
     bytes_received: int
+    deviance: float | None = None
 
 
 class NoticeEvent(_Event):

@@ -80,6 +80,11 @@ class FitSpec(_Solving):
     tests: list[str] = Field(default_factory=list)
     use_t: bool = False
     subset: str | None = None
+    family: str | None = None
+    link: str | None = None
+    firth: bool = False
+    ml: bool = False
+    cluster: str | None = None
     check: bool = False
 
 

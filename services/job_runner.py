@@ -2,11 +2,13 @@
 
 import math
 import time
+from collections.abc import Callable
 from typing import Any, Generic
 
 from fedlsq.messages.events import EndEvent, Listener, NoticeEvent, RoundEvent
 from fedlsq.services.job import Job, Outcome, R, Tally
 from fedlsq.services.rounds.instructions import Release
+from fedlsq.solvers.errors import SitesError
 from fedlsq.solvers.exchange import Request, Steps, Survey, check_finite
 from fedlsq.solvers.journal import Journal, Progress
 
@@ -52,8 +54,16 @@ class JobRunner(Generic[R]):
             return
         if isinstance(self.query, Request):
             check_finite(release.total)
+        self._resume(self._steps.send, release.total)
+
+    def decline(self, refusal: SitesError) -> None:
+        """The sites would not answer. A job that knows no other way raises that again."""
+        self.tally.exchanges += 1
+        self._resume(self._steps.throw, refusal)
+
+    def _resume(self, resume: Callable[[Any], Request | Survey], answer: object) -> None:
         try:
-            self.query = self._steps.send(release.total)
+            self.query = resume(answer)
         except StopIteration as end:
             self.result = end.value
 

@@ -55,6 +55,7 @@ class TableSite:
             self._names.setdefault(column_key(column), column)
         self._built: tuple[str, DesignRows] | None = None
         self._traits: Traits | None = None
+        self._guard = limits.guard()
 
     def digest(self) -> bytes:
         return self.table.digest()
@@ -85,14 +86,14 @@ class TableSite:
     def rows(self, design: str | None) -> Rows:
         if design is not None and is_layout(design):
             return self._tabulation.cells(read_layout(design))
-        return self._design_rows(design)
+        return self._design_rows(design).summed
 
     def _design_rows(self, design: str | None) -> DesignRows:
         if design is None:
             raise InputError(_NOT_A_MATRIX)
         if self._built is None or self._built[0] != design:
             self._built = self._traits = None
-            rows = DesignRows(self.table, self._checked(design), self._name)
+            rows = DesignRows(self.table, self._checked(design), self._name, self._guard)
             self.limits.check_design(rows)
             self._built = design, rows
         return self._built[1]
@@ -108,6 +109,10 @@ class TableSite:
         if is_layout(design):
             return self._tabulation.picks(read_layout(design))
         return design_picks(self._design_rows(design))
+
+    def begin_fit(self) -> None:
+        if self._guard is not None:
+            self._guard.rounds = 0
 
     def without_limits(self, also_visible: Collection[str]) -> "TableSite":
         """For a job that the operator has accepted. Hidden columns stay hidden, unless it names them."""

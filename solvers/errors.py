@@ -29,6 +29,11 @@ class PrivateInputError(InputError):
         self.public = public
 
 
+# How a site begins to say that it will not, or cannot, compute a model's sums at this x. A shorter
+# step may do.
+TOO_FAR = "the step goes too far"
+
+
 class SitesError(InputError):
     """Sites could not or would not answer. `reasons` is by speaker, such as "agent north"."""
 

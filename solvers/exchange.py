@@ -2,7 +2,7 @@
 
 import cmath
 import math
-from collections.abc import Generator, Mapping
+from collections.abc import Callable, Generator, Mapping
 from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import Any, Literal, NamedTuple, TypeAlias, TypeVar
@@ -10,7 +10,7 @@ from typing import Any, Literal, NamedTuple, TypeAlias, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from fedlsq.solvers.errors import InputError
+from fedlsq.solvers.errors import InputError, SitesError
 
 Array: TypeAlias = NDArray[Any]
 Scalar: TypeAlias = bool | int | float | str
@@ -26,6 +26,7 @@ class Ability(StrEnum):
     TYPED_TEXT = "keep levels such as 250 and 250.0 apart"
     FOLD_UNICODE = "read two Unicode forms of a level as one"
     SUBSET = "fit a subset of its rows"
+    MODELS = "fit more than least squares, or use offsets or clusters"
     STUDY = "take part in a study"
 
 
@@ -105,3 +106,19 @@ def check_finite(total: Sums) -> None:
 def add_into(total: Sums, part: Mapping[str, Array]) -> None:
     for name, array in total.items():
         array += part[name]
+
+
+def relayed(steps: Steps[T], ask: Callable[[Request | Survey], Steps[Any]]) -> Steps[T]:
+    """`steps`, with each of its queries put by `ask`. The sites' refusals reach it too."""
+    resume: Callable[[Any], Request | Survey] = steps.send
+    answer = None
+    while True:
+        try:
+            query = resume(answer)
+        except StopIteration as end:
+            result: T = end.value
+            return result
+        try:
+            resume, answer = steps.send, (yield from ask(query))
+        except SitesError as refusal:
+            resume, answer = steps.throw, refusal

@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from typing import Any, Protocol, TypeVar
 
 from fedlsq.solvers.exchange import Request, Steps, Sums
-from fedlsq.solvers.problem import Problem
 
 
 @dataclass(frozen=True)
@@ -20,6 +19,8 @@ class Progress:
     gradient_norm: float | None
     residual_norm: float | None
     preconditioner_residual: float | None = None
+    # For a model beyond least squares, whose `error` is its step in standard errors.
+    deviance: float | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,6 +45,10 @@ class Stage(Protocol[S]):
         """The next state, and what to show for the round: a method's figures, or a notice."""
 
 
+class Asking(Protocol):
+    def ask(self, request: Request) -> Steps[Sums]: ...
+
+
 class Journal:
     """The latest state of each stage of a job. It is all that a checkpoint needs of the solvers.
 
@@ -59,7 +64,7 @@ class Journal:
         self.report = report
         self.stages = dict(stages or {})
 
-    def run(self, name: str, stage: Stage[S], problem: Problem) -> Steps[S]:
+    def run(self, name: str, stage: Stage[S], problem: Asking) -> Steps[S]:
         state = replace(stage.start(), **self.stages.get(name, {}))
         while not state.done:
             total = yield from problem.ask(stage.request(state))

@@ -23,6 +23,7 @@ class Stop(StrEnum):
     DIVERGED = "diverged"
     STALLED = "stalled"
     INCONSISTENT = "inconsistent"
+    SEPARATED = "separated"
 
 
 def true_error(x: Array, truth: Array) -> float:

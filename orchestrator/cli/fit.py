@@ -59,6 +59,11 @@ def fit(
         study.refuse_with_files(sites)
         if split_by is not None and agents is not None:
             raise InputError("give --split-by or --agents, not both")
+        if agents is not None and job.depends_on_sites:
+            raise InputError(
+                "this model depends on which rows share a site, "
+                "and --agents would share them out at will: use --split-by"
+            )
         if split is not None and len(tables) > 1:
             raise InputError("--split-by and --agents divide one table; with several, each is a site")
         if split is None:

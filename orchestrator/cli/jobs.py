@@ -13,7 +13,6 @@ from fedlsq.orchestrator.cli.options.output import OutputFlags
 from fedlsq.orchestrator.cli.options.study import AnalystFlags
 from fedlsq.orchestrator.cli.terminal.output import exit_with
 from fedlsq.orchestrator.jobs.specs import outcome_of
-from fedlsq.orchestrator.results.layout import aligned
 from fedlsq.solvers.errors import InputError
 
 FORMAT_VERSION = 1
@@ -57,6 +56,8 @@ def _json(values: dict[str, Any]) -> str:
 
 
 def _table(listed: list[JobStatus]) -> str:
+    from fedlsq.orchestrator.results.layout import aligned
+
     rows = [
         [str(job.id), job.state, time.strftime("%Y-%m-%d %H:%M", time.localtime(job.submitted))]
         for job in listed

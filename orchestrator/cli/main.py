@@ -10,6 +10,7 @@ import typer
 
 from fedlsq.orchestrator.cli import (
     agent,
+    anova,
     compare,
     demo,
     describe,
@@ -28,7 +29,7 @@ from fedlsq.orchestrator.cli import (
 )
 from fedlsq.orchestrator.cli.options.flatten import flattened
 from fedlsq.orchestrator.cli.terminal.output import BAD_INPUT, FEDERATION_FAILED, log
-from fedlsq.orchestrator.cli.terminal.streams import Outlet, abandon, repair_streams
+from fedlsq.orchestrator.cli.terminal.streams import Outlet, abandon
 from fedlsq.orchestrator.local.open_files import raise_file_limit
 from fedlsq.solvers.errors import FederationError, InputError
 
@@ -58,6 +59,7 @@ for command in (
     describe.describe,
     fit.fit,
     predict.predict,
+    anova.anova,
     solve.solve,
     split.split,
     compare.compare,
@@ -92,7 +94,6 @@ def _options(
 
 
 def main() -> None:
-    repair_streams()
     try:
         try:
             app(prog_name="fedlsq")

@@ -1,16 +1,19 @@
 """`fedlsq plot`."""
 
+import re
 from collections import Counter
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Literal
 
 from typer import Argument, Option
 
 from fedlsq.orchestrator.cli.terminal.output import log
-from fedlsq.orchestrator.results.plots import check_plottable, plot_curves
+from fedlsq.orchestrator.results.plots import check_plottable, plot_curves, plot_forest
 from fedlsq.services.monitor.run_log import read_rounds
 from fedlsq.solvers.errors import InputError
 
+_MOST_TERMS = 300
 _NORMS = {
     "error": ("error", "relative error"),
     "gradient": ("gradient_norm", "gradient norm"),
@@ -20,7 +23,10 @@ _NORMS = {
 
 
 def plot(
-    logs: Annotated[list[Path], Argument(metavar="LOG...", help="Files from --log or `monitor --jsonl`.")],
+    logs: Annotated[
+        list[Path],
+        Argument(metavar="LOG...", help="Files from --log or `monitor --jsonl`; or one saved model."),
+    ],
     *,
     out: Annotated[Path, Option(metavar="FILE", help="The image: .png, .svg or .pdf.")],
     norm: Annotated[
@@ -28,8 +34,13 @@ def plot(
     ] = "error",
     log_x: Annotated[bool, Option("--log-x", help="Put the rounds on a log scale too.")] = False,
 ) -> None:
-    """Overlay the curves of recorded runs."""
+    """Overlay the curves of recorded runs, or draw a model's forest plot."""
     check_plottable(out)
+    if any(map(_is_model, logs)):
+        if len(logs) > 1 or log_x or norm != "error":
+            raise InputError("a forest plot is of one model, and takes no --norm or --log-x")
+        _plot_model(logs[0], out)
+        return
     field, ylabel = _NORMS[norm]
     paths = list(dict.fromkeys(logs))
     stems = Counter(path.stem for path in paths)
@@ -48,6 +59,33 @@ def plot(
     for line in without:
         log(f"warning: {line}")
     plot_curves(curves, out, ylabel=ylabel, log_x=log_x)
+    log(f"wrote {out}")
+
+
+def _is_model(path: Path) -> bool:
+    """A result says whether it converged before all else, and an event of a log says when it happened."""
+    with suppress(OSError):
+        if path.is_file():
+            with path.open("rb") as stream:
+                return bool(re.match(rb'\s*\{\s*"format_version":\s*\d+,\s*"converged"', stream.read(200)))
+    return False
+
+
+def _plot_model(path: Path, out: Path) -> None:
+    from fedlsq.orchestrator.results.model import Model
+
+    model = Model.load(path)
+    if not model.converged or model.covariance_factor is None:
+        raise InputError(f"{path} has no intervals to plot: its fit {model.message}")
+    table = model.ratios() if model._ratio_name else model.conf_int().assign(x=model.params)[["x", 0, 1]]
+    table = table.drop("Intercept", errors="ignore").dropna()
+    if not 0 < len(table) <= _MOST_TERMS:
+        raise InputError(
+            f"a forest plot takes 1 to {_MOST_TERMS} terms beside the intercept, not {len(table):,}"
+        )
+    plot_forest(
+        dict(zip(table.index, table.to_numpy().tolist(), strict=True)), out, model.formula, model._ratio_name
+    )
     log(f"wrote {out}")
 
 

@@ -4,7 +4,7 @@ import math
 import sys
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 from typer import Argument, Option
 
@@ -12,6 +12,7 @@ from fedlsq.messages.text import name_some
 from fedlsq.orchestrator.cli.options.tables import TableFlags
 from fedlsq.orchestrator.cli.terminal.output import log
 from fedlsq.shards.atomic import write_atomically
+from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Array
 
 
@@ -25,6 +26,13 @@ def predict(
     out: Annotated[
         Path | None, Option(metavar="FILE", help="Write the CSV here. [default: print it]")
     ] = None,
+    scale: Annotated[
+        Literal["response", "link"], Option(help="Means, such as probabilities, or the linear predictor.")
+    ] = "response",
+    interval: Annotated[
+        Literal["confidence", "prediction"] | None, Option(help="Add the columns low and high.")
+    ] = None,
+    level: Annotated[float, Option(help="The interval's level.")] = 0.95,
     reading: TableFlags,
 ) -> None:
     """Print a saved model's prediction for each row of a table, as CSV."""
@@ -33,6 +41,8 @@ def predict(
     from fedlsq.shards.formulas.reports import unmatched_note
     from fedlsq.shards.tables.files import open_table
 
+    if not 0 < level < 1:
+        raise InputError(f"--level must be between 0 and 1, such as 0.95, not {level:g}")
     model, options = Model.load(model_file), reading.options()
     if not model.converged:
         log(f"warning: this model's fit did not converge: {model.message}")
@@ -41,12 +51,12 @@ def predict(
     table = open_table(table_file, options)
     if (as_fitted := options.with_categories(fitted_categories(model.design, table.names))) != options:
         table = open_table(table_file, as_fitted)
-    fitted = model._predictions(table, site)
+    fitted = model._predictions(table, site, scale, interval, 1 - level)
     notes = [
         *table.notes(model.design.predictors, ()),
         *map(unmatched_note, table.unmatched_codes(table.names)),
     ]
-    for warning in [*notes, *missing_predictions(fitted)]:
+    for warning in [*notes, *missing_predictions(fitted[:, 0])]:
         log(f"warning: {warning}")
     if out is None:
         sys.stdout.writelines(_csv(fitted))
@@ -56,8 +66,13 @@ def predict(
 
 def _csv(fitted: Array) -> Iterator[str]:
     """Numbers under a fixed header: no text of the user's, so none that a spreadsheet could run."""
-    yield "prediction\n"
+    from fedlsq.orchestrator.results.model import PREDICTED
+
+    yield ",".join(PREDICTED[: fitted.shape[1]]) + "\n"
     for start in range(0, len(fitted), 10_000):
         part = fitted[start : start + 10_000]
         # NA rather than an empty line, which most readers would skip.
-        yield "".join("NA\n" if math.isnan(value) else f"{value!r}\n" for value in part.tolist())
+        yield "".join(
+            ",".join("NA" if math.isnan(value) else repr(value) for value in row) + "\n"
+            for row in part.tolist()
+        )

@@ -24,10 +24,15 @@ from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Array, Steps
 from fedlsq.solvers.journal import Journal
 from fedlsq.solvers.methods.catalogue import check_method
+from fedlsq.solvers.models.cox import fit_cox
+from fedlsq.solvers.models.glm import fit_glm
+from fedlsq.solvers.models.likelihood import Likelihood
 from fedlsq.solvers.models.linear import Inference, Sample, cov_type_named, fit_and_infer, overall_test
+from fedlsq.solvers.models.random_intercept import fit_random_intercept
 from fedlsq.solvers.models.wald import read_hypothesis
-from fedlsq.solvers.options import Options
+from fedlsq.solvers.options import PARAMETERS, Options
 from fedlsq.solvers.problem import Problem
+from fedlsq.solvers.sums.families import COX
 
 _MANY_CLUSTERS = 30
 
@@ -42,6 +47,11 @@ class FitJob:
     tests: tuple[str, ...] = ()
     use_t: bool = False
     subset: str | None = None
+    family: str | None = None
+    link: str | None = None
+    firth: bool = False
+    ml: bool = False
+    cluster: str | None = None
     # Whether each site judges the final design before any sends a sum.
     confirms: bool = False
     # Rows that were dropped before there were sites, by the column that they lacked.
@@ -50,16 +60,27 @@ class FitJob:
 
     def __post_init__(self) -> None:
         check_method(self.options)
-        parsed = Formula(
-            self.formula, weights=self.weights, site_effects=self.site_effects, subset=self.subset
+        shaping = ("weights", "site_effects", "subset", "family", "link", "cluster")
+        object.__setattr__(
+            self, "parsed", Formula(self.formula, **{name: getattr(self, name) for name in shaping})
         )
-        object.__setattr__(self, "parsed", parsed)
         object.__setattr__(self, "cov", cov_type_named(self.cov))
+        self.parsed.check_kind()
+        self._check_choices()
+
+    @property
+    def cov_type(self) -> str:
+        return "cluster" if self.parsed.has_role("cluster") else self.cov
+
+    @property
+    def depends_on_sites(self) -> bool:
+        return self.parsed.family == COX or self.parsed.is_mixed or self.parsed.has_role("cluster")
 
     def identity(self) -> dict[str, Any]:
         choices = {name: getattr(self, name) for name in ("formula", "weights", "cov", "site_effects")}
         # Left out unless they are set, as in a checkpoint of the first release.
-        choices |= {name: getattr(self, name) for name in ("use_t", "subset") if getattr(self, name)}
+        later = ("use_t", "subset", "family", "link", "firth", "ml", "cluster")
+        choices |= {name: getattr(self, name) for name in later if getattr(self, name)}
         return {"job": "fit"} | choices | {"tests": list(self.tests)} | self.options.identity()
 
     def columns(self, available: list[str]) -> list[str]:
@@ -75,48 +96,104 @@ class FitJob:
         for hypothesis in self.tests:
             read_hypothesis(hypothesis, terms)
         counts = tally.rows.values()
-        problem = Problem(
-            design.width,
-            design=design.sent(),
-            penalty=self._penalty(design),
-            rows=sum(counts),
-            needs=design.needs,
+        sample = Sample(
+            sum(counts), sum(map(bool, counts)), design.constant_columns(), bool(design.role("cluster"))
         )
-        sample = Sample(sum(counts), sum(map(bool, counts)), design.constant_columns())
-        fit = yield from fit_and_infer(problem, self.options, journal, sample, self.cov)
-        overall = overall_test(fit, sample, self.cov, is_penalised=problem.penalty is not None)
+        if self.cov_type == "cluster" and not sample.has_clusters and sample.sites < 2:
+            raise InputError("errors clustered by site need at least two sites with rows")
+        fit = yield from self._fit(design, sample, journal)
         x = fit.solution.x.copy()
         x[fit.aliased] = math.nan
         warnings = [
             *doubts,
             *row_warnings(reports, self.unplaced),
-            *_term_warnings(fit, terms),
+            *_term_warnings(fit, terms, design),
             *fit.warnings,
         ]
-        if self.cov == "cluster":
-            warnings += self._cluster_warnings(sample.sites, overall.df_num)
-        df_resid = float(sample.rows - fit.parameters)
-        dropped = sum((Counter(report.dropped_by) for report in reports.values()), Counter(self.unplaced))
-        model = Model(
-            **result_fields(replace(fit.solution, x=x), tally, warnings),
-            formula=self.formula,
-            terms=terms,
-            site_rows=site_rows,
-            cov_type=self.cov,
-            ridge=float(self.options.ridge),
-            df_resid=df_resid,
-            dropped_by_column=dict(dropped.most_common()),
-            df_robust=(sample.sites - 1.0 if self.cov == "cluster" else df_resid) if self.use_t else None,
-            has_constant=fit.constant is not None,
-            total_squares=fit.total_squares,
-            log_weights=fit.log_weights,
-            f_statistic=overall.statistic,
-            f_p_value=overall.p_value,
-            tests=[],
-            design=design,
-            covariance_factor=fit.covariance_factor,
+        warnings += self._cluster_warnings(
+            fit, int(np.nan_to_num(fit.parameters)) - bool(sample.constant_columns)
         )
-        return self._tested(model)
+        df_resid = float(sample.rows - fit.parameters)
+        units = fit.clusters or (fit.figures.get("groups") if isinstance(fit, Likelihood) else None)
+        dropped = sum((Counter(report.dropped_by) for report in reports.values()), Counter(self.unplaced))
+        shared: dict[str, Any] = result_fields(replace(fit.solution, x=x), tally, warnings) | {
+            "formula": self.formula,
+            "terms": terms,
+            "site_rows": site_rows,
+            "cov_type": self.cov_type,
+            "ridge": float(self.options.ridge),
+            "df_resid": df_resid,
+            "dropped_by_column": dict(dropped.most_common()),
+            "df_robust": (units - 1.0 if units else df_resid) if self.use_t else None,
+            "clusters": fit.clusters,
+            "total_squares": fit.total_squares,
+            "log_weights": fit.log_weights,
+            "tests": [],
+            "design": design,
+            "covariance_factor": fit.covariance_factor,
+        }
+        if isinstance(fit, Likelihood):
+            own: dict[str, Any] = {
+                "log_likelihood": fit.log_likelihood,
+                "separated": [terms[at] for at in fit.separated],
+                "firth": self.firth,
+            }
+            nothing: dict[str, Any] = {
+                "f_statistic": math.nan,
+                "f_p_value": math.nan,
+                "has_constant": bool(sample.constant_columns),
+            }
+            return self._tested(Model(**shared | nothing | own | fit.figures))
+        overall = overall_test(fit, sample, self.cov_type, is_penalised=bool(self.options.ridge))
+        has_constant = fit.constant is not None
+        return self._tested(
+            Model(
+                **shared, has_constant=has_constant, f_statistic=overall.statistic, f_p_value=overall.p_value
+            )
+        )
+
+    def _fit(self, design: Design, sample: Sample, journal: Journal) -> Steps[Inference]:
+        problem = Problem(
+            design.width,
+            design=design.sent(),
+            penalty=self._penalty(design),
+            rows=sample.rows,
+            needs=design.needs,
+        )
+        common, terms = (problem, self.options, journal, sample), design.column_names()
+        if design.family == COX:
+            return fit_cox(*common, terms, design.columns_by_term(), self.cov_type)
+        if design.family is not None:
+            return fit_glm(*common, terms, (design.family, str(design.link)), self.cov_type, self.firth)
+        if design.is_mixed:
+            return fit_random_intercept(*common, is_reml=not self.ml)
+        return fit_and_infer(*common, self.cov_type)
+
+    def _check_choices(self) -> None:
+        formula, options = self.parsed, self.options
+        is_linear = formula.family is None and not formula.is_mixed
+        tuned = [name for name in ("ridge", *PARAMETERS, "truth", "k0") if np.any(getattr(options, name))]
+        tuned += ["method"] * (options.method not in ("auto", "ipg-factored"))
+        tuned += ["x0"] * (options.x0 is not None and formula.is_mixed)
+        faults = {
+            f"--{tuned[0] if tuned else ''} is for least squares, and not for this model": tuned
+            and not is_linear,
+            "--firth is for --family binomial with the logit link": (
+                self.firth and (formula.family, formula.link) != ("binomial", "logit")
+            ),
+            "--ml is for a model with a random intercept, such as (1 | Site)": self.ml
+            and not formula.is_mixed,
+            f"--cluster is a kind of standard error, and cannot go with --cov {self.cov}": (
+                formula.has_role("cluster") and self.cov not in ("nonrobust", "cluster")
+            ),
+            "a random intercept, or --firth, has classical standard errors only": (
+                (formula.is_mixed or self.firth) and self.cov_type != "nonrobust"
+            ),
+            "a Cox model's robust errors are HC0 or clustered": formula.family == COX
+            and self.cov in ("HC1", "HC3"),
+        }
+        for fault in filter(faults.get, faults):
+            raise InputError(fault)
 
     def _penalty(self, design: Design) -> Array | None:
         """Site effects are intercepts too: penalising them would make the fit depend on the sites' names."""
@@ -125,14 +202,16 @@ class FitJob:
         is_penalised = [bool(term) and not design.is_site_effect(term) for term in design.terms]
         return np.where(np.repeat(is_penalised, design.term_widths), float(self.options.ridge), 0.0)
 
-    def _cluster_warnings(self, sites: int, tested: int) -> list[str]:
-        warnings = []
-        if tested >= sites:
-            warnings.append(f"{sites} sites are too few clusters for the F test, or for reliable errors")
-        if sites < _MANY_CLUSTERS and not self.use_t:
+    def _cluster_warnings(self, fit: Inference, tested: int) -> list[str]:
+        if (count := fit.clusters) is None:
+            return []
+        warnings, units = [], "groups" if self.parsed.has_role("cluster") else "sites"
+        if tested >= count:
+            warnings.append(f"{count} {units} are too few clusters for the F test, or for reliable errors")
+        if count < _MANY_CLUSTERS and not self.use_t:
             warnings.append(
-                f"with {sites} clusters, p-values and intervals from the normal are too small: "
-                f"--use-t takes them from t({sites - 1})"
+                f"with {count} clusters, p-values and intervals from the normal are too small: "
+                f"--use-t takes them from t({count - 1})"
             )
         return warnings
 
@@ -157,11 +236,12 @@ def row_warnings(reports: Mapping[str, Levels], unplaced: Mapping[str, int]) -> 
     return warnings
 
 
-def _term_warnings(fit: Inference, terms: list[str]) -> list[str]:
+def _term_warnings(fit: Inference, terms: list[str], design: Design) -> list[str]:
     aliased, near = (
         name_some([terms[at] for at in found], 20) for found in (fit.aliased, fit.nearly_dependent)
     )
-    warnings = [f"aliased with earlier terms, and so left out: {aliased}"] if fit.aliased else []
+    others = "earlier terms or with the sites and strata" if design.family == COX else "earlier terms"
+    warnings = [f"aliased with {others}, and so left out: {aliased}"] if fit.aliased else []
     if fit.nearly_dependent:
         warnings.append(
             f"nearly dependent, so their estimates may only reflect how the data was rounded: {near}. "

@@ -38,7 +38,12 @@ def run_inline(
         while runner.result is None:
             if cancelled is not None and cancelled.is_set():
                 raise CancelledError
-            runner.absorb(Release(_total(opened, runner.query, threads), tuple(opened)))
+            try:
+                total = _total(opened, runner.query, threads)
+            except SitesError as refusal:
+                runner.decline(refusal)
+            else:
+                runner.absorb(Release(total, tuple(opened)))
     except InputError as error:
         emit(EndEvent(outcome="failed", message=str(error)))
         raise

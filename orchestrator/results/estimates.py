@@ -10,10 +10,11 @@ import pandas as pd
 import scipy.special
 
 from fedlsq.orchestrator.results.result import Result
-from fedlsq.shards.formulas.design import Design
+from fedlsq.shards.formulas.design import INTERCEPT, Design
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Array
 from fedlsq.solvers.models.wald import WaldTest, read_hypothesis, wald_statistic, wald_test
+from fedlsq.solvers.sums.families import COX, FAMILIES, GAUSSIAN
 
 Series: TypeAlias = "pd.Series[float]"
 
@@ -47,6 +48,65 @@ class Estimates(Result):
     dropped_by_column: dict[str, int] = field(default_factory=dict)
     # Set where robust errors refer to t: the residual's degrees of freedom, or one less than the clusters.
     df_robust: float | None = None
+    clusters: int | None = None
+    # The rest is for the models beyond least squares, each of which has some.
+    log_likelihood: float = math.nan
+    # The terms whose estimates are infinite.
+    separated: list[str] = field(default_factory=list)
+    firth: bool = False
+    deviance: float = math.nan
+    null_deviance: float = math.nan
+    dispersion: float = math.nan
+    events: int | None = None
+    null_log_likelihood: float = math.nan
+    proportional_hazards: list[WaldTest] = field(default_factory=list)
+    groups: int | None = None
+    group_variance: float = math.nan
+    residual_variance: float = math.nan
+    reml: bool = False
+
+    @property
+    def family(self) -> str:
+        """Such as "binomial". It is "cox" for Cox, and "gaussian" for a linear model."""
+        return self.design.family or GAUSSIAN
+
+    @property
+    def link(self) -> str:
+        return self.design.link or ("log" if self.family == COX else "identity")
+
+    @property
+    def icc(self) -> float:
+        """The intraclass correlation of a model with a random intercept."""
+        return self.group_variance / (self.group_variance + self.residual_variance)
+
+    @property
+    def _is_least_squares(self) -> bool:
+        return self.family == GAUSSIAN and not self.design.is_mixed
+
+    @property
+    def _has_dispersion(self) -> bool:
+        return self.family in FAMILIES and FAMILIES[self.family].has_dispersion
+
+    @property
+    def _ratio_name(self) -> str | None:
+        """What e to the power of a coefficient is."""
+        if self.link == "logit":
+            return "odds ratio"
+        if self.link == "cloglog" or self.family == COX:
+            return "hazard ratio"
+        by_family = {"binomial": "risk ratio", "poisson": "rate ratio", "gamma": "ratio of means"}
+        return by_family[self.family.removeprefix("quasi")] if self.link == "log" else None
+
+    def ratios(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Odds, rate, risk or hazard ratios, with their intervals, for every term but the intercept."""
+        if (name := self._ratio_name) is None:
+            raise InputError(
+                f"the coefficients of a model with the {self.link} link are not the logarithms of ratios"
+            )
+        limits = self.conf_int(alpha)
+        logs = pd.DataFrame({name: self.params, "low": limits[0], "high": limits[1]})
+        with np.errstate(over="ignore"):
+            return logs.drop(INTERCEPT, errors="ignore").apply(np.exp)
 
     @property
     def params(self) -> Series:
@@ -64,8 +124,12 @@ class Estimates(Result):
 
     @property
     def use_t(self) -> bool:
-        """Whether tests refer to t and F. With robust errors the default is the normal and chi-square."""
-        return self.cov_type == "nonrobust" or self.df_robust is not None
+        """Whether tests refer to t and F.
+
+        By default they do where the errors rest on an estimated variance.
+        """
+        has_estimated_scale = self._is_least_squares or self._has_dispersion
+        return (has_estimated_scale and self.cov_type == "nonrobust") or self.df_robust is not None
 
     @property
     def _df_tests(self) -> float:
@@ -84,12 +148,15 @@ class Estimates(Result):
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """The lower and upper limits, in columns 0 and 1, at the confidence level 1 − alpha."""
+        reach = self._quantile(alpha) * self.bse
+        return pd.DataFrame({0: self.params - reach, 1: self.params + reach})
+
+    def _quantile(self, alpha: float) -> float:
         if not 0 < alpha < 1:
             raise InputError(f"alpha must be between 0 and 1, not {alpha!r}")
-        low = (
+        return -float(
             scipy.special.stdtrit(self._df_tests, alpha / 2) if self.use_t else scipy.special.ndtri(alpha / 2)
         )
-        return pd.DataFrame({0: self.params + low * self.bse, 1: self.params - low * self.bse})
 
     def cov_params(self) -> pd.DataFrame:
         factor, is_aliased = self.covariance_factor, np.isnan(self.x)
@@ -111,7 +178,9 @@ class Estimates(Result):
 
     @property
     def scale(self) -> float:
-        """The residual variance. Its root is the residual standard error."""
+        """The residual variance. Its root is the residual standard error. For a GLM, the dispersion."""
+        if not self._is_least_squares:
+            return self.residual_variance if self.design.is_mixed else self.dispersion
         return self.ssr / self.df_resid if self.df_resid > 0 else math.nan
 
     @property
@@ -133,17 +202,24 @@ class Estimates(Result):
 
     @property
     def llf(self) -> float:
+        if not self._is_least_squares:
+            return self.log_likelihood
         if not self.ssr:
             return math.inf
         return (self.log_weights - self.nobs * (math.log(2 * math.pi * self.ssr / self.nobs) + 1)) / 2
 
     @property
+    def _parameters(self) -> float:
+        """As statsmodels counts them for least squares, and otherwise as R does, with the variances."""
+        return self.nobs - self.df_resid + (self.family == "gamma") + 2 * self.design.is_mixed
+
+    @property
     def aic(self) -> float:
-        return 2 * (self.nobs - self.df_resid) - 2 * self.llf
+        return 2 * self._parameters - 2 * self.llf
 
     @property
     def bic(self) -> float:
-        return math.log(self.nobs) * (self.nobs - self.df_resid) - 2 * self.llf
+        return math.log(self.events or self.nobs) * self._parameters - 2 * self.llf
 
     def wald_test(self, hypothesis: str) -> WaldTest:
         """Test linear equations in the terms' names jointly, as in "a = b" or "a = 0, 2*b = 1"."""

@@ -6,11 +6,12 @@ import os
 from dataclasses import asdict, fields
 from itertools import compress
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal, get_args, overload
 
 import numpy as np
 import pandas as pd
 
+from fedlsq.orchestrator.results.comparison import compare_models
 from fedlsq.orchestrator.results.estimates import Estimates, Series
 from fedlsq.orchestrator.results.result import Result, jsonable, restored_fields
 from fedlsq.orchestrator.results.summary import summary_html, summary_text
@@ -25,31 +26,107 @@ from fedlsq.shards.text.options import TableOptions
 from fedlsq.solvers.errors import InputError, warn
 from fedlsq.solvers.exchange import Array
 from fedlsq.solvers.models.linear import square_root
+from fedlsq.solvers.models.wald import WaldTest
+from fedlsq.solvers.sums.families import COX, GAUSSIAN, LINKS
+
+Scale = Literal["response", "link"]
+Interval = Literal["confidence", "prediction"]
+PREDICTED = ("prediction", "low", "high")
+# The fields that only some kinds of model have in their JSON.
+_OF_GLM = ("family", "link", "separated", "firth", "deviance", "null_deviance", "dispersion")
+_OF_COX = ("family", "separated", "events", "null_log_likelihood", "proportional_hazards")
+_OF_MIXED = ("groups", "group_variance", "residual_variance", "icc", "reml")
 
 
 class Model(Estimates):
     """The result of `fit`: its estimates and tests, and `summary`, `predict`, `save` and `load`."""
 
-    def predict(self, frame: pd.DataFrame, site: str | None = None) -> Series:
+    @overload
+    def predict(self, frame: pd.DataFrame, site: str | None = None, *, scale: Scale = ...) -> Series: ...
+
+    @overload
+    def predict(
+        self,
+        frame: pd.DataFrame,
+        site: str | None = None,
+        *,
+        scale: Scale = ...,
+        interval: Interval,
+        alpha: float = ...,
+    ) -> pd.DataFrame: ...
+
+    def predict(
+        self,
+        frame: pd.DataFrame,
+        site: str | None = None,
+        *,
+        scale: Scale = "response",
+        interval: Interval | None = None,
+        alpha: float = 0.05,
+    ) -> "Series | pd.DataFrame":
         """The fitted value of each row; NaN, with a warning, where a predictor is missing.
 
-        A model with site effects needs the `site`.
+        Args:
+            frame: The new rows.
+            site: Their site, for a model with site effects.
+            scale: "response" gives means, such as probabilities, and for Cox the hazard relative to a row
+                whose terms are all zero. "link" gives the linear predictor.
+            interval: "confidence", or for a linear model "prediction", adds the columns `low` and `high`.
+            alpha: One less the interval's level.
         """
         options = TableOptions().with_categories(
             fitted_categories(self.design, FrameTable(frame, "the frame").names)
         )
-        fitted = self._predictions(FrameTable(frame, "the frame", options), site)
-        warn(missing_predictions(fitted), stacklevel=2)
-        return pd.Series(fitted, frame.index)
+        fitted = self._predictions(FrameTable(frame, "the frame", options), site, scale, interval, alpha)
+        warn(missing_predictions(fitted[:, 0]), stacklevel=2)
+        if interval is None:
+            return pd.Series(fitted[:, 0], frame.index)
+        return pd.DataFrame(fitted, frame.index, list(PREDICTED))
 
-    def _predictions(self, table: Columns, site: str | None) -> Array:
+    def lr_test(self, other: "Model") -> WaldTest:
+        """Test the smaller of two models of the same rows against the larger."""
+        test, doubts = compare_models(self, other)
+        warn(doubts, stacklevel=2)
+        return test
+
+    @np.errstate(all="ignore")
+    def _predictions(
+        self, table: Columns, site: str | None, scale: str, interval: str | None, alpha: float
+    ) -> Array:
+        """A column of predictions, and with an interval two more."""
+        if scale not in get_args(Scale) or interval not in (None, *get_args(Interval)):
+            raise InputError('scale must be "response" or "link", and interval "confidence" or "prediction"')
+        if interval is not None and self.covariance_factor is None:
+            raise InputError("the model has no standard errors, and so no intervals")
+        if interval == "prediction" and self.family != GAUSSIAN:
+            raise InputError("a prediction interval is for a linear model: ask for a confidence interval")
         has_effects = any(map(self.design.is_site_effect, self.design.terms))
         if has_effects and site is None:
             raise InputError(
                 "the model has an effect for each site: say which site the rows are from (--site)"
             )
-        parts = predictions(table, self.design, self._coefficients, str(site) if has_effects else None)
-        return np.concatenate([np.empty(0), *parts])
+        factor = None if interval is None else self.covariance_factor
+        parts = predictions(
+            table, self.design, self._coefficients, str(site) if has_effects else None, factor
+        )
+        eta, errors = np.concatenate([np.empty((0, 2)), *parts]).T
+        if interval == "prediction":
+            # For a row of weight 1, and in a new group.
+            errors = np.sqrt(errors**2 + self.scale + np.nan_to_num(self.group_variance))
+        columns: Array = (
+            eta[:, None]
+            if interval is None
+            else eta[:, None] + np.outer(errors * self._quantile(alpha), [0, -1, 1])
+        )
+        if scale == "link" or self.family == GAUSSIAN:
+            return columns
+        means: Array = LINKS[self.link].mean(columns)
+        if self.link == "inverse" and interval is not None:
+            # The mean falls as the predictor rises, and has no bound once that reaches zero.
+            means = np.column_stack(
+                [means[:, 0], means[:, 2], np.where(columns[:, 1] <= 0, np.inf, means[:, 1])]
+            )
+        return means
 
     def summary(self) -> str:
         return summary_text(self)
@@ -63,9 +140,9 @@ class Model(Estimates):
     def to_dict(self) -> dict[str, Any]:
         """The object that --json prints, and that `save` writes."""
         has_covariance = self.covariance_factor is not None
-        values = {name: getattr(self, name) for name in _OWN_FIELDS} | {
+        own = _OF_MIXED if self.design.is_mixed else {GAUSSIAN: (), COX: _OF_COX}.get(self.family, _OF_GLM)
+        values: dict[str, Any] = {name: getattr(self, name) for name in (*_SHARED_FIELDS, *own)} | {
             "site_rows": {site: asdict(rows) for site, rows in self.site_rows.items()},
-            "tests": [{name: jsonable(value) for name, value in asdict(test).items()} for test in self.tests],
             "design": self.design.saved(),
             "format_version": self._format_version,
             "aliased": self.aliased,
@@ -77,12 +154,16 @@ class Model(Estimates):
             "df_model": self.df_model,
             "r_squared": self.rsquared,
             "adj_r_squared": self.rsquared_adj,
-            "residual_std_error": math.sqrt(self.scale),
+            "residual_std_error": math.sqrt(self.scale) if self.family == GAUSSIAN else None,
             "log_likelihood": self.llf,
             "aic": self.aic,
             "bic": self.bic,
             "covariance": self.cov_params().to_numpy() if has_covariance else None,
         }
+        for name in values.keys() & {"tests", "proportional_hazards"}:
+            values[name] = [
+                {key: jsonable(value) for key, value in asdict(test).items()} for test in values[name]
+            ]
         return super().to_dict() | {name: jsonable(value) for name, value in values.items()}
 
     def _stored(self) -> dict[str, Any]:
@@ -119,8 +200,10 @@ class Model(Estimates):
         return f"<Model: {self.formula!r} on {self.nobs:,} rows, {self.message}>"
 
 
-_OWN_FIELDS = [
-    field.name for field in fields(Model)[len(fields(Result)) :] if field.name != "covariance_factor"
+_SHARED_FIELDS = [
+    field.name
+    for field in fields(Model)[len(fields(Result)) :]
+    if field.name not in ("covariance_factor", *_OF_GLM, *_OF_COX, *_OF_MIXED)
 ]
 
 
@@ -136,6 +219,14 @@ def _restored(saved: dict[str, Any]) -> dict[str, Any]:
         factor: Array | None = np.array(exact, np.float64).reshape(len(x), -1)
     else:
         factor = _factor_of(saved["covariance"], len(x))
+    # A test that cannot be made has nulls.
+    unknown = {"statistic": math.nan, "p_value": math.nan}
+    saved = saved | {
+        "proportional_hazards": [
+            test | unknown if test["statistic"] is None else test
+            for test in saved.get("proportional_hazards", [])
+        ]
+    }
     return restored_fields(Model, saved, {"design": design, "x": x, "covariance_factor": factor})
 
 

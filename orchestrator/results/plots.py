@@ -1,7 +1,9 @@
-"""Convergence curves as an image file."""
+"""Convergence curves, and a model's forest plot, as an image file."""
 
+import textwrap
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -38,17 +40,50 @@ def plot_curves(
 
     A value that a log scale cannot show (zero, negative or not finite) is left out.
     """
+    with _figure(out, 5) as axes:
+        axes.set(xscale="log" if log_x else "linear", yscale="log")
+        _draw(axes, curves, log_x)
+        axes.set_title(printable(title), parse_math=False)
+        axes.set_ylabel(printable(ylabel), parse_math=False)
+
+
+def plot_forest(rows: Mapping[str, Sequence[float]], out: Path, title: str, ratio: str | None) -> None:
+    """A line for each term's estimate, low and high. Ratios go on a log scale."""
+    from matplotlib.ticker import LogLocator
+
+    with _figure(out, 1 + 0.35 * len(rows)) as axes:
+        values = np.array(list(rows.values()))
+        middle, low, high = (values.clip(_SMALLEST, _LARGEST) if ratio else values).T
+        places = np.arange(len(rows))
+        axes.axvline(1 if ratio else 0, color="0.5", linewidth=1)
+        axes.hlines(places, low, high, linewidth=2)
+        axes.plot(middle, places, "s")
+        axes.set(ylim=(len(rows) - 0.4, -0.6), xscale="log" if ratio else "linear")
+        if ratio:
+            decades = np.log10(max(high.max(), 1) / min(low.min(), 1))
+            axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if decades < 3 else (1,)))
+            axes.xaxis.set_major_formatter("{x:g}")
+            axes.xaxis.set_minor_formatter("{x:g}" if decades < 0.7 else "")
+        axes.set_yticks(places, [printable(term) for term in rows], parse_math=False)
+        for place, figures in enumerate(values):
+            text = "{:.3g} [{:.3g}, {:.3g}]".format(*figures)
+            axes.text(1.02, place, text, transform=axes.get_yaxis_transform(), verticalalignment="center")
+        axes.set_title(textwrap.fill(printable(title), 80), parse_math=False)
+        axes.set_xlabel(f"{ratio or 'estimate'}, with its 95% interval")
+        axes.spines[["top", "right", "left"]].set_visible(False)
+        axes.tick_params(axis="y", length=0)
+
+
+@contextmanager
+def _figure(out: Path, height: float) -> Iterator["Axes"]:
     check_plottable(out)
     from matplotlib import rc_context
     from matplotlib.figure import Figure
 
     with rc_context({"text.usetex": False, "svg.fonttype": "none"}), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")
-        figure = Figure(figsize=(8, 5), dpi=150)
-        axes = figure.add_subplot(xscale="log" if log_x else "linear", yscale="log")
-        _draw(axes, curves, log_x)
-        axes.set_title(printable(title), parse_math=False)
-        axes.set_ylabel(printable(ylabel), parse_math=False)
+        figure = Figure(figsize=(8, height), dpi=150)
+        yield figure.add_subplot()
         write_atomically(out, lambda stream: figure.savefig(stream, format=_format(out), bbox_inches="tight"))
 
 

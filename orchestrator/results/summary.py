@@ -5,26 +5,34 @@ import math
 from fedlsq.messages.text import name_some, printable
 from fedlsq.orchestrator.results.estimates import Estimates
 from fedlsq.orchestrator.results.layout import aligned, as_html, html_table, number
+from fedlsq.shards.formulas.expressions import is_condition
 from fedlsq.solvers.models.wald import WaldTest
+from fedlsq.solvers.sums.families import COX, FAMILIES, GAUSSIAN
 
 _ERRORS = {"nonrobust": "classical", "cluster": "clustered by site"}
 
 
 def summary_text(model: Estimates) -> str:
-    lines = [*_heading(model), "", *aligned(_coefficients(model)), "", *_statistics(model), *_warnings(model)]
+    tables = [line for table in _tables(model) for line in [*aligned(table), ""]]
+    lines = [*_heading(model), "", *tables, *_statistics(model), *_warnings(model)]
     return "\n".join(map(printable, lines))
 
 
 def summary_html(model: Estimates) -> str:
     formula, setting = map(as_html, _heading(model))
     notes = "\n".join(map(as_html, [*_statistics(model), *_warnings(model)]))
-    return (
-        f"<div><p><b>{formula}</b><br>{setting}</p>{html_table(_coefficients(model))}<pre>{notes}</pre></div>"
-    )
+    tables = "".join(map(html_table, _tables(model)))
+    return f"<div><p><b>{formula}</b><br>{setting}</p>{tables}<pre>{notes}</pre></div>"
 
 
 def _heading(model: Estimates) -> list[str]:
-    choices = [f"{_ERRORS.get(model.cov_type, model.cov_type)} standard errors"]
+    errors = f"{_ERRORS.get(model.cov_type, model.cov_type)} standard errors"
+    for cluster in model.design.role("cluster"):
+        errors = (
+            f"standard errors clustered by {cluster.name} ({model.clusters or 0:,} clusters, "
+            "each within a site)"
+        )
+    choices = [*_kind(model), errors]
     if model.design.weights is not None:
         choices.append(f"weights {model.design.weights}")
     if model.design.subset is not None:
@@ -38,8 +46,32 @@ def _heading(model: Estimates) -> list[str]:
     ]
 
 
+def _kind(model: Estimates) -> list[str]:
+    design, response = model.design, model.design.parsed_response
+    if design.is_mixed:
+        groups = "site" if design.has_site_intercept else f"{design.role('group')[0].name} within a site"
+        return [f"a random intercept for each {groups}, by {'REML' if model.reml else 'ML'}"]
+    if model.family == GAUSSIAN:
+        return []
+    name = response.column or response.text.removeprefix("C(").removesuffix(
+        ")" * response.is_wrapped_as_category
+    )
+    event = (design.outcomes or ("1",))[-1]
+    if model.family == COX:
+        strata = "".join(f" and {each.name}" for each in design.role("stratum"))
+        return [f"Cox model, stratified by site{strata}, with Efron's ties", f"the event is {name} = {event}"]
+    parts = [f"{model.family}, {model.link} link{', with the penalty of Firth' * model.firth}"]
+    if design.role("failures"):
+        parts.append(f"{name} counts the events")
+    elif FAMILIES[model.family].is_bounded:
+        is_truth = is_condition(response.root) or (name in design.text_columns and not design.outcomes)
+        parts.append(f"the event is {name} = {'True' if is_truth else event}")
+    return parts
+
+
 def _warnings(model: Estimates) -> list[str]:
-    unconverged = "the solver did not converge, so the figures above are not the least-squares fit"
+    unconverged = "the solver did not converge, so the figures above are not the "
+    unconverged += "least-squares fit" if model._is_least_squares else "best fit"
     return [f"warning: {warning}" for warning in [*model.warnings, *[unconverged] * (not model.converged)]]
 
 
@@ -49,18 +81,57 @@ def _coefficients(model: Estimates) -> list[list[str]]:
     columns = model.terms, model.params, model.bse, model.tvalues, model.pvalues, limits[0], limits[1]
     for term, estimate, error, t, p, low, high in zip(*columns, strict=True):
         cells = [number(estimate), number(error), number(t, 4), _p_value(p), number(low), number(high)]
+        if term in model.separated:
+            cells = ["+infinite" if estimate > 0 else "-infinite", *[""] * 5]
         rows.append([term, *(["aliased", *[""] * 5] if math.isnan(estimate) else cells)])
     return rows
 
 
-def _statistics(model: Estimates) -> list[str]:
-    about_zero = "" if model.has_constant else " (about zero: the model has no constant)"
-    dropped = [f"{site} {rows.dropped:,}" for site, rows in model.site_rows.items() if rows.dropped]
+def _tables(model: Estimates) -> list[list[list[str]]]:
+    if (
+        model._ratio_name is None
+        or model.covariance_factor is None
+        or (ratios := model.ratios().dropna()).empty
+    ):
+        return [_coefficients(model)]
+    rows = [
+        [str(term), *map(number, figures)]
+        for term, figures in zip(ratios.index, ratios.to_numpy(), strict=True)
+    ]
+    return [_coefficients(model), [["", model._ratio_name, "[0.025", "0.975]"], *rows]]
+
+
+def _goodness(model: Estimates) -> dict[str, str]:
     freedom = f" on {model.df_resid:,.8g} degrees of freedom" if math.isfinite(model.df_resid) else ""
-    facts = {
-        "residual std error": number(math.sqrt(model.scale)) + freedom,
-        "R-squared": f"{number(model.rsquared)}, adjusted {number(model.rsquared_adj)}{about_zero}",
-        "F": "-" if math.isnan(model.fvalue) else f"{number(model.fvalue)}, p = {_p_value(model.f_pvalue)}",
+    if model._is_least_squares:
+        about_zero = "" if model.has_constant else " (about zero: the model has no constant)"
+        return {
+            "residual std error": number(math.sqrt(model.scale)) + freedom,
+            "R-squared": f"{number(model.rsquared)}, adjusted {number(model.rsquared_adj)}{about_zero}",
+            "F": "-"
+            if math.isnan(model.fvalue)
+            else f"{number(model.fvalue)}, p = {_p_value(model.f_pvalue)}",
+        }
+    if model.design.is_mixed:
+        facts = {
+            "group variance": f"{number(model.group_variance)}, among {model.groups:,} groups",
+            "residual variance": number(model.residual_variance),
+            "intraclass corr.": number(model.icc, 4),
+        }
+    elif model.family == COX:
+        facts = {"events": f"{model.events:,}"}
+    else:
+        facts = {
+            "deviance": number(model.deviance, 8) + freedom,
+            "null deviance": number(model.null_deviance, 8),
+            "dispersion": number(model.dispersion) * model._has_dispersion,
+        }
+    return facts | {"log-likelihood": number(model.llf, 8)}
+
+
+def _statistics(model: Estimates) -> list[str]:
+    dropped = [f"{site} {rows.dropped:,}" for site, rows in model.site_rows.items() if rows.dropped]
+    facts = _goodness(model) | {
         "AIC, BIC": f"{number(model.aic, 8)}, {number(model.bic, 8)}",
         "rows used": name_some([f"{site} {rows.used:,}" for site, rows in model.site_rows.items()], 6),
         "rows dropped": name_some(dropped, 20) or "none",
@@ -70,10 +141,11 @@ def _statistics(model: Estimates) -> list[str]:
         "solver": f"{model.method} {model.message}",
     }
     lines = [f"{label:<19} {text}" for label, text in facts.items() if text]
-    return lines + [f"{'test':<19} {_test(test)}" for test in model.tests]
+    lines += [f"{'prop. hazards':<19} {result_of(test)}" for test in model.proportional_hazards]
+    return lines + [f"{'test':<19} {result_of(test)}" for test in model.tests]
 
 
-def _test(test: WaldTest) -> str:
+def result_of(test: WaldTest) -> str:
     freedom = f"{test.df_num}" if test.df_denom is None else f"{test.df_num}, {test.df_denom:.8g}"
     result = f"{test.distribution}({freedom}) = {number(test.statistic)}, p = {_p_value(test.p_value)}"
     return f"{test.hypothesis}: {result}"

@@ -11,7 +11,7 @@ from fedlsq.shards.names import column_key
 from fedlsq.shards.survey import FINAL
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Request, Survey
-from fedlsq.solvers.models.linear import SCORES, cov_type_named
+from fedlsq.solvers.models.linear import cov_type_named, score_operation
 from fedlsq.solvers.sums.cells import CELL_OPERATIONS
 from fedlsq.solvers.sums.operations import GRAM_OPERATIONS, ROW_SPACE_OPERATIONS
 
@@ -36,9 +36,8 @@ class Mandate:
 
         spec = self._spec
         assert isinstance(spec, FitSpec)
-        formula = Formula(
-            spec.formula, weights=spec.weights, site_effects=spec.site_effects, subset=spec.subset
-        )
+        shaping = {"weights", "site_effects", "subset", "family", "link", "cluster"}
+        formula = Formula(spec.formula, **spec.model_dump(include=shaping))
         return formula.with_dot(self._visible)
 
     @property
@@ -70,7 +69,13 @@ class Mandate:
                 if spec.check
                 else "the sums of the model's terms and response, and of their products in pairs"
             )
-            if sums and cov_type_named(spec.cov) != "nonrobust":
+            if sums and self._formula.family is not None:
+                sums += ", in several rounds with the rows weighted by the fit so far"
+            if sums and self._formula.family == "cox":
+                sums += ", over those at risk, with no event time"
+            if sums and self._formula.is_mixed:
+                sums += ", and of the groups' means, which can show those means"
+            if sums and (cov_type_named(spec.cov) != "nonrobust" or self._formula.has_role("cluster")):
                 sums += ", also weighted by the residuals"
         else:
             counts, sums = (
@@ -97,17 +102,21 @@ class Mandate:
                 each.__name__ for each in GRAM_OPERATIONS + ROW_SPACE_OPERATIONS * (spec.method == "apc")
             ]
         if isinstance(spec, FitSpec):
-            operations = (
-                []
-                if spec.check
-                else [*operations, "totals", "spread", SCORES.get(cov_type_named(spec.cov), "")]
-            )
+            operations = [] if spec.check else operations + self._fit_operations(spec)
         is_hidden = PLAN in request.options or not self._note.masked
         return (
             is_hidden
             and request.operation in operations
             and self._allows_design(request.design, is_final=True)
         )
+
+    def _fit_operations(self, spec: FitSpec) -> list[str]:
+        formula = self._formula
+        own = {None: ["totals", "spread"], "cox": ["cox_step", "cox_trend"]}.get(
+            formula.family, ["glm_totals", "glm_step"]
+        )
+        scores = score_operation(cov_type_named(spec.cov), formula.has_role("cluster"))
+        return [*own, scores, *["firth_step"] * spec.firth, *["group_sums"] * formula.is_mixed]
 
     def _allows_question(self, survey: Survey) -> bool:
         question = survey.question
@@ -148,6 +157,9 @@ class Mandate:
         else:
             design = read_design(text)
             is_allowed = has_terms_of(self._formula, design) and design.weights == self._formula.weights
-            is_allowed &= bool(design.terms) or not is_final
+            is_allowed &= (design.family, design.link) == (self._formula.family, self._formula.link)
+            is_allowed &= len(design.roles) == len(self._formula.roles) and (
+                bool(design.terms) or not is_final
+            )
         self._approved |= {text} if is_allowed and is_final else set()
         return is_allowed

@@ -64,6 +64,8 @@ class StudySite:
         self.remarks: list[str] = []
         self._job: _Job | None = None
         self._job_text = ""
+        # The job whose rounds the site is counting.
+        self._counted: tuple[int, str] | None = None
 
     def admit(self, query: Request | Survey) -> Report | None:
         """The answer, where the query is an offer. Raises if it is not to be answered at all."""
@@ -157,6 +159,9 @@ class StudySite:
         if waiver is not None or self._is_accepted(note, mandate, requests):
             site = table_site.without_limits(mandate.columns) if table_site and waiver else self._holding.site
             self._job = _Job(note, mandate, site, waiver)
+            if table_site is not None and self._counted != (note.id, note.content):
+                self._counted = note.id, note.content
+                table_site.begin_fit()
 
     def _use(self, note: JobNote) -> str:
         return f"{note.id} {self._holding.version}"

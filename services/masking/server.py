@@ -15,7 +15,7 @@ from fedlsq.services.job import Job, R, Tally
 from fedlsq.shards.disclosure.traits import MIN_SITES
 from fedlsq.shards.survey import FINAL, REFUSAL, TOLERANT
 from fedlsq.solvers.errors import FederationError, InputError, SitesError
-from fedlsq.solvers.exchange import Array, Report, Request, Steps, Sums, Survey, check_finite
+from fedlsq.solvers.exchange import Array, Report, Request, Steps, Sums, Survey, check_finite, relayed
 from fedlsq.solvers.journal import Journal
 
 # From 2^-118 to 2^58, where most data lies.
@@ -31,22 +31,7 @@ class SecureSum(Generic[R]):
         return self.job.identity() | {"secure_sum": True}
 
     def steps(self, journal: Journal, tally: Tally) -> Steps[R]:
-        unmasker, steps, answer = _Unmasker(journal, tally), self.job.steps(journal, tally), None
-        while True:
-            try:
-                query = steps.send(answer)
-            except StopIteration as end:
-                result: R = end.value
-                return result
-            answer = (yield query) if isinstance(query, Survey) else (yield from unmasker.total(query))
-            if isinstance(query, Survey) and FINAL in query.question and not _refusals(answer):
-                answer = answer | (yield from unmasker.agree(query.question[FINAL], query.needs))
-            if not MIN_SITES <= len(tally.agents) <= ring.MAX_SITES:
-                raise InputError(
-                    f"--secure-sum needs from {MIN_SITES} to {ring.MAX_SITES:,} sites, "
-                    f"not {len(tally.agents):,}: "
-                    "with two, each could subtract its own share from the total"
-                )
+        return relayed(self.job.steps(journal, tally), _Unmasker(journal, tally).ask)
 
 
 class _Unmasker:
@@ -59,11 +44,24 @@ class _Unmasker:
         # The window that each array of each operation needed last. A wrong guess costs a round, not a digit.
         self._windows: dict[tuple[str, str], Window] = {}
 
+    def ask(self, query: Request | Survey) -> Steps[dict[str, Any]]:
+        if isinstance(query, Request):
+            return (yield from self._total(query))
+        reports: dict[str, Report] = yield query
+        if not MIN_SITES <= len(reports) <= ring.MAX_SITES:
+            raise InputError(
+                f"--secure-sum needs from {MIN_SITES} to {ring.MAX_SITES:,} sites, not {len(reports):,}: "
+                "with two, each could subtract its own share from the total"
+            )
+        if FINAL in query.question and not _refusals(reports):
+            return reports | (yield from self._agree(query.question[FINAL], query.needs))
+        return reports
+
     def _insist(self, request: Request) -> Steps[None]:
-        if refusals := (yield from self.agree(request.design, request.needs)):
+        if refusals := (yield from self._agree(request.design, request.needs)):
             raise SitesError({f"agent {site}": str(report[REFUSAL]) for site, report in refusals.items()})
 
-    def agree(self, design: str | None, needs: tuple[str, ...]) -> Steps[dict[str, Report]]:
+    def _agree(self, design: str | None, needs: tuple[str, ...]) -> Steps[dict[str, Report]]:
         """Make new keys for a design. Returns the reports of those that refuse."""
         reports = yield Survey({NEW_KEY: True, TRAITS: design, TOLERANT: True}, needs)
         if refusals := _refusals(reports):
@@ -85,7 +83,7 @@ class _Unmasker:
             raise InputError(
                 f"--secure-sum needs {MIN_SITES} sites that add rows, "
                 "or the total would give away their own sums: "
-                f"there is no complete row at {name_some(empty)}"
+                f"there is no complete row, or for Cox no event, at {name_some(empty)}"
             )
         for warning in _exposure_warnings(roll):
             if warning not in self._tally.warnings:
@@ -96,7 +94,7 @@ class _Unmasker:
             (yield Survey({PEERS: peers.model_dump(), TRAITS: roll.model_dump(), TOLERANT: True}))
         )
 
-    def total(self, request: Request) -> Steps[Sums]:
+    def _total(self, request: Request) -> Steps[Sums]:
         if self._roll is None or self._roll.design != request.design:
             yield from self._insist(request)
         for _ in range(_MAX_ATTEMPTS):

@@ -28,6 +28,8 @@ class Norm(NamedTuple):
 
 
 def norms(event: RoundEvent) -> list[Norm]:
+    if event.deviance is not None:
+        return [Norm("error", "step"), Norm("deviance", "deviance")]
     return [
         Norm("error", "error" if event.error_is_true else "estimated error"),
         Norm("gradient_norm", "gradient"),

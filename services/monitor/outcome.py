@@ -9,6 +9,9 @@ _FACTS = {
     "rows": ("rows", ","),
     "r_squared": ("R²", ".6g"),
     "residual_norm": ("residual norm", ".8g"),
+    "deviance": ("deviance", ".8g"),
+    "events": ("events", ","),
+    "icc": ("intraclass correlation", ".4g"),
     "rank": ("rank", ","),
 }
 _STATISTICS = {"std_errors": ("std. error", ".4g"), "p_values": ("p-value", ".3g")}

@@ -13,6 +13,7 @@ _COLOURS = {
     "error": "cyan",
     "gradient_norm": "magenta",
     "residual_norm": "yellow",
+    "deviance": "yellow",
     "preconditioner_residual": "blue",
 }
 _MARGIN = len("1e-308 ┤")

@@ -198,6 +198,13 @@ def facts(board: Board) -> dict[str, str]:
         "sent": status and format_bytes(status.bytes_sent),
         "received": status and format_bytes(status.bytes_received),
     }
+    if latest is not None and latest.deviance is not None:
+        # Newton's few rounds have no trend to carry on.
+        values["time left"] = f"{latest.deviance:.7g}"
+        values = {
+            {error: "step", "time left": "deviance"}.get(label, label): value
+            for label, value in values.items()
+        }
     return {label: value if isinstance(value, str) else NOTHING for label, value in values.items()}
 
 

@@ -9,7 +9,7 @@ from pydantic import BaseModel
 from fedlsq.messages.study import OFFER, JobNote
 from fedlsq.services.job import Job, R, Tally
 from fedlsq.shards.survey import Inquiry
-from fedlsq.solvers.exchange import Ability, Scope, Steps, T
+from fedlsq.solvers.exchange import Ability, Request, Scope, Steps, Survey, T, relayed
 from fedlsq.solvers.journal import Journal
 
 _VERSIONS = "data versions"
@@ -61,11 +61,9 @@ class Offered(Generic[R]):
 
 
 def _scoped(steps: Steps[T], note: JobNote) -> Steps[T]:
-    scope, answer = Scope(tuple(note.spec.sites), note.model_dump_json(exclude_defaults=True)), None
-    while True:
-        try:
-            query = steps.send(answer)
-        except StopIteration as end:
-            result: T = end.value
-            return result
-        answer = yield replace(query, scope=scope, needs=(Ability.STUDY, *query.needs))
+    scope = Scope(tuple(note.spec.sites), note.model_dump_json(exclude_defaults=True))
+
+    def ask(query: Request | Survey) -> Steps[Any]:
+        return (yield replace(query, scope=scope, needs=(Ability.STUDY, *query.needs)))
+
+    return relayed(steps, ask)

@@ -14,7 +14,7 @@ from fedlsq.services.job_runner import JobRunner
 from fedlsq.services.network.loops import in_thread
 from fedlsq.services.network.parent import ParentEnd
 from fedlsq.services.server.checkpoint import Checkpoint, write_checkpoint
-from fedlsq.solvers.errors import InputError
+from fedlsq.solvers.errors import InputError, SitesError
 from fedlsq.solvers.exchange import Request, Survey
 
 # Past this size, absorbing a sum may take long enough to keep the agents waiting for their pings.
@@ -56,21 +56,26 @@ class Run(Generic[R]):
     async def rounds(self) -> R:
         runner = self._runner
         while runner.result is None:
-            query = runner.query
-            release = await self._parent_end.exchange(query)
-            if isinstance(query, Survey) and query.scope is None:
-                runner.tally.twins = self._parent_end.logic.membership.twins()
-            if isinstance(query, Request) and query.reply_bytes > _THREAD_BYTES:
-                await in_thread(partial(runner.absorb, release))
-            else:
-                runner.absorb(release)
-            del query, release
+            await self._round(runner.query)
             while self._pending:
                 self._emit(self._pending.pop(0))
             self._snapshot, self._is_saved = runner.save(), False
             if self._saving is not None and self._saving.every == 0:
                 await self.save_now()
         return runner.result
+
+    async def _round(self, query: Request | Survey) -> None:
+        try:
+            release = await self._parent_end.exchange(query)
+        except SitesError as refusal:
+            self._runner.decline(refusal)
+            return
+        if isinstance(query, Survey) and query.scope is None:
+            self._runner.tally.twins = self._parent_end.logic.membership.twins()
+        if isinstance(query, Request) and query.reply_bytes > _THREAD_BYTES:
+            await in_thread(partial(self._runner.absorb, release))
+        else:
+            self._runner.absorb(release)
 
     def tick(self, now: float) -> None:
         if now >= self._next_save:

@@ -1,18 +1,17 @@
 """`--allow-formula`: the only models that a site answers. It judges the design, not the server's words."""
 
-import ast
 from collections.abc import Hashable, Sequence
 
 from fedlsq.shards.disclosure.refusal import RefusalError
 from fedlsq.shards.formulas.design import Design, Factor
-from fedlsq.shards.formulas.expressions import Expression, function_of, literal_of, operands
 from fedlsq.shards.formulas.formula import Formula, coded_terms
+from fedlsq.shards.formulas.rewriting import meaning_of
 from fedlsq.shards.names import column_key, quoted
 from fedlsq.solvers.errors import InputError
+from fedlsq.solvers.sums.families import COX
 
 # In an allowed formula this stands for site effects, unless the table has such a column.
 _SITE = "site"
-_TRUTHS = {"true": "1.0", "t": "1.0", "1": "1.0", "false": "0.0", "f": "0.0", "0": "0.0"}
 
 
 class AllowedModels:
@@ -26,29 +25,42 @@ class AllowedModels:
     def check(self, design: Design) -> None:
         if any(has_terms_of(formula, design) for formula in self._formulas):
             return
-        known = {_meaning(each) for formula in self._formulas for each in formula.expressions}
-        strays = [each.name for each in design.expressions if _meaning(each) not in known]
+        known = {meaning_of(each) for formula in self._formulas for each in formula.expressions}
+        strays = [each.name for each in design.expressions if meaning_of(each) not in known]
         subject = f"{quoted(strays[0], 80)} is in none" if strays else "these terms together are not one"
         raise RefusalError("allow-formula", f"{subject} of the models on its list")
 
 
 def has_terms_of(formula: Formula, design: Design) -> bool:
     """And its response and subset. A draft has no terms yet, and is judged by its factors."""
-    ours, theirs = [*map(_meaning, formula.factors)], [*map(_factor_key, design.factors)]
-    terms = list(formula.terms)
+    ours, theirs = [*map(meaning_of, formula.factors)], [*map(_factor_key, design.factors)]
+    terms = [term for term in formula.terms if term or formula.family != COX]
     if formula.site_effects and design.terms:
         terms.append((len(ours),))
         ours.append(_SITE)
-    if {*ours} != {*theirs} or _meaning(formula.response) != _meaning(design.parsed_response):
+    if {*ours} != {*theirs} or meaning_of(formula.response) != meaning_of(design.parsed_response):
         return False
-    if _meaning(formula.subset) != _meaning(design.parsed_subset):
+    if (
+        meaning_of(formula.subset) != meaning_of(design.parsed_subset)
+        or formula.has_site_intercept != design.has_site_intercept
+    ):
+        return False
+    told, sent_roles = (
+        {(role, meaning_of(each)) for role, each in roles} for roles in (formula.roles, design.parsed_roles)
+    )
+    if told != {pair for pair in sent_roles if pair in told or pair[0] != "cluster"}:
         return False
     sent = {frozenset(theirs[at] for at, _ in term) for term in design.terms}
     if not sent or sent == {frozenset(ours[at] for at in term) for term in terms}:
         return True
     # An interaction of categories without its main effects is coded as several terms.
     is_category = [design.factors[theirs.index(key)].levels is not None for key in ours]
-    return sent == {frozenset(ours[at] for at, _ in term) for term in coded_terms(terms, is_category)}
+    coded = (
+        coded_terms([(), *terms], is_category)[1:]
+        if formula.family == COX
+        else coded_terms(terms, is_category)
+    )
+    return sent == {frozenset(ours[at] for at, _ in term) for term in coded}
 
 
 def _with_site_effects(formula: Formula, present: set[str]) -> Formula:
@@ -57,26 +69,4 @@ def _with_site_effects(formula: Formula, present: set[str]) -> Formula:
 
 
 def _factor_key(factor: Factor) -> Hashable:
-    return _SITE if factor.parsed is None else _meaning(factor.parsed)
-
-
-def _meaning(expression: Expression | None) -> Hashable:
-    """The same for every spelling: brackets, spaces, the case of a name, np.log, the reference level."""
-    if expression is None:
-        return None
-
-    def form(node: ast.expr) -> Hashable:
-        if (literal := literal_of(node)) is not None:
-            text = literal if isinstance(literal, str) else repr(float(literal))
-            return _TRUTHS.get(text.lower(), text)
-        parts = tuple(map(form, operands(node)))
-        match node:
-            case ast.Name():
-                return "column", column_key(expression.aliases.name(node.id))
-            case ast.Call():
-                return parts[0] if function_of(node) == "I" else (function_of(node), *parts)
-            case ast.Compare(ops=[operator]) | ast.BinOp(op=operator) | ast.UnaryOp(op=operator):
-                return type(operator).__name__, *parts
-        raise AssertionError("the grammar has no other node")
-
-    return expression.is_wrapped_as_category, form(expression.root)
+    return _SITE if factor.parsed is None else meaning_of(factor.parsed)

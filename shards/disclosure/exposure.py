@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 
 from fedlsq.shards.disclosure.traits import MIN_SITES, Traits, value_hash
-from fedlsq.shards.formulas.design import Design, read_design
+from fedlsq.shards.formulas.design import LABELS, Design, read_design
 from fedlsq.shards.formulas.design_rows import DesignRows
 from fedlsq.shards.formulas.expressions import Expression
 from fedlsq.shards.names import quoted
 from fedlsq.shards.survey import is_layout
+from fedlsq.solvers.sums.families import COX
 
 _FEW_VALUES = 20
 # A plain number that takes this many values among the sites, such as a school's mean, isolates none of them.
@@ -33,11 +34,13 @@ def traits_of(rows: DesignRows, fewest_rows: int) -> Traits:
     """A level with fewer rows than the site's limit is left out, as its hash could be guessed."""
     design = rows.encoder.design
     categories = {f.parsed.column for f in design.factors if f.parsed and f.levels is not None}
+    labels = {each.column for each in design.role(*LABELS)}
     counts: dict[str, Counter[str]] = {name: Counter() for name in design.model_columns}
     for cases in rows.cases():
         for name in list(counts):
             values = cases.columns[name]
-            most = _FEW_VALUES if isinstance(values, pd.Categorical) or name in categories else 1
+            is_category = name in categories or (isinstance(values, pd.Categorical) and name not in labels)
+            most = _FEW_VALUES if is_category else 1
             codes, distinct = pd.factorize(values)
             for value, count in zip(distinct[: most + 1].tolist(), np.bincount(codes).tolist(), strict=False):
                 counts[name][design.level(name, value)] += count
@@ -47,7 +50,9 @@ def traits_of(rows: DesignRows, fewest_rows: int) -> Traits:
         name: sorted(value_hash(name, level) for level, count in found.items() if count >= fewest_rows)
         for name, found in counts.items()
     }
-    return Traits(has_rows=bool(rows.count), values={name: found for name, found in hashes.items() if found})
+    # Without an event, a site adds nothing to a Cox model's sums.
+    adds = any(each.y.any() for each in rows.observations()) if design.family == COX else bool(rows.count)
+    return Traits(has_rows=adds, values={name: found for name, found in hashes.items() if found})
 
 
 def exposures(design: str, sites: Iterable[str], traits: Mapping[str, Traits]) -> dict[str, Exposure]:
@@ -72,6 +77,9 @@ def _in_terms(design: Design, site: str, traits: Mapping[str, Traits]) -> Iterat
     terms = {design.term_name(term): [design.factors[at].parsed for at, _ in term] for term in design.terms}
     if design.parsed_response.column is None:
         terms[design.parsed_response.name] = [design.parsed_response]
+    if design.has_site_intercept:
+        terms["(1 | Site)"] = [None]
+    terms |= {f"(1 | {each.name})": [Expression(f"C({each.text})")] for each in design.role("group")}
     own = traits[site].values
     for name, factors in terms.items():
         columns = {column for factor in factors if factor is not None for column in factor.columns}

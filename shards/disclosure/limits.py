@@ -4,15 +4,20 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Literal
 
+import numpy as np
+
 from fedlsq.shards.columns import Columns
 from fedlsq.shards.disclosure import single_rows
 from fedlsq.shards.disclosure.allowed_models import AllowedModels
+from fedlsq.shards.disclosure.concentration import RoundGuard
 from fedlsq.shards.disclosure.grammar import check_plain
 from fedlsq.shards.disclosure.refusal import RefusalError
 from fedlsq.shards.formulas.design import Design
 from fedlsq.shards.formulas.design_rows import DesignRows
 from fedlsq.shards.names import column_key, nearest, quoted
 from fedlsq.solvers.errors import InputError
+from fedlsq.solvers.sums.cox import CoxRows
+from fedlsq.solvers.sums.families import COX, FAMILIES
 
 
 @dataclass(frozen=True)
@@ -25,6 +30,7 @@ class Limits:
     allow_columns: tuple[str, ...] | None = None
     allow_formula: tuple[str, ...] = ()
     grammar: Literal["plain", "any"] = "any"
+    max_fit_rounds: int = 0
 
     def check_rows(self, count: int) -> None:
         if 0 < count < self.min_rows:
@@ -42,6 +48,7 @@ class Limits:
         self._check_parameters(rows)
         if (fewest := self.min_level_rows) <= 1:
             return
+        self._check_events(rows)
         self.check_levels(rows.encoder.design.subset or "", [rows.outside])
         for search in (single_rows.rare_cells, single_rows.rare_indicators, single_rows.rare_conditions):
             for name in search(rows, fewest):
@@ -50,6 +57,32 @@ class Limits:
             raise RefusalError(
                 "min-level-rows", f"{quoted(name, 80)} singles out a row, alone or with the other columns"
             )
+
+    def guard(self) -> RoundGuard | None:
+        checks_weights = self.min_level_rows > 1
+        return (
+            RoundGuard(self.max_fit_rounds, checks_weights) if checks_weights or self.max_fit_rounds else None
+        )
+
+    def _check_events(self, rows: DesignRows) -> None:
+        """In rows, since counts and weights could make one patient look like many."""
+        family = rows.encoder.design.family
+        if family is None:
+            return
+        y = np.concatenate([each.y for each in rows.observations()])
+        has_two_sides = family == COX or FAMILIES[family].is_bounded
+        for name, count in (
+            ("events", np.count_nonzero(y)),
+            ("non-events", np.count_nonzero(y < 1) * has_two_sides),
+        ):
+            if 0 < count < self.min_level_rows:
+                response = quoted(rows.encoder.design.parsed_response.name, 80)
+                raise RefusalError(
+                    "min-level-rows",
+                    f"{response} needs at least {self.min_level_rows:,} rows with {name} here, or none",
+                )
+        if isinstance(rows.summed, CoxRows):
+            self.check_rows(int(rows.summed.sorted.is_at_risk.sum()))
 
     def _check_parameters(self, rows: DesignRows) -> None:
         design = rows.encoder.design
@@ -106,6 +139,9 @@ class Offer:
         self.check_columns(design.columns)
         if self._models is not None:
             self._models.check(design)
+            for cluster in design.role("cluster"):
+                if cluster.column is None:
+                    raise RefusalError("allow-formula", "a cluster must be a column")
             if design.weights is not None and column_key(design.weights) in self._models.columns:
                 raise RefusalError(
                     "allow-formula", f"column {quoted(design.weights)} may not serve as weights"

@@ -62,6 +62,8 @@ def _partitions(rows: DesignRows) -> Iterator[tuple[str, Array]]:
             factor.parsed and factor.parsed.column is None
         ):
             yield factor.name, codes[at]
+    if design.role("stratum"):
+        yield "strata", rows.codes("stratum")
     for term in design.terms:
         if len(own := [codes[at] for at, _ in term if at in discrete]) > 1:
             yield (

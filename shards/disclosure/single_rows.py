@@ -79,7 +79,9 @@ def singled_out(rows: DesignRows, fewest: int) -> Iterator[str]:
         for term, start, end in zip(design.terms, starts, starts[1:], strict=False)
         if involved[start:end].any() and any(_is_computed(design.factors[at].parsed) for at, _ in term)
     ]
-    has_response = bool(involved[rows.columns]) and _is_computed(design.parsed_response)
+    has_response = bool(involved[rows.columns]) and (
+        _is_computed(design.parsed_response) or bool(design.role("offset"))
+    )
     if terms or has_response:
         yield from _rare_remainders(rows, spectrum, null, fewest)
         opened = rows.under(_opened(design, terms, has_response))
@@ -147,7 +149,10 @@ def _opened(design: Design, terms: list[Term], has_response: bool) -> Design:
         for term in terms
         for at, _ in term
     ]
-    for expression, rest in [*wholes, *[(design.parsed_response, ())] * has_response]:
+    for expression, rest in [
+        *wholes,
+        *[(each, ()) for each in (design.parsed_response, *design.role("offset"))] * has_response,
+    ]:
         for node in parts_of(expression.root) if expression is not None else ():
             if expression is not None and (part := expression.part(node)) is not None:
                 added.append(((len(factors), False), *rest))
@@ -196,7 +201,7 @@ def _dense(a: Matrix, b: Array) -> Iterator[Array]:
 
 def _unweighted(rows: DesignRows) -> Iterator[Array]:
     for cases in rows.cases():
-        yield from _dense(rows.encoder.matrix(cases), cases.numbers(rows.encoder.design.parsed_response))
+        yield from _dense(rows.encoder.matrix(cases), rows.encoder.response(cases))
 
 
 def _weighted(rows: DesignRows) -> Iterator[Array]:

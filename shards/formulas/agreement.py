@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 from fedlsq.shards.columns import level_text
-from fedlsq.shards.formulas.design import MAX_WIDTH, Design, Factor
+from fedlsq.shards.formulas.design import LABELS, MAX_WIDTH, Design, Factor
 from fedlsq.shards.formulas.expressions import Expression, backquoted
 from fedlsq.shards.formulas.findings import comparison_warnings, gaps, reading_warnings
 from fedlsq.shards.formulas.formula import Formula, coded_terms
@@ -25,10 +25,12 @@ from fedlsq.shards.formulas.reports import (
     looks_like_identifier,
 )
 from fedlsq.shards.formulas.rewriting import with_levels
+from fedlsq.shards.formulas.specials import SITE
 from fedlsq.shards.names import column_key, listed, quoted, sites_named
 from fedlsq.shards.survey import FINAL, Inquiry
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Steps, site_order
+from fedlsq.solvers.sums.families import COX, FAMILIES
 
 # Below this many columns a design is cheap, and is fitted however few rows there are.
 _SMALL = 20
@@ -79,6 +81,12 @@ def _agree(formula: Formula, inquiry: Inquiry, confirms: bool) -> Steps[Agreemen
 
 def _refuse_joined(names: Iterable[str]) -> None:
     for name in names:
+        if name == SITE:
+            raise InputError(
+                f"(1 | {SITE}) stands for the sites, but there is a column of that name too: "
+                f"write (1 | `{SITE}`) "
+                "for the column, or --rename it"
+            )
         raise InputError(
             f"{quoted(name)} is a column, but in a formula its marks are operators: "
             f"write {backquoted(name)}, or put each part in backquotes if they are meant"
@@ -118,14 +126,20 @@ def _draft_design(formula: Formula, reports: Mapping[str, Kinds]) -> Design:
         _check_present(name, reports, formula.has_dot)
     text = [name for name in names if _is_text(name, reports)]
     words = [name for name in text if any(report.kinds.get(name) == "text" for report in reports.values())]
-    if formula.response.column in words:
+    is_binomial = (
+        formula.family in FAMILIES
+        and FAMILIES[formula.family].is_bounded
+        and not formula.has_role("failures")
+    )
+    if formula.response.column in words and not is_binomial:
         name = formula.response.name
         hint = f"I({name if name.isidentifier() else backquoted(name)} == 'yes')"
         raise InputError(f"the response {quoted(name)} is text, but must be a number, such as {hint}")
     if (weights := formula.weights) in text:
         raise InputError(f"the weights in column {quoted(weights)} are text, but must be numbers")
     for expression in formula.expressions:
-        for name in expression.numeric_columns:
+        is_number = any(each is expression and role not in LABELS for role, each in formula.roles)
+        for name in expression.columns if is_number and expression.column else expression.numeric_columns:
             if name in words:
                 raise InputError(
                     f"{quoted(expression.text)} needs numbers, but column {quoted(name)} is text"
@@ -152,6 +166,11 @@ def _draft_design(formula: Formula, reports: Mapping[str, Kinds]) -> Design:
         response=response.text,
         weights=weights,
         subset=None if formula.subset is None else with_levels(formula.subset, truth).text,
+        family=formula.family,
+        link=formula.link,
+        roles=tuple((role, with_levels(each, truth).text) for role, each in formula.roles),
+        outcomes=() if response.is_wrapped_as_category or response.column in words else None,
+        has_site_intercept=formula.has_site_intercept,
         text_columns=tuple(text),
         factors=factors,
         terms=(),
@@ -208,13 +227,45 @@ def _final_design(formula: Formula, draft: Design, reports: Mapping[str, Levels]
     if formula.site_effects:
         terms.append((len(factors),))
         factors.append(Factor(expression=None, levels=tuple(merge_levels([sorted(sites)]))))
-    coded = coded_terms(terms, [factor.levels is not None for factor in factors])
-    design = Design.model_validate(draft.model_dump() | {"factors": tuple(factors), "terms": coded})
+    is_category = [factor.levels is not None for factor in factors]
+    if draft.family == COX:
+        # Each stratum's baseline takes the place of the intercept.
+        coded = coded_terms([(), *filter(None, terms)], is_category)[1:]
+    else:
+        coded = coded_terms(terms, is_category)
+    outcomes = _outcomes(formula.response.name, draft, {site: reports[site] for site in sites}, warnings)
+    design = Design.model_validate(
+        draft.model_dump() | {"factors": tuple(factors), "terms": coded, "outcomes": outcomes}
+    )
     _check_width(design, rows)
     name, count = Counter(design.column_names()).most_common(1)[0]
     if count > 1:
         raise InputError(f"two terms would both be named {quoted(name)}: rename the column, or leave it out")
     return design, warnings
+
+
+def _outcomes(
+    name: str, draft: Design, reports: Mapping[str, Levels], warnings: list[str]
+) -> tuple[str, ...] | None:
+    """From all the sites' levels, so that one with a single level reads it as the others do."""
+    if draft.outcome is None:
+        return None
+    levels = _with_levels(draft.outcome.model_copy(update={"label": name}), draft, reports, warnings)
+    found = levels.levels or ()
+    if draft.family != COX:
+        if len(found) != 2:
+            raise InputError(f"the response {quoted(name)} must have two levels, but has {listed([*found])}")
+        return found[levels.reference], found[1 - levels.reference]
+    for coding in (("0", "1"), ("1", "2"), ("False", "True")):
+        if {*found} <= {*coding}:
+            if coding[1] not in found:
+                raise InputError("there are no events, so there is nothing to fit")
+            return coding
+    raise InputError(
+        f"the status {quoted(name)} must be 0/1, 1/2 or true/false at all sites alike, "
+        f"but has {listed([*found])}: "
+        "say which is the event, as in Surv(time, status == 2)"
+    )
 
 
 def _with_levels(factor: Factor, draft: Design, reports: Mapping[str, Levels], warnings: list[str]) -> Factor:

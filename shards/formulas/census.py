@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from fedlsq.shards.columns import Columns
+from fedlsq.shards.formulas.cases import Cases, complete_cases
 from fedlsq.shards.formulas.design import MAX_WIDTH, Design
-from fedlsq.shards.formulas.design_rows import Cases, complete_cases
 from fedlsq.shards.formulas.expressions import Expression, backquoted
 from fedlsq.shards.formulas.levels import merge_levels
 from fedlsq.shards.names import quoted
@@ -27,7 +27,9 @@ class Census:
         self.used = self.dropped = 0
         self.dropped_by: Counter[str] = Counter()
         self.categories = {
-            f.parsed.text: f.parsed for f in design.factors if f.parsed and f.levels is not None
+            f.parsed.text: f.parsed
+            for f in (*design.factors, design.outcome)
+            if f and f.parsed and f.levels is not None
         }
         # By the text of each category, and by the name of each compared column.
         self.counts: dict[str, Counter[str]] = {text: Counter() for text in self.categories}

@@ -4,7 +4,7 @@ import itertools
 import json
 import math
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, Literal, Self, get_args
 
 from pydantic import BaseModel, Field, ValidationError, model_validator
 
@@ -13,15 +13,22 @@ from fedlsq.shards.formulas.expressions import Expression
 from fedlsq.shards.names import column_key, folded, trimmed
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Ability
+from fedlsq.solvers.sums.families import COX, FAMILIES
 
 INTERCEPT = "Intercept"
 MAX_WIDTH = 100_000
 # The fields that the first release lacks.
-_LATER = {
+_MODEL_FIELDS = ("family", "link", "roles", "outcomes", "has_site_intercept")
+_LATER = dict.fromkeys(_MODEL_FIELDS, Ability.MODELS) | {
     "subset": Ability.SUBSET,
     "typed_columns": Ability.TYPED_TEXT,
     "folded_columns": Ability.FOLD_UNICODE,
 }
+
+# What an expression can be for, other than a term, the response or the subset.
+Role = Literal["failures", "start", "stop", "offset", "stratum", "group", "cluster"]
+# Those whose values only say which rows belong together, and never leave a site.
+LABELS = ("stratum", "group", "cluster")
 
 
 class Factor(BaseModel, frozen=True, strict=True, extra="forbid"):
@@ -68,6 +75,14 @@ class Design(BaseModel, frozen=True, strict=True, extra="forbid"):
     folded_columns: tuple[str, ...] = ()
     # The condition on the rows that are fitted.
     subset: str | None = None
+    # None for least squares. For Cox, the response is the status.
+    family: str | None = None
+    link: str | None = None
+    roles: tuple[tuple[Role, str], ...] = ()
+    # Where the response is a category: its two levels, the event last. A draft has none yet.
+    outcomes: tuple[str, ...] | None = None
+    # A random intercept for each site.
+    has_site_intercept: bool = False
 
     @model_validator(mode="after")
     def _check_references(self) -> Self:
@@ -79,16 +94,51 @@ class Design(BaseModel, frozen=True, strict=True, extra="forbid"):
                 raise ValueError("the site is not a number")
         if any(not 0 <= at < len(self.factors) for term in self.terms for at, _ in term):
             raise ValueError("a term uses a factor that is not there")
+        links = FAMILIES[self.family].links if self.family in FAMILIES else (None,)
+        roles = [role for role, _ in self.roles]
+        if (
+            self.family not in (None, COX, *FAMILIES)
+            or self.link not in links
+            or (self.family == COX) != ("stop" in roles)
+        ):
+            raise ValueError("the family, its link and the times do not go together")
+        if any(roles.count(role) > 1 for role in roles if role not in ("offset", "stratum")):
+            raise ValueError("a role repeats")
+        if self.outcomes and len({*self.outcomes}) != 2:
+            raise ValueError("an outcome has two levels")
         return self
 
     def sent(self) -> str:
         """With no field that the first release lacks, unless the design `needs` it."""
-        unused = {name: True for name in _LATER if not getattr(self, name)}
+        unused = {name: True for name in _LATER if not self._has(name)}
         return self.model_dump_json(exclude={**unused, "factors": {"__all__": {"label"}}})
 
     @property
     def needs(self) -> tuple[str, ...]:
-        return tuple(ability for name, ability in _LATER.items() if getattr(self, name))
+        return tuple(dict.fromkeys(ability for name, ability in _LATER.items() if self._has(name)))
+
+    def _has(self, field: str) -> bool:
+        return bool(getattr(self, field) != Design.model_fields[field].default)
+
+    @cached_property
+    def parsed_roles(self) -> list[tuple[Role, Expression]]:
+        return [(role, Expression(text)) for role, text in self.roles]
+
+    def role(self, *wanted: str) -> list[Expression]:
+        return [expression for role, expression in self.parsed_roles if role in wanted]
+
+    @property
+    def is_mixed(self) -> bool:
+        return self.has_site_intercept or bool(self.role("group"))
+
+    @cached_property
+    def outcome(self) -> Factor | None:
+        return None if self.outcomes is None else Factor(expression=self.response, levels=self.outcomes)
+
+    def columns_by_term(self) -> dict[str, range]:
+        ends = itertools.accumulate(self.term_widths)
+        spans = zip(self.terms, self.term_widths, ends, strict=True)
+        return {self.term_name(term): range(end - width, end) for term, width, end in spans}
 
     def saved(self) -> dict[str, Any]:
         values: dict[str, Any] = json.loads(self.sent())
@@ -108,7 +158,7 @@ class Design(BaseModel, frozen=True, strict=True, extra="forbid"):
     @property
     def expressions(self) -> list[Expression]:
         parsed = [self.parsed_response, *(factor.parsed for factor in self.factors), self.parsed_subset]
-        return [expression for expression in parsed if expression is not None]
+        return [expression for expression in parsed if expression is not None] + self.role(*get_args(Role))
 
     def compared_levels(self) -> dict[str, list[str]]:
         """For each column of text that is compared with a constant, the levels looked for."""
@@ -127,7 +177,7 @@ class Design(BaseModel, frozen=True, strict=True, extra="forbid"):
     def predictors(self) -> list[str]:
         """The table's columns that the right-hand side reads."""
         names = (name for factor in self.factors if factor.parsed for name in factor.parsed.columns)
-        return list(dict.fromkeys(names))
+        return list(dict.fromkeys([*names, *(name for each in self.role("offset") for name in each.columns)]))
 
     @cached_property
     def parsed_subset(self) -> Expression | None:
@@ -137,7 +187,8 @@ class Design(BaseModel, frozen=True, strict=True, extra="forbid"):
     def model_columns(self) -> list[str]:
         """Those in which a fitted row must have a value."""
         weights = [] if self.weights is None else [self.weights]
-        return list(dict.fromkeys([*self.parsed_response.columns, *self.predictors, *weights]))
+        others = [name for _, each in self.parsed_roles for name in each.columns]
+        return list(dict.fromkeys([*self.parsed_response.columns, *self.predictors, *weights, *others]))
 
     @cached_property
     def columns(self) -> list[str]:

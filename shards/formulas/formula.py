@@ -11,12 +11,13 @@ import pandas as pd
 from formulaic.errors import FormulaicError
 from formulaic.parser import DefaultFormulaParser
 
-from fedlsq.shards.formulas import slips
-from fedlsq.shards.formulas.design import Term
+from fedlsq.shards.formulas import slips, specials
+from fedlsq.shards.formulas.design import Role, Term
 from fedlsq.shards.formulas.expressions import STRING, Aliases, Expression, backquoted
 from fedlsq.shards.formulas.rewriting import with_comparisons_first
 from fedlsq.shards.names import column_key, quoted
 from fedlsq.solvers.errors import InputError
+from fedlsq.solvers.sums.families import COX, FAMILIES, chosen_family
 
 _PARSER = DefaultFormulaParser(feature_flags=DefaultFormulaParser.FeatureFlags.TWOSIDED)
 _MAX_DEGREE = 8
@@ -34,21 +35,26 @@ class Formula:
         weights: str | None = None,
         site_effects: bool = False,
         subset: str | None = None,
+        family: str | None = None,
+        link: str | None = None,
+        cluster: str | None = None,
     ) -> None:
         if not isinstance(text, str):
             raise InputError(f'the formula must be text such as "y ~ x", not {type(text).__name__}')
-        if not isinstance(weights, str | None):
-            raise InputError("weights must be the name of a column that every site has")
+        for name, column in (("weights", weights), ("cluster", cluster)):
+            if not isinstance(column, str | None):
+                raise InputError(f"{name} must be the name of a column that every site has")
         self.text, self.weights, self.site_effects = text, weights, site_effects
         self.subset = None if subset is None else _condition(subset)
         self._options: dict[str, Any] = {"weights": weights, "site_effects": site_effects, "subset": subset}
+        self._options |= {"family": family, "link": link, "cluster": cluster}
         self._aliases = Aliases(text)
         self._spellings: dict[str, str] = {}
         # Names that only the sites can rule out.
         self.joined_names = [
             run for run in slips.joined_names(self._aliases.text) if self._aliases.restore(run) == run
         ]
-        self._source = slips.with_arithmetic_response(self._aliases.text)
+        self._source = specials.with_calls_for_bars(slips.with_arithmetic_response(self._aliases.text))
         tokens = self._guarded(lambda: list(_PARSER.get_tokens(self._source)))
         operators = [token.token for token in tokens if token.kind.value == "operator"]
         if not any("~" in operator for operator in operators):
@@ -65,15 +71,57 @@ class Formula:
         self.bare_names = list(self._spellings.values())
         self._expand([])
         if self.has_dot and available:
-            responses = set(map(column_key, self.response.columns))
-            taken = responses | {column_key(weights or "")}
+            others = [self.response, *(each for role, each in self.roles if role != "offset")]
+            taken = {column_key(name) for each in others for name in each.columns} | {
+                column_key(weights or "")
+            }
             self._expand([name for name in available if column_key(name) not in taken])
         if not self.terms and (available or not self.has_dot):
             raise self._error("it has no terms")
+        self.joined_names += [specials.SITE] * self.has_site_intercept
+        self.family, self.link = chosen_family(family, link)
+        if self.has_role("stop"):
+            if family is not None or link is not None:
+                raise self._error("Surv() makes it a Cox model, which takes no family or link")
+            self.family = COX
+
+    def has_role(self, role: Role) -> bool:
+        return any(own == role for own, _ in self.roles)
+
+    @property
+    def is_mixed(self) -> bool:
+        return self.has_site_intercept or self.has_role("group")
+
+    def check_kind(self) -> None:
+        """Whether its parts go with its family."""
+        is_binomial = self.family in FAMILIES and FAMILIES[self.family].is_bounded
+        roles = [role for role, _ in self.roles]
+        faults = {
+            "cbind() needs --family binomial": "failures" in roles and not is_binomial,
+            "the response must be a number, not a category": (
+                self.response.is_wrapped_as_category and not is_binomial and self.family != COX
+            ),
+            "strata() is for a Cox model, with Surv() as the response": "stratum" in roles
+            and self.family != COX,
+            "a random intercept is for a linear model only": self.is_mixed and self.family is not None,
+            "it may have only one random intercept": roles.count("group") + self.has_site_intercept > 1,
+            "it may have only one cluster": roles.count("cluster") > 1,
+            "a Cox model is stratified by site, which leaves no --site-effects": self.family == COX
+            and self.site_effects,
+            "the sites have either fixed effects or a random intercept": self.has_site_intercept
+            and self.site_effects,
+        }
+        for fault in filter(faults.get, faults):
+            raise self._error(fault)
 
     @property
     def expressions(self) -> list[Expression]:
-        return [self.response, *self.factors, *([self.subset] if self.subset else [])]
+        return [
+            self.response,
+            *self.factors,
+            *([self.subset] if self.subset else []),
+            *(each for _, each in self.roles),
+        ]
 
     def with_dot(self, available: Sequence[str]) -> "Formula":
         return Formula(self.text, available, **self._options) if self.has_dot else self
@@ -131,9 +179,15 @@ class Formula:
         left = [factor for term in getattr(sides, "lhs", ()) for factor in term.factors]
         if len(left) != 1:
             raise self._error("it needs one response before the ~")
-        self.response = self._expression(left[0])
-        if self.response.is_wrapped_as_category:
-            raise self._error("the response must be a number, not a category")
+        self.roles: list[tuple[Role, Expression]] = []
+        self.has_site_intercept = False
+        if (cluster := self._options["cluster"]) is not None:
+            self.roles.append(("cluster", Expression(backquoted(cluster))))
+        if (special := specials.on_the_left(self._typed(left[0]))) is None:
+            self.response = self._expression(left[0])
+        else:
+            self._add_roles(special[1])
+            self.response = self._argument(special[0], as_category=self.has_role("stop"))
         self.factors: list[Expression] = []
         self.terms: list[tuple[int, ...]] = []
         self._had_response_as_term = False
@@ -142,6 +196,15 @@ class Formula:
             factors = [factor for factor in term.factors if str(term) != "1"]
             if len(factors) > _MAX_DEGREE:
                 raise self._error(f"an interaction may have at most {_MAX_DEGREE} factors")
+            if found := [
+                roles for factor in factors if (roles := specials.on_the_right(self._typed(factor)))
+            ]:
+                if len(factors) > 1:
+                    raise self._error(
+                        "an offset, strata, a cluster or a random intercept cannot be in an interaction"
+                    )
+                self._add_roles(found[0])
+                continue
             expressions = [self._expression(factor) for factor in factors]
             if len(expressions) == 1 and expressions[0].text == self.response.text:
                 self._had_response_as_term = True
@@ -159,9 +222,28 @@ class Formula:
         if factor.eval_method.value == "lookup":
             return Expression(backquoted(self._aliases.name(factor.expr)))
         # Formulaic has respelled it without the brackets that Python does not need, and R may.
-        typed = self._source[factor.token.source_start : factor.token.source_end + 1].removeprefix("{")
-        label, meant = self._aliases.restore(factor.expr), with_comparisons_first(typed)
+        label, meant = self._aliases.restore(factor.expr), with_comparisons_first(self._typed(factor))
         return Expression(label if meant is None else self._aliases.restore(meant), label)
+
+    def _typed(self, factor: Any) -> str:
+        if factor.eval_method.value != "python":
+            return ""
+        return self._source[factor.token.source_start : factor.token.source_end + 1].removeprefix("{")
+
+    def _add_roles(self, found: list[tuple[Role, str]]) -> None:
+        for role, typed in found:
+            if (role, typed) == ("group", specials.SITE):
+                self.has_site_intercept = True
+            else:
+                self.roles.append((role, self._argument(typed)))
+
+    def _argument(self, typed: str, as_category: bool = False) -> Expression:
+        if typed.isidentifier():
+            label = self._aliases.name(typed)
+            text = backquoted(label)
+        else:
+            label, text = self._plain(typed), self._aliases.restore(with_comparisons_first(typed) or typed)
+        return Expression(f"C({text})" if as_category else text, label)
 
     def _check_size(self, tokens: list[Any], available: int) -> None:
         """Formulaic multiplies terms out before it removes repeats, which could take for ever."""

@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 
 from fedlsq.shards.columns import Columns
+from fedlsq.shards.formulas.cases import Cases, complete_cases
 from fedlsq.shards.formulas.design import Design
-from fedlsq.shards.formulas.design_rows import Cases, Encoder, complete_cases
+from fedlsq.shards.formulas.encoder import Encoder
 from fedlsq.shards.formulas.expressions import as_numbers
 from fedlsq.shards.formulas.levels import is_respelling
 from fedlsq.shards.names import column_key, quoted
@@ -24,13 +25,21 @@ def fitted_categories(design: Design, names: list[str]) -> dict[str, list[str]]:
     return {name: found for name, found in levels.items() if column_key(name) in usable}
 
 
-def predictions(table: Columns, design: Design, x: Array, site: str | None) -> Iterator[Array]:
-    """Ax for every row of the table, in order. It is NaN where a predictor is missing."""
+def predictions(
+    table: Columns, design: Design, x: Array, site: str | None, factor: Array | None
+) -> Iterator[Array]:
+    """For every row, in order: Ax plus the offset, and its standard error if there is a `factor`.
+
+    Both are NaN where a predictor is missing.
+    """
     encoder = Encoder(design, site)
     for cases in complete_cases(table, design, encoder.step, to_predict=True):
-        fitted = np.full(len(cases.kept), np.nan)
+        fitted = np.full((len(cases.kept), 2), np.nan)
         if cases.size:
-            fitted[cases.kept] = encoder.matrix(_with_fitted_kinds(cases)) @ x
+            a = encoder.matrix(cases := _with_fitted_kinds(cases))
+            fitted[cases.kept, 0] = a @ x + encoder.offset(cases) if design.role("offset") else a @ x
+            if factor is not None:
+                fitted[cases.kept, 1] = np.linalg.norm(a @ factor, axis=1)
         yield fitted
 
 

@@ -3,11 +3,21 @@
 import ast
 import re
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 
-from fedlsq.shards.formulas.expressions import MAX_LENGTH, STRING, Aliases, Expression, literal_of
+from fedlsq.shards.formulas.expressions import (
+    MAX_LENGTH,
+    STRING,
+    Aliases,
+    Expression,
+    function_of,
+    literal_of,
+    operands,
+)
+from fedlsq.shards.names import column_key
 
 _LOGICAL = re.compile(rf"{STRING}|([&|])")
+_TRUTHS = {"true": "1.0", "t": "1.0", "1": "1.0", "false": "0.0", "f": "0.0", "0": "0.0"}
 _WORDS = {"&": " and ", "|": " or "}
 
 
@@ -55,3 +65,25 @@ def with_levels(expression: Expression, level_for: Callable[[str, str | float], 
                 if literal is not None and (level := level_for(aliases.name(name), literal)) is not None:
                     node.comparators = [ast.Constant(level)]
     return Expression(aliases.restore(ast.unparse(root)), expression.name)
+
+
+def meaning_of(expression: Expression | None) -> Hashable:
+    """The same for every spelling: brackets, spaces, the case of a name, np.log, the reference level."""
+    if expression is None:
+        return None
+
+    def form(node: ast.expr) -> Hashable:
+        if (literal := literal_of(node)) is not None:
+            text = literal if isinstance(literal, str) else repr(float(literal))
+            return _TRUTHS.get(text.lower(), text)
+        parts = tuple(map(form, operands(node)))
+        match node:
+            case ast.Name():
+                return "column", column_key(expression.aliases.name(node.id))
+            case ast.Call():
+                return parts[0] if function_of(node) == "I" else (function_of(node), *parts)
+            case ast.Compare(ops=[operator]) | ast.BinOp(op=operator) | ast.UnaryOp(op=operator):
+                return type(operator).__name__, *parts
+        raise AssertionError("the grammar has no other node")
+
+    return expression.is_wrapped_as_category, form(expression.root)

@@ -18,7 +18,7 @@ from fedlsq.solvers.problem import Problem
 from fedlsq.solvers.sums.operations import unpack_triangle
 
 COV_TYPES = ("nonrobust", "HC0", "HC1", "HC3", "cluster")
-SCORES = {"HC0": "row_scores", "HC1": "row_scores", "HC3": "jackknife_scores", "cluster": "site_score"}
+_SCORES = {"HC0": "row_scores", "HC1": "row_scores", "HC3": "jackknife_scores", "cluster": "site_score"}
 # NIST's Filip, which has full rank, comes down to a scaled singular value of 6e-10.
 _CONDITION, _RANK_TOL = 1e3, 1e-12
 # A column is nearly dependent if the others explain it to within these shares of its length, and of its
@@ -34,6 +34,8 @@ class Sample:
     sites: int
     # Columns that add up to 1 in every row, such as the intercept alone. Empty if the design shows none.
     constant_columns: list[int]
+    # Whether a column says which rows belong together, rather than each site being a cluster.
+    has_clusters: bool = False
 
 
 @dataclass
@@ -51,6 +53,7 @@ class Inference:
     # About the mean where there is a constant, and otherwise about zero.
     total_squares: float = math.nan
     log_weights: float = 0.0
+    clusters: int | None = None
     warnings: list[str] = field(default_factory=list)
 
 
@@ -64,8 +67,6 @@ def cov_type_named(name: object) -> str:
 def fit_and_infer(
     problem: Problem, options: Options, journal: Journal, sample: Sample, cov_type: str
 ) -> Steps[Inference]:
-    if cov_type == "cluster" and sample.sites < 2:
-        raise InputError("errors clustered by site need at least two sites with rows")
     solution = yield from least_squares(problem, options, journal, Goal(_CONDITION, _RANK_TOL, False))
     result = Inference(solution)
     if solution.method != "ipg-factored" and problem.fits_matrices:
@@ -153,7 +154,7 @@ def _covariance(problem: Problem, sample: Sample, cov_type: str, result: Inferen
     assert solution.factor is not None and solution.factor.w is not None
     w, n = solution.factor.w, sample.rows
     result.parameters = rank = w.shape[1]
-    middle, max_rank = None, rank
+    middle = None
     if problem.penalty is not None:
         total = yield problem.request("gram", {"gram": problem.slot(rank * (rank + 1) // 2)}, w=w)
         middle = unpack_triangle(total["gram"], rank)
@@ -164,20 +165,44 @@ def _covariance(problem: Problem, sample: Sample, cov_type: str, result: Inferen
         return
     scale = solution.residual_norm**2 / freedom
     if cov_type != "nonrobust":
-        slots = {"middle": problem.slot(rank, rank)} | ({"undefined": Slot()} if cov_type == "HC3" else {})
-        total = yield problem.request(SCORES[cov_type], slots, x=solution.x, w=w)
-        if total.get("undefined", 0) > 0.5:
-            result.warnings.append(
-                "this fit cannot give HC3 standard errors: a row has leverage 1, as a level with one row does"
-            )
-            return
-        middle = total["middle"]
-        if cov_type == "cluster":
-            # The sites' scores add up to the gradient, which is zero; what rounding leaves is no variance.
-            max_rank = sample.sites - (problem.penalty is None)
-        clustered = sample.sites / max(sample.sites - 1, 1) * (n - 1) / freedom
-        scale = {"HC1": n / freedom, "cluster": clustered}.get(cov_type, 1.0)
-    result.covariance_factor = math.sqrt(scale) * (w if middle is None else w @ square_root(middle, max_rank))
+        yield from sandwich(problem, sample, cov_type, result, w)
+    else:
+        result.covariance_factor = math.sqrt(scale) * (w if middle is None else w @ square_root(middle, rank))
+
+
+def sandwich(
+    problem: Problem, sample: Sample, cov_type: str, result: Inference, w: Array, is_corrected: bool = True
+) -> Steps[None]:
+    """A robust covariance, where WWᵀ is the inverse information.
+
+    The corrections for few rows are statsmodels'.
+    """
+    n, rank, freedom = sample.rows, w.shape[1], sample.rows - result.parameters
+    operation = score_operation(cov_type, sample.has_clusters)
+    counts = {"jackknife_scores": {"undefined": Slot()}, "cluster_scores": {"clusters": Slot()}}.get(
+        operation, {}
+    )
+    total = yield problem.request(
+        operation, {"middle": problem.slot(rank, rank)} | counts, x=result.solution.x, w=w
+    )
+    if total.get("undefined", 0) > 0.5:
+        result.warnings.append(
+            "this fit cannot give HC3 standard errors: a row has leverage 1, as a level with one row does"
+        )
+        return
+    scale, max_rank = n / freedom if cov_type == "HC1" else 1.0, rank
+    if cov_type == "cluster":
+        result.clusters = count = round(float(total.get("clusters", sample.sites)))
+        if count < 2:
+            raise InputError("clustered errors need at least two clusters")
+        # The clusters' scores add up to the gradient, which is zero; what rounding leaves is no variance.
+        max_rank = count - (problem.penalty is None)
+        scale = count / (count - 1) * (n - 1) / freedom if is_corrected else 1.0
+    result.covariance_factor = math.sqrt(scale) * (w @ square_root(total["middle"], max_rank))
+
+
+def score_operation(cov_type: str, has_clusters: bool) -> str:
+    return "cluster_scores" if has_clusters else _SCORES.get(cov_type, "")
 
 
 def square_root(matrix: Array, max_rank: int) -> Array:
@@ -206,4 +231,4 @@ def overall_test(fit: Inference, sample: Sample, cov_type: str, is_penalised: bo
             contrasts[:, pivot] -= fit.constant / fit.constant[pivot]
             tested = tested[tested != pivot]
         statistic = wald_statistic(contrasts[tested], contrasts[tested] @ x, fit.covariance_factor)
-    return wald_test("", statistic, constraints, sample.sites - 1 if cov_type == "cluster" else freedom)
+    return wald_test("", statistic, constraints, freedom if fit.clusters is None else fit.clusters - 1)

@@ -1,7 +1,7 @@
 """What a site computes on its own rows. The server wants the sum of the results over the sites."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 import scipy.sparse
@@ -155,16 +155,26 @@ OPERATIONS: dict[str, Operation] = {
 }
 
 
+@cache
+def model_operations() -> dict[str, Operation]:
+    """Loaded on first use, since a site with a matrix needs none of scipy.special."""
+    from fedlsq.solvers.sums.cox import COX_OPERATIONS
+    from fedlsq.solvers.sums.glm import GLM_OPERATIONS, firth_step
+    from fedlsq.solvers.sums.groups import group_sums
+
+    return {each.__name__: each for each in (*GLM_OPERATIONS, firth_step, *COX_OPERATIONS, group_sums)}
+
+
 @np.errstate(all="ignore")
 def evaluate(rows: Rows, request: Request) -> Sums:
     """One site's share of the sum that `request` asks for."""
-    if request.operation not in OPERATIONS:
+    if (operation := OPERATIONS.get(request.operation) or model_operations().get(request.operation)) is None:
         raise InputError(f"it does not know the operation {request.operation!r}: upgrade fedlsq there")
     if rows.count == 0:
         return zeros(request.slots)
     if B_EXPONENT in request.options:
         rows = scaled_rows(rows, request.options[B_EXPONENT])
-    total = OPERATIONS[request.operation](rows, request)
+    total = operation(rows, request)
     share = {name: np.asarray(total[name], slot.dtype) for name, slot in request.slots.items()}
     if not all(map(is_finite, share.values())):
         raise InputError("its sums of squares overflow double precision: rescale the data")

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from typing import TypeAlias
 
 import numpy as np
+import scipy.sparse
 
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Array, Request, Sums, add_into, zeros
@@ -24,12 +25,40 @@ class WeightedRows(Rows):
     def blocks(self) -> Iterator[Block]:
         return ((a, b) for a, b, _ in self.weighted_blocks())
 
+    def codes(self, role: str) -> Array:
+        """As `Source.codes`."""
+        return np.zeros(self.count, np.intp)
 
-def _weighted_total(rows: Rows, request: Request, kernel: Callable[[Matrix, Array, Array], Sums]) -> Sums:
+    def scored(self, x: Array, w: Array) -> Iterator[tuple[Array, Array]]:
+        """Blocks of Q = AW and of the residual, whose product is each row's score."""
+        step = block_rows(w.shape[1])
+        for a, b in self.blocks():
+            residual = b - a @ x
+            for start in range(0, len(b), step):
+                yield a[start : start + step] @ w, residual[start : start + step]
+
+
+def of_table(rows: Rows) -> WeightedRows:
     if not isinstance(rows, WeightedRows):
         raise InputError("its rows do not come from a table")
+    return rows
+
+
+def by_code(codes: Array, values: Array, count: int) -> Array:
+    """The sum of the rows of `values` that have each code."""
+    ones = scipy.sparse.csc_array(
+        (np.ones(len(codes)), codes, np.arange(len(codes) + 1)), (count, len(codes))
+    )
+    return np.asarray(ones @ values)
+
+
+def _whitened(rows: Rows, request: Request) -> Iterator[tuple[Array, Array]]:
+    return of_table(rows).scored(request.arrays["x"], request.arrays["w"])
+
+
+def _weighted_total(rows: Rows, request: Request, kernel: Callable[[Matrix, Array, Array], Sums]) -> Sums:
     total = zeros(request.slots)
-    for block in rows.weighted_blocks():
+    for block in of_table(rows).weighted_blocks():
         add_into(total, kernel(*block))
     return total
 
@@ -53,16 +82,6 @@ def spread(rows: Rows, request: Request) -> Sums:
         return {"centred": np.square(b - mean * root).sum(), "misfit": np.square(root - a @ constant).sum()}
 
     return _weighted_total(rows, request, kernel)
-
-
-def _whitened(rows: Rows, request: Request) -> Iterator[tuple[Array, Array]]:
-    """Blocks of Q = AW and of the residual."""
-    x, w = request.arrays["x"], request.arrays["w"]
-    step = block_rows(w.shape[1])
-    for a, b in rows.blocks():
-        residual = b - a @ x
-        for start in range(0, len(b), step):
-            yield a[start : start + step] @ w, residual[start : start + step]
 
 
 def row_scores(rows: Rows, request: Request) -> Sums:
@@ -97,4 +116,13 @@ def site_score(rows: Rows, request: Request) -> Sums:
     return {"middle": np.outer(score, score)}
 
 
-FIT_OPERATIONS = (totals, spread, row_scores, jackknife_scores, site_score)
+def cluster_scores(rows: Rows, request: Request) -> Sums:
+    """The same over the clusters within this site, and how many there are."""
+    codes, start = of_table(rows).codes("cluster"), 0
+    scores = np.zeros((codes.max() + 1, request.arrays["w"].shape[1]))
+    for q, residual in _whitened(rows, request):
+        scores += by_code(codes[start : (start := start + len(q))], q * residual[:, None], len(scores))
+    return {"middle": scores.T @ scores, "clusters": np.array(len(scores))}
+
+
+FIT_OPERATIONS = (totals, spread, row_scores, jackknife_scores, site_score, cluster_scores)

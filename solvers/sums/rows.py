@@ -38,6 +38,10 @@ def squared_norm(vector: Array) -> Array:
     return np.asarray(np.vdot(vector, vector).real)
 
 
+def scaled_by_row(a: Matrix, scale: Array) -> Matrix:
+    return a * scale[:, None] if isinstance(a, np.ndarray) else a.multiply(scale[:, None]).tocsr()
+
+
 def block_rows(columns: int) -> int:
     return max(MIN_BLOCK_ROWS, BLOCK_NUMBERS // max(columns, 1))
 

@@ -144,3 +144,22 @@ async def test_a_job_that_the_release_would_read_differently_is_refused(federate
     server = await federate(MIXES[mix], files, "--formula", "y ~ g", site=["--text", "g"])
     assert await server.exit_code() == 2
     assert re.search(f"{named}.* cannot keep levels such as 250 and 250.0 apart", server.err.text)
+
+
+async def test_the_release_refuses_a_new_kind_of_model_as_a_site_and_from_a_file(
+    federate, launch, programs, tmp_path
+):
+    files = write_tables(tmp_path, regression.cut(regression.patients(300)))
+    server = await federate(
+        MIXES["released children"], files, "--formula", "I(y > 0) ~ x", "--family", "binomial"
+    )
+    assert await server.exit_code() == 2
+    assert "cannot fit more than least squares" in server.err.text
+    for formula, choices in (
+        ("I(y > 0) ~ x", {"family": "binomial"}),
+        ("y ~ x + offset(z)", {}),
+        ("y ~ (1 | g)", {}),
+    ):
+        fedlsq.fit(formula, files, **choices).save(tmp_path / "model.json")
+        released = await launch("predict", tmp_path / "model.json", files[0], program=programs["old"])
+        assert (await released.exit_code(), released.out.text) == (2, "")

@@ -54,6 +54,19 @@ class TableFlags:
 
 @dataclass(frozen=True)
 class FitFlags:
+    family: Annotated[
+        str | None, Option(metavar="NAME", help="binomial, poisson, gamma, quasibinomial or quasipoisson.")
+    ] = None
+    link: Annotated[
+        str | None, Option(metavar="NAME", help="Such as probit or log. [default: the family's own]")
+    ] = None
+    firth: Annotated[
+        bool, Option("--firth", help="Firth's penalty, for a logistic fit that is separated.")
+    ] = False
+    ml: Annotated[bool, Option("--ml", help="Fit a random intercept by ML, not REML.")] = False
+    cluster: Annotated[
+        str | None, Option(metavar="COLUMN", help="Cluster the errors by this column, within each site.")
+    ] = None
     weights: Annotated[str | None, Option(metavar="COLUMN", help="Weights, proportional to 1/variance.")] = (
         None
     )
@@ -90,6 +103,10 @@ class LimitFlags:
     min_rows_per_parameter: Annotated[
         int, Option(metavar="N", min=0, help="Refuse a model with fewer rows here for each parameter.")
     ] = 3
+    max_fit_rounds: Annotated[
+        int,
+        Option(metavar="N", min=0, help="Answer at most so many rounds for a model beyond least squares."),
+    ] = 200
     allow_columns: Annotated[
         str | None, Option(metavar="A,B,...", help="The only columns that a fit may use. [default: all]")
     ] = None
@@ -112,6 +129,7 @@ class LimitFlags:
             split_names(self.allow_columns),
             _formulas(self.allow_formula or []),
             self.grammar or usual_grammar,
+            self.max_fit_rounds,
         )
 
 

@@ -1,0 +1,116 @@
+"""The models beyond least squares, inline, beside libraries that have all the rows."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import fedlsq
+from benchmarks.harness import Case, Contender, Run, Setting, Target, isolated, timed
+from fedlsq.solvers.exchange import Array
+
+SITES, GROUP_ROWS = 4, 50
+# From the table and the names of its predictors, to the coefficients and a note.
+Fitter = Callable[[pd.DataFrame, list[str]], tuple[Array, str]]
+
+
+def logistic_case(setting: Setting) -> Case:
+    rows = setting.size(1_000_000, 20_000)
+    peers = {"statsmodels GLM": _with_statsmodels, "glum": _with_glum}
+    return Case(
+        f"a logistic fit of {rows:,} x 20 at {SITES} sites, inline",
+        _contenders(partial(_with_fedlsq, "ill ~ {}", {"family": "binomial"}), peers, rows, 20),
+        [Target("statsmodels GLM", "fedlsq.fit", at_least=6), Target("fedlsq.fit", "glum", at_most=1)],
+        tolerance=1e-3,
+    )
+
+
+def cox_case(setting: Setting) -> Case:
+    rows = setting.size(200_000, 5000)
+    return Case(
+        f"a Cox fit of {rows:,} x 10, stratified by {SITES} sites, inline",
+        _contenders(
+            partial(_with_fedlsq, "Surv(time, status) ~ {}", {}), {"lifelines": _with_lifelines}, rows, 10
+        ),
+        [Target("lifelines", "fedlsq.fit", at_least=5)],
+        tolerance=1e-4,
+    )
+
+
+def growth_case(formula: str, choices: dict[str, str], few: int, setting: Setting) -> Case:
+    fitter, rows = partial(_with_fedlsq, formula, choices), setting.size(few, 2000)
+    contenders = [
+        Contender(f"{count:,} rows", isolated(_measure, fitter, count, 10)) for count in (rows, 10 * rows)
+    ]
+    target = Target(contenders[1].name, contenders[0].name, at_most=13)
+    # The two are different samples of one model, so they agree only to its noise.
+    return Case(f"{formula.format('...')} on 10 columns, with ten times the rows", contenders, [target], 0.5)
+
+
+GROWTH_CASES = {
+    "more-rows-logistic": partial(growth_case, "ill ~ {}", {"family": "binomial"}, 100_000),
+    "more-rows-cox": partial(growth_case, "Surv(time, status) ~ {}", {}, 50_000),
+    "more-rows-mixed": partial(growth_case, "score ~ {} + (1 | group)", {}, 100_000),
+}
+
+
+def _contenders(ours: Fitter, peers: dict[str, Fitter], rows: int, columns: int) -> list[Contender]:
+    return [
+        Contender(name, isolated(_measure, fitter, rows, columns), is_peer=name in peers)
+        for name, fitter in {"fedlsq.fit": ours, **peers}.items()
+    ]
+
+
+def _measure(fitter: Fitter, rows: int, columns: int) -> Run:
+    fitter(*_patients(2000, columns))
+    seconds, (x, note) = timed(partial(fitter, *_patients(rows, columns)))
+    return Run(seconds, x, note=note)
+
+
+def _patients(rows: int, columns: int) -> tuple[pd.DataFrame, list[str]]:
+    random, names = np.random.default_rng(0), [f"x{at}" for at in range(columns)]
+    frame = pd.DataFrame({name: random.normal(size=rows) for name in names})
+    eta, group = frame.to_numpy() @ np.linspace(-0.4, 0.5, columns), np.arange(rows) // GROUP_ROWS
+    return frame.assign(
+        ill=(random.logistic(size=rows) < eta) * 1.0,
+        time=np.ceil(1000 * random.exponential(np.exp(-eta))),
+        status=(random.uniform(size=rows) < 0.7) * 1,
+        score=eta + random.normal(size=rows) + random.normal(size=rows)[group],
+        group=group,
+        site=np.arange(rows) * SITES // rows,
+    ), names
+
+
+def _with_fedlsq(
+    formula: str, choices: dict[str, Any], frame: pd.DataFrame, names: list[str]
+) -> tuple[Array, str]:
+    size = len(frame) // SITES
+    parts = [frame[at * size : (at + 1) * size] for at in range(SITES)]
+    model = fedlsq.fit(formula.format(" + ".join(names)), parts, **choices)
+    return model.x, f"{model.rounds} rounds"
+
+
+def _with_statsmodels(frame: pd.DataFrame, names: list[str]) -> tuple[Array, str]:
+    import statsmodels.api as sm
+
+    return sm.GLM(
+        frame.ill.to_numpy(), sm.add_constant(frame[names].to_numpy()), sm.families.Binomial()
+    ).fit().params, ""
+
+
+def _with_glum(frame: pd.DataFrame, names: list[str]) -> tuple[Array, str]:
+    from glum import GeneralizedLinearRegressor
+
+    model = GeneralizedLinearRegressor(family="binomial", alpha=0).fit(
+        frame[names].to_numpy(), frame.ill.to_numpy()
+    )
+    return np.append(model.intercept_, model.coef_), "with no standard errors"
+
+
+def _with_lifelines(frame: pd.DataFrame, names: list[str]) -> tuple[Array, str]:
+    from lifelines import CoxPHFitter
+
+    model = CoxPHFitter().fit(frame[[*names, "time", "status", "site"]], "time", "status", strata="site")
+    return model.params_.to_numpy(), ""

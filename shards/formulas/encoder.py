@@ -1,0 +1,157 @@
+"""Turn cases into the columns of a design, and into its response, weights and offset."""
+
+import numpy as np
+import pandas as pd
+import scipy.sparse
+
+from fedlsq.shards.formulas.cases import Cases
+from fedlsq.shards.formulas.design import Design, Factor, Term
+from fedlsq.shards.formulas.expressions import Values
+from fedlsq.shards.names import listed, quoted
+from fedlsq.solvers.errors import InputError
+from fedlsq.solvers.exchange import Array
+from fedlsq.solvers.sums.families import FAMILIES
+from fedlsq.solvers.sums.observations import Observations
+from fedlsq.solvers.sums.rows import Matrix, block_rows
+
+_MIN_SPARSE_WIDTH = 64
+
+
+class Encoder:
+    """Builds a design's columns. Each term has one entry a row, so wide designs come out sparse."""
+
+    def __init__(self, design: Design, site: str | None) -> None:
+        self.design = design
+        self._site = site
+        self._positions = [{level: at for at, level in enumerate(f.levels or ())} for f in design.factors]
+        self.is_sparse = design.width > max(_MIN_SPARSE_WIDTH, 8 * len(design.terms))
+        self.numbers_per_row = 2 * len(design.terms) if self.is_sparse else design.width
+        self.step = block_rows(self.numbers_per_row)
+
+    def factor_values(self, cases: Cases) -> list[Array]:
+        """For each factor, its numbers or the positions of its levels."""
+        return [
+            self._factor(cases, factor, positions)
+            for factor, positions in zip(self.design.factors, self._positions, strict=True)
+        ]
+
+    def matrix(self, cases: Cases, scale: Array | None = None) -> Matrix:
+        values, design, size = self.factor_values(cases), self.design, cases.size
+        starts = np.cumsum([0, *design.term_widths])
+        entries = (
+            (starts[at], *self._term(term, values, scale))
+            for at, term in enumerate(design.terms)
+            if design.term_widths[at]
+        )
+        if self.is_sparse:
+            parts = [
+                (np.broadcast_to(at + offset, size), np.broadcast_to(x, size)) for at, offset, x in entries
+            ]
+            columns, data = (np.column_stack(part).ravel() for part in zip(*parts, strict=True))
+            pointers = np.arange(size + 1) * len(parts)
+            return scipy.sparse.csr_array((data, columns, pointers), (size, design.width))
+        a = np.zeros((size, design.width), order="F")
+        for start, offset, entry in entries:
+            a[np.arange(size) if np.ndim(offset) else slice(None), start + offset] = entry
+        return a
+
+    def response(self, cases: Cases) -> Array:
+        """For a category, 1 where it is the event. For counts, the share of successes."""
+        design = self.design
+        if design.outcome is not None:
+            return (
+                self._factor(
+                    cases, design.outcome, {level: at for at, level in enumerate(design.outcomes or ())}
+                )
+                * 1.0
+            )
+        y = cases.numbers(design.parsed_response)
+        if (trials := self._trials(cases, y)) is not None:
+            return y / trials
+        if design.family in FAMILIES and not (is_admitted := FAMILIES[design.family].admits(y)).all():
+            name, family = quoted(design.parsed_response.name), FAMILIES[design.family]
+            hint = (
+                ": for two other codes write C(column), and for counts cbind(successes, failures)"
+                * family.is_bounded
+            )
+            raise cases.fault(
+                ~is_admitted,
+                f"for the family {design.family}, the response {name} must be {family.range}{hint}",
+            )
+        return y
+
+    def offset(self, cases: Cases) -> Array:
+        return sum(
+            (cases.numbers(each) for each in self.design.role("offset")), np.broadcast_to(0.0, cases.size)
+        )
+
+    def weights(self, cases: Cases) -> Array:
+        if (name := self.design.weights) is None:
+            return np.broadcast_to(1.0, cases.size)
+        weights = cases.columns[name]
+        if isinstance(weights, pd.Categorical):
+            raise InputError(f"the weights in column {quoted(name)} are text")
+        if (is_negative := weights < 0).any():
+            raise cases.fault(is_negative, f"a weight in column {quoted(name)} is negative")
+        return np.asarray(weights, np.float64)
+
+    def observations(self, cases: Cases) -> Observations:
+        design, weights = self.design, self.weights(cases)
+        # As in R, a share's weight is its number of trials.
+        trials = (
+            weights
+            if design.family in FAMILIES and FAMILIES[design.family].is_bounded
+            else np.broadcast_to(1.0, cases.size)
+        )
+        if (
+            design.role("failures")
+            and (counted := self._trials(cases, cases.numbers(design.parsed_response))) is not None
+        ):
+            weights, trials = weights * counted, counted
+        for start, stop in zip(design.role("start"), design.role("stop"), strict=False):
+            if (is_backward := cases.numbers(stop) <= cases.numbers(start)).any():
+                raise cases.fault(is_backward, f"{quoted(stop.name)} must be after {quoted(start.name)}")
+        return Observations(self.matrix(cases), self.response(cases), weights, self.offset(cases), trials)
+
+    def _trials(self, cases: Cases, successes: Array) -> Array | None:
+        for expression in self.design.role("failures"):
+            failures = cases.numbers(expression)
+            if (is_negative := (successes < 0) | (failures < 0)).any():
+                raise cases.fault(is_negative, "a count in cbind(successes, failures) is negative")
+            trials: Array = successes + failures
+            return trials
+        return None
+
+    def _term(self, term: Term, values: list[Array], scale: Array | None) -> tuple[Values, Values]:
+        """Each row's column within the term, and its entry there."""
+        offset: Values = 0
+        entry: Values = scale
+        stride = 1
+        for at, is_reduced in term:
+            factor, part = self.design.factors[at], values[at]
+            if factor.levels is not None:
+                position = np.maximum(part - (part >= factor.reference), 0) if is_reduced else part
+                offset = offset + stride * position
+                stride *= factor.width(is_reduced)
+                if not is_reduced:
+                    continue
+                part = (part != factor.reference).astype(np.float64)
+            entry = part if entry is None else entry * part
+        return offset, 1.0 if entry is None else entry
+
+    def _factor(self, cases: Cases, factor: Factor, positions: dict[str, int]) -> Array:
+        if factor.parsed is None:
+            if self._site not in positions:
+                raise InputError(
+                    f"the model has no effect for {quoted(self._site)}, only {listed([*positions])}"
+                )
+            return np.full(cases.size, positions[self._site])
+        if factor.levels is None:
+            return cases.numbers(factor.parsed)
+        codes, levels = cases.levels(factor.parsed)
+        found: Array = np.array([positions.get(level, -1) for level in levels])[codes]
+        if (is_new := found < 0).any():
+            level, name = quoted(levels[codes[is_new.argmax()]]), quoted(factor.name)
+            cause = f"{level} is not among the model's levels of {name}, which are {listed([*positions])}"
+            raise cases.fault(is_new, cause, f"{name} has a level that is not in the design")
+        return found

@@ -1,0 +1,130 @@
+"""What a site adds up for a generalised linear model."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+
+from fedlsq.solvers.errors import InputError
+from fedlsq.solvers.exchange import Array, Request, Sums, add_into, is_finite, zeros
+from fedlsq.solvers.sums.families import FAMILIES, LINKS, Derivatives, derivatives
+from fedlsq.solvers.sums.observations import Guard, Observations, Source, Weighing, out_of_range, whitened
+from fedlsq.solvers.sums.regression import WeightedBlock, WeightedRows
+from fedlsq.solvers.sums.rows import Rows, scaled_by_row
+
+# Few enough numbers to stay in the processor's cache through all that is done to them.
+_PIECE_NUMBERS = 2**17
+# Newton's weights may be zero or negative, and never fall below this share of the expected ones.
+_LEAST_OBSERVED = 1e-3
+
+
+class GlmRows(WeightedRows):
+    """As rows of least squares, they are the first step of R's `glm`, from means that are made from y."""
+
+    def __init__(self, source: Source, family: str, link: str, guard: Guard | None) -> None:
+        super().__init__(source.count, source.columns)
+        self.source, self.family, self.link, self._guard = source, FAMILIES[family], link, guard
+        self.chosen_out = source.chosen_out
+
+    def weighted_blocks(self) -> Iterator[WeightedBlock]:
+        for rows in self._pieces():
+            mean = self.family.start(rows.y, rows.weights)
+            eta, link = LINKS[self.link].link(mean), LINKS[self.link]
+            slope = link.slope(eta)
+            root = np.abs(slope) * np.sqrt(rows.weights / self.family.variance(mean, 1 - mean))
+            yield scaled_by_row(rows.a, root), root * (eta - rows.offset + (rows.y - mean) / slope), root
+
+    def codes(self, role: str) -> Array:
+        return self.source.codes(role)
+
+    def scored(self, x: Array, w: Array) -> Iterator[tuple[Array, Array]]:
+        for (q, weights, scores), _, _ in self.at(x, w, is_expected=True):
+            yield q, np.divide(scores, np.sqrt(weights), out=np.zeros_like(scores), where=weights > 0)
+
+    def at(
+        self, x: Array, w: Array | None, is_expected: bool
+    ) -> Iterator[tuple[Weighing, Observations, Derivatives]]:
+        if self._guard is not None:
+            self._guard(partial(self._weighings, x, w, is_expected), 0.0)
+        return self._at(x, w, is_expected)
+
+    def _weighings(self, x: Array, w: Array | None, is_expected: bool) -> Iterator[Weighing]:
+        return (weighing for weighing, _, _ in self._at(x, w, is_expected))
+
+    def _at(
+        self, x: Array, w: Array | None, is_expected: bool
+    ) -> Iterator[tuple[Weighing, Observations, Derivatives]]:
+        for rows in self._pieces():
+            found = derivatives(self.family, self.link, rows.y, rows.a @ x + rows.offset)
+            information = found.expected
+            if not is_expected and found.observed is not information:
+                information = np.maximum(found.observed, _LEAST_OBSERVED * information)
+            if not (is_finite(found.half_deviance) and is_finite(information)):
+                raise out_of_range()
+            weights, q = rows.weights * information, whitened(rows.a, w)
+            q *= np.sqrt(weights)[:, None]
+            yield Weighing(q, weights, rows.weights * found.score), rows, found
+
+    def _pieces(self) -> Iterator[Observations]:
+        step = max(_PIECE_NUMBERS // self.columns, 1024)
+        for rows in self.source.observations():
+            for start in range(0, len(rows.y), step):
+                yield Observations(*(part[start : start + step] for part in rows))
+
+
+def _glm(rows: Rows) -> GlmRows:
+    if not isinstance(rows, GlmRows):
+        raise InputError("its design is not that of a generalised linear model")
+    return rows
+
+
+def glm_totals(rows: Rows, request: Request) -> Sums:
+    """The sums that no coefficient moves, and how many rows have a count that is not whole."""
+    glm, total = _glm(rows), zeros(request.slots)
+    for _, y, weights, _, trials in glm.source.observations():
+        counts = y * trials
+        is_binary = glm.family.is_bounded and np.isin(y, (0, 1)).all()
+        part = {
+            "weight": weights.sum(),
+            "response": weights @ y,
+            "rest": weights @ (1 - y),
+            "constant": 0.0 if is_binary else glm.family.constant(y, weights, trials).sum(),
+            "fractions": 0 if is_binary else np.count_nonzero(np.abs(counts - np.round(counts)) > 1e-3),
+        }
+        add_into(total, part)
+    return total
+
+
+def glm_step(rows: Rows, request: Request) -> Sums:
+    """At x: WᵀHW, Wᵀ(score), the deviance and Pearson's statistic.
+
+    H is the observed information or the expected.
+    """
+    w, total = request.arrays.get("w"), zeros(request.slots)
+    for (q, _, scores), block, found in _glm(rows).at(
+        request.arrays["x"], w, bool(request.options.get("expected"))
+    ):
+        score, expected = block.a.T @ scores, found.expected
+        squares = np.divide(found.score**2, expected, out=np.zeros_like(expected), where=expected > 0)
+        part = {
+            "information": q.T @ q,
+            "score": score if w is None else w.T @ score,
+            "deviance": 2 * (block.weights @ found.half_deviance),
+            "pearson": block.weights @ squares,
+        }
+        add_into(total, part)
+    return total
+
+
+def firth_step(rows: Rows, request: Request) -> Sums:
+    """With WWᵀ the inverse information at x: Firth's score for a logistic model, and a bound on its slope."""
+    x, w, total = request.arrays["x"], request.arrays["w"], zeros(request.slots)
+    for (q, _, scores), block, found in _glm(rows).at(x, w, is_expected=True):
+        leverage = np.einsum("ij,ij->i", q, q)
+        score = w.T @ (block.a.T @ (scores + leverage * (0.5 - block.y + found.score)))
+        q *= np.sqrt(1 + leverage / block.weights)[:, None]
+        add_into(total, {"information": q.T @ q, "score": score})
+    return total
+
+
+GLM_OPERATIONS = (glm_totals, glm_step)

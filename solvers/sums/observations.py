@@ -1,0 +1,60 @@
+"""What a model beyond least squares needs of a site's rows."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple, Protocol, TypeAlias
+
+import numpy as np
+import scipy.sparse
+
+from fedlsq.solvers.errors import TOO_FAR, InputError
+from fedlsq.solvers.exchange import Array
+from fedlsq.solvers.sums.rows import Matrix
+
+
+class Observations(NamedTuple):
+    """A block of rows, not scaled by anything."""
+
+    a: Matrix
+    y: Array
+    weights: Array
+    offset: Array
+    # For a share of successes: out of how many. The weights include them.
+    trials: Array
+
+
+class Source(Protocol):
+    count: int
+    columns: int
+    chosen_out: int
+
+    def observations(self) -> Iterator[Observations]: ...
+
+    def numbers(self, role: str) -> Array | None:
+        """Each row's `start` or `stop`, if the model has them."""
+
+    def codes(self, role: str) -> Array:
+        """Each row's `stratum`, `group` or `cluster`, from 0 up. All are 0 if the model has none."""
+
+
+class Weighing(NamedTuple):
+    """A block of rows as they enter a round's sums: Q, already scaled, with each row's weight and score."""
+
+    q: Array
+    weights: Array
+    scores: Array
+
+
+# A site's limits. Given the rows of a round, and how far each risk set hangs on one row, it may raise.
+Guard: TypeAlias = Callable[[Callable[[], Iterator[Weighing]], float], None]
+
+
+def whitened(a: Matrix, w: Array | None) -> Array:
+    """AW as a dense array of its own."""
+    if w is not None:
+        return np.asarray(a @ w)
+    return np.array(a.toarray() if scipy.sparse.issparse(a) else a)
+
+
+def out_of_range() -> InputError:
+    """An error, since zeros from this site would leave a masked total over the others alone."""
+    return InputError(f"{TOO_FAR}: the fitted values overflow, or are out of range")

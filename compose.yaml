@@ -5,7 +5,7 @@
 # And a study of three hospitals, on generated patients:
 #
 #   docker compose --profile study up --detach study-setup study study-monitor hospital-a hospital-b hospital-c
-#   docker compose run --rm analyst fit "stay ~ age + ward"
+#   docker compose --profile study run --rm analyst fit "stay ~ age + ward"
 name: fedlsq
 
 x-service: &service
@@ -194,10 +194,10 @@ services:
       study-setup: {condition: service_completed_successfully}
       study: {condition: service_started}
 
-  # For `docker compose run`. Its profile is its own, so that `up` leaves it out.
+  # For `docker compose run`.
   analyst:
     <<: *service
-    profiles: [analyst]
+    profiles: [study]
     command: [describe]
     environment: *study-environment
     networks: [study]

@@ -5,12 +5,13 @@ import importlib.util
 import os
 import sys
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
 
 from benchmarks import commands, cost_model, dense, latency, models, rounds, study
-from benchmarks.harness import BenchmarkError, Setting, hardware, run_case
+from benchmarks.harness import BenchmarkError, Case, Setting, hardware, run_case
 
-CASES = {
+CASES: dict[str, Callable[[Setting], Case]] = {
     "vector-round": rounds.vector_case,
     "matrix-round": rounds.matrix_case,
     "dense": dense.dense_case,

@@ -18,7 +18,7 @@ Fitter = Callable[[pd.DataFrame, list[str]], tuple[Array, str]]
 
 def logistic_case(setting: Setting) -> Case:
     rows = setting.size(1_000_000, 20_000)
-    peers = {"statsmodels GLM": _with_statsmodels, "glum": _with_glum}
+    peers: dict[str, Fitter] = {"statsmodels GLM": _with_statsmodels, "glum": _with_glum}
     return Case(
         f"a logistic fit of {rows:,} x 20 at {SITES} sites, inline",
         _contenders(partial(_with_fedlsq, "ill ~ {}", {"family": "binomial"}), peers, rows, 20),

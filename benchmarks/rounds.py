@@ -118,6 +118,8 @@ class _Echoed:
     def to_dict(self) -> dict[str, Any]:
         return {"converged": True, "method": "echo", "message": "has ended", "x": []}
 
+    _stored = to_dict
+
 
 @dataclass(frozen=True)
 class _EchoJob:

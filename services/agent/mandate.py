@@ -113,7 +113,7 @@ class Mandate:
     def _fit_operations(self, spec: FitSpec) -> list[str]:
         formula = self._formula
         own = {None: ["totals", "spread"], "cox": ["cox_step", "cox_trend"]}.get(
-            formula.family, ["glm_totals", "glm_step"]
+            formula.family, ["glm_totals", "glm_step", "glm_null_step"]
         )
         scores = score_operation(cov_type_named(spec.cov), formula.has_role("cluster"))
         return [*own, scores, *["firth_step"] * spec.firth, *["group_sums"] * formula.is_mixed]

@@ -6,6 +6,7 @@ here; Python never runs it.
 
 import ast
 import re
+import threading
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -26,6 +27,7 @@ Spelling: TypeAlias = Callable[[str, object], str]
 
 MAX_LENGTH = 2000
 _MAX_NODES = 200
+_PARSING = threading.Lock()
 
 FUNCTIONS: dict[str, Callable[[Any], Any]] = {
     name: getattr(np, name)
@@ -70,6 +72,12 @@ _STRING_OR_NAME = re.compile(rf"{STRING}|`((?:[^`]|``)+)`")
 
 def backquoted(name: str) -> str:
     return "`" + name.replace("`", "``") + "`"
+
+
+def parsed(text: str) -> ast.Expression:
+    """Without Python's warnings about the text. Its filters are one setting for all threads."""
+    with _PARSING, warnings.catch_warnings(action="ignore"):
+        return ast.parse(text, mode="eval")
 
 
 def is_boolean(column: pd.Categorical) -> bool:
@@ -157,8 +165,7 @@ class Expression:
 
     def _parse(self) -> ast.expr:
         try:
-            with warnings.catch_warnings(action="ignore"):
-                root = ast.parse(self.aliases.text, mode="eval").body
+            root = parsed(self.aliases.text).body
         except (SyntaxError, ValueError, RecursionError, MemoryError):
             raise self._refusal("it is not a valid expression") from None
         if sum(isinstance(node, ast.expr) for node in ast.walk(root)) > _MAX_NODES:

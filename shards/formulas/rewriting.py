@@ -2,7 +2,6 @@
 
 import ast
 import re
-import warnings
 from collections.abc import Callable, Hashable
 
 from fedlsq.shards.formulas.expressions import (
@@ -13,6 +12,7 @@ from fedlsq.shards.formulas.expressions import (
     function_of,
     literal_of,
     operands,
+    parsed,
 )
 from fedlsq.shards.names import column_key
 
@@ -27,8 +27,7 @@ def with_comparisons_first(typed: str) -> str | None:
     if worded == typed or len(typed) > MAX_LENGTH:
         return None
     try:
-        with warnings.catch_warnings(action="ignore"):
-            return ast.unparse(_Bracketed().visit(ast.parse(worded.strip(), mode="eval")))
+        return ast.unparse(_Bracketed().visit(parsed(worded.strip())))
     except (SyntaxError, ValueError, RecursionError, MemoryError):
         return None
 

@@ -2,9 +2,9 @@
 
 import ast
 import re
-import warnings
 
 from fedlsq.shards.formulas.design import Role
+from fedlsq.shards.formulas.expressions import parsed
 from fedlsq.shards.formulas.slips import skeleton
 from fedlsq.solvers.errors import InputError
 
@@ -68,8 +68,7 @@ def on_the_left(typed: str) -> tuple[str, list[tuple[Role, str]]] | None:
 def _call(typed: str) -> tuple[str, list[tuple[str | None, str]]]:
     """The function's name and its arguments as they were typed."""
     try:
-        with warnings.catch_warnings(action="ignore"):
-            node = ast.parse(typed := typed.strip(), mode="eval").body
+        node = parsed(typed := typed.strip()).body
     except (SyntaxError, ValueError, RecursionError, MemoryError):
         return "", []
     if not isinstance(node, ast.Call) or not isinstance(node.func, ast.Name):

@@ -25,12 +25,13 @@ class FrameTable(Table):
         self._count = len(frame)
 
     def _raw(self, positions: list[int]) -> pd.DataFrame:
-        columns = {at: self._frame.iloc[:, at].array for at in positions}
-        for at, values in columns.items():
-            if isinstance(values, pd.arrays.SparseArray):
-                columns[at] = pd.array(np.asarray(values))
-        # Copied, so that nothing done to a chunk can reach the caller's frame.
-        return pd.DataFrame(columns, index=pd.RangeIndex(1, len(self._frame) + 1), copy=True)
+        index = pd.RangeIndex(1, len(self._frame) + 1)
+        # set_axis copies, or from pandas 3 on does so at a write: nothing done to a chunk reaches the caller.
+        columns = {at: self._frame.iloc[:, at].set_axis(index) for at in positions}
+        for at, column in columns.items():
+            if isinstance(column.array, pd.arrays.SparseArray):
+                columns[at] = pd.Series(pd.array(np.asarray(column.array)), index)
+        return pd.DataFrame(columns, index=index, copy=False)
 
     def _content_digest(self) -> bytes:
         digest = hashlib.sha256(repr((self._headers, list(map(str, self._frame.dtypes)))).encode())

@@ -98,24 +98,35 @@ def _chance(figures: Sequence[tuple[Array, float, str]], is_labelled: bool) -> f
     """Roughly how likely an observation is to agree so well with statistics of the rows above it."""
     chance, misfits = 1.0, 0
     for above, value, text in figures:
-        above = above[np.isfinite(above)]
-        if not math.isfinite(value) or len(above) < _FEWEST_ROWS or not (spread := above.std(ddof=1)):
+        if not math.isfinite(total := above.sum()):
+            total = (above := above[np.isfinite(above)]).sum()
+        if not math.isfinite(value) or len(above) < _FEWEST_ROWS or _is_constant(above):
             continue
         # Half a unit in the last place shown.
         shown = re.fullmatch(r"[^eE]*[.,](\d+)", text)
         slack = max(0.5 * 10.0 ** -len(shown[1]) if shown else 0.5, 1e-9 * abs(value))
         if "e" in text.lower():
             slack = 1e-4 * abs(value)
-        statistics = [above.sum(), above.mean(), *([spread, np.median(above)] if is_labelled else [])]
+        statistics = [
+            total,
+            total / len(above),
+            *([above.std(ddof=1), np.median(above)] if is_labelled else []),
+        ]
         if not any(abs(value - statistic) <= slack * 1.001 for statistic in statistics):
             misfits += 1
-        elif not above.min() - 2 * spread <= value <= above.max() + 2 * spread:
+            continue
+        spread = above.std(ddof=1)
+        if not above.min() - 2 * spread <= value <= above.max() + 2 * spread:
             chance *= min(slack / abs(value - above.mean()), 1e-2) / len(above) ** 2
         else:
             # In a column that is mostly one value, that value proves nothing.
             chance *= min(1.0, max(2 * slack / spread, np.mean(abs(above - value) <= slack)))
     # A row of totals may hold a ratio or a row number too.
     return min(1.0, chance * 1000.0 ** min(misfits, 50))
+
+
+def _is_constant(values: Array) -> bool:
+    return bool(values[0] == values[-1] and (values == values[0]).all())
 
 
 def _text(value: object) -> str:

@@ -96,24 +96,26 @@ def _null_fit(
     stage: Newton, journal: Journal, sample: Sample, totals: Sums, link: str
 ) -> Steps[tuple[Array, float] | None]:
     """The coefficients and the deviance with a constant alone, or with nothing, beside the offset."""
-    constant = np.zeros(len(stage.x0))
-    constant[sample.constant_columns] = 1
-    if not sample.constant_columns:
-        total = yield from Cautious().ask(stage.evaluation(constant, stage.w0[:, :1]))
-        return (constant, float(total["deviance"])) if "deviance" in total else None
-    mean = np.asarray(totals["response"] / totals["weight"])
-    alone = replace(
-        stage,
-        x0=constant * LINKS[link].link(mean),
-        w0=constant[:, None],
-        unit=float(totals["weight"]) / sample.rows,
-        tol=1e-7,
-        max_rounds=50,
-        may_be_plain=False,
+    x, weight = np.zeros(len(stage.x0)), float(totals["weight"])
+    start = (
+        LINKS[link].link(totals["response"].reshape(1) / weight) if sample.constant_columns else np.zeros(1)
+    )
+    alone = Newton(
+        stage.problem,
+        "glm_null_step",
+        (),
+        start,
+        np.full((1, 1), weight**-0.5),
+        weight / sample.rows,
+        1e-7,
         is_shown=False,
     )
+    if not sample.constant_columns:
+        total = yield from Cautious().ask(alone.evaluation(start, None))
+        return (x, float(total["deviance"])) if "deviance" in total else None
     state = yield from journal.run("null", alone, Cautious())
-    return (state.x, float(state.sums["deviance"])) if state.stop == Stop.CONVERGED else None
+    x[sample.constant_columns] = state.x[0]
+    return (x, float(state.sums["deviance"])) if state.stop == Stop.CONVERGED else None
 
 
 def _log_likelihood(family: str, totals: Sums, deviance: float) -> float:

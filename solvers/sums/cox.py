@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse
 
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Array, Request, Sums, is_finite, zeros
@@ -36,10 +37,9 @@ class _Sorted:
         )
         self.events = np.flatnonzero(status[order])
         times, self.time_of, self.ties = np.unique(keys[self.events], return_inverse=True, return_counts=True)
+        self.has_ties, self._tie_edges = len(times) < len(self.events), np.r_[0, np.cumsum(self.ties)]
         # Efron: the k-th of d tied events sees k/d of each of them gone.
-        self.gone = (
-            np.arange(len(self.events)) - (np.cumsum(self.ties) - self.ties)[self.time_of]
-        ) / self.ties[self.time_of]
+        self.gone = (np.arange(len(self.events)) - self._tie_edges[self.time_of]) / self.ties[self.time_of]
         self.event_weights = (self.by_time(self.weights[self.events]) / self.ties)[self.time_of]
         first, last = times.searchsorted(keys), times.searchsorted(self.strata * span - start[order])
         self.is_at_risk = first < last
@@ -47,12 +47,19 @@ class _Sorted:
         if start.any() and len(times):
             self.sets = Intervals(first, last, len(times))
         self.first_rows = np.flatnonzero(np.r_[True, np.diff(self.strata) > 0])
-        self.a = self._centred(np.concatenate([whitened(block.a, None) for block in blocks])[order])
+        dense = [whitened(block.a, None) for block in blocks]
+        self.a = self._centred(np.ascontiguousarray(np.concatenate(dense))[order])
         self.clock = _kaplan_meier(start, stop, status > 0)[order][self.events]
 
     def by_time(self, values: Array) -> Array:
         """From a value for each event to their sum at each time."""
-        return values if len(self.ties) == len(values) else by_code(self.time_of, values, len(self.ties))
+        return np.add.reduceat(values, self._tie_edges[:-1]) if self.has_ties and len(values) else values
+
+    def of_events(self, factor: Array, q: Array) -> Array:
+        """At each time, the sum of its events' rows of `q`, each times its `factor`."""
+        return np.asarray(
+            scipy.sparse.csr_array((factor, self.events, self._tie_edges), (len(self.ties), len(q))) @ q
+        )
 
     def _centred(self, a: Array) -> Array:
         """A column that is constant among a stratum's rows at risk becomes exactly zero."""
@@ -91,9 +98,11 @@ def _kaplan_meier(start: Array, stop: Array, is_event: Array) -> Array:
 class _Fit(NamedTuple):
     q: Array
     risk: Array
-    # For each event: the risk that it competes with, and the mean of Q under that.
+    # For each event, the risk that it competes with.
     totals: Array
-    means: Array
+    # For each time, the sum of risk times Q: over all who are at risk, and over those who fail.
+    at_risk: Array
+    failing: Array
     deviance: float
 
 
@@ -121,8 +130,11 @@ class CoxRows(WeightedRows):
         rows, scores = self.sorted, np.zeros((self.count, w.shape[1]))
         if len(rows.events):
             fit = self.at(x, w)
-            scores = self.expected(fit, fit.means) - fit.q * self.expected(fit, 1.0)[:, None]
-            usual = (rows.by_time(fit.means) / rows.ties[:, None])[rows.time_of]
+            means = (fit.at_risk[rows.time_of] - rows.gone[:, None] * fit.failing[rows.time_of]) / fit.totals[
+                :, None
+            ]
+            scores = self.expected(fit, means) - fit.q * self.expected(fit, 1.0)[:, None]
+            usual = (rows.by_time(means) / rows.ties[:, None])[rows.time_of]
             scores[rows.events] += rows.weights[rows.events, None] * (fit.q[rows.events] - usual)
         yield scores, np.ones(self.count)
 
@@ -131,12 +143,12 @@ class CoxRows(WeightedRows):
         eta = np.where(rows.is_at_risk, rows.a @ x + rows.offset, -np.inf)
         eta -= np.nan_to_num(np.maximum.reduceat(eta, rows.first_rows), neginf=0)[rows.strata]
         risk, q = rows.weights * np.exp(eta), rows.a if w is None else rows.a @ w
-        totals = self._competing(risk)
-        means = self._competing(q * risk[:, None]) / totals[:, None]
+        failing = risk[rows.events]
+        totals = rows.sets.at_risk(risk)[rows.time_of] - rows.gone * rows.by_time(failing)[rows.time_of]
         deviance = -2 * (rows.weights[rows.events] @ eta[rows.events] - rows.event_weights @ np.log(totals))
-        if not (np.isfinite(deviance) and is_finite(means) and totals.min() > 1e-150):
+        fit = _Fit(q, risk, totals, rows.sets.at_risk(risk, q), rows.of_events(failing, q), deviance)
+        if not (np.isfinite(deviance) and is_finite(fit.at_risk) and totals.min() > 1e-140):
             raise out_of_range()
-        fit = _Fit(q, risk, totals, means, deviance)
         if self._guard is not None:
             weights = self.expected(fit, 1.0)
             weighing = Weighing(q * np.sqrt(weights)[:, None], weights, np.zeros(0))
@@ -148,28 +160,24 @@ class CoxRows(WeightedRows):
         rows, shape = self.sorted, (-1, *[1] * (np.ndim(factor) - 1))
         hazard = (rows.event_weights / fit.totals).reshape(shape) * factor
         cumulative = rows.sets.over_time(rows.by_time(hazard))
-        if len(rows.ties) < len(rows.events):
+        if rows.has_ties:
             cumulative[rows.events] -= rows.by_time(rows.gone.reshape(shape) * hazard)[rows.time_of]
         expected: Array = fit.risk.reshape(shape) * cumulative
         return expected
 
     def moments(self, fit: _Fit, factor: Array | float) -> tuple[Array, Array]:
         """The score and the information, with each event counted `factor` times."""
-        rows = self.sorted
-        weights = rows.event_weights * factor
-        score = (rows.weights[rows.events] * factor) @ fit.q[rows.events] - weights @ fit.means
-        among = fit.q * np.sqrt(np.maximum(self.expected(fit, factor), 0))[:, None]
-        between = fit.means * np.sqrt(weights)[:, None]
-        return score, among.T @ among - between.T @ between
-
-    def _competing(self, values: Array) -> Array:
-        rows = self.sorted
-        sums = rows.sets.at_risk(values)
-        if len(rows.ties) == len(rows.events):
-            return sums
-        gone = rows.gone.reshape(-1, *[1] * (values.ndim - 1))
-        competing: Array = sums[rows.time_of] - gone * rows.by_time(values[rows.events])[rows.time_of]
-        return competing
+        rows, expected = self.sorted, np.maximum(self.expected(fit, factor), 0)
+        surplus = -expected
+        surplus[rows.events] += rows.weights[rows.events] * factor
+        # An event's mean of Q is (at_risk − gone·failing)/total. Its products are summed by time,
+        # not by event.
+        share = rows.event_weights * factor / fit.totals**2
+        between = (fit.at_risk.T * rows.by_time(share)) @ fit.at_risk
+        if rows.has_ties:
+            across = (fit.at_risk.T * rows.by_time(share * rows.gone)) @ fit.failing
+            between += (fit.failing.T * rows.by_time(share * rows.gone**2)) @ fit.failing - across - across.T
+        return surplus @ fit.q, (fit.q.T * expected) @ fit.q - between
 
     def _concentration(self, risk: Array) -> float:
         """From 0 where risk is spread as the weights are, to 1 where each risk set hangs on one row."""
@@ -177,7 +185,7 @@ class CoxRows(WeightedRows):
         # The chance that two draws from a risk set are different rows.
         now, before = (
             np.mean(1 - sets.at_risk(each**2) / sets.at_risk(each) ** 2)
-            for each in (risk, self.sorted.weights)
+            for each in (risk, self.sorted.weights * self.sorted.is_at_risk)
         )
         return float(1 - now / before) if before > 1e-9 else 0.0
 

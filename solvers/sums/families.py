@@ -24,7 +24,11 @@ class Link(NamedTuple):
 
 LINKS = {
     "logit": Link(
-        logit, expit, lambda e: expit(-e), lambda e: expit(e) * expit(-e), lambda e: -np.tanh(e / 2)
+        logit,
+        lambda e: 1 / (1 + np.exp(-e)),
+        lambda e: 1 / (1 + np.exp(e)),
+        lambda e: expit(e) * expit(-e),
+        lambda e: -np.tanh(e / 2),
     ),
     "probit": Link(
         ndtri, ndtr, lambda e: ndtr(-e), lambda e: np.exp(-e * e / 2) / np.sqrt(2 * np.pi), np.negative
@@ -71,6 +75,14 @@ def _binomial_constant(y: Array, weight: Array, trials: Array) -> Array:
     return constant
 
 
+def _binomial_misfit(y: Array, mu: Array, rest: Array) -> Array:
+    # Most responses are 0 or 1, and then one logarithm does.
+    misfit: Array = -np.log(y * mu + (1 - y) * rest)
+    if (is_share := (y > 0) & (y < 1)).any():
+        misfit[is_share] = rel_entr(y[is_share], mu[is_share]) + rel_entr(1 - y[is_share], rest[is_share])
+    return misfit
+
+
 _BINOMIAL = Family(
     ("logit", "probit", "cloglog", "log"),
     lambda y: (y >= 0) & (y <= 1),
@@ -78,7 +90,7 @@ _BINOMIAL = Family(
     lambda y, weight: (weight * y + 0.5) / (weight + 1),
     np.multiply,
     lambda mu, rest: rest - mu,
-    lambda y, mu, rest: rel_entr(y, mu) + rel_entr(1 - y, rest),
+    _binomial_misfit,
     _binomial_constant,
     is_bounded=True,
 )
@@ -137,7 +149,9 @@ def derivatives(family: Family, link_name: str, y: Array, eta: Array) -> Derivat
     link = LINKS[link_name]
     mu = link.mean(eta)
     rest = link.rest(eta) if family.is_bounded else mu
-    misfit = np.where((mu < 0) | (rest < 0), np.inf, family.misfit(y, mu, rest))
+    misfit = family.misfit(y, mu, rest)
+    if min(mu.min(), rest.min()) < 0:
+        misfit[:] = np.inf
     variance = family.variance(mu, rest)
     residual = y * rest - (1 - y) * mu if family.is_bounded else y - mu
     if link_name == family.links[0]:

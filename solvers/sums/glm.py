@@ -1,7 +1,8 @@
 """What a site adds up for a generalised linear model."""
 
 from collections.abc import Iterator
-from functools import partial
+from copy import copy
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from fedlsq.solvers.sums.regression import WeightedBlock, WeightedRows
 from fedlsq.solvers.sums.rows import Rows, scaled_by_row
 
 # Few enough numbers to stay in the processor's cache through all that is done to them.
-_PIECE_NUMBERS = 2**17
+_PIECE_NUMBERS, _PIECE_ROWS = 2**18, 2**14
 # Newton's weights may be zero or negative, and never fall below this share of the expected ones.
 _LEAST_OBSERVED = 1e-3
 
@@ -24,7 +25,7 @@ class GlmRows(WeightedRows):
     def __init__(self, source: Source, family: str, link: str, guard: Guard | None) -> None:
         super().__init__(source.count, source.columns)
         self.source, self.family, self.link, self._guard = source, FAMILIES[family], link, guard
-        self.chosen_out = source.chosen_out
+        self.chosen_out, self._is_null = source.chosen_out, False
 
     def weighted_blocks(self) -> Iterator[WeightedBlock]:
         for rows in self._pieces():
@@ -33,6 +34,13 @@ class GlmRows(WeightedRows):
             slope = link.slope(eta)
             root = np.abs(slope) * np.sqrt(rows.weights / self.family.variance(mean, 1 - mean))
             yield scaled_by_row(rows.a, root), root * (eta - rows.offset + (rows.y - mean) / slope), root
+
+    @cached_property
+    def null(self) -> "GlmRows":
+        """With a column of ones in place of the design."""
+        null = copy(self)
+        null._is_null, null.columns = True, 1
+        return null
 
     def codes(self, role: str) -> Array:
         return self.source.codes(role)
@@ -61,13 +69,14 @@ class GlmRows(WeightedRows):
                 information = np.maximum(found.observed, _LEAST_OBSERVED * information)
             if not (is_finite(found.half_deviance) and is_finite(information)):
                 raise out_of_range()
-            weights, q = rows.weights * information, whitened(rows.a, w)
-            q *= np.sqrt(weights)[:, None]
+            weights = rows.weights * information
+            q = whitened(rows.a, w) * np.sqrt(weights)[:, None]
             yield Weighing(q, weights, rows.weights * found.score), rows, found
 
     def _pieces(self) -> Iterator[Observations]:
-        step = max(_PIECE_NUMBERS // self.columns, 1024)
+        step = min(max(_PIECE_NUMBERS // self.columns, 1024), _PIECE_ROWS)
         for rows in self.source.observations():
+            rows = rows._replace(a=np.ones((len(rows.y), 1))) if self._is_null else rows
             for start in range(0, len(rows.y), step):
                 yield Observations(*(part[start : start + step] for part in rows))
 
@@ -116,6 +125,11 @@ def glm_step(rows: Rows, request: Request) -> Sums:
     return total
 
 
+def glm_null_step(rows: Rows, request: Request) -> Sums:
+    """The same for the model with a constant alone, beside the offset."""
+    return glm_step(_glm(rows).null, request)
+
+
 def firth_step(rows: Rows, request: Request) -> Sums:
     """With WWᵀ the inverse information at x: Firth's score for a logistic model, and a bound on its slope."""
     x, w, total = request.arrays["x"], request.arrays["w"], zeros(request.slots)
@@ -127,4 +141,4 @@ def firth_step(rows: Rows, request: Request) -> Sums:
     return total
 
 
-GLM_OPERATIONS = (glm_totals, glm_step)
+GLM_OPERATIONS = (glm_totals, glm_step, glm_null_step)

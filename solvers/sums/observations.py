@@ -49,10 +49,10 @@ Guard: TypeAlias = Callable[[Callable[[], Iterator[Weighing]], float], None]
 
 
 def whitened(a: Matrix, w: Array | None) -> Array:
-    """AW as a dense array of its own."""
+    """AW as a dense array."""
     if w is not None:
         return np.asarray(a @ w)
-    return np.array(a.toarray() if scipy.sparse.issparse(a) else a)
+    return np.asarray(a.toarray() if scipy.sparse.issparse(a) else a)
 
 
 def out_of_range() -> InputError:

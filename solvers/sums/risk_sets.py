@@ -16,27 +16,35 @@ _FEW_STRATA = 200
 
 
 class RiskSets(Protocol):
-    def at_risk(self, values: Array) -> Array:
-        """For each event time, the sum of `values` over the rows at risk."""
+    def at_risk(self, risk: Array, values: Array | None = None) -> Array:
+        """For each event time, the sum of `risk`, or of `risk` times `values`, over the rows at risk."""
 
     def over_time(self, values: Array) -> Array:
         """For each row, the sum of `values` over the event times at which it is at risk."""
 
 
 class RightCensored:
-    """Each risk set holds the one before it, so running sums do. `ends` is the last row of each."""
+    """Each risk set holds the one before it, so running sums do. `ends` is the last row of each.
+
+    A row that is never at risk falls among those of the next time, and must have no risk.
+    """
 
     def __init__(self, strata: Array, ends: Array) -> None:
-        self._strata, self._ends = strata, ends
+        self._strata, self._edges, self._count = strata[ends], np.r_[0, ends + 1], len(strata)
+        self._joins_at = np.minimum(ends.searchsorted(np.arange(len(strata))), len(ends) - 1)
 
-    def at_risk(self, values: Array) -> Array:
-        found: Array = _running(values, self._strata)[self._ends]
-        return found
+    def at_risk(self, risk: Array, values: Array | None = None) -> Array:
+        used = self._edges[-1]
+        if values is None:
+            return _running(np.add.reduceat(risk[:used], self._edges[:-1]), self._strata)
+        joining = scipy.sparse.csr_array(
+            (risk[:used], np.arange(used), self._edges), (len(self._strata), self._count)
+        )
+        return _running(joining @ values, self._strata)
 
     def over_time(self, values: Array) -> Array:
-        spread = np.zeros((len(self._strata), *values.shape[1:]))
-        spread[self._ends] = values
-        return _running(spread[::-1], self._strata[::-1])[::-1]
+        found: Array = _running(values[::-1], self._strata[::-1])[::-1][self._joins_at]
+        return found
 
 
 class Intervals:
@@ -52,8 +60,8 @@ class Intervals:
             first, last, start = (first + left) // 2, (last - right) // 2, start + (times >> level) + 1
         self._blocks, self._times = _ones(entries, (start, len(rows))), _ones(ancestors, (times, start))
 
-    def at_risk(self, values: Array) -> Array:
-        return np.asarray(self._times @ (self._blocks @ values))
+    def at_risk(self, risk: Array, values: Array | None = None) -> Array:
+        return np.asarray(self._times @ (self._blocks @ (risk if values is None else values * risk[:, None])))
 
     def over_time(self, values: Array) -> Array:
         return np.asarray(self._blocks.T @ (self._times.T @ values))

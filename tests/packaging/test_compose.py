@@ -94,7 +94,7 @@ def built(tmp_path_factory):
 @pytest.fixture
 def stack(built):
     yield built
-    built.compose("--profile", "study", "--profile", "analyst", "down", "--volumes")
+    built.compose("--profile", "study", "down", "--volumes")
     (built.clone / "results/result.json").unlink(missing_ok=True)
 
 

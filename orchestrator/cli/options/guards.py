@@ -14,11 +14,7 @@ from fedlsq.orchestrator.cli.options.tables import LimitFlags, TableFlags
 from fedlsq.orchestrator.cli.terminal.output import log
 from fedlsq.services.agent.answers import SiteAnswers
 from fedlsq.services.agent.audit import Audit
-from fedlsq.services.agent.holding import Holding
-from fedlsq.services.agent.requests import Requests, open_site_database
 from fedlsq.services.agent.service import fingerprint
-from fedlsq.services.agent.study_site import StudyRules, StudySite
-from fedlsq.services.folder import SITE_FILE, claim
 from fedlsq.services.masking.crowd import MaskPolicy
 from fedlsq.services.network.keys import Credentials, read_folder
 from fedlsq.solvers.errors import InputError
@@ -74,6 +70,12 @@ class GuardFlags:
             return fingerprint(site, credentials), SiteAnswers(
                 name, lambda: site, log, masks=masks, audit=audit
             )
+        # Every command loads this module, and few need these.
+        from fedlsq.services.agent.holding import Holding
+        from fedlsq.services.agent.requests import Requests, open_site_database
+        from fedlsq.services.agent.study_site import StudyRules, StudySite
+        from fedlsq.services.folder import SITE_FILE, claim
+
         lock, database = claim(self.study, SITE_FILE), open_site_database(self.study)
         files = [path for path in (data, reading.rhs) if path is not None]
         holding = Holding(

@@ -153,7 +153,8 @@ class Newton:
 
     def _reach(self, step: Array) -> float:
         """How far a step moves the rows, weighted as at the start. Under separation that does not shrink."""
-        return norm(self._inverse @ step) / math.sqrt(self.unit)
+        # A row with no events weighs little at the start, however large the other rows' counts are.
+        return norm(self._inverse @ step) / math.sqrt(min(self.unit, 1.0))
 
     @cached_property
     def _inverse(self) -> Array:

@@ -151,6 +151,17 @@ def test_separation_is_named_and_never_converged(formula, family, link, named):
     assert "infinite" in next(line for line in model.summary().splitlines() if line.startswith(named))
 
 
+@pytest.mark.parametrize("size", [1e3, 1e6, 1e9])
+@pytest.mark.parametrize(
+    ("response", "family"), [("count", "poisson"), ("cbind(count, 2 * top - count)", "binomial")]
+)
+def test_large_counts_do_not_hide_a_level_with_no_events(size, response, family):
+    counts = np.round(size * np.exp(FRAME.x)) * (FRAME.g != "c")
+    frame = FRAME.assign(count=counts, top=counts.max())
+    assert fedlsq.fit(f"{response} ~ x + g", cut(frame), family=family).separated == ["g[T.c]"]
+    assert fedlsq.fit(f"{response} ~ x + g", cut(frame[FRAME.g != "c"]), family=family).converged
+
+
 @pytest.mark.parametrize("formula", ["never ~ x + g", "sure ~ x + z", "ill ~ x + g"])
 @pytest.mark.parametrize("rows", [15, 300])
 def test_firth_maximises_the_penalised_likelihood(formula, rows):

@@ -33,6 +33,8 @@ class ReadingChoices(TypedDict, total=False):
     not_missing: Words | Mapping[str, Words]
     text: str | Sequence[str]
     rename: Mapping[str, str]
+    date_order: str | None
+    query: str | None
 
 
 class ModelChoices(MethodChoices, total=False):
@@ -48,6 +50,7 @@ class ModelChoices(MethodChoices, total=False):
     cov: str
     site_effects: bool
     tests: str | Sequence[str]
+    test_terms: bool
 
 
 class FitChoices(ModelChoices, ReadingChoices, total=False):
@@ -69,13 +72,16 @@ def fit(formula: str, tables: Tables, *, transport: str = "inline", **choices: U
         weights: The name of a column of weights, proportional to 1/variance.
         cov: "nonrobust", "HC0", "HC1", "HC3", or "cluster" for errors clustered by site.
         site_effects: Whether to add a fixed effect for each site.
-        tests: Linear hypotheses such as "a = b", for `summary` and `tests`.
+        tests: Whole terms such as "ward", or linear hypotheses such as "a = b", for `summary` and `tests`.
+        test_terms: Whether to add that test for every term.
         subset: A condition on the rows to use, such as "age >= 65 & sex == 'F'".
         ridge: The weight of a penalty on the squared coefficients, the intercept apart.
         use_t: Whether robust errors refer to t, as they should with few clusters.
         missing, not_missing: Words or numbers that do, or do not, mean missing; or a dict of them by column.
         text: Columns to read as categories, with their text as it is typed.
         rename: From a column's name in the tables to its name in the formula.
+        date_order: "dmy" or "mdy", for dates such as 01/02/2024.
+        query: The SELECT that gives each table, where they are databases' URLs.
         columns, delimiter, decimal, encoding, sheet, header_row: For files, as the flags of those names.
         method, tol, max_rounds, alpha, beta, delta, gamma, eta: As for `solve`.
 

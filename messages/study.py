@@ -78,6 +78,7 @@ class FitSpec(_Solving):
     cov: str = "nonrobust"
     site_effects: bool = False
     tests: list[str] = Field(default_factory=list)
+    test_terms: bool = False
     use_t: bool = False
     subset: str | None = None
     family: str | None = None

@@ -4,7 +4,7 @@ import datetime
 import decimal
 import numbers
 import re
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any, Protocol
 
 import numpy as np
@@ -23,6 +23,8 @@ class Columns(Protocol):
     def chunks(self, names: Sequence[str]) -> Iterator[pd.DataFrame]: ...
 
     def is_typed_text(self, name: str) -> bool: ...
+
+    def days(self, name: str) -> Mapping[str, float]: ...
 
     def notes(self, used: Sequence[str], visible: Collection[str]) -> list[str]: ...
 

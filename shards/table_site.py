@@ -8,6 +8,7 @@ from functools import cached_property
 import pandas as pd
 
 from fedlsq.shards.columns import Columns, level_text
+from fedlsq.shards.dates import looks_like_dates
 from fedlsq.shards.description.layout import read_layout
 from fedlsq.shards.description.tabulation import Tabulation
 from fedlsq.shards.disclosure.exposure import traits_of
@@ -17,7 +18,8 @@ from fedlsq.shards.disclosure.traits import Traits
 from fedlsq.shards.formulas.census import Census
 from fedlsq.shards.formulas.design import Design, read_design
 from fedlsq.shards.formulas.design_rows import DesignRows
-from fedlsq.shards.formulas.expressions import is_boolean
+from fedlsq.shards.formulas.grammar.evaluation import is_boolean
+from fedlsq.shards.formulas.learning import learning_cells
 from fedlsq.shards.formulas.levels import has_unicode_twins, is_respelling
 from fedlsq.shards.formulas.reports import identifier_error, looks_like_identifier, unmatched_note
 from fedlsq.shards.names import column_key, nearest
@@ -54,6 +56,7 @@ class TableSite:
         for column in self._offer.columns:
             self._names.setdefault(column_key(column), column)
         self._built: tuple[str, DesignRows] | None = None
+        self._summed: Rows
         self._traits: Traits | None = None
         self._guard = limits.guard()
 
@@ -69,7 +72,9 @@ class TableSite:
             case {"ask": "names"}:
                 return {"names": self.visible}
             case {"ask": "kinds", "columns": list(names)} if all(isinstance(name, str) for name in names):
-                return self._kinds(names) | _filled(joined=self._present(question.get("joined")))
+                return self._kinds(names, self._present(question.get("dates"))) | _filled(
+                    joined=self._present(question.get("joined"))
+                )
             case {"ask": "levels", "final": str(design)}:
                 self.rows(design)
                 return {}
@@ -86,7 +91,8 @@ class TableSite:
     def rows(self, design: str | None) -> Rows:
         if design is not None and is_layout(design):
             return self._tabulation.cells(read_layout(design))
-        return self._design_rows(design).summed
+        self._design_rows(design)
+        return self._summed
 
     def _design_rows(self, design: str | None) -> DesignRows:
         if design is None:
@@ -95,6 +101,10 @@ class TableSite:
             self._built = self._traits = None
             rows = DesignRows(self.table, self._checked(design), self._name, self._guard)
             self.limits.check_design(rows)
+            is_learning = bool(rows.encoder.design.to_learn)
+            self._summed = (
+                learning_cells(rows, self.limits.min_level_rows - 1) if is_learning else rows.summed
+            )
             self._built = design, rows
         return self._built[1]
 
@@ -108,7 +118,7 @@ class TableSite:
     def picks(self, design: str) -> Picks:
         if is_layout(design):
             return self._tabulation.picks(read_layout(design))
-        return design_picks(self._design_rows(design))
+        return design_picks(self._design_rows(design).shown)
 
     def begin_fit(self) -> None:
         if self._guard is not None:
@@ -129,7 +139,7 @@ class TableSite:
         self._offer.check(design)
         return design
 
-    def _kinds(self, names: list[str]) -> Report:
+    def _kinds(self, names: list[str], possible_dates: list[str]) -> Report:
         self._offer.check_columns(names)
         wanted = set(map(column_key, names))
         spare = [name for key, name in self._names.items() if key not in wanted]
@@ -137,7 +147,7 @@ class TableSite:
         if absent:
             return {"kinds": {}, "absent": absent}
         kinds = dict.fromkeys(names, "empty")
-        typed, twins = [], []
+        typed, twins, dates = [], [], []
         for chunk in self.table.chunks(names):
             for name in names:
                 if kinds[name] == "empty" and chunk[name].notna().any():
@@ -147,9 +157,11 @@ class TableSite:
                         typed.append(name)
                     if has_unicode_twins(levels):
                         twins.append(name)
+                    if name in possible_dates and looks_like_dates(levels[:: 1 + len(levels) // 100]):
+                        dates.append(name)
             if "empty" not in kinds.values():
                 break
-        return {"kinds": kinds, "absent": {}} | _filled(typed=typed, folded=twins)
+        return {"kinds": kinds, "absent": {}} | _filled(typed=typed, folded=twins, dates=dates)
 
     def _present(self, names: object) -> list[str]:
         asked = names if isinstance(names, list) else []
@@ -178,6 +190,7 @@ class TableSite:
             compared=compared,
             constant=census.constant_expressions(),
             dropped_by=dict(census.dropped_by),
+            uncut=census.uncut,
             never_together=census.never_together() if census.dropped and not census.used else [],
             notes=notes,
             unmatched_codes=codes,

@@ -27,6 +27,7 @@ class Ability(StrEnum):
     FOLD_UNICODE = "read two Unicode forms of a level as one"
     SUBSET = "fit a subset of its rows"
     MODELS = "fit more than least squares, or use offsets or clusters"
+    FUNCTIONS = "compute scale(), poly(), splines, cut(), ifelse() or dates"
     STUDY = "take part in a study"
 
 

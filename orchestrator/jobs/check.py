@@ -13,7 +13,6 @@ from fedlsq.shards.survey import Inquiry
 from fedlsq.solvers.errors import SitesError
 from fedlsq.solvers.exchange import Steps
 from fedlsq.solvers.journal import Journal
-from fedlsq.solvers.models.wald import read_hypothesis
 
 
 @dataclass(frozen=True)
@@ -28,10 +27,10 @@ class CheckJob:
         try:
             design, reports, doubts = yield from agree(self.fit.parsed, inquiry, confirms=True)
             terms = design.column_names()
+            if not inquiry.refusals:
+                self.fit.check_tests(design)
         except SitesError:
             terms, reports, doubts = [], {}, []
-        for hypothesis in () if inquiry.refusals else self.fit.tests:
-            read_hypothesis(hypothesis, terms)
         tally.rows = {site: report.rows for site, report in reports.items()}
         refusing = name_some(sorted(inquiry.refusals))
         return Check(

@@ -13,10 +13,11 @@ from fedlsq.orchestrator.results.estimates import SiteRows
 from fedlsq.orchestrator.results.model import Model
 from fedlsq.orchestrator.results.result import result_fields
 from fedlsq.services.job import Tally
-from fedlsq.shards.formulas.agreement import agree
-from fedlsq.shards.formulas.design import Design
+from fedlsq.shards.formulas.agreement import agree, confirm
+from fedlsq.shards.formulas.design import INTERCEPT, Design
 from fedlsq.shards.formulas.findings import gaps
 from fedlsq.shards.formulas.formula import Formula
+from fedlsq.shards.formulas.learning import learn
 from fedlsq.shards.formulas.reports import Levels
 from fedlsq.shards.names import quoted
 from fedlsq.shards.survey import Inquiry
@@ -26,10 +27,10 @@ from fedlsq.solvers.journal import Journal
 from fedlsq.solvers.methods.catalogue import check_method
 from fedlsq.solvers.models.cox import fit_cox
 from fedlsq.solvers.models.glm import fit_glm
+from fedlsq.solvers.models.hypotheses import read_hypothesis
 from fedlsq.solvers.models.likelihood import Likelihood
 from fedlsq.solvers.models.linear import Inference, Sample, cov_type_named, fit_and_infer, overall_test
 from fedlsq.solvers.models.random_intercept import fit_random_intercept
-from fedlsq.solvers.models.wald import read_hypothesis
 from fedlsq.solvers.options import PARAMETERS, Options
 from fedlsq.solvers.problem import Problem
 from fedlsq.solvers.sums.families import COX
@@ -45,6 +46,7 @@ class FitJob:
     cov: str = "nonrobust"
     site_effects: bool = False
     tests: tuple[str, ...] = ()
+    test_terms: bool = False
     use_t: bool = False
     subset: str | None = None
     family: str | None = None
@@ -79,13 +81,17 @@ class FitJob:
     def identity(self) -> dict[str, Any]:
         choices = {name: getattr(self, name) for name in ("formula", "weights", "cov", "site_effects")}
         # Left out unless they are set, as in a checkpoint of the first release.
-        later = ("use_t", "subset", "family", "link", "firth", "ml", "cluster")
+        later = ("test_terms", "use_t", "subset", "family", "link", "firth", "ml", "cluster")
         choices |= {name: getattr(self, name) for name in later if getattr(self, name)}
         return {"job": "fit"} | choices | {"tests": list(self.tests)} | self.options.identity()
 
     def columns(self, available: list[str]) -> list[str]:
         """Those that it would read of a table with these columns."""
-        return self.parsed.with_dot(available).columns()
+        return self.parsed.with_names(available).columns()
+
+    def check_tests(self, design: Design) -> None:
+        for hypothesis in self.tests:
+            read_hypothesis(hypothesis, design.column_names(), design.wholes())
 
     def steps(self, journal: Journal, tally: Tally) -> Steps[Model]:
         design, reports, doubts = yield from agree(self.parsed, inquiry := Inquiry(), self.confirms)
@@ -93,14 +99,18 @@ class FitJob:
         site_rows = {site: SiteRows(report.rows, report.dropped) for site, report in reports.items()}
         tally.rows = {site: rows.used for site, rows in site_rows.items()}
         terms = design.column_names()
-        for hypothesis in self.tests:
-            read_hypothesis(hypothesis, terms)
+        self.check_tests(design)
         counts = tally.rows.values()
         sample = Sample(
             sum(counts), sum(map(bool, counts)), design.constant_columns(), bool(design.role("cluster"))
         )
         if self.cov_type == "cluster" and not sample.has_clusters and sample.sites < 2:
             raise InputError("errors clustered by site need at least two sites with rows")
+        while design.to_learn:
+            design = yield from learn(design)
+            if self.confirms:
+                yield from confirm(self.parsed, design, inquiry)
+                inquiry.raise_refusals()
         fit = yield from self._fit(design, sample, journal)
         x = fit.solution.x.copy()
         x[fit.aliased] = math.nan
@@ -218,7 +228,10 @@ class FitJob:
     def _tested(self, model: Model) -> Model:
         """A test that cannot be made must not cost the user the fit."""
         tests, warnings = [], list(model.warnings)
-        for hypothesis in self.tests:
+        wholes = [
+            name for name, columns in model.design.columns_by_term().items() if columns and name != INTERCEPT
+        ]
+        for hypothesis in [*self.tests, *wholes * self.test_terms]:
             try:
                 tests.append(model.wald_test(hypothesis))
             except InputError as error:

@@ -72,7 +72,9 @@ def given_tables(tables: Any, options: TableOptions) -> Sites:
         if tables and all(isinstance(table, str | os.PathLike) for table in tables):
             return file_sites([Path(table) for table in tables], options)
         tables = {f"agent-{at}": table for at, table in enumerate(tables)}
-    for_files = replace(options, missing=(), not_missing=(), text=(), decimal=None, rename=())
+    for_files = replace(
+        options, missing=(), not_missing=(), text=(), decimal=None, rename=(), date_order=None
+    )
     if for_files != TableOptions() and all(isinstance(table, pd.DataFrame) for table in tables.values()):
         name = next(name for name, value in vars(for_files).items() if value)
         raise InputError(f"{name} is for files, but every table is a DataFrame")

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from fedlsq.messages.text import name_some
 from fedlsq.orchestrator.results.estimates import Estimates
-from fedlsq.shards.formulas.rewriting import meaning_of
+from fedlsq.shards.formulas.grammar.rewriting import meaning_of
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.models.wald import WaldTest, wald_test
 

@@ -13,7 +13,8 @@ from fedlsq.orchestrator.results.result import Result
 from fedlsq.shards.formulas.design import INTERCEPT, Design
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Array
-from fedlsq.solvers.models.wald import WaldTest, read_hypothesis, wald_statistic, wald_test
+from fedlsq.solvers.models.hypotheses import read_hypothesis
+from fedlsq.solvers.models.wald import WaldTest, wald_statistic, wald_test
 from fedlsq.solvers.sums.families import COX, FAMILIES, GAUSSIAN
 
 Series: TypeAlias = "pd.Series[float]"
@@ -222,8 +223,12 @@ class Estimates(Result):
         return math.log(self.events or self.nobs) * self._parameters - 2 * self.llf
 
     def wald_test(self, hypothesis: str) -> WaldTest:
-        """Test linear equations in the terms' names jointly, as in "a = b" or "a = 0, 2*b = 1"."""
-        contrasts, targets = read_hypothesis(hypothesis, self.terms)
+        """Test whole terms, as in "ward", or linear equations, as in "a = b" or "a = 0, 2*b = 1", jointly."""
+        wholes = {
+            name: [at for at in columns if not math.isnan(self.x[at])]
+            for name, columns in self.design.wholes().items()
+        }
+        contrasts, targets = read_hypothesis(hypothesis, self.terms, wholes)
         if contrasts[:, np.isnan(self.x)].any():
             raise InputError(f"cannot test {hypothesis!r}: it involves an aliased term")
         statistic = wald_statistic(

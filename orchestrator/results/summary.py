@@ -1,11 +1,13 @@
 """A fitted model as text for a terminal, and as a table for a notebook."""
 
 import math
+from collections.abc import Iterator
 
 from fedlsq.messages.text import name_some, printable
 from fedlsq.orchestrator.results.estimates import Estimates
 from fedlsq.orchestrator.results.layout import aligned, as_html, html_table, number
-from fedlsq.shards.formulas.expressions import is_condition
+from fedlsq.shards.formulas.grammar.syntax import is_condition
+from fedlsq.shards.formulas.grammar.transforms import Scale, Spline
 from fedlsq.solvers.models.wald import WaldTest
 from fedlsq.solvers.sums.families import COX, FAMILIES, GAUSSIAN
 
@@ -141,8 +143,23 @@ def _statistics(model: Estimates) -> list[str]:
         "solver": f"{model.method} {model.message}",
     }
     lines = [f"{label:<19} {text}" for label, text in facts.items() if text]
+    lines += [f"{label:<19} {text}" for label, text in _constants(model)]
     lines += [f"{'prop. hazards':<19} {result_of(test)}" for test in model.proportional_hazards]
     return lines + [f"{'test':<19} {result_of(test)}" for test in model.tests]
+
+
+def _constants(model: Estimates) -> Iterator[tuple[str, str]]:
+    """Those that were learned from the rows."""
+    for expression in model.design.expressions:
+        name = (
+            "the response" if expression is model.design.parsed_response else expression.label or "the offset"
+        )
+        for transform in expression.transforms.values():
+            if transform.learned and isinstance(transform, Spline):
+                low, *inner, high = (f"{knot:.15g}" for knot in transform.all_knots)
+                yield "knots", f"{name}: {', '.join(inner) or 'none'}; boundary {low}, {high}"
+            elif transform.learned and isinstance(transform, Scale):
+                yield "center, scale", f"{name}: {', '.join(number(each, 8) for each in transform.constants)}"
 
 
 def result_of(test: WaldTest) -> str:

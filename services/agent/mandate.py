@@ -38,7 +38,11 @@ class Mandate:
         assert isinstance(spec, FitSpec)
         shaping = {"weights", "site_effects", "subset", "family", "link", "cluster"}
         formula = Formula(spec.formula, **spec.model_dump(include=shaping))
-        return formula.with_dot(self._visible)
+        return formula.with_names(self._visible)
+
+    @property
+    def _learns(self) -> bool:
+        return not all(each.is_ready for each in self._formula.expressions)
 
     @property
     def columns(self) -> list[str]:
@@ -69,6 +73,8 @@ class Mandate:
                 if spec.check
                 else "the sums of the model's terms and response, and of their products in pairs"
             )
+            if sums and self._learns:
+                sums += ", with the means, spreads and counts below thresholds that set its scales and knots"
             if sums and self._formula.family is not None:
                 sums += ", in several rounds with the rows weighted by the fit so far"
             if sums and self._formula.family == "cox":
@@ -116,6 +122,7 @@ class Mandate:
             formula.family, ["glm_totals", "glm_step", "glm_null_step"]
         )
         scores = score_operation(cov_type_named(spec.cov), formula.has_role("cluster"))
+        own += ["cell_polynomial", "cell_ranks"] * self._learns
         return [*own, scores, *["firth_step"] * spec.firth, *["group_sums"] * formula.is_mixed]
 
     def _allows_question(self, survey: Survey) -> bool:

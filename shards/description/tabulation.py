@@ -14,7 +14,7 @@ from fedlsq.shards.disclosure.picks import Picks
 from fedlsq.shards.disclosure.refusal import RefusalError
 from fedlsq.shards.disclosure.single_rows import MAX_LEVERAGE
 from fedlsq.shards.disclosure.traits import Traits, value_hash
-from fedlsq.shards.formulas.expressions import is_boolean
+from fedlsq.shards.formulas.grammar.evaluation import is_boolean
 from fedlsq.shards.names import column_key, nearest, quoted, trimmed
 from fedlsq.solvers.errors import InputError, PrivateInputError
 from fedlsq.solvers.exchange import Array

@@ -5,7 +5,7 @@ from collections.abc import Hashable, Sequence
 from fedlsq.shards.disclosure.refusal import RefusalError
 from fedlsq.shards.formulas.design import Design, Factor
 from fedlsq.shards.formulas.formula import Formula, coded_terms
-from fedlsq.shards.formulas.rewriting import meaning_of
+from fedlsq.shards.formulas.grammar.rewriting import meaning_of
 from fedlsq.shards.names import column_key, quoted
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.sums.families import COX
@@ -17,7 +17,9 @@ _SITE = "site"
 class AllowedModels:
     def __init__(self, formulas: Sequence[str], available: Sequence[str]) -> None:
         present = set(map(column_key, available))
-        self._formulas = [_with_site_effects(Formula(text).with_dot(available), present) for text in formulas]
+        self._formulas = [
+            _with_site_effects(Formula(text).with_names(available), present) for text in formulas
+        ]
         self.columns = {column_key(name) for formula in self._formulas for name in formula.columns()}
         for name in sorted(self.columns - present):
             raise InputError(f"--allow-formula uses {quoted(name)}, which is no column that may be used here")

@@ -10,7 +10,7 @@ import pandas as pd
 from fedlsq.shards.disclosure.traits import MIN_SITES, Traits, value_hash
 from fedlsq.shards.formulas.design import LABELS, Design, read_design
 from fedlsq.shards.formulas.design_rows import DesignRows
-from fedlsq.shards.formulas.expressions import Expression
+from fedlsq.shards.formulas.grammar.expressions import Expression
 from fedlsq.shards.names import quoted
 from fedlsq.shards.survey import is_layout
 from fedlsq.solvers.sums.families import COX

@@ -4,11 +4,19 @@ import ast
 from collections.abc import Iterator
 
 from fedlsq.shards.disclosure.refusal import RefusalError
-from fedlsq.shards.formulas.expressions import Expression, function_of, has_column, is_condition, operands
+from fedlsq.shards.formulas.grammar.expressions import Expression
+from fedlsq.shards.formulas.grammar.functions import FUNCTIONS
+from fedlsq.shards.formulas.grammar.syntax import (
+    choices,
+    function_of,
+    has_column,
+    is_call,
+    is_condition,
+    operands,
+)
 from fedlsq.shards.names import quoted
 
 MAX_POWER = 3
-_FUNCTIONS = ("I", "log", "log2", "log10", "log1p", "sqrt", "abs")
 _ARITHMETIC = (ast.Add, ast.Sub, ast.Mult, ast.Div)
 
 
@@ -21,11 +29,17 @@ def _faults(expression: Expression, node: ast.expr, power: float) -> Iterator[st
     """`power` is that to which the node is raised by those around it."""
     inner = operands(node)
     match node:
-        case ast.Call() if function_of(node) not in _FUNCTIONS:
+        case ast.Call() if not FUNCTIONS[function_of(node)].is_plain:
             yield f"{function_of(node)}()"
         case ast.Call() if function_of(node) == "I":
             yield from _faults(expression, inner[0], power)
             return
+        case ast.Call() if function_of(node) == "ifelse":
+            yield from _choice_faults(expression, node)
+            return
+        case ast.Call() if node in expression.transforms:
+            if (power := power * expression.transforms[node].power) > MAX_POWER:
+                yield f"a power above {MAX_POWER}"
         case ast.BinOp(op=ast.BitAnd() | ast.BitOr()):
             if not all(is_condition(side) or isinstance(side, ast.Name) for side in inner):
                 yield "& or | between numbers"
@@ -46,3 +60,27 @@ def _faults(expression: Expression, node: ast.expr, power: float) -> Iterator[st
         yield "arithmetic on a comparison"
     for operand in inner:
         yield from _faults(expression, operand, power)
+
+
+def _choice_faults(expression: Expression, node: ast.expr) -> Iterator[str]:
+    """A choice among numbers is arithmetic on a comparison, unless it only recodes an indicator."""
+    outcomes = list(choices(node))
+    is_indicator = len(outcomes) == 2 and not any(map(has_column, outcomes))
+    is_merge = expression.is_category() and all(
+        isinstance(each, ast.Name) or not has_column(each) for each in outcomes
+    )
+    if node is not expression.root or not (is_merge or is_indicator):
+        yield "an ifelse() that chooses neither among levels nor between two constants"
+    for test, *_ in map(operands, _nested(node)):
+        if not (is_condition(test) or isinstance(test, ast.Name)):
+            yield "an ifelse() whose test is a number"
+        yield from _faults(expression, test, 1.0)
+
+
+def _nested(node: ast.expr) -> list[ast.expr]:
+    """An ifelse(), with those in its branches."""
+    return (
+        [node, *(each for branch in operands(node)[1:] for each in _nested(branch))]
+        if is_call(node, "ifelse")
+        else []
+    )

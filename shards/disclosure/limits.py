@@ -49,7 +49,10 @@ class Limits:
         if (fewest := self.min_level_rows) <= 1:
             return
         self._check_events(rows)
-        self.check_levels(rows.encoder.design.subset or "", [rows.outside])
+        design, rows = rows.encoder.design, rows.shown
+        self.check_levels(
+            design.subset or next((each.name for each in design.expressions if each.cut), ""), [rows.outside]
+        )
         for search in (single_rows.rare_cells, single_rows.rare_indicators, single_rows.rare_conditions):
             for name in search(rows, fewest):
                 raise self._too_rare(name)

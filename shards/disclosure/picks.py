@@ -7,9 +7,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from fedlsq.shards.disclosure.single_rows import parts_of
+from fedlsq.shards.formulas.design import Design
 from fedlsq.shards.formulas.design_rows import DesignRows
-from fedlsq.shards.formulas.expressions import Expression, is_condition
+from fedlsq.shards.formulas.grammar.expressions import Expression
+from fedlsq.shards.formulas.grammar.syntax import is_call, is_condition
 from fedlsq.solvers.exchange import Array
 
 
@@ -26,11 +27,17 @@ def design_picks(rows: DesignRows) -> Picks:
     design, stretches = rows.encoder.design, list(rows.stretches())
     used, outside = (
         np.concatenate([[], *part]) > 0
-        for part in ([c.kept for c in stretches], [c.outside for c in stretches])
+        for part in ([c.kept for c in stretches], [c.outside | c.uncut for c in stretches])
     )
     # A weight of zero is a choice, and no accident.
     lacking = np.concatenate(
-        [[], *(np.logical_or.reduce([*cases.lacking.values()]) & ~cases.weightless for cases in stretches)]
+        [
+            [],
+            *(
+                np.logical_or.reduce([*cases.lacking.values()]) & ~cases.weightless & ~cases.uncut
+                for cases in stretches
+            ),
+        ]
     )
 
     def sets() -> Iterator[tuple[str, Array]]:
@@ -52,7 +59,10 @@ def _partitions(rows: DesignRows) -> Iterator[tuple[str, Array]]:
     values = [
         np.concatenate(parts) for parts in zip(*map(rows.encoder.factor_values, stretches), strict=True)
     ]
-    codes = [pd.factorize(each)[0] for each in values]
+    codes = [
+        pd.factorize(each if each.ndim == 1 else each @ np.sqrt(np.arange(each.shape[1]) + 2))[0]
+        for each in values
+    ]
     # Whatever takes two values is a condition, however it is written.
     discrete = {
         at for at, factor in enumerate(design.factors) if factor.levels is not None or codes[at].max() == 1
@@ -71,14 +81,20 @@ def _partitions(rows: DesignRows) -> Iterator[tuple[str, Array]]:
                 np.unique(np.column_stack(own), axis=0, return_inverse=True)[1].ravel(),
             )
     for expression in design.expressions:
-        for part in _inner_conditions(expression) if expression is not design.parsed_subset else ():
+        for part in _inner_conditions(design, expression) if expression is not design.parsed_subset else ():
             found = pd.factorize(np.concatenate([cases.numbers(part) for cases in stretches]))[0]
             if found.max() == 1:
                 yield expression.name, found
 
 
-def _inner_conditions(expression: Expression) -> Iterator[Expression]:
-    nodes: list[ast.expr] = [node for node in parts_of(expression.root) if is_condition(node)]
-    for node in [*nodes, *[expression.root] * (expression.column is None)]:
+def _inner_conditions(design: Design, expression: Expression) -> Iterator[Expression]:
+    nodes: list[ast.expr] = [node for node in design.parts(expression) if is_condition(node)]
+    is_text = expression.cut or (
+        is_call(expression.root, "ifelse") and expression.is_category(design.text_columns)
+    )
+    for node in [
+        *nodes,
+        *[expression.root] * (expression.column is None and not is_text and not expression.basis),
+    ]:
         if (part := expression.part(node)) is not None:
             yield part

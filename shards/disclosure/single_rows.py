@@ -1,6 +1,5 @@
 """Find the ways in which a design picks out a few rows. Each function gives the name of a term that does."""
 
-import ast
 from collections import Counter, defaultdict
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -11,7 +10,8 @@ import scipy.sparse
 
 from fedlsq.shards.formulas.design import Design, Factor, Term
 from fedlsq.shards.formulas.design_rows import DesignRows
-from fedlsq.shards.formulas.expressions import Expression, is_condition, operands
+from fedlsq.shards.formulas.grammar.expressions import Expression
+from fedlsq.shards.formulas.grammar.syntax import is_condition
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Array
 from fedlsq.solvers.sums.rows import Matrix, block_rows
@@ -59,7 +59,7 @@ def rare_indicators(rows: DesignRows, fewest: int) -> Iterator[str]:
 def rare_conditions(rows: DesignRows, fewest: int) -> Iterator[str]:
     """The same for a condition inside arithmetic, which can shrink it to any size."""
     for expression in rows.encoder.design.expressions:
-        for node in parts_of(expression.root):
+        for node in rows.encoder.design.parts(expression):
             if is_condition(node) and (part := expression.part(node)) is not None:
                 true = sum(np.count_nonzero(cases.numbers(part)) for cases in rows.cases())
                 if 0 < min(true, rows.count - true) < fewest:
@@ -143,7 +143,7 @@ def _rare_remainders(rows: DesignRows, spectrum: _Spectrum, null: Array, fewest:
 
 def _opened(design: Design, terms: list[Term], has_response: bool) -> Design:
     """The design with further terms, in which each part of a computed factor stands in for that factor."""
-    factors, added = list(design.factors), []
+    factors, added = list[Factor](), []
     wholes = [
         (design.factors[at].parsed, tuple(other for other in term if other[0] != at))
         for term in terms
@@ -153,20 +153,11 @@ def _opened(design: Design, terms: list[Term], has_response: bool) -> Design:
         *wholes,
         *[(each, ()) for each in (design.parsed_response, *design.role("offset"))] * has_response,
     ]:
-        for node in parts_of(expression.root) if expression is not None else ():
+        for node in design.parts(expression) if expression is not None else ():
             if expression is not None and (part := expression.part(node)) is not None:
-                added.append(((len(factors), False), *rest))
+                added.append(((len(design.factors) + len(factors), False), *rest))
                 factors.append(Factor(expression=part.text, label=part.name))
-    return Design.model_validate(
-        design.model_dump() | {"factors": tuple(factors), "terms": (*design.terms, *added)}
-    )
-
-
-def parts_of(node: ast.expr) -> Iterator[ast.expr]:
-    """Every node below this one. A condition stays whole, so that `|` can merge rare levels."""
-    for operand in () if is_condition(node) else operands(node):
-        yield operand
-        yield from parts_of(operand)
+    return design.with_terms(factors, added)
 
 
 def _is_computed(expression: Expression | None) -> bool:

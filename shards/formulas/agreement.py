@@ -1,15 +1,15 @@
 """From what the sites report about their tables to one design, or to an error that names the site."""
 
-import difflib
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
-from fedlsq.shards.columns import level_text
-from fedlsq.shards.formulas.design import LABELS, MAX_WIDTH, Design, Factor
-from fedlsq.shards.formulas.expressions import Expression, backquoted
-from fedlsq.shards.formulas.findings import comparison_warnings, gaps, reading_warnings
+from fedlsq.shards.formulas.design import MAX_WIDTH, Design, Factor
+from fedlsq.shards.formulas.draft import draft_design, possible_dates
+from fedlsq.shards.formulas.findings import comparison_warnings, dropping_warnings, gaps, reading_warnings
 from fedlsq.shards.formulas.formula import Formula, coded_terms
+from fedlsq.shards.formulas.grammar.expressions import Expression
+from fedlsq.shards.formulas.grammar.syntax import backquoted
 from fedlsq.shards.formulas.levels import (
     coding_warnings,
     common_order,
@@ -24,13 +24,12 @@ from fedlsq.shards.formulas.reports import (
     identifier_error,
     looks_like_identifier,
 )
-from fedlsq.shards.formulas.rewriting import with_levels
 from fedlsq.shards.formulas.specials import SITE
-from fedlsq.shards.names import column_key, listed, quoted, sites_named
+from fedlsq.shards.names import column_key, listed, quoted
 from fedlsq.shards.survey import FINAL, Inquiry
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Steps, site_order
-from fedlsq.solvers.sums.families import COX, FAMILIES
+from fedlsq.solvers.sums.families import COX
 
 # Below this many columns a design is cheap, and is fitted however few rows there are.
 _SMALL = 20
@@ -55,14 +54,14 @@ def agree(formula: Formula, inquiry: Inquiry, confirms: bool = False) -> Steps[A
 def _agree(formula: Formula, inquiry: Inquiry, confirms: bool) -> Steps[Agreement]:
     """Names, kinds, and only then levels: a column of the wrong kind must not have its values sent."""
     about = {"formula": formula.text}
-    if formula.has_dot:
-        formula = _with_dot_expanded(formula, (yield from inquiry.ask(about | {"ask": "names"}, Names)))
+    if formula.needs_names:
+        formula = _with_names(formula, (yield from inquiry.ask(about | {"ask": "names"}, Names)))
     question = {**about, "ask": "kinds", "columns": formula.columns()}
-    kinds = yield from inquiry.ask(
-        question | ({"joined": formula.joined_names} if formula.joined_names else {}), Kinds
-    )
+    extras = {"joined": formula.joined_names, "dates": possible_dates(formula)}
+    kinds = yield from inquiry.ask(question | {key: names for key, names in extras.items() if names}, Kinds)
     _refuse_joined(name for report in kinds.values() for name in report.joined)
-    draft = _draft_design(formula, kinds)
+    draft = draft_design(formula, kinds)
+    draft.check_places()
     ask = about | {"ask": "levels"}
     reports = yield from inquiry.ask(ask | {"design": draft.sent()}, Levels, draft.needs)
     if twins := _unicode_twins(draft, reports):
@@ -74,9 +73,17 @@ def _agree(formula: Formula, inquiry: Inquiry, confirms: bool) -> Steps[Agreemen
     doubts = comparison_warnings(draft, Expression(draft.response, formula.response.name), reports)
     design, warnings = _final_design(formula, draft, reports)
     if confirms or inquiry.refusals:
-        # A site would otherwise have its say only at the first sum.
-        yield from inquiry.hear(ask | {"design": draft.sent(), FINAL: design.sent()}, design.needs)
-    return Agreement(design, reports, [*formula.warnings(), *warnings, *doubts, *reading_warnings(reports)])
+        yield from confirm(formula, design, inquiry)
+    doubts += [*dropping_warnings(formula.lenient_columns, reports), *reading_warnings(reports)]
+    return Agreement(design, reports, [*formula.warnings(), *warnings, *doubts])
+
+
+def confirm(formula: Formula, design: Design, inquiry: Inquiry) -> Steps[None]:
+    """A site would otherwise have its say only at the first sum."""
+    text = design.sent()
+    yield from inquiry.hear(
+        {"formula": formula.text, "ask": "levels", "design": text, FINAL: text}, design.needs
+    )
 
 
 def _refuse_joined(names: Iterable[str]) -> None:
@@ -105,7 +112,7 @@ def _unicode_twins(draft: Design, reports: Mapping[str, Levels]) -> list[str]:
     return [column for column, found in levels.items() if has_unicode_twins(found)]
 
 
-def _with_dot_expanded(formula: Formula, reports: Mapping[str, Names]) -> Formula:
+def _with_names(formula: Formula, reports: Mapping[str, Names]) -> Formula:
     """A dot stands for every site's columns, so that none is left out silently."""
     names: dict[str, str] = {}
     for site in sorted(reports, key=site_order):
@@ -113,101 +120,10 @@ def _with_dot_expanded(formula: Formula, reports: Mapping[str, Names]) -> Formul
             names.setdefault(column_key(name), name)
     _refuse_joined(name for name in formula.joined_names if column_key(name) in names)
     # A misspelt `. - name` would leave the column in the model.
-    for name in formula.bare_names:
+    for name in formula.bare_names if formula.has_dot else ():
         if column_key(name) not in names:
             raise InputError(f"no site has a column {quoted(name)}: they have {listed([*names.values()])}")
-    return formula.with_dot(list(names.values()))
-
-
-def _draft_design(formula: Formula, reports: Mapping[str, Kinds]) -> Design:
-    """The factors, with the categories marked but their levels still unknown."""
-    names = formula.columns()
-    for name in names:
-        _check_present(name, reports, formula.has_dot)
-    text = [name for name in names if _is_text(name, reports)]
-    words = [name for name in text if any(report.kinds.get(name) == "text" for report in reports.values())]
-    is_binomial = (
-        formula.family in FAMILIES
-        and FAMILIES[formula.family].is_bounded
-        and not formula.has_role("failures")
-    )
-    if formula.response.column in words and not is_binomial:
-        name = formula.response.name
-        hint = f"I({name if name.isidentifier() else backquoted(name)} == 'yes')"
-        raise InputError(f"the response {quoted(name)} is text, but must be a number, such as {hint}")
-    if (weights := formula.weights) in text:
-        raise InputError(f"the weights in column {quoted(weights)} are text, but must be numbers")
-    for expression in formula.expressions:
-        is_number = any(each is expression and role not in LABELS for role, each in formula.roles)
-        for name in expression.columns if is_number and expression.column else expression.numeric_columns:
-            if name in words:
-                raise InputError(
-                    f"{quoted(expression.text)} needs numbers, but column {quoted(name)} is text"
-                )
-
-    def truth(column: str, constant: str | float) -> str | None:
-        """A table reads TRUE and true as the level True. Where it has no other words, so are 1 and T."""
-        spelled = level_text(constant).lower()
-        if column in text and column not in words:
-            spelled = {"1": "true", "t": "true", "0": "false", "f": "false"}.get(spelled, spelled)
-        is_truth = column in text and spelled in ("true", "false")
-        return spelled.title() if is_truth and level_text(constant) != spelled.title() else None
-
-    response, *expressions = (with_levels(each, truth) for each in (formula.response, *formula.factors))
-    factors = tuple(
-        Factor(
-            expression=each.text,
-            label=each.label,
-            levels=() if each.is_wrapped_as_category or each.column in text else None,
-        )
-        for each in expressions
-    )
-    return Design(
-        response=response.text,
-        weights=weights,
-        subset=None if formula.subset is None else with_levels(formula.subset, truth).text,
-        family=formula.family,
-        link=formula.link,
-        roles=tuple((role, with_levels(each, truth).text) for role, each in formula.roles),
-        outcomes=() if response.is_wrapped_as_category or response.column in words else None,
-        has_site_intercept=formula.has_site_intercept,
-        text_columns=tuple(text),
-        factors=factors,
-        terms=(),
-        typed_columns=tuple(name for name in text if any(name in each.typed for each in reports.values())),
-        folded_columns=tuple(name for name in text if any(name in each.folded for each in reports.values())),
-    )
-
-
-def _check_present(name: str, reports: Mapping[str, Kinds], has_dot: bool) -> None:
-    lacking = [site for site, report in reports.items() if name in report.absent]
-    if not lacking:
-        return
-    nearest = [near for site in lacking for near in reports[site].absent[name]]
-    # Under a dot every name is asked for, and a misspelt one shows as absent from the other sites.
-    strays = {other for report in reports.values() for other in report.absent} - {*reports[lacking[0]].absent}
-    nearest += difflib.get_close_matches(name, sorted(strays), 1) if has_dot else []
-    if len(lacking) == len(reports):
-        fix = f"did you mean {quoted(nearest[0])}?" if nearest else "put a name with spaces in `backquotes`"
-        raise InputError(f"there is no column {quoted(name)} at {sites_named(lacking)}: {fix}")
-    fix = f"rename {quoted(nearest[0])} there if it is the same" if nearest else "add or rename it there"
-    other = f"write . - {backquoted(name)}" if has_dot else "leave it out of the formula"
-    raise InputError(f"there is no column {quoted(name)} at {sites_named(lacking)}: {fix}, or {other}")
-
-
-def _is_text(name: str, reports: Mapping[str, Kinds]) -> bool:
-    text, numeric = (
-        [site for site, report in reports.items() if report.kinds.get(name) in kinds]
-        for kinds in (["text", "boolean"], ["number"])
-    )
-    if text and numeric:
-        raise InputError(
-            f"column {quoted(name)} is text at {sites_named(text)} but numeric at {sites_named(numeric)}: "
-            f"code it alike everywhere, or read it as categories at every site with --text {quoted(name)}"
-        )
-    if not text and not numeric:
-        raise InputError(f"column {quoted(name)} has no values at {sites_named(list(reports))}")
-    return bool(text)
+    return formula.with_names(list(names.values()))
 
 
 def _final_design(formula: Formula, draft: Design, reports: Mapping[str, Levels]) -> tuple[Design, list[str]]:
@@ -220,8 +136,8 @@ def _final_design(formula: Formula, draft: Design, reports: Mapping[str, Levels]
         )
     warnings: list[str] = []
     factors = [
-        _with_levels(factor, draft, {site: reports[site] for site in sites}, warnings)
-        for factor in draft.factors
+        _with_levels(factor, typed.order, draft, {site: reports[site] for site in sites}, warnings)
+        for factor, typed in zip(draft.factors, formula.factors, strict=True)
     ]
     terms = list(formula.terms)
     if formula.site_effects:
@@ -233,7 +149,7 @@ def _final_design(formula: Formula, draft: Design, reports: Mapping[str, Levels]
         coded = coded_terms([(), *filter(None, terms)], is_category)[1:]
     else:
         coded = coded_terms(terms, is_category)
-    outcomes = _outcomes(formula.response.name, draft, {site: reports[site] for site in sites}, warnings)
+    outcomes = _outcomes(formula.response, draft, {site: reports[site] for site in sites}, warnings)
     design = Design.model_validate(
         draft.model_dump() | {"factors": tuple(factors), "terms": coded, "outcomes": outcomes}
     )
@@ -245,12 +161,15 @@ def _final_design(formula: Formula, draft: Design, reports: Mapping[str, Levels]
 
 
 def _outcomes(
-    name: str, draft: Design, reports: Mapping[str, Levels], warnings: list[str]
+    response: Expression, draft: Design, reports: Mapping[str, Levels], warnings: list[str]
 ) -> tuple[str, ...] | None:
     """From all the sites' levels, so that one with a single level reads it as the others do."""
     if draft.outcome is None:
         return None
-    levels = _with_levels(draft.outcome.model_copy(update={"label": name}), draft, reports, warnings)
+    name = response.name
+    levels = _with_levels(
+        draft.outcome.model_copy(update={"label": name}), response.order, draft, reports, warnings
+    )
     found = levels.levels or ()
     if draft.family != COX:
         if len(found) != 2:
@@ -268,14 +187,18 @@ def _outcomes(
     )
 
 
-def _with_levels(factor: Factor, draft: Design, reports: Mapping[str, Levels], warnings: list[str]) -> Factor:
+def _with_levels(
+    factor: Factor, order: Sequence[object], draft: Design, reports: Mapping[str, Levels], warnings: list[str]
+) -> Factor:
     if factor.levels is None or factor.parsed is None:
         return factor
     text, rows = factor.parsed.text, sum(report.rows for report in reports.values())
     by_site = {site: report.levels.get(text, []) for site, report in reports.items()}
     places = [report.places[text] for report in reports.values() if text in report.places]
     lists = [*by_site.values(), declared_order(places) or []]
-    levels = common_order(lists) or common_order(lists[:-1])
+    levels = (
+        _in_order(factor, order, draft, by_site) if order else common_order(lists) or common_order(lists[:-1])
+    )
     if levels is None:
         levels = merge_levels(lists)
         warnings.append(
@@ -293,6 +216,22 @@ def _with_levels(factor: Factor, draft: Design, reports: Mapping[str, Levels], w
             )
         position = levels.index(level)
     return Factor(expression=factor.expression, label=factor.label, levels=tuple(levels), reference=position)
+
+
+def _in_order(
+    factor: Factor, order: Sequence[object], draft: Design, by_site: Mapping[str, list[str]]
+) -> list[str]:
+    """As in R, a level that no row has is left out."""
+    given = dict.fromkeys(
+        draft.level(factor.parsed.column if factor.parsed else None, level) for level in order
+    )
+    found = {level for levels in by_site.values() for level in levels}
+    if strays := sorted(found - given.keys()):
+        raise InputError(
+            f"{quoted(factor.name, 80)} lacks the levels {listed(strays)}: add them, "
+            "or leave their rows out with --subset"
+        )
+    return [level for level in given if level in found]
 
 
 def _check_width(design: Design, rows: int) -> None:

@@ -1,7 +1,9 @@
 """The rows of a table that a design uses, a stretch at a time."""
 
 import ast
+from collections import Counter
 from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +11,9 @@ import pandas as pd
 
 from fedlsq.shards.columns import Columns, level_text
 from fedlsq.shards.formulas.design import Design
-from fedlsq.shards.formulas.expressions import Expression, Values, as_numbers, is_condition
+from fedlsq.shards.formulas.grammar.evaluation import Values, as_numbers, days_of
+from fedlsq.shards.formulas.grammar.expressions import Expression
+from fedlsq.shards.formulas.grammar.syntax import is_condition
 from fedlsq.shards.names import quoted
 from fedlsq.solvers.errors import InputError, PrivateInputError
 from fedlsq.solvers.exchange import Array
@@ -29,7 +33,9 @@ class Cases(NamedTuple):
     lacking: dict[str, Array]
     # Which rows of the stretch are complete, but outside the subset.
     outside: Array
+    # Those that the job chose to drop: by a weight of zero, or as they lie beyond the breaks of a cut().
     weightless: Array
+    uncut: Array
 
     def fault(self, is_bad: Array, cause: str, public: str | None = None) -> PrivateInputError:
         row = self.row_numbers[self.kept][int(np.argmax(is_bad))]
@@ -38,10 +44,12 @@ class Cases(NamedTuple):
 
     def values(self, expression: Expression) -> Values:
         values = expression.evaluate(self.columns, self.design.level)
-        if expression.column is None and not (finite := np.isfinite(values)).all():
-            text = quoted(expression.label or expression.text)
-            cause = f"{text} is infinite or undefined: change the formula or remove the row"
-            raise self.fault(~finite, cause)
+        if expression.column is None:
+            is_bad = values.isna() if isinstance(values, pd.Categorical) else ~np.isfinite(values)
+            if is_bad.any():
+                text = quoted(expression.label or expression.text)
+                cause = f"{text} is infinite or undefined: change the formula or remove the row"
+                raise self.fault(np.asarray(is_bad.reshape(self.size, -1).any(axis=1)), cause)
         return values
 
     def numbers(self, expression: Expression) -> Array:
@@ -52,9 +60,8 @@ class Cases(NamedTuple):
         values = self.values(expression)
         if isinstance(values, pd.Categorical):
             codes, present = pd.factorize(values.codes, sort=True)
-            return codes, [
-                self.design.level(expression.column, level) for level in values.categories[present]
-            ]
+            spell = str if expression.column is None else partial(self.design.level, expression.column)
+            return codes, list(map(spell, values.categories[present]))
         if not expression.is_wrapped_as_category:
             raise InputError(f"{quoted(expression.name)} holds numbers, but the model needs categories")
         codes, distinct = pd.factorize(values, sort=True)
@@ -65,8 +72,18 @@ def complete_cases(table: Columns, design: Design, step: int, to_predict: bool =
     """The table in stretches of at most `step` rows. A row with a weight of zero is left out too."""
     names, weights = (design.predictors, None) if to_predict else (design.model_columns, design.weights)
     subset = None if to_predict else design.parsed_subset
-    for chunk in table.chunks(names if subset is None else design.columns):
+    read = names if subset is None else design.columns
+    used = [each for each in design.expressions if {*each.columns} <= {*read}]
+    dates = dict.fromkeys(name for each in used for name in each.date_columns)
+    kept_names = [*names, *(days_of(name) for name in dates if name in names)]
+    cuts = [
+        each
+        for each in used
+        if each.cut and (not to_predict or any(f.parsed is each for f in design.factors))
+    ]
+    for chunk in table.chunks(read):
         whole = {name: _stored(chunk[name]) for name in chunk.columns}
+        whole |= {days_of(name): _days(table, name, whole[name]) for name in dates}
         for start in range(0, len(chunk), step):
             stretch = {name: values[start : start + step] for name, values in whole.items()}
             row_numbers = chunk.index[start : start + step]
@@ -88,10 +105,35 @@ def complete_cases(table: Columns, design: Design, step: int, to_predict: bool =
                 for name in subset.columns:
                     lacking[name] = lacking.get(name, False) | (pd.isna(stretch[name]) & ~is_true & ~is_false)
                 kept, outside = kept & is_true, kept & ~is_true
-            columns = {name: stretch[name] if kept.all() else stretch[name][kept] for name in names}
+            uncut = np.zeros(len(kept), bool)
+            for each in cuts if kept.any() else ():
+                is_beyond = np.zeros(len(kept), bool)
+                is_beyond[kept] = each.evaluate(
+                    {name: stretch[name][kept] for name in each.inputs}, design.level
+                ).isna()
+                lacking[each.columns[0]], uncut = lacking[each.columns[0]] | is_beyond, uncut | is_beyond
+            kept = kept & ~uncut
+            columns = {name: stretch[name] if kept.all() else stretch[name][kept] for name in kept_names}
             yield Cases(
-                table.label, row_numbers, kept, int(kept.sum()), columns, design, lacking, outside, weightless
+                table.label,
+                row_numbers,
+                kept,
+                int(kept.sum()),
+                columns,
+                design,
+                lacking,
+                outside,
+                weightless,
+                uncut,
             )
+
+
+def _days(table: Columns, name: str, values: Values) -> Array:
+    days = table.days(name)
+    if not isinstance(values, pd.Categorical):
+        return np.full(len(values), np.nan)
+    found: Array = np.array([*(days.get(level, np.nan) for level in values.categories), np.nan])[values.codes]
+    return found
 
 
 def _truth(
@@ -109,10 +151,11 @@ def _truth(
     part = subset.part(node)
     if part is None or not (is_condition(node) or isinstance(node, ast.Name)):
         raise InputError(f"the subset {quoted(subset.name, 80)} must compare columns, as in age >= 65")
-    is_known = ~np.logical_or.reduce([pd.isna(columns[name]) for name in part.columns])
+    needed = Counter(part.columns) - Counter(part.optional_columns)
+    is_known = ~np.logical_or.reduce([pd.isna(columns[name]) & (name in needed) for name in part.columns])
     values = np.full(len(is_known), np.nan)
     if is_known.any():
-        known = {name: columns[name][is_known] for name in part.columns}
+        known = {name: columns[name][is_known] for name in part.inputs}
         values[is_known] = as_numbers(part.evaluate(known, design.level), subset.name)
     if not np.isin(values[is_known], (0, 1)).all():
         raise InputError(f"the subset {quoted(subset.name, 80)} is neither true nor false in some row")

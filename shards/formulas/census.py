@@ -9,7 +9,8 @@ import pandas as pd
 from fedlsq.shards.columns import Columns
 from fedlsq.shards.formulas.cases import Cases, complete_cases
 from fedlsq.shards.formulas.design import MAX_WIDTH, Design
-from fedlsq.shards.formulas.expressions import Expression, backquoted
+from fedlsq.shards.formulas.grammar.expressions import Expression
+from fedlsq.shards.formulas.grammar.syntax import backquoted
 from fedlsq.shards.formulas.levels import merge_levels
 from fedlsq.shards.names import quoted
 from fedlsq.solvers.errors import InputError
@@ -24,7 +25,7 @@ class Census:
 
     def __init__(self, table: Columns, design: Design) -> None:
         self._table, self._design = table, design
-        self.used = self.dropped = 0
+        self.used = self.dropped = self.uncut = 0
         self.dropped_by: Counter[str] = Counter()
         self.categories = {
             f.parsed.text: f.parsed
@@ -39,6 +40,7 @@ class Census:
         self._mark = hashlib.sha256()
         for cases in complete_cases(table, design, BLOCK_NUMBERS):
             self.used += cases.size
+            self.uncut += int(cases.uncut.sum())
             self.dropped += int(np.logical_or.reduce([*cases.lacking.values()]).sum())
             self.dropped_by += {name: int(np.count_nonzero(rows)) for name, rows in cases.lacking.items()}
             if cases.size:
@@ -60,18 +62,18 @@ class Census:
         doubtful = [
             expression
             for expression in design.expressions
-            if expression is not design.parsed_subset
+            if expression is not design.parsed_subset and expression.is_ready
             for name, literal in expression.comparisons
             if name in self.compared and design.level(name, literal) not in self.compared[name]
         ]
         for cases in complete_cases(self._table, design, BLOCK_NUMBERS) if doubtful else ():
             for expression in doubtful:
-                values[expression.text].update(np.unique(cases.values(expression))[:2].tolist())
+                values[expression.text].update(np.unique(np.asarray(cases.values(expression)))[:2].tolist())
         return [text for text, found in values.items() if len(found) == 1]
 
     def never_together(self) -> list[str]:
         """Columns that leave no row complete, none of which can be spared."""
-        if self._design.subset is not None:
+        if self._design.subset is not None or self.uncut:
             return []
         names = self._design.columns
         stretches = complete_cases(self._table, self._design, BLOCK_NUMBERS)

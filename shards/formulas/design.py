@@ -1,15 +1,20 @@
 """The design that the sites agree on: how a table's columns become the columns of A."""
 
+import ast
 import itertools
 import json
 import math
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import Any, Literal, Self, get_args
 
 from pydantic import BaseModel, Field, ValidationError, model_validator
 
 from fedlsq.shards.columns import level_text
-from fedlsq.shards.formulas.expressions import Expression
+from fedlsq.shards.formulas.grammar.expressions import Expression, parts_of, refusal
+from fedlsq.shards.formulas.grammar.syntax import is_call
+from fedlsq.shards.formulas.grammar.transforms import Transform
 from fedlsq.shards.names import column_key, folded, trimmed
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Ability
@@ -49,11 +54,14 @@ class Factor(BaseModel, frozen=True, strict=True, extra="forbid"):
         return "Site" if self.parsed is None else self.parsed.name
 
     def width(self, is_reduced: bool) -> int:
-        return 1 if self.levels is None else max(len(self.levels) - is_reduced, 0)
+        if self.levels is None:
+            return self.parsed.basis.width if self.parsed and self.parsed.basis else 1
+        return max(len(self.levels) - is_reduced, 0)
 
     def column_names(self, is_reduced: bool) -> list[str]:
         if self.levels is None:
-            return [self.name]
+            is_basis = self.parsed is not None and self.parsed.basis is not None
+            return [f"{self.name}[{at + 1}]" for at in range(self.width(False))] if is_basis else [self.name]
         if is_reduced:
             return [f"{self.name}[T.{level}]" for at, level in enumerate(self.levels) if at != self.reference]
         return [f"{self.name}[{level}]" for level in self.levels]
@@ -115,7 +123,10 @@ class Design(BaseModel, frozen=True, strict=True, extra="forbid"):
 
     @property
     def needs(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(ability for name, ability in _LATER.items() if self._has(name)))
+        needs = [ability for name, ability in _LATER.items() if self._has(name)]
+        return tuple(
+            dict.fromkeys(needs + [Ability.FUNCTIONS for each in self.expressions if not each.is_first])
+        )
 
     def _has(self, field: str) -> bool:
         return bool(getattr(self, field) != Design.model_fields[field].default)
@@ -140,6 +151,21 @@ class Design(BaseModel, frozen=True, strict=True, extra="forbid"):
         spans = zip(self.terms, self.term_widths, ends, strict=True)
         return {self.term_name(term): range(end - width, end) for term, width, end in spans}
 
+    def wholes(self) -> dict[str, range]:
+        """The columns of each term, also under the name of a table's column that it alone is made from."""
+        wholes, named = self.columns_by_term(), defaultdict(list)
+        for term in self.terms:
+            columns = [
+                dict.fromkeys(parsed.columns if (parsed := self.factors[at].parsed) else ["Site"])
+                for at, _ in term
+            ]
+            if all(len(own) == 1 for own in columns):
+                for order in itertools.permutations(columns) if len(term) < 4 else [columns]:
+                    named[":".join(name for own in order for name in own)].append(self.term_name(term))
+        return {
+            name: wholes[terms[0]] for name, terms in named.items() if name and len({*terms}) == 1
+        } | wholes
+
     def saved(self) -> dict[str, Any]:
         values: dict[str, Any] = json.loads(self.sent())
         for saved, factor in zip(values["factors"], self.factors, strict=True):
@@ -159,6 +185,61 @@ class Design(BaseModel, frozen=True, strict=True, extra="forbid"):
     def expressions(self) -> list[Expression]:
         parsed = [self.parsed_response, *(factor.parsed for factor in self.factors), self.parsed_subset]
         return [expression for expression in parsed if expression is not None] + self.role(*get_args(Role))
+
+    def check_places(self) -> None:
+        """Each kind of expression where it has a meaning."""
+        factors = {factor.parsed: factor for factor in self.factors}
+        others = [self.parsed_subset, *self.role("start", "stop", "failures", *LABELS)]
+        for each in self.expressions:
+            is_levelled = each.is_category() or (each in factors and factors[each].levels is not None)
+            faults = {
+                "it has several columns, and so can only be a term": each.basis
+                and (each not in factors or is_levelled),
+                "is.na() is for --subset, since a fit uses complete rows": each.optional_columns
+                and each is not self.parsed_subset,
+                (
+                    "center() and scale() take their constants from the rows of the fit, "
+                    "and so cannot choose or group them"
+                ): (not each.is_ready and (is_levelled or each in others)),
+            }
+            for fault in filter(faults.get, faults):
+                raise refusal(each.name, fault)
+
+    def parts(self, expression: Expression) -> Iterator[ast.expr]:
+        """None for a choice among levels, whose sums show its levels and not how they were merged."""
+        is_levelled = any(each.parsed is expression and each.levels is not None for each in self.factors)
+        is_levelled |= expression is self.parsed_response and self.outcomes is not None
+        return iter(()) if is_levelled and is_call(expression.root, "ifelse") else parts_of(expression.root)
+
+    @cached_property
+    def to_learn(self) -> list[tuple[Transform, Expression]]:
+        """The calls whose constants can be learned next, each with its argument."""
+        return [
+            (transform, argument) for each in self.expressions for _, transform, argument in each.to_learn()
+        ]
+
+    def with_terms(self, factors: Sequence[Factor], terms: Sequence[Term]) -> "Design":
+        return Design.model_validate(
+            self.model_dump() | {"factors": (*self.factors, *factors), "terms": (*self.terms, *terms)}
+        )
+
+    def rewritten(self, change: Callable[[Expression], Expression]) -> "Design":
+        """With each of its `expressions` changed, in their order."""
+        response = change(self.parsed_response).text
+        factors = tuple(
+            factor.model_dump()
+            | (
+                {"expression": (new := change(factor.parsed)).text, "label": new.label}
+                if factor.parsed
+                else {}
+            )
+            for factor in self.factors
+        )
+        subset = self.parsed_subset and change(self.parsed_subset).text
+        roles = tuple((role, change(each).text) for role, each in self.parsed_roles)
+        return Design.model_validate(
+            self.model_dump() | {"response": response, "factors": factors, "subset": subset, "roles": roles}
+        )
 
     def compared_levels(self) -> dict[str, list[str]]:
         """For each column of text that is compared with a constant, the levels looked for."""
@@ -236,4 +317,5 @@ def read_design(text: object) -> Design:
         raise InputError("the design is not valid, or comes from another version of fedlsq") from error
     if not design.columns or design.width > MAX_WIDTH:
         raise InputError(f"the design has more than {MAX_WIDTH:,} columns")
+    design.check_places()
     return design

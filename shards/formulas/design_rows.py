@@ -9,9 +9,10 @@ import pandas as pd
 
 from fedlsq.shards.columns import Columns
 from fedlsq.shards.formulas.cases import Cases, complete_cases
-from fedlsq.shards.formulas.design import Design
+from fedlsq.shards.formulas.design import Design, Factor
 from fedlsq.shards.formulas.encoder import Encoder
-from fedlsq.shards.formulas.expressions import Expression
+from fedlsq.shards.formulas.grammar.expressions import Expression
+from fedlsq.shards.formulas.grammar.transforms import Poly
 from fedlsq.solvers.exchange import Array
 from fedlsq.solvers.sums.cox import CoxRows
 from fedlsq.solvers.sums.families import COX
@@ -36,8 +37,8 @@ class DesignRows(WeightedRows):
         count = self.outside = self.chosen_out = 0
         for cases in self.stretches():
             count += cases.size
-            self.outside += int(cases.outside.sum())
-            self.chosen_out += int((cases.outside | cases.weightless).sum())
+            self.outside += int((cases.outside | cases.uncut).sum())
+            self.chosen_out += int((cases.outside | cases.weightless | cases.uncut).sum())
         super().__init__(count, design.width)
         is_held = table.in_memory and self.count * self.encoder.numbers_per_row <= _MAX_HELD_NUMBERS
         self._held = list(self._least_squares()) if is_held and design.family is None else None
@@ -59,6 +60,20 @@ class DesignRows(WeightedRows):
     def under(self, design: Design) -> "DesignRows":
         """The same table under another design."""
         return DesignRows(self._table, design, self._site)
+
+    @cached_property
+    def shown(self) -> "DesignRows":
+        """With a term for all that its sums show. Those that teach constants show their arguments' powers."""
+        design = self.encoder.design
+        if not design.to_learn:
+            return self
+        added = [
+            Factor(expression=f"I({argument.text} ** {power + 1})", label=argument.name)
+            for transform, argument in design.to_learn
+            for power in range(transform.degree if isinstance(transform, Poly) else 1)
+        ]
+        terms = [((len(design.factors) + at, False),) for at in range(len(added))]
+        return self.under(design.with_terms(added, terms))
 
     def stretches(self) -> Iterator[Cases]:
         if self._stretches is not None:

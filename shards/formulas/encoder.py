@@ -1,12 +1,16 @@
 """Turn cases into the columns of a design, and into its response, weights and offset."""
 
+import itertools
+import math
+from collections.abc import Iterator
+
 import numpy as np
 import pandas as pd
 import scipy.sparse
 
 from fedlsq.shards.formulas.cases import Cases
 from fedlsq.shards.formulas.design import Design, Factor, Term
-from fedlsq.shards.formulas.expressions import Values
+from fedlsq.shards.formulas.grammar.evaluation import Values
 from fedlsq.shards.names import listed, quoted
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Array
@@ -18,18 +22,20 @@ _MIN_SPARSE_WIDTH = 64
 
 
 class Encoder:
-    """Builds a design's columns. Each term has one entry a row, so wide designs come out sparse."""
+    """Builds a design's columns. A category has one entry a row, so wide designs come out sparse."""
 
     def __init__(self, design: Design, site: str | None) -> None:
         self.design = design
         self._site = site
         self._positions = [{level: at for at, level in enumerate(f.levels or ())} for f in design.factors]
-        self.is_sparse = design.width > max(_MIN_SPARSE_WIDTH, 8 * len(design.terms))
-        self.numbers_per_row = 2 * len(design.terms) if self.is_sparse else design.width
+        widths = [factor.width(False) if factor.levels is None else 1 for factor in design.factors]
+        entries = sum(math.prod(widths[at] for at, _ in term) for term in design.terms)
+        self.is_sparse = design.width > max(_MIN_SPARSE_WIDTH, 8 * entries)
+        self.numbers_per_row = 2 * entries if self.is_sparse else design.width
         self.step = block_rows(self.numbers_per_row)
 
     def factor_values(self, cases: Cases) -> list[Array]:
-        """For each factor, its numbers or the positions of its levels."""
+        """For each factor, its numbers, the columns of its basis, or the positions of its levels."""
         return [
             self._factor(cases, factor, positions)
             for factor, positions in zip(self.design.factors, self._positions, strict=True)
@@ -39,9 +45,10 @@ class Encoder:
         values, design, size = self.factor_values(cases), self.design, cases.size
         starts = np.cumsum([0, *design.term_widths])
         entries = (
-            (starts[at], *self._term(term, values, scale))
+            (starts[at], *entry)
             for at, term in enumerate(design.terms)
             if design.term_widths[at]
+            for entry in self._term(term, values, scale)
         )
         if self.is_sparse:
             parts = [
@@ -122,22 +129,21 @@ class Encoder:
             return trials
         return None
 
-    def _term(self, term: Term, values: list[Array], scale: Array | None) -> tuple[Values, Values]:
-        """Each row's column within the term, and its entry there."""
-        offset: Values = 0
-        entry: Values = scale
-        stride = 1
-        for at, is_reduced in term:
-            factor, part = self.design.factors[at], values[at]
-            if factor.levels is not None:
-                position = np.maximum(part - (part >= factor.reference), 0) if is_reduced else part
-                offset = offset + stride * position
-                stride *= factor.width(is_reduced)
-                if not is_reduced:
-                    continue
-                part = (part != factor.reference).astype(np.float64)
-            entry = part if entry is None else entry * part
-        return offset, 1.0 if entry is None else entry
+    def _term(self, term: Term, values: list[Array], scale: Array | None) -> Iterator[tuple[Values, Values]]:
+        """Each row's column within the term, and its entry there: once for each column of a basis."""
+        for picked in itertools.product(*(enumerate(np.atleast_2d(values[at].T)) for at, _ in term)):
+            offset: Values = 0
+            entry: Values = scale
+            stride = 1
+            for (at, is_reduced), (position, part) in zip(term, picked, strict=True):
+                factor = self.design.factors[at]
+                if factor.levels is not None:
+                    position = np.maximum(part - (part >= factor.reference), 0) if is_reduced else part
+                    part = (part != factor.reference).astype(np.float64) if is_reduced else None
+                offset, stride = offset + stride * position, stride * factor.width(is_reduced)
+                if part is not None:
+                    entry = part if entry is None else entry * part
+            yield offset, 1.0 if entry is None else entry
 
     def _factor(self, cases: Cases, factor: Factor, positions: dict[str, int]) -> Array:
         if factor.parsed is None:

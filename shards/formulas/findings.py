@@ -1,10 +1,10 @@
 """What the sites' reports show to be doubtful about a fit: warnings, and errors where there is no doubt."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 
 from fedlsq.shards.formulas.design import Design
-from fedlsq.shards.formulas.expressions import Expression
+from fedlsq.shards.formulas.grammar.expressions import Expression
 from fedlsq.shards.formulas.levels import is_near, is_respelling
 from fedlsq.shards.formulas.reports import Levels, unmatched_note
 from fedlsq.shards.names import listed, quoted, sites_named, twins_warning
@@ -84,3 +84,22 @@ def gaps(reports: Mapping[str, Levels]) -> str:
         for columns, names in sites.items()
     ]
     return f" ({'; '.join(causes[:4])})" if causes else ""
+
+
+def dropping_warnings(lenient_columns: Sequence[str], reports: Mapping[str, Levels]) -> list[str]:
+    """About rows that the analyst may not expect to lose."""
+    warnings = []
+    if count := sum(report.uncut for report in reports.values()):
+        warnings.append(
+            f"{count:,} row{'s' * (count > 1)} beyond the breaks of cut() dropped, as in R: "
+            "to keep them, widen the breaks to -Inf and Inf, or add include.lowest = TRUE"
+        )
+    if gapped := [
+        name
+        for name in dict.fromkeys(lenient_columns)
+        if any(name in each.dropped_by for each in reports.values())
+    ]:
+        warnings.append(
+            f"rows that lack {listed(gapped)} are dropped, though R's %in% or ifelse() may keep them"
+        )
+    return warnings

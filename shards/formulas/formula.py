@@ -1,5 +1,6 @@
 """A formula's terms, by formulaic's algebra. Formulaic sees names only: it evaluates none of the text."""
 
+import ast
 import math
 import re
 from collections.abc import Sequence
@@ -13,8 +14,9 @@ from formulaic.parser import DefaultFormulaParser
 
 from fedlsq.shards.formulas import slips, specials
 from fedlsq.shards.formulas.design import Role, Term
-from fedlsq.shards.formulas.expressions import STRING, Aliases, Expression, backquoted
-from fedlsq.shards.formulas.rewriting import with_comparisons_first
+from fedlsq.shards.formulas.grammar.dialect import TRUTHS, Typed
+from fedlsq.shards.formulas.grammar.expressions import Expression
+from fedlsq.shards.formulas.grammar.syntax import Aliases, backquoted
 from fedlsq.shards.names import column_key, quoted
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.sums.families import COX, FAMILIES, chosen_family
@@ -25,7 +27,7 @@ _MAX_EXPANSION = 200_000
 
 
 class Formula:
-    """With the options that shape its design. `available` is what a dot stands for, if it `has_dot`."""
+    """With the options that shape its design. `available` are the sites' columns, if it `needs_names`."""
 
     def __init__(
         self,
@@ -45,7 +47,13 @@ class Formula:
             if not isinstance(column, str | None):
                 raise InputError(f"{name} must be the name of a column that every site has")
         self.text, self.weights, self.site_effects = text, weights, site_effects
-        self.subset = None if subset is None else _condition(subset)
+        # A column of that name wins, so until the names are known each is one.
+        self._truths = [
+            word for word in TRUTHS if available and word.lower() not in map(column_key, available)
+        ]
+        self._calls: dict[str, Typed] = {}
+        self._subset = None if subset is None else _condition(subset, self._truths)
+        self.subset = None if self._subset is None else self._subset.whole()
         self._options: dict[str, Any] = {"weights": weights, "site_effects": site_effects, "subset": subset}
         self._options |= {"family": family, "link": link, "cluster": cluster}
         self._aliases = Aliases(text)
@@ -54,14 +62,16 @@ class Formula:
         self.joined_names = [
             run for run in slips.joined_names(self._aliases.text) if self._aliases.restore(run) == run
         ]
-        self._source = specials.with_calls_for_bars(slips.with_arithmetic_response(self._aliases.text))
+        source = re.sub(r"\b(splines|survival|lubridate)::(?=\w+\()", "", self._aliases.text)
+        source = specials.with_calls_for_bars(slips.with_arithmetic_response(source))
+        self._source = slips.with_calls_replaced(source, self._stand_in)
         tokens = self._guarded(lambda: list(_PARSER.get_tokens(self._source)))
         operators = [token.token for token in tokens if token.kind.value == "operator"]
         if not any("~" in operator for operator in operators):
             raise self._error('it needs a response and a ~, as in "y ~ x"')
         self.has_dot = any("." in operator for operator in operators)
         self._check_size(tokens, len(available))
-        names = [token for token in tokens if token.kind.value == "name"]
+        names = [token for token in tokens if token.kind.value == "name" and token.token not in self._calls]
         for token, identifier in reversed(
             [(t, self._identifier(self._aliases.name(t.token))) for t in names]
         ):
@@ -99,7 +109,7 @@ class Formula:
         faults = {
             "cbind() needs --family binomial": "failures" in roles and not is_binomial,
             "the response must be a number, not a category": (
-                self.response.is_wrapped_as_category and not is_binomial and self.family != COX
+                self.response.is_category() and not is_binomial and self.family != COX
             ),
             "strata() is for a Cox model, with Surv() as the response": "stratum" in roles
             and self.family != COX,
@@ -115,6 +125,17 @@ class Formula:
             raise self._error(fault)
 
     @property
+    def needs_names(self) -> bool:
+        return self.has_dot or not TRUTHS.keys().isdisjoint(self.columns())
+
+    @property
+    def lenient_columns(self) -> list[str]:
+        """Those in which R may keep a row with a missing value."""
+        typed = [*self._calls.values(), *([self._subset] if self._subset else [])]
+        plain = {factor.column for factor in (self.response, *self.factors)}
+        return [name for each in typed for name in each.lenient_columns if name not in plain]
+
+    @property
     def expressions(self) -> list[Expression]:
         return [
             self.response,
@@ -123,8 +144,8 @@ class Formula:
             *(each for _, each in self.roles),
         ]
 
-    def with_dot(self, available: Sequence[str]) -> "Formula":
-        return Formula(self.text, available, **self._options) if self.has_dot else self
+    def with_names(self, available: Sequence[str]) -> "Formula":
+        return Formula(self.text, available, **self._options) if self.needs_names else self
 
     def columns(self) -> list[str]:
         """Every column that a fit reads."""
@@ -140,7 +161,9 @@ class Formula:
         terms = self._parsed(self._source).rhs
         for removed, without in slips.removals(self._source):
             # Under a dot, a name is known to be a column: perhaps the response, or the weights.
-            if not (self.has_dot and removed.isidentifier()) and self._removes_nothing(without, terms):
+            if not (
+                self.has_dot and removed.isidentifier() and removed not in self._calls
+            ) and self._removes_nothing(without, terms):
                 found.append(
                     f"- {self._plain(removed)} removes nothing, as it is no term: for a difference, write "
                     "I(a - b), and put a name with a hyphen in `backquotes`"
@@ -163,7 +186,17 @@ class Formula:
 
     def _plain(self, source: str) -> str:
         """As the user would type it."""
-        return re.sub(r"`([^\W\d]\w*)`", r"\1", self._aliases.restore(source))
+        typed = re.sub(
+            r" ?(\w+) ?",
+            lambda found: self._calls[found[1]].label if found[1] in self._calls else found[0],
+            source,
+        )
+        return re.sub(r"`([^\W\d]\w*)`", r"\1", self._aliases.restore(typed))
+
+    def _stand_in(self, text: str) -> str:
+        typed = Typed(self._aliases.as_typed(text), self._truths)
+        self._calls.setdefault(identifier := self._aliases.alias(f"\0{typed.key}"), typed)
+        return identifier
 
     def _parsed(self, source: str) -> Any:
         context = {"__formulaic_variables_available__": self._dot}
@@ -183,11 +216,11 @@ class Formula:
         self.has_site_intercept = False
         if (cluster := self._options["cluster"]) is not None:
             self.roles.append(("cluster", Expression(backquoted(cluster))))
-        if (special := specials.on_the_left(self._typed(left[0]))) is None:
-            self.response = self._expression(left[0])
+        if (typed := self._calls.get(left[0].expr)) and (special := specials.on_the_left(typed.root)):
+            self._add_roles(typed, special[1])
+            self.response = typed.argument(special[0], as_category=self.has_role("stop"))
         else:
-            self._add_roles(special[1])
-            self.response = self._argument(special[0], as_category=self.has_role("stop"))
+            self.response = self._expression(left[0])
         self.factors: list[Expression] = []
         self.terms: list[tuple[int, ...]] = []
         self._had_response_as_term = False
@@ -196,14 +229,13 @@ class Formula:
             factors = [factor for factor in term.factors if str(term) != "1"]
             if len(factors) > _MAX_DEGREE:
                 raise self._error(f"an interaction may have at most {_MAX_DEGREE} factors")
-            if found := [
-                roles for factor in factors if (roles := specials.on_the_right(self._typed(factor)))
-            ]:
+            calls = [self._calls[factor.expr] for factor in factors if factor.expr in self._calls]
+            if found := [(typed, roles) for typed in calls if (roles := specials.on_the_right(typed.root))]:
                 if len(factors) > 1:
                     raise self._error(
                         "an offset, strata, a cluster or a random intercept cannot be in an interaction"
                     )
-                self._add_roles(found[0])
+                self._add_roles(*found[0])
                 continue
             expressions = [self._expression(factor) for factor in factors]
             if len(expressions) == 1 and expressions[0].text == self.response.text:
@@ -219,31 +251,18 @@ class Formula:
     def _expression(self, factor: Any) -> Expression:
         if factor.eval_method.value == "literal":
             raise self._error(f"{quoted(factor.expr)} is not a term; write arithmetic as I(2 * x)")
+        if factor.expr in self._calls:
+            return self._calls[factor.expr].whole()
         if factor.eval_method.value == "lookup":
             return Expression(backquoted(self._aliases.name(factor.expr)))
-        # Formulaic has respelled it without the brackets that Python does not need, and R may.
-        label, meant = self._aliases.restore(factor.expr), with_comparisons_first(self._typed(factor))
-        return Expression(label if meant is None else self._aliases.restore(meant), label)
+        return Typed(self._plain(factor.expr)).whole()
 
-    def _typed(self, factor: Any) -> str:
-        if factor.eval_method.value != "python":
-            return ""
-        return self._source[factor.token.source_start : factor.token.source_end + 1].removeprefix("{")
-
-    def _add_roles(self, found: list[tuple[Role, str]]) -> None:
-        for role, typed in found:
-            if (role, typed) == ("group", specials.SITE):
+    def _add_roles(self, typed: Typed, found: list[tuple[Role, ast.expr]]) -> None:
+        for role, node in found:
+            if (role, ast.unparse(node)) == ("group", specials.SITE):
                 self.has_site_intercept = True
             else:
-                self.roles.append((role, self._argument(typed)))
-
-    def _argument(self, typed: str, as_category: bool = False) -> Expression:
-        if typed.isidentifier():
-            label = self._aliases.name(typed)
-            text = backquoted(label)
-        else:
-            label, text = self._plain(typed), self._aliases.restore(with_comparisons_first(typed) or typed)
-        return Expression(f"C({text})" if as_category else text, label)
+                self.roles.append((role, typed.argument(node)))
 
     def _check_size(self, tokens: list[Any], available: int) -> None:
         """Formulaic multiplies terms out before it removes repeats, which could take for ever."""
@@ -259,9 +278,13 @@ class Formula:
         try:
             return parse()
         except FormulaicError as error:
-            cause = self._aliases.restore(
-                re.sub(r"`(_q+\d+_)`", r"\1", str(error).splitlines()[0].rstrip("."))
+            cause = re.sub(r"`(_q+\d+_)`", r"\1", str(error).splitlines()[0].rstrip("."))
+            cause = re.sub(
+                r"\w+",
+                lambda found: self._calls[found[0]].label if found[0] in self._calls else found[0],
+                cause,
             )
+            cause = self._aliases.restore(cause)
             hint = "; put a name with spaces in `backquotes`" if cause.startswith("Missing operator") else ""
             raise self._error(cause + hint) from error
         except Exception as error:  # Formulaic lets Python's own parser, and its indexing, fail on odd text.
@@ -271,14 +294,12 @@ class Formula:
         return InputError(f"cannot use the formula {quoted(self.text, 80)}: {cause}")
 
 
-def _condition(text: str) -> Expression:
+def _condition(text: str, truths: Sequence[str]) -> Typed:
     if not isinstance(text, str):
         raise InputError(f'the subset must be text such as "age >= 65", not {type(text).__name__}')
-    aliases = Aliases(text)
-    if re.search(r"(?<![=!<>])=(?!=)", re.sub(STRING, "", aliases.text)):
+    if re.search(r"(?<![=!<>])=(?!=)", slips.skeleton(Aliases(text).text)):
         raise InputError(f"the subset {quoted(text, 80)} has a single =: compare with ==")
-    meant = with_comparisons_first(aliases.text)
-    return Expression(text.strip() if meant is None else aliases.restore(meant), text.strip())
+    return Typed(text, truths)
 
 
 def _group_size(tokens: list[Any], available: int) -> float:

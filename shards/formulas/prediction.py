@@ -9,7 +9,7 @@ from fedlsq.shards.columns import Columns
 from fedlsq.shards.formulas.cases import Cases, complete_cases
 from fedlsq.shards.formulas.design import Design
 from fedlsq.shards.formulas.encoder import Encoder
-from fedlsq.shards.formulas.expressions import as_numbers
+from fedlsq.shards.formulas.grammar.evaluation import as_numbers
 from fedlsq.shards.formulas.levels import is_respelling
 from fedlsq.shards.names import column_key, quoted
 from fedlsq.solvers.exchange import Array

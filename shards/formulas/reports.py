@@ -22,6 +22,8 @@ class Kinds(BaseModel, strict=True):
     # Columns for the design's fields of the same names.
     typed: list[str] = Field(default_factory=list)
     folded: list[str] = Field(default_factory=list)
+    # Those of the question's `dates` that hold dates here.
+    dates: list[str] = Field(default_factory=list)
 
 
 class Levels(BaseModel, strict=True):
@@ -35,6 +37,8 @@ class Levels(BaseModel, strict=True):
     # The expressions that look for a level that the site lacks, and have one value there.
     constant: list[str] = Field(default_factory=list)
     dropped_by: dict[str, Annotated[int, Field(ge=0)]] = Field(default_factory=dict)
+    # How many of the dropped rows lie beyond the breaks of a cut().
+    uncut: int = Field(default=0, ge=0)
     # Where no row is complete: columns that are never filled together.
     never_together: list[str] = Field(default_factory=list)
     notes: list[str] = Field(default_factory=list)

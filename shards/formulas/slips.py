@@ -1,9 +1,9 @@
 """Text that is valid in a formula, and seldom means what it seems to."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
-from fedlsq.shards.formulas.expressions import STRING
+from fedlsq.shards.formulas.grammar.syntax import STRING
 
 _PIECE = re.compile(rf"{STRING}|.", re.DOTALL)
 _OPERAND = r"[\w.]+"
@@ -22,6 +22,18 @@ def skeleton(source: str) -> str:
         marks.append("_" * len(piece) if depth or len(piece) > 1 else piece)
         depth -= bool(depth) and piece in ")}"
     return "".join(marks)
+
+
+def with_calls_replaced(source: str, stand_in: Callable[[str], str]) -> str:
+    """Each call and each {...} as one name, since formulaic would read what is in it as Python."""
+    for found in reversed(list(re.finditer(_OPERAND, skeleton(source)))):
+        typed = source[slice(*found.span())]
+        if typed.startswith("{") and typed.endswith("}"):
+            typed = typed[1:-1]
+        elif not re.match(rf"{_OPERAND}\(", typed):
+            continue
+        source = f"{source[: found.start()]} {stand_in(typed)} {source[found.end() :]}"
+    return source
 
 
 def with_arithmetic_response(source: str) -> str:

@@ -2,7 +2,7 @@
 
 import hashlib
 from collections import defaultdict
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -22,6 +22,9 @@ class TablePart:
 
     def is_typed_text(self, name: str) -> bool:
         return self._table.is_typed_text(name)
+
+    def days(self, name: str) -> Mapping[str, float]:
+        return self._table.days(name)
 
     def notes(self, used: Sequence[str], visible: Collection[str]) -> list[str]:
         return self._table.notes(used, visible)

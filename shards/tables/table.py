@@ -3,7 +3,7 @@
 import hashlib
 from abc import ABC, abstractmethod
 from collections import deque
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
 from typing import Any, Self
 
@@ -11,6 +11,7 @@ import pandas as pd
 
 from fedlsq.shards.names import column_key, listed, quoted, trimmed
 from fedlsq.shards.text.cells import ColumnCleaner, Series, Source
+from fedlsq.shards.text.date_columns import column_days
 from fedlsq.shards.text.footer import summary_rows
 from fedlsq.shards.text.options import named_column
 from fedlsq.solvers.errors import InputError, PrivateInputError
@@ -35,6 +36,7 @@ class Table(ABC):
         self._positions: dict[str, list[int]] = {}
         self._cleaners: dict[int, ColumnCleaner] = {}
         self._cleaned: dict[int, Series] = {}
+        self._days: dict[int, dict[str, float]] = {}
         self._notes: list[str] = []
         for position, name in enumerate(self._headers):
             if name:
@@ -70,6 +72,13 @@ class Table(ABC):
         """Whether the operator said that the column is text, and so that 250.0 is not 250."""
         positions = self._positions.get(column_key(name))
         return positions is not None and self._source.options.is_text(self._headers[positions[0]])
+
+    def days(self, name: str) -> Mapping[str, float]:
+        """For each level of a column of dates, its days since 1970."""
+        if (position := self._position(name)) not in self._days:
+            cells = (chunk[name].dropna().drop_duplicates() for chunk in self.chunks([name]))
+            self._days[position] = column_days(cells, self._headers[position], self._source)
+        return self._days[position]
 
     def notes(self, used: Sequence[str], visible: Collection[str]) -> list[str]:
         """What was left out in reading. It quotes no cell, and names `used` and `visible` columns only."""

@@ -219,12 +219,16 @@ class ColumnCleaner:
         return with_flags if self._source.has_flags else in_python
 
     def _error(self, cell: tuple[int, str], cause: str, advice: str) -> CellError:
-        (row, text), source, name = cell, self._source, quoted(self._name)
-        return CellError(
-            f"{source.label}, {source.row_word} {row}, column {name}: {quoted(text)} {cause}",
-            advice,
-            public=f"a cell of column {name} {cause}; the site's own log names the cell and the fix",
-        )
+        return cell_error(self._source, self._name, cell, cause, advice)
+
+
+def cell_error(source: Source, column: str, cell: tuple[int, str], cause: str, advice: str) -> CellError:
+    (row, text), name = cell, quoted(column)
+    return CellError(
+        f"{source.label}, {source.row_word} {row}, column {name}: {quoted(text)} {cause}",
+        advice,
+        public=f"a cell of column {name} {cause}; the site's own log names the cell and the fix",
+    )
 
 
 def _distinct_values(column: Series) -> tuple[Array, list[Any]]:

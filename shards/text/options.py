@@ -4,6 +4,7 @@ import csv
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 
+from fedlsq.shards.dates import ORDERS
 from fedlsq.shards.names import column_key, quoted, trimmed
 from fedlsq.solvers.errors import InputError
 
@@ -29,6 +30,8 @@ class TableOptions:
     # Out of the repr, from which the first release made a table's fingerprint.
     not_missing: tuple[str, ...] = field(default=(), repr=False)
     rename: tuple[str, ...] = field(default=(), repr=False)
+    date_order: str | None = field(default=None, repr=False)
+    query: str | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         self._use_the_files_names()
@@ -50,6 +53,8 @@ class TableOptions:
                 raise InputError(
                     f"--encoding {quoted(self.encoding)} is unknown: try utf-8, utf-16, cp1252 or cp1250"
                 ) from None
+        if self.date_order not in (None, *ORDERS):
+            raise InputError(f"--date-order must be dmy or mdy, not {quoted(self.date_order)}")
         if not all(map(trimmed, self.not_missing)):
             raise InputError("--not-missing needs a word: an empty cell is always missing")
         if self.header_row is not None and self.header_row < 1:
@@ -102,7 +107,8 @@ class TableOptions:
         return replace(self, text=(*self.text, *levels), not_missing=(*self.not_missing, *kept))
 
     def fingerprint(self) -> bytes:
-        return (repr(self) + "".join(map(repr, self.not_missing + self.rename))).encode()
+        later = [*self.not_missing, *self.rename, *filter(None, (self.date_order, self.query))]
+        return (repr(self) + "".join(map(repr, later))).encode()
 
 
 def _words_for(column: str, given: str) -> list[str]:

@@ -1,4 +1,4 @@
-"""Means, standard deviations and quartiles of several cells at once, from sums."""
+"""Means, deviations, quantiles and orthogonal polynomials of several cells at once, from sums."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -20,15 +20,44 @@ class Moments(NamedTuple):
 
 
 def moments(request: Callable[..., Request], counts: Array, sums: Array) -> Steps[Moments]:
-    """Each cell has a value. The quantiles are R's default ones, rounded to three digits of their spread."""
+    """Each cell has a value."""
     means = sums / counts
-    total = yield request("cell_squares", {"squares": Slot(means.shape)}, means=means)
+    total = yield _polynomial_request(request, means[:, None], np.zeros((len(means), 1)))
     with np.errstate(invalid="ignore", divide="ignore"):
         deviations = np.sqrt(total["squares"] / (counts - 1))
-    places = np.outer(counts - 1, QUANTILES)
+    shares = np.tile(QUANTILES, (len(means), 1))
+    return Moments(means, deviations, (yield from quantiles(request, counts, means, deviations, shares)))
+
+
+def recurrences(request: Callable[..., Request], cells: int, degree: int) -> Steps[tuple[Array, Array]]:
+    """The centres and the sums of squares of each cell's orthogonal polynomials, by Stieltjes' procedure.
+
+    Unlike sums of powers, it loses no digits to a large mean or a high degree.
+    """
+    centres, squares, ratios = np.zeros((3, cells, degree + 1))
+    for at in range(degree + 1):
+        total = yield _polynomial_request(request, centres[:, :at].copy(), ratios[:, :at].copy())
+        squares[:, at] = total["squares"]
+        divisors = np.where(squares > 0, squares, 1)
+        centres[:, at] = centres[:, at - 1] + total["moments"] / divisors[:, at]
+        ratios[:, at] = squares[:, at] / divisors[:, at - 1]
+    return centres, squares
+
+
+def _polynomial_request(request: Callable[..., Request], centres: Array, ratios: Array) -> Request:
+    slots = dict.fromkeys(("squares", "moments"), Slot((len(centres),)))
+    return request("cell_polynomial", slots, centres=centres, ratios=ratios)
+
+
+def quantiles(
+    request: Callable[..., Request], counts: Array, means: Array, deviations: Array, shares: Array
+) -> Steps[Array]:
+    """R's default ones, at a row of `shares` for each cell, rounded to three digits of their spread."""
+    places = (counts - 1)[:, None] * shares
     wanted = np.hstack([np.floor(places), np.ceil(places)]) + 1
-    # By Cantelli's inequality, no value that a quartile is made from lies further out.
-    reach = 2.5 * np.nan_to_num(deviations)
+    # By Cantelli's inequality, no value that a quantile is made from lies further out.
+    tail = np.minimum(np.maximum(np.minimum(shares, 1 - shares).min(axis=1), 1 / counts), 0.25)
+    reach = (tail**-0.5 + 0.5) * np.nan_to_num(deviations)
     low, step = np.repeat((means - reach)[:, None], wanted.shape[1], axis=1), 2 * reach[:, None]
     for _ in range(_ROUNDS):
         step = step / _PARTS
@@ -38,10 +67,10 @@ def moments(request: Callable[..., Request], counts: Array, sums: Array) -> Step
         low = low + step * (total["ranks"].reshape(thresholds.shape) < wanted[:, :, None]).sum(axis=2)
     below, above = np.split(low + step / 2, 2, axis=1)
     found = below + (places - np.floor(places)) * (above - below)
-    return Moments(means, deviations, np.array([*map(_rounded, found, step[:, 0])]))
+    return np.array([*map(_rounded, found, step[:, 0])])
 
 
 def _rounded(quantiles: Array, step: float) -> list[float]:
-    scale = max(quantiles[-1] - quantiles[0], step * 10 ** (_DIGITS + 1))
+    scale = max(np.ptp(quantiles), step * 10 ** (_DIGITS + 1))
     digits = _DIGITS - 1 - int(np.floor(np.log10(scale))) if scale else 300
     return [round(value, digits) + 0.0 for value in quantiles.tolist()]

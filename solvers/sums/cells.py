@@ -1,6 +1,10 @@
-"""What a site adds up to describe its columns. A cell is one column's values, in all rows or in one group."""
+"""What a site adds up to describe its columns, or for a formula's constants.
+
+A cell is one column's values, in all rows or in one group.
+"""
 
 from collections.abc import Iterator
+from itertools import compress
 
 import numpy as np
 
@@ -15,6 +19,8 @@ class Cells(Rows):
     def __init__(self, count: int, counts: Array, values: list[Array], hidden: int) -> None:
         super().__init__(count, 0)
         self.counts, self.values, self.hidden = counts, values, hidden
+        # For each cell: the highest polynomial that it answers for, and whether it counts below thresholds.
+        self.degrees, self.ranked = [1] * len(values), [True] * len(values)
 
     def blocks(self) -> Iterator[Block]:
         raise InputError("a description has no rows to fit")
@@ -31,17 +37,27 @@ def cell_totals(rows: Rows, request: Request) -> Sums:
     return {"counts": cells.counts, "sums": np.array([values.sum() for values in cells.values])}
 
 
-def cell_squares(rows: Rows, request: Request) -> Sums:
-    """About `means`, since Σx² − nx̄² cancels where the mean is large."""
-    pairs = zip(_cells(rows).values, request.arrays["means"], strict=True)
-    return {"squares": np.array([np.square(values - mean).sum() for values, mean in pairs])}
+def cell_polynomial(rows: Rows, request: Request) -> Sums:
+    """Σp² and Σ(x − c)p², for the p that a three-term recurrence ends in and its last centre c."""
+    cells = _cells(rows)
+    squares, moments = np.zeros((2, len(cells.values)))
+    recurrences = zip(cells.values, request.arrays["centres"], request.arrays["ratios"], strict=True)
+    for at, (x, centres, ratios) in enumerate(recurrences):
+        if len(centres) <= cells.degrees[at]:
+            before, p, offsets = np.zeros_like(x), np.ones_like(x), x
+            for centre, ratio in zip(centres, ratios, strict=True):
+                offsets = x - centre
+                before, p = p, offsets * p - ratio * before
+            squares[at] = p @ p
+            moments[at] = offsets @ (p * p) if len(centres) < cells.degrees[at] else 0
+    return {"squares": squares, "moments": moments}
 
 
 def cell_ranks(rows: Rows, request: Request) -> Sums:
     """How many values are at or below each of a row of `thresholds`, with the extremes drawn in."""
     cells, thresholds = _cells(rows), request.arrays["thresholds"]
     ranks = np.zeros(thresholds.shape)
-    for at, values in enumerate(cells.values):
+    for at, values in compress(enumerate(cells.values), cells.ranked):
         hidden, found = (
             min(cells.hidden, (len(values) - 1) // 2),
             values.searchsorted(thresholds[at], "right"),
@@ -50,4 +66,4 @@ def cell_ranks(rows: Rows, request: Request) -> Sums:
     return {"ranks": ranks}
 
 
-CELL_OPERATIONS = (cell_totals, cell_squares, cell_ranks)
+CELL_OPERATIONS = (cell_totals, cell_polynomial, cell_ranks)

@@ -40,6 +40,12 @@ class TableFlags:
     rename: Annotated[
         list[str] | None, Option(metavar="OLD=NEW", help="Give a column the study's name for it. Repeatable.")
     ] = None
+    date_order: Annotated[
+        str | None, Option(metavar="dmy|mdy", help="How to take a date such as 01/02/2024 in a formula.")
+    ] = None
+    query: Annotated[
+        str | None, Option(metavar="SQL", help="The SELECT that gives the table, for a database's URL.")
+    ] = None
 
     def options(self) -> TableOptions:
         lists: dict[str, Any] = {
@@ -77,8 +83,9 @@ class FitFlags:
     use_t: Annotated[bool, Option("--use-t", help="Refer robust errors to t, as few clusters need.")] = False
     test: Annotated[
         list[str] | None,
-        Option(metavar="HYPOTHESIS", help='A Wald test, such as "a = b, c = 0". Repeatable.'),
+        Option(metavar="HYPOTHESIS", help='A Wald test of a term, or such as "a = b, c = 0". Repeatable.'),
     ] = None
+    test_terms: Annotated[bool, Option("--test-terms", help="Test every term as a whole.")] = False
 
     subset: Annotated[
         str | None,

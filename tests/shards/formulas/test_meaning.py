@@ -12,8 +12,8 @@ from numpy.testing import assert_allclose
 
 import fedlsq
 from fedlsq import InputError
-from fedlsq.shards.formulas.expressions import Expression
 from fedlsq.shards.formulas.formula import Formula
+from fedlsq.shards.formulas.grammar.expressions import Expression
 from support import nist
 from support.regression import HEART_COLUMNS, HOSPITALS, cut, patients, pooled
 

@@ -33,6 +33,7 @@ class ReadingChoices(TypedDict, total=False):
     not_missing: Words | Mapping[str, Words]
     text: str | Sequence[str]
     rename: Mapping[str, str]
+    codes: str | Sequence[str]
     date_order: str | None
     query: str | None
 
@@ -62,7 +63,7 @@ def fit(formula: str, tables: Tables, *, transport: str = "inline", **choices: U
 
     Args:
         formula: Such as "y ~ a + C(b)", "Surv(time, status) ~ a" for Cox, or "y ~ a + (1 | Site)".
-        tables: One DataFrame or path for each site, as a list or as a dict by name.
+        tables: One DataFrame, path or database's URL for each site, as a list or as a dict by name.
         transport: "inline" works in this process; "tcp" starts one agent process for each site.
         family: "binomial", "poisson", "gamma", "quasibinomial" or "quasipoisson". None is least squares.
         link: Another of the family's links, such as "probit" or "log".
@@ -80,6 +81,7 @@ def fit(formula: str, tables: Tables, *, transport: str = "inline", **choices: U
         missing, not_missing: Words or numbers that do, or do not, mean missing; or a dict of them by column.
         text: Columns to read as categories, with their text as it is typed.
         rename: From a column's name in the tables to its name in the formula.
+        codes: Columns of SPSS or Stata files to read as numbers, and not as their value labels.
         date_order: "dmy" or "mdy", for dates such as 01/02/2024.
         query: The SELECT that gives each table, where they are databases' URLs.
         columns, delimiter, decimal, encoding, sheet, header_row: For files, as the flags of those names.
@@ -128,7 +130,7 @@ def _table_options(choices: dict[str, Any]) -> TableOptions:
     for name, value in values.items():
         if name == "columns" and isinstance(value, str):
             values[name] = split_names(value)
-        elif name in ("columns", "missing", "not_missing", "text", "rename"):
+        elif name in ("columns", "missing", "not_missing", "text", "codes", "rename"):
             values[name] = _words(value)
         elif not isinstance(value, int if name == "header_row" else str):
             raise InputError(

@@ -187,6 +187,11 @@ class TableSite:
                 self._log(f"warning: {note}")
         return {"rows": census.used, "dropped": census.dropped, "levels": census.levels} | _filled(
             places=dict(census.places),
+            labelled=[
+                text
+                for text, each in census.categories.items()
+                if each.column and self.table.is_labelled(each.column)
+            ],
             compared=compared,
             constant=census.constant_expressions(),
             dropped_by=dict(census.dropped_by),

@@ -1,6 +1,5 @@
 """`fedlsq agent`."""
 
-from pathlib import Path
 from typing import Annotated
 
 from typer import Argument, Option
@@ -12,12 +11,15 @@ from fedlsq.orchestrator.cli.options.tables import LimitFlags, TableFlags
 from fedlsq.orchestrator.cli.terminal.output import log
 from fedlsq.services.agent.service import run_agent
 from fedlsq.services.network import loops
+from fedlsq.shards.locations import location
 
 Name = Annotated[str | None, Option(help="This site's name. [default: the key's name, else the file's]")]
 
 
 def agent(
-    data: Annotated[Path, Argument(metavar="DATA", help="A shard, a matrix (with --rhs) or a table.")],
+    data: Annotated[
+        str, Argument(metavar="DATA", help="A shard, a matrix (with --rhs), a table, or a database's URL.")
+    ],
     *,
     name: Name = None,
     parent: ParentFlags,
@@ -30,8 +32,8 @@ def agent(
     """Serve one site's rows to a server or a relay. The rows stay here."""
     credentials = keys.credentials("agent", parent)
     if name is None:
-        name = data.stem if credentials.own is None else credentials.own.name
+        name = location(data).stem if credentials.own is None else credentials.own.name
     settings = parent.child_settings(name, credentials)
-    mark, answers = guards.answers(data, name, credentials, reading, table, limits)
+    mark, answers = guards.answers(location(data), name, credentials, reading, table, limits)
     log(f"agent {name} is connecting to {settings.address}")
     log(f"the run has ended: {loops.run(run_agent(settings, mark, answers.answer))}")

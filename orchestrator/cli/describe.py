@@ -1,6 +1,5 @@
 """`fedlsq describe`. It imports pandas only when it runs."""
 
-from pathlib import Path
 from typing import Annotated
 
 from typer import Argument, Option
@@ -12,10 +11,11 @@ from fedlsq.orchestrator.cli.options.study import AnalystFlags, ChosenSites
 from fedlsq.orchestrator.cli.options.tables import TableFlags
 from fedlsq.orchestrator.jobs.specs import make_job
 from fedlsq.orchestrator.local.run import LocalSettings, run_local
+from fedlsq.shards.locations import location
 
 
 def describe(
-    tables: Annotated[list[Path] | None, Argument(metavar="TABLE...", help="One for each site.")] = None,
+    tables: Annotated[list[str] | None, Argument(metavar="TABLE...", help="One for each site.")] = None,
     *,
     column: Annotated[
         list[str] | None, Option(metavar="NAME", help="Describe this column. Repeatable. [default: all]")
@@ -33,7 +33,7 @@ def describe(
             from fedlsq.orchestrator.local.table_sites import file_sites
 
             study.refuse_with_files(sites)
-            own = file_sites(tables, reading.options())
+            own = file_sites([*map(location, tables)], reading.options())
             description = run_local(make_job(spec, is_masked=False), own, LocalSettings(listeners=listeners))
         else:
             refuse_given(reading, "needs tables here: in a study, each site reads its own")

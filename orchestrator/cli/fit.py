@@ -1,7 +1,6 @@
 """`fedlsq fit`. It imports pandas only when it runs."""
 
 from dataclasses import replace
-from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Argument, Option
@@ -16,14 +15,18 @@ from fedlsq.orchestrator.cli.terminal.output import exit_with, with_notices
 from fedlsq.orchestrator.jobs.specs import fit_spec
 from fedlsq.orchestrator.local.run import run_local
 from fedlsq.services.job import Job
+from fedlsq.shards.locations import location
 from fedlsq.solvers.errors import InputError
 
 
 def fit(
     formula: Annotated[str, Argument(metavar="FORMULA", help='Such as "y ~ a + log(b) + C(c)", or "y ~ ."')],
     tables: Annotated[
-        list[Path] | None,
-        Argument(metavar="TABLE...", help="One for each site: CSV or other text, .xlsx or Parquet."),
+        list[str] | None,
+        Argument(
+            metavar="TABLE...",
+            help="One for each site: text, Excel, Parquet, SPSS, Stata, SAS, or a database's URL.",
+        ),
     ] = None,
     *,
     split_by: Annotated[
@@ -67,9 +70,9 @@ def fit(
         if split is not None and len(tables) > 1:
             raise InputError("--split-by and --agents divide one table; with several, each is a site")
         if split is None:
-            own = file_sites(tables, reading.options())
+            own = file_sites([*map(location, tables)], reading.options())
         else:
-            own, unplaced = split_sites(tables[0], reading.options(), split, job.columns)
+            own, unplaced = split_sites(location(tables[0]), reading.options(), split, job.columns)
             job = replace(job, unplaced={str(split): unplaced} if unplaced else {})
         chosen: Job[Any] = CheckJob(job) if check else job
         with output.listeners() as listeners:

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Annotated, Any
 
 import typer
+from typer.core import TyperGroup
 
 from fedlsq.orchestrator.cli import (
     agent,
@@ -31,9 +32,23 @@ from fedlsq.orchestrator.cli.options.flatten import flattened
 from fedlsq.orchestrator.cli.terminal.output import BAD_INPUT, FEDERATION_FAILED, log
 from fedlsq.orchestrator.cli.terminal.streams import Outlet, abandon
 from fedlsq.orchestrator.local.open_files import raise_file_limit
+from fedlsq.shards.locations import without_passwords
 from fedlsq.solvers.errors import FederationError, InputError
 
+
+class _Commands(TyperGroup):
+    def invoke(self, ctx: Any) -> Any:
+        """A usage error quotes the arguments."""
+        try:
+            return super().invoke(ctx)
+        except Exception as error:
+            if isinstance(message := vars(error).get("message"), str):
+                vars(error)["message"] = without_passwords(message)
+            raise
+
+
 app = typer.Typer(
+    cls=_Commands,
     help="Least squares and regression over rows that cannot be pooled.",
     epilog="Exit codes: 0 converged, 2 bad usage or input, 3 did not converge, 4 the federation failed.",
     no_args_is_help=True,
@@ -116,5 +131,5 @@ def main() -> None:
 
 
 def _fail(message: str, code: int) -> None:
-    log(f"fedlsq: error: {message}")
+    log(f"fedlsq: error: {without_passwords(message)}")
     sys.exit(code)

@@ -12,13 +12,14 @@ from fedlsq.messages.text import name_some
 from fedlsq.orchestrator.cli.options.tables import TableFlags
 from fedlsq.orchestrator.cli.terminal.output import log
 from fedlsq.shards.atomic import write_atomically
+from fedlsq.shards.locations import location
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Array
 
 
 def predict(
     model_file: Annotated[Path, Argument(metavar="MODEL", help="A file from `fit --out`.")],
-    table_file: Annotated[Path, Argument(metavar="TABLE", help="The new rows.")],
+    table_file: Annotated[str, Argument(metavar="TABLE", help="The new rows.")],
     *,
     site: Annotated[
         str | None, Option(metavar="NAME", help="The site of these rows, for a model with site effects.")
@@ -48,9 +49,9 @@ def predict(
         log(f"warning: this model's fit did not converge: {model.message}")
     if model.aliased:
         log(f"warning: the model ignores its aliased terms: {name_some(model.aliased)}")
-    table = open_table(table_file, options)
+    table = open_table(location(table_file), options)
     if (as_fitted := options.with_categories(fitted_categories(model.design, table.names))) != options:
-        table = open_table(table_file, as_fitted)
+        table = open_table(location(table_file), as_fitted)
     fitted = model._predictions(table, site, scale, interval, 1 - level)
     notes = [
         *table.notes(model.design.predictors, ()),

@@ -1,7 +1,6 @@
 """`fedlsq relay`."""
 
 from dataclasses import replace
-from pathlib import Path
 from typing import Annotated
 
 from typer import Argument, Option
@@ -15,12 +14,13 @@ from fedlsq.orchestrator.cli.terminal.output import log, log_event
 from fedlsq.services.network import loops
 from fedlsq.services.network.address import Address
 from fedlsq.services.relay import OwnRows, Relay
+from fedlsq.shards.locations import location
 from fedlsq.solvers.errors import InputError
 
 
 def relay(
     data: Annotated[
-        Path | None, Argument(metavar="[DATA]", help="Rows of the relay's own, as for an agent.")
+        str | None, Argument(metavar="[DATA]", help="Rows of the relay's own, as for an agent.")
     ] = None,
     *,
     name: Annotated[str | None, Option(help="This relay's name. [default: the key's name]")] = None,
@@ -44,7 +44,7 @@ def relay(
     policy = children.policy(credentials, on_drop=None)
     own = None
     if data is not None:
-        mark, answers = guards.answers(data, name, credentials, reading, table, limits)
+        mark, answers = guards.answers(location(data), name, credentials, reading, table, limits)
         own = OwnRows(mark, answers.share)
     else:
         for group in (DataFlags(rhs=reading.rhs, dask=reading.dask), guards, table, limits):

@@ -11,6 +11,7 @@ from typing import Any
 import pandas as pd
 
 from fedlsq.orchestrator.local.processes import Sites
+from fedlsq.shards.locations import DatabaseUrl, Location, location
 from fedlsq.shards.names import column_key
 from fedlsq.shards.opening import first_bytes
 from fedlsq.shards.table_site import TableSite
@@ -27,26 +28,37 @@ _COMPRESSED = (".gz", ".bz2", ".xz")
 
 # Forked agents inherit the table that was read to split it, and others read it again.
 @lru_cache(maxsize=1)
-def _whole_table(path: Path, options: TableOptions) -> Table:
+def _whole_table(path: Location, options: TableOptions) -> Table:
     return open_table(path, options).for_fitting()
 
 
-def file_sites(paths: Sequence[Path], options: TableOptions) -> Sites:
-    """Sites are named after their files, and after the folders too where that is not enough."""
-    for path in paths:
+def file_sites(places: Sequence[Location], options: TableOptions) -> Sites:
+    """Sites are named after their files or databases, and after where those are if that is not enough."""
+    paths = [each if isinstance(each, Path) else each.file for each in places]
+    for path in filter(None, paths):
         first_bytes(path)
-    path, count = Counter(map(os.path.realpath, paths)).most_common(1)[0]  # type: ignore[assignment]
+    keys = [
+        str(each) if path is None else os.path.realpath(path)
+        for each, path in zip(places, paths, strict=True)
+    ]
+    twice, count = Counter(keys).most_common(1)[0]
     if count > 1:
-        raise InputError(f"{path} is given twice, so its rows would count twice")
-    names = [(path.with_suffix("") if path.suffix in _COMPRESSED else path).stem for path in paths]
+        raise InputError(f"{twice} is given twice, so its rows would count twice")
+    names = [
+        (each.with_suffix("") if isinstance(each, Path) and each.suffix in _COMPRESSED else each).stem
+        for each in places
+    ]
     if len(set(names)) < len(names):
-        common = os.path.commonpath([path.absolute() for path in paths])
-        names = [os.path.relpath(path, common) for path in paths]
-    return {name: partial(_file_site, path, options, name) for name, path in zip(names, paths, strict=True)}
+        common = os.path.commonpath([path.absolute() for path in paths if path] or [Path()])
+        names = [
+            key if path is None else os.path.relpath(path, common)
+            for key, path in zip(keys, paths, strict=True)
+        ]
+    return {name: partial(_file_site, each, options, name) for name, each in zip(names, places, strict=True)}
 
 
 def split_sites(
-    path: Path, options: TableOptions, by: str | int, used: Callable[[list[str]], list[str]]
+    path: Location, options: TableOptions, by: str | int, used: Callable[[list[str]], list[str]]
 ) -> tuple[Sites, int]:
     """One file's rows, shared out by a column's values or among some agents; and how many have no site.
 
@@ -57,7 +69,9 @@ def split_sites(
     present = set(map(column_key, table.names))
     next(table.chunks([name for name in used(table.names) if column_key(name) in present]))
     parts = parts_by_value(table, by) if isinstance(by, str) else consecutive_parts(table, by)
-    sites = {name: partial(_part_site, path, options, positions, name) for name, positions in parts.items()}
+    # A second query could give other rows, or the same in another order.
+    whole = table if isinstance(path, DatabaseUrl) else path
+    sites = {name: partial(_part_site, whole, options, positions, name) for name, positions in parts.items()}
     return sites, sum(map(len, table.chunks([]))) - sum(map(len, parts.values()))
 
 
@@ -70,7 +84,7 @@ def given_tables(tables: Any, options: TableOptions) -> Sites:
     if not isinstance(tables, Mapping):
         tables = list(tables)
         if tables and all(isinstance(table, str | os.PathLike) for table in tables):
-            return file_sites([Path(table) for table in tables], options)
+            return file_sites([location(table) for table in tables], options)
         tables = {f"agent-{at}": table for at, table in enumerate(tables)}
     for_files = replace(
         options, missing=(), not_missing=(), text=(), decimal=None, rename=(), date_order=None
@@ -83,7 +97,7 @@ def given_tables(tables: Any, options: TableOptions) -> Sites:
         if (name := str(key)) in sites:
             raise InputError(f"two sites are named {name}")
         if isinstance(table, str | os.PathLike):
-            sites[name] = partial(_file_site, Path(table), options, name)
+            sites[name] = partial(_file_site, location(table), options, name)
         elif isinstance(table, pd.DataFrame):
             sites[name] = partial(_frame_site, table, options, name)
         else:
@@ -91,12 +105,13 @@ def given_tables(tables: Any, options: TableOptions) -> Sites:
     return sites
 
 
-def _file_site(path: Path, options: TableOptions, name: str) -> TableSite:
+def _file_site(path: Location, options: TableOptions, name: str) -> TableSite:
     return TableSite(open_table(path, options).for_fitting(), name)
 
 
-def _part_site(path: Path, options: TableOptions, positions: Array, name: str) -> TableSite:
-    return TableSite(TablePart(_whole_table(path, options), positions), name)
+def _part_site(whole: Path | Table, options: TableOptions, positions: Array, name: str) -> TableSite:
+    table = _whole_table(whole, options) if isinstance(whole, Path) else whole
+    return TableSite(TablePart(table, positions), name)
 
 
 def _frame_site(frame: pd.DataFrame, options: TableOptions, name: str) -> TableSite:

@@ -1,4 +1,4 @@
-"""A study site's data, which is read again between jobs when its file has changed."""
+"""A study site's data, read again between jobs: a file when it has changed, and a database always."""
 
 import hmac
 from collections.abc import Callable, Sequence
@@ -28,16 +28,15 @@ class Holding:
         self.version = ""
         self._read()
 
-    def refresh(self) -> None:
-        if self._stamp == self._stamps():
+    def refresh(self, starts_job: bool) -> None:
+        if self._stamp == self._stamps() and (self._files or not starts_job):
             return
         before = self.version
         try:
             self._read()
         except InputError as error:
-            raise PrivateInputError(
-                str(error), "its file has changed and cannot be read; its own log says why"
-            ) from error
+            cause = "its file has changed and" if self._files else "its database"
+            raise PrivateInputError(str(error), f"{cause} cannot be read; its own log says why") from error
         if self.version != before:
             self._log(f"the data has changed, and is now version {self.version}")
 
@@ -50,6 +49,8 @@ class Holding:
     def _read(self) -> None:
         stamp, site = self._stamps(), self._open_site()
         version = hmac.digest(site_secret(self._database), site.digest(), "sha256").hex()[:16]
+        if version == self.version and not self._files:
+            return
         table_site: TableSite | None = None
         memory: Memory | None = None
         if not isinstance(site, MatrixSite):

@@ -133,8 +133,10 @@ class StudySite:
             self.note = note = JobNote.model_validate_json(text)
         except ValidationError:
             raise InputError("it does not understand the job: upgrade fedlsq there") from None
+        requests = self._requests.like(note)
         if is_offer:
-            self._holding.refresh()
+            may_run = not self._rules.needs_approval or any(each.state == "accepted" for each in requests)
+            self._holding.refresh(starts_job=may_run and self._counted != (note.id, note.content))
         elif note.versions.get(self._name) != self._holding.version:
             raise InputError("its data changed during the job: ask again")
         elif before is not None and (before.note.id, before.note.content) == (note.id, note.content):
@@ -149,7 +151,6 @@ class StudySite:
             )
             raise InputError(f"it holds {held}")
         mandate = Mandate(note, [] if table_site is None else table_site.visible)
-        requests = self._requests.like(note)
         waivers = [each for each in requests if each.refusal and each.state == "accepted"]
         waiver = next(
             (each for use in (self._use(note), None) for each in waivers if each.used_by == use), None

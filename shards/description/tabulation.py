@@ -14,7 +14,7 @@ from fedlsq.shards.disclosure.picks import Picks
 from fedlsq.shards.disclosure.refusal import RefusalError
 from fedlsq.shards.disclosure.single_rows import MAX_LEVERAGE
 from fedlsq.shards.disclosure.traits import Traits, value_hash
-from fedlsq.shards.formulas.grammar.evaluation import is_boolean
+from fedlsq.shards.formulas.grammar.evaluation import as_written, is_boolean
 from fedlsq.shards.names import column_key, nearest, quoted, trimmed
 from fedlsq.solvers.errors import InputError, PrivateInputError
 from fedlsq.solvers.exchange import Array
@@ -164,7 +164,7 @@ class Tabulation:
     def _column(self, name: str) -> _Column:
         parts = [chunk[name] for chunk in self._table.chunks([name])]
         if not any(isinstance(part.dtype, pd.CategoricalDtype) for part in parts):
-            numbers = np.concatenate([part.to_numpy(np.float64) for part in parts])
+            numbers = np.concatenate([as_written(part.to_numpy()).astype(np.float64) for part in parts])
             return _Column("empty" if np.isnan(numbers).all() else "number", numbers, [])
         whole = pd.api.types.union_categoricals(
             [pd.Categorical(part) for part in parts if part.notna().any()] or parts[:1]

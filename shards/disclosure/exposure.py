@@ -10,6 +10,7 @@ import pandas as pd
 from fedlsq.shards.disclosure.traits import MIN_SITES, Traits, value_hash
 from fedlsq.shards.formulas.design import LABELS, Design, read_design
 from fedlsq.shards.formulas.design_rows import DesignRows
+from fedlsq.shards.formulas.grammar.evaluation import as_written
 from fedlsq.shards.formulas.grammar.expressions import Expression
 from fedlsq.shards.names import quoted
 from fedlsq.shards.survey import is_layout
@@ -41,7 +42,7 @@ def traits_of(rows: DesignRows, fewest_rows: int) -> Traits:
             values = cases.columns[name]
             is_category = name in categories or (isinstance(values, pd.Categorical) and name not in labels)
             most = _FEW_VALUES if is_category else 1
-            codes, distinct = pd.factorize(values)
+            codes, distinct = pd.factorize(as_written(values))
             for value, count in zip(distinct[: most + 1].tolist(), np.bincount(codes).tolist(), strict=False):
                 counts[name][design.level(name, value)] += count
             if len(counts[name]) > most:

@@ -196,6 +196,14 @@ def _with_levels(
     by_site = {site: report.levels.get(text, []) for site, report in reports.items()}
     places = [report.places[text] for report in reports.values() if text in report.places]
     lists = [*by_site.values(), declared_order(places) or []]
+    if labelled := [by_site[site] for site, report in reports.items() if text in report.labelled]:
+        # Plain text has no order of its own to set against that of codes.
+        coded = common_order([*labelled, lists[-1]]) or []
+        lists = (
+            [[*coded, *(level for level in merge_levels(lists) if level not in coded)], []]
+            if coded
+            else lists
+        )
     levels = (
         _in_order(factor, order, draft, by_site) if order else common_order(lists) or common_order(lists[:-1])
     )

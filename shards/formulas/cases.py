@@ -11,7 +11,7 @@ import pandas as pd
 
 from fedlsq.shards.columns import Columns, level_text
 from fedlsq.shards.formulas.design import Design
-from fedlsq.shards.formulas.grammar.evaluation import Values, as_numbers, days_of
+from fedlsq.shards.formulas.grammar.evaluation import Values, as_numbers, as_written, days_of
 from fedlsq.shards.formulas.grammar.expressions import Expression
 from fedlsq.shards.formulas.grammar.syntax import is_condition
 from fedlsq.shards.names import quoted
@@ -64,7 +64,7 @@ class Cases(NamedTuple):
             return codes, list(map(spell, values.categories[present]))
         if not expression.is_wrapped_as_category:
             raise InputError(f"{quoted(expression.name)} holds numbers, but the model needs categories")
-        codes, distinct = pd.factorize(values, sort=True)
+        codes, distinct = pd.factorize(as_written(values), sort=True)
         return codes, [level_text(value) for value in distinct.tolist()]
 
 

@@ -139,7 +139,8 @@ def _is_text(name: str, reports: Mapping[str, Kinds]) -> bool:
     if text and numeric:
         raise InputError(
             f"column {quoted(name)} is text at {sites_named(text)} but numeric at {sites_named(numeric)}: "
-            f"code it alike everywhere, or read it as categories at every site with --text {quoted(name)}"
+            f"code it alike everywhere, or read it as categories at every site with --text {quoted(name)} "
+            "(or, where it has value labels, as numbers with --codes)"
         )
     if not text and not numeric:
         raise InputError(f"column {quoted(name)} has no values at {sites_named(list(reports))}")

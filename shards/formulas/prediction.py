@@ -50,7 +50,9 @@ def _with_fitted_kinds(cases: Cases) -> Cases:
         name for expression in design.expressions for name, _ in expression.comparisons
     } & columns.keys():
         if name not in design.text_columns:
-            columns[name] = as_numbers(columns[name], name)
+            columns[name] = (
+                as_numbers(values, name) if isinstance(values := columns[name], pd.Categorical) else values
+            )
     for name, wanted in design.compared_levels().items():
         if not isinstance(values := columns.get(name), pd.Categorical):
             continue

@@ -32,6 +32,8 @@ class Levels(BaseModel, strict=True):
     levels: dict[str, list[str]]
     # For stored categories: each level's place among them.
     places: dict[str, dict[str, int]] = Field(default_factory=dict)
+    # The categories whose order is that of their codes.
+    labelled: list[str] = Field(default_factory=list)
     # For a column that is compared with a level: those of its levels that may leave the site.
     compared: dict[str, list[str]] = Field(default_factory=dict)
     # The expressions that look for a level that the site lacks, and have one value there.

@@ -10,17 +10,22 @@ from fedlsq.shards.text.cells import Source
 from fedlsq.shards.text.options import TableOptions
 from fedlsq.solvers.errors import InputError
 
+# For what is read whole into a DataFrame: 1 GiB of numbers.
+MAX_CELLS = 2**27
+
 
 class FrameTable(Table):
     """It gets the checks of a file, and is never changed. Its rows count from 1, whatever its index."""
 
-    def __init__(self, frame: pd.DataFrame, label: str, options: TableOptions | None = None) -> None:
+    def __init__(
+        self, frame: pd.DataFrame, label: str, options: TableOptions | None = None, has_flags: bool = False
+    ) -> None:
         if not isinstance(frame, pd.DataFrame):
             raise InputError(f"{label} must be a pandas DataFrame, not {type(frame).__name__}")
         if isinstance(frame.columns, pd.MultiIndex):
             raise InputError(f"{label} has several levels of column names: flatten them to one")
         headers = [str(name) for name in frame.columns]
-        super().__init__(Source(label, options or TableOptions(), has_flags=False), headers)
+        super().__init__(Source(label, options or TableOptions(), has_flags=has_flags), headers)
         self._frame = frame
         self._count = len(frame)
 
@@ -39,3 +44,11 @@ class FrameTable(Table):
             hashable = column.map(repr) if column.dtype == object else column
             digest.update(pd.util.hash_pandas_object(hashable, index=False).to_numpy().tobytes())
         return digest.digest()
+
+
+def check_size(label: str, rows: int, columns: int) -> None:
+    if rows * columns > MAX_CELLS:
+        raise InputError(
+            f"{label} has more than {MAX_CELLS:,} cells, or is damaged: "
+            "keep the columns that the study needs, or save it as Parquet"
+        )

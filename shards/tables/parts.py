@@ -23,6 +23,9 @@ class TablePart:
     def is_typed_text(self, name: str) -> bool:
         return self._table.is_typed_text(name)
 
+    def is_labelled(self, name: str) -> bool:
+        return self._table.is_labelled(name)
+
     def days(self, name: str) -> Mapping[str, float]:
         return self._table.days(name)
 

@@ -43,6 +43,8 @@ class Table(ABC):
                 self._positions.setdefault(column_key(name), []).append(position)
         for name in source.options.text:
             self._position(name, " (given to --text)")
+        for name in source.options.codes:
+            self._position(name, " (given to --codes)")
         if source.options.rename:
             self._rename(source.options.renames)
 
@@ -72,6 +74,10 @@ class Table(ABC):
         """Whether the operator said that the column is text, and so that 250.0 is not 250."""
         positions = self._positions.get(column_key(name))
         return positions is not None and self._source.options.is_text(self._headers[positions[0]])
+
+    def is_labelled(self, name: str) -> bool:
+        """Whether the column's levels are value labels, in the order of their codes."""
+        return False
 
     def days(self, name: str) -> Mapping[str, float]:
         """For each level of a column of dates, its days since 1970."""

@@ -144,7 +144,9 @@ class ColumnCleaner:
         if cells is None:
             stored = self._finite(self._stored(column), column)
             unchanged = column.dtype == np.float64 and not self._missing_numbers
-            return column if unchanged else pd.Series(stored, column.index)
+            # Single precision stays, so that its 0.1 is still known for 0.1 in a level or a comparison.
+            is_single = column.dtype == np.float32
+            return column if unchanged else pd.Series(stored, column.index, np.float32 if is_single else None)
         if self._is_text():
             return pd.Series(_categories(cells, isinstance(column.dtype, pd.CategoricalDtype)), column.index)
         side = int(self._decimal() == ",")

@@ -30,6 +30,7 @@ class TableOptions:
     # Out of the repr, from which the first release made a table's fingerprint.
     not_missing: tuple[str, ...] = field(default=(), repr=False)
     rename: tuple[str, ...] = field(default=(), repr=False)
+    codes: tuple[str, ...] = field(default=(), repr=False)
     date_order: str | None = field(default=None, repr=False)
     query: str | None = field(default=None, repr=False)
 
@@ -77,8 +78,11 @@ class TableOptions:
             raise InputError("--rename gives one column two names")
         for old, new in self.renames:
             if column_key(new) not in olds:
-                text = (old if column_key(name) == column_key(new) else name for name in self.text)
-                object.__setattr__(self, "text", tuple(text))
+                for option in ("text", "codes"):
+                    names = (
+                        old if column_key(name) == column_key(new) else name for name in getattr(self, option)
+                    )
+                    object.__setattr__(self, option, tuple(names))
                 for option in ("missing", "not_missing"):
                     words = [(given, _words_for(new, given)[1:]) for given in getattr(self, option)]
                     object.__setattr__(
@@ -107,7 +111,7 @@ class TableOptions:
         return replace(self, text=(*self.text, *levels), not_missing=(*self.not_missing, *kept))
 
     def fingerprint(self) -> bytes:
-        later = [*self.not_missing, *self.rename, *filter(None, (self.date_order, self.query))]
+        later = [*self.not_missing, *self.rename, *self.codes, *filter(None, (self.date_order, self.query))]
         return (repr(self) + "".join(map(repr, later))).encode()
 
 

@@ -163,3 +163,16 @@ async def test_the_release_refuses_a_new_kind_of_model_as_a_site_and_from_a_file
         fedlsq.fit(formula, files, **choices).save(tmp_path / "model.json")
         released = await launch("predict", tmp_path / "model.json", files[0], program=programs["old"])
         assert (await released.exit_code(), released.out.text) == (2, "")
+
+
+async def test_the_release_answers_rs_spellings_and_is_named_where_it_cannot(federate, tmp_path):
+    frames = regression.cut(regression.patients(300).eval("flag = w > 1"))
+    files, mix = write_tables(tmp_path, frames), MIXES["released children"]
+    typed = "y ~ factor(k) + I(!g %in% c('a', 'b') & flag == TRUE) + I(x^2)"
+    result = await (await federate(mix, files, "--formula", typed)).result()
+    assert_allclose(
+        result["x"], regression.pooled("y ~ C(k) + I(1 * ((g == 'c') & flag)) + I(x**2)", frames).params, 1e-9
+    )
+    server = await federate(mix, files, "--formula", "y ~ scale(x)")
+    assert await server.exit_code() == 2
+    assert "cannot compute scale()" in server.err.text

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 
 from fedlsq.shards.atomic import check_writable
+from fedlsq.shards.locations import location
 from fedlsq.solvers.errors import InputError
 
 # Every other option that holds a path is an input, so that a new one is protected without a thought.
@@ -17,6 +18,8 @@ _OUTPUTS = {
 }
 # These hold a word or a number, or else a path.
 _MAYBE_PATHS = ("truth", "x0", "k0")
+# These hold paths or URLs, as text, since a Path would lose a slash of the URL.
+_LOCATIONS = ("data", "tables", "table_file")
 
 
 def check_files(values: Mapping[str, object], has_output_folder: bool) -> None:
@@ -54,6 +57,8 @@ def _paths(name: str, value: object) -> Iterator[Path]:
     if isinstance(value, str) and name in _MAYBE_PATHS and os.path.isfile(value):
         yield Path(value)
     for each in value if isinstance(value, list | tuple) else [value]:
+        if isinstance(each, str) and name in _LOCATIONS:
+            each = place if isinstance(place := location(each), Path) else place.file
         if isinstance(each, Path):
             yield each
             if name == "data" and os.path.isdir(each):

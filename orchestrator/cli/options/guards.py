@@ -17,6 +17,7 @@ from fedlsq.services.agent.audit import Audit
 from fedlsq.services.agent.service import fingerprint
 from fedlsq.services.masking.crowd import MaskPolicy
 from fedlsq.services.network.keys import Credentials, read_folder
+from fedlsq.shards.locations import Location
 from fedlsq.solvers.errors import InputError
 
 
@@ -53,7 +54,7 @@ class GuardFlags:
 
     def answers(
         self,
-        data: Path,
+        data: Location,
         name: str,
         credentials: Credentials,
         reading: DataFlags,
@@ -77,7 +78,7 @@ class GuardFlags:
         from fedlsq.services.folder import SITE_FILE, claim
 
         lock, database = claim(self.study, SITE_FILE), open_site_database(self.study)
-        files = [path for path in (data, reading.rhs) if path is not None]
+        files = [path for path in (data, reading.rhs) if isinstance(path, Path)]
         holding = Holding(
             partial(reading.open_site, data, name, table, limits, "plain"), files, database, log
         )

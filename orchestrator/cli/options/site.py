@@ -11,6 +11,7 @@ from fedlsq.orchestrator.cli.options.flatten import refuse_given
 from fedlsq.orchestrator.cli.options.matrices import Rhs
 from fedlsq.orchestrator.cli.options.tables import LimitFlags, TableFlags
 from fedlsq.orchestrator.cli.terminal.output import log
+from fedlsq.shards.locations import Location
 from fedlsq.shards.matrix_site import read_site
 from fedlsq.shards.opening import ZIP_MAGIC, first_bytes
 from fedlsq.shards.site import Site
@@ -30,11 +31,18 @@ class DataFlags:
     ] = None
 
     def open_site(
-        self, data: Path, name: str, table: TableFlags, limits: LimitFlags, grammar: Literal["plain", "any"]
+        self,
+        data: Location,
+        name: str,
+        table: TableFlags,
+        limits: LimitFlags,
+        grammar: Literal["plain", "any"],
     ) -> Site:
         if self.threads is not None:
             threadpool_limits(self.threads)
-        if self.dask is not None or self.rhs is not None or _is_matrix_file(data):
+        if not isinstance(data, Path):
+            refuse_given(DataFlags(rhs=self.rhs, dask=self.dask), f"is for files, but {data} is a database")
+        elif self.dask is not None or self.rhs is not None or _is_matrix_file(data):
             for group in (table, limits):
                 refuse_given(group, f"is for tables, but {data} is read as a matrix")
             if self.dask is None:

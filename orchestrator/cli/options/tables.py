@@ -40,6 +40,9 @@ class TableFlags:
     rename: Annotated[
         list[str] | None, Option(metavar="OLD=NEW", help="Give a column the study's name for it. Repeatable.")
     ] = None
+    codes: Annotated[
+        list[str] | None, Option(metavar="COLUMN", help="Read its numbers, not its value labels. Repeatable.")
+    ] = None
     date_order: Annotated[
         str | None, Option(metavar="dmy|mdy", help="How to take a date such as 01/02/2024 in a formula.")
     ] = None
@@ -53,6 +56,7 @@ class TableFlags:
             "missing": tuple(self.missing or ()),
             "not_missing": tuple(self.not_missing or ()),
             "text": tuple(self.text or ()),
+            "codes": tuple(self.codes or ()),
             "rename": tuple(self.rename or ()),
         }
         return TableOptions(**vars(self) | lists)

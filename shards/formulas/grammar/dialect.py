@@ -62,6 +62,7 @@ class Typed:
             self.key = self._aliases.restore(ast.unparse(self.root))
         except UNPARSABLE:
             hint = ": write % and // for R's %% and %/%" if re.search("%/?%", text) else ""
+            hint = ": put a date in quotes" if re.search(r"[^'\"]\d{4}-\d\d-\d\d", text) else hint
             raise refusal(self.label, f"it is not a valid expression{hint}") from None
 
     @property

@@ -60,6 +60,14 @@ def as_numbers(values: Values, text: str) -> Array:
     return np.asarray(values, np.float64)
 
 
+def as_written(values: Values) -> Values:
+    """Single precision, as Stata stores by default, holds 0.1 as 0.10000000149."""
+    if values.dtype != np.float32:
+        return values
+    distinct, codes = np.unique(values, return_inverse=True)
+    return distinct.astype(str).astype(np.float64)[codes]
+
+
 @dataclass(frozen=True)
 class Evaluation:
     text: str
@@ -76,7 +84,7 @@ class Evaluation:
             return self._call(node)
         if isinstance(node, ast.Compare) and (found := self._is_level(node)) is not None:
             return found
-        parts = list(map(self._number, operands(node)))
+        parts = [self._number(each, is_compared=isinstance(node, ast.Compare)) for each in operands(node)]
         result = OPERATORS[type(node.ops[0] if isinstance(node, ast.Compare) else node.op)](*parts)
         if result.dtype == bool and (is_undefined := np.isnan(parts[0]) | np.isnan(parts[1])).any():
             # An undefined value must not pass for True or False.
@@ -92,7 +100,7 @@ class Evaluation:
     def _call(self, node: ast.Call) -> Values:
         function = FUNCTIONS[function_of(node)]
         if (transform := transform_of(node)) is not None:
-            return transform(self._number(node.args[0]))
+            return transform(self._number(node.args[0], is_compared=is_call(node, "cut")))
         assert function.compute is not None
         if function.takes == "numbers":
             return function.compute(*map(self._number, node.args))
@@ -127,10 +135,11 @@ class Evaluation:
             levels[np.broadcast_to(np.isnan(truth), size)] = None
             return levels
         values: Values = self.value(node) if (literal := literal_of(node)) is None else literal
-        codes, distinct = pd.factorize(values if np.ndim(values) else np.full(size, values))
+        codes, distinct = pd.factorize(as_written(values) if np.ndim(values) else np.full(size, values))
         column = self.aliases.name(node.id) if isinstance(node, ast.Name) else None
         names: Array = np.array([*(self.spelling(column, each) for each in distinct.tolist()), None])[codes]
         return names
 
-    def _number(self, node: ast.expr) -> Values:
-        return as_numbers(self.value(node), self.text)
+    def _number(self, node: ast.expr, is_compared: bool = False) -> Values:
+        values = self.value(node)
+        return as_numbers(as_written(values) if is_compared else values, self.text)

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 import fedlsq
 from fedlsq import InputError
 from fedlsq.shards.formulas.design import Design, Factor, read_design
+from fedlsq.shards.formulas.grammar.functions import FUNCTIONS
 from fedlsq.shards.table_site import TableSite
 from fedlsq.shards.tables.frame import FrameTable
 from fedlsq.solvers.errors import PrivateInputError
@@ -109,22 +110,57 @@ def test_a_wrong_formula_gets_one_clear_line(formula, message):
     assert "\n" not in str(caught.value)
 
 
-PIECES = [*"xzgk012+-*:/()`.,~'{}^&| ", "**", "C(", "I(", "log(", "==", "!=", "'a'", "flag", "'TRUE'", "y"]
+PIECES = [
+    *"xzgk012+-*:/()`.,~'{}^&| ",
+    "**",
+    "C(",
+    "I(",
+    "log(",
+    "==",
+    "!=",
+    "'a'",
+    "flag",
+    "'TRUE'",
+    "y",
+    "!",
+    "%in%",
+]
 
 
 def fits_or_is_refused(left, right):
+    frame = patients(30).eval("flag = x > 0").assign(day=[f"2020-01-{at + 1:02}" for at in range(30)])
     try:
-        model = fedlsq.fit(f"{left} ~ {''.join(right)}", [patients(30).eval("flag = x > 0")])
+        model = fedlsq.fit(f"{left} ~ {''.join(right)}", [frame])
     except InputError as error:
         assert "\n" not in str(error)
+        assert "could not evaluate" not in str(error)
     else:
-        assert model.nobs == 30
+        assert model.nobs == 30 or "cut" in model.formula
         assert read_design(model.design.sent()).width == len(model.x)
+        assert model.predict(frame).notna().sum() >= model.nobs
+        assert model.summary()
+
+
+def calls(inner):
+    """Every function of the grammar, with right and wrong arguments."""
+    constants = st.sampled_from(["2", "c(-1, 0, 2, 9)", "TRUE", "'a'", "1:2", "-Inf", "0", "c()"])
+    keys = st.sampled_from(["df", "knots", "raw", "ref", "scale", "levels", "labels", "Boundary.knots"])
+    more = st.lists(inner | constants | st.builds("{} = {}".format, keys, constants), max_size=2)
+    names = st.sampled_from([name.replace("_", ".") for name in FUNCTIONS])
+    operators = st.sampled_from(["+", "-", "^", "==", ">", "&", "| !", "%in%"])
+    return st.builds(
+        lambda name, x, rest: f"{name}({', '.join([x, *rest])})", names, inner, more
+    ) | st.builds("I({} {} {})".format, inner, operators, inner | constants)
+
+
+TERMS = st.recursive(
+    st.sampled_from(["x", "z", "g", "k", "flag", "day", "'2020-01-09'"]), calls, max_leaves=4
+)
 
 
 FORMULAS = (
-    st.just("y") | st.lists(st.sampled_from(PIECES), max_size=4).map("".join),
-    st.lists(st.sampled_from(PIECES), max_size=8),
+    st.just("y") | st.lists(st.sampled_from(PIECES), max_size=4).map("".join) | TERMS,
+    st.lists(st.sampled_from(PIECES), max_size=8) | TERMS | st.builds("{} * {}".format, TERMS, TERMS),
 )
 
 

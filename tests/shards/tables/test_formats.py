@@ -87,7 +87,7 @@ def test_a_frame_is_never_changed():
         (pd.array([100, None], "int64[pyarrow]"), [100, np.nan]),
         (pd.array(["1.5", None], "string[pyarrow]"), [1.5, np.nan]),
         (pd.arrays.SparseArray([0, 2]), [0.0, 2]),
-        (np.array([0.5, 2], np.float32), [0.5, 2]),
+        (np.array([0.5, 2], np.float32), np.array([0.5, 2], np.float32)),
         (np.array([0.5, 2], ">f8"), [0.5, 2]),
         ([decimal.Decimal("1.5"), "2"], [1.5, 2]),
     ],

@@ -15,6 +15,13 @@ MIXED = "normexam ~ standLRT + sex + (1 | {})"
 # The table, the column that makes its sites, the formula, the options, and the most rounds.
 MODELS = {
     "logistic": ("heart", "hospital", LOGISTIC, {"family": "binomial"}, 8),
+    "logistic_spline": (
+        "heart",
+        "hospital",
+        "I(num > 0) ~ ns(age, knots = c(47, 60), Boundary.knots = c(28, 77)) + sex",
+        {"family": "binomial"},
+        8,
+    ),
     "binomial_counts": (
         "cbpp",
         "herd",
@@ -67,7 +74,9 @@ def sites(data, table, by):
 def in_r_names(values):
     return values.rename(
         lambda term: (
-            re.sub(r"\[T\.(.*)\]", r"\1", term).replace("C(", "factor(").replace("Intercept", "(Intercept)")
+            re.sub(r"\[(?:T\.)?(.*)\]", r"\1", term)
+            .replace("C(", "factor(")
+            .replace("Intercept", "(Intercept)")
         )
     )
 

@@ -181,8 +181,8 @@ def test_a_damaged_header_is_an_error_and_never_a_crash(tmp_path):
         write(path := tmp_path / "t.sav", FRAME, variable_value_labels={"k": PAIN}).read_bytes(),
         0,
     )
-    for at in range(176, 240):
-        path.write_bytes(whole[:at] + b"\0" + whole[at + 1 :])
+    for at in range(176, 300, 4):
+        path.write_bytes(whole[:at] + b"\xff" + whole[at + 1 :])
         try:
             open_table(path)
         except InputError as error:

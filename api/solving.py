@@ -45,6 +45,7 @@ def solve(
     Args:
         shards: One pair (A, b) for each site, as a list or as a dict by name. A is dense, scipy.sparse
             or a Dask array, whose blocks stay on Dask's workers.
+            b may have several columns, and x then has as many.
         method: "auto", or the name of a method.
         transport: "inline" works in this process; "tcp" starts one agent process for each site.
         tol: The relative error at which to stop. By default ipg-factored goes as far as rounding

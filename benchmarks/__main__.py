@@ -6,9 +6,10 @@ import os
 import sys
 import tempfile
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
-from benchmarks import commands, cost_model, dense, latency, models, rounds, study
+from benchmarks import commands, cost_model, dense, grids, latency, models, rounds, study
 from benchmarks.harness import BenchmarkError, Case, Setting, hardware, run_case
 
 CASES: dict[str, Callable[[Setting], Case]] = {
@@ -21,13 +22,15 @@ CASES: dict[str, Callable[[Setting], Case]] = {
     "cox": models.cox_case,
     "study": study.study_case,
     "latency": latency.latency_case,
+    "grid": partial(grids.grid_case, None),
+    "large-grid": partial(grids.grid_case, 100_000),
     "more-rows": dense.more_rows_case,
     "more-agents": commands.more_agents_case,
     "more-agents-round": rounds.more_agents_case,
     **models.GROWTH_CASES,
 }
 # These compare no contenders, and print their own figures.
-CHECKS = {"long-study": study.endurance, "cost-model": cost_model.check}
+CHECKS = {"distant-grid": grids.distant_check, "long-study": study.endurance, "cost-model": cost_model.check}
 PEERS = ("flwr", "distributed", "statsmodels", "pyarrow", "glum", "lifelines")
 
 

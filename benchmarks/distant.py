@@ -38,7 +38,7 @@ class Observed(NamedTuple):
     server_memory: int
 
 
-def observe(shards: Sequence[Block], round_trip: float, *flags: str) -> Observed:
+def observe(shards: Sequence[Block], round_trip: float, *flags: str, must_converge: bool = True) -> Observed:
     """This forks, so it is for a process of its own."""
     most_files = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
     resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
@@ -46,7 +46,10 @@ def observe(shards: Sequence[Block], round_trip: float, *flags: str) -> Observed
     port, named = free_port(), [(f"agent-{i}", shard) for i, shard in enumerate(shards)]
     groups = [(port, named[i::MOST_PROCESSES]) for i in range(min(len(named), MOST_PROCESSES))]
     with forked(_run_agents, groups):
-        return asyncio.run(_serve(port, len(shards), round_trip, flags))
+        observed = asyncio.run(_serve(port, len(shards), round_trip, flags))
+    if must_converge and not observed.result["converged"]:
+        raise BenchmarkError(f"{observed.result['method']} {observed.result['message']}")
+    return observed
 
 
 def _run_agents(port: int, named: list[tuple[str, Block]]) -> None:
@@ -86,8 +89,6 @@ async def _serve(port: int, agents: int, round_trip: float, flags: Sequence[str]
         with suppress(ProcessLookupError):
             server.kill()
         await server.wait()
-    if not observed.result["converged"]:
-        raise BenchmarkError(f"{observed.result['method']} {observed.result['message']}")
     return observed
 
 
@@ -97,12 +98,15 @@ class _Proxy:
     def __init__(self, server_port: int, agents: int, round_trip: float) -> None:
         self.started = 0.0
         self.bytes = 0
+        # The loop holds its tasks weakly.
+        self._tasks: list[object] = []
         self._server_port = server_port
         self._absent = agents
         self._round_trip = round_trip
         self._all_here = asyncio.Event()
 
     async def carry(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        self._tasks.append(asyncio.current_task())
         self._absent -= 1
         if self._absent == 0:
             self.started = time.perf_counter()

@@ -152,7 +152,9 @@ def isolated(function: Callable[..., T], *arguments: Any) -> Callable[[], T]:
             try:
                 return pool.submit(function, *arguments).result()
             except Exception as error:
-                raise BenchmarkError(f"{function.__name__}: {error.__cause__ or error}") from error
+                raise BenchmarkError(
+                    f"{getattr(function, '__name__', 'a run')}: {error.__cause__ or error}"
+                ) from error
 
     return run
 

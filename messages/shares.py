@@ -12,7 +12,7 @@ import numpy as np
 from fedlsq.messages.codec import MAX_PAYLOAD_BYTES, BadMessageError
 from fedlsq.messages.models import Ask, Question, Reply, Task, Ticket
 from fedlsq.solvers.errors import InputError
-from fedlsq.solvers.exchange import Array, Request, Slot, Sums, Survey
+from fedlsq.solvers.exchange import Array, Request, Scattered, Slot, Sums, Survey
 
 _SMALLEST_TO_PACK = 4096
 _SAMPLE_STRIDE = 61
@@ -93,13 +93,14 @@ def _are_positions(positions: Array, size: int) -> bool:
 
 
 @np.errstate(all="ignore")
-def add_share(total: Sums, packed: Mapping[str, Array]) -> None:
+def add_share(total: Sums, packed: Mapping[str, Array | Scattered]) -> None:
     for name, array in total.items():
-        positions = packed.get(f"{name}@")
-        if positions is None:
-            array += packed[name]
+        if isinstance(part := packed[name], Scattered):
+            array[part.rows] += part.values
+        elif (positions := packed.get(f"{name}@")) is None:
+            array += part
         else:
-            np.add.at(array.reshape(-1), positions, packed[name])
+            np.add.at(array.reshape(-1), np.asarray(positions), part)
 
 
 def to_reply(task: Task, share: dict[str, Any], sites: int = 1) -> Reply:

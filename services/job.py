@@ -19,6 +19,7 @@ class Tally:
     twins: list[list[str]] = field(default_factory=list)
     # From a job that wraps the one that makes the result.
     warnings: list[str] = field(default_factory=list)
+    is_masked: bool = False
     data_versions: dict[str, str] = field(default_factory=dict)
     exchanges: int = 0
     bytes_sent: int = 0

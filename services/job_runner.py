@@ -92,6 +92,8 @@ def end_event(result: Outcome) -> EndEvent:
         return EndEvent(outcome="converged", message=full["message"])
     scalars = {name: value for name, value in full.items() if not isinstance(value, list | dict)}
     lists = {name: full[name][:_MOST_ENTRIES_SHOWN] for name in _SHOWN_LISTS if full.get(name) is not None}
+    if "residual_norms" in full:
+        lists["x"] = [row[0] for row in lists["x"]]
     return EndEvent(
         outcome="converged" if full["converged"] else "unconverged",
         message=f"{full['method']} {full['message']}",

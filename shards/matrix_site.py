@@ -11,15 +11,17 @@ import scipy.sparse
 
 from fedlsq.shards.atomic import write_atomically
 from fedlsq.shards.disclosure.traits import Traits
-from fedlsq.shards.matrices.checks import check_pair, checked_matrix, checked_vector
-from fedlsq.shards.matrices.files import Stored, read_stored, read_vector
+from fedlsq.shards.matrices.checks import check_pair, checked_matrix, checked_sides
+from fedlsq.shards.matrices.files import Stored, read_sides, read_stored
 from fedlsq.shards.matrices.mapped import array_rows
 from fedlsq.shards.matrices.numpy import save_shard
 from fedlsq.shards.names import column_key
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Array, Report
+from fedlsq.solvers.probes.sparse_factor import PATTERN, PLACES, pattern_page
 from fedlsq.solvers.sums.rows import ArrayRows, Matrix, Rows
 from fedlsq.solvers.sums.scaling import extreme_exponent
+from fedlsq.solvers.sums.sparse import estimated_places
 
 _NOT_A_TABLE = "this site holds a matrix, not a table, so it cannot fit a formula or be described"
 
@@ -44,12 +46,18 @@ class MatrixSite:
         if "formula" in question or "ask" in question:
             raise InputError(_NOT_A_TABLE)
         rows = self._rows
+        if PATTERN in question:
+            return pattern_page(rows, question[PATTERN])
         report: Report = {
             "rows": int(rows.count),
             "columns": int(rows.columns),
             "complex": bool(rows.is_complex),
         }
-        if exponent := extreme_exponent(rows):
+        if PLACES in question:
+            report[PLACES] = estimated_places(rows)
+        if rows.sides > 1:
+            report["sides"] = rows.sides
+        elif exponent := extreme_exponent(rows):
             report["b_exponent"] = exponent
         if self._header:
             report["header"] = {"names": _digest_of(sorted(self._header)), "order": _digest_of(self._header)}
@@ -66,7 +74,8 @@ class MatrixSite:
 
 def checked_rows(a: Any, b: Any, label: str) -> ArrayRows:
     """Rows from anything array-like. A dense array of numbers is used as it is, without a copy."""
-    matrix, vector = checked_matrix(a, f"{label}: A"), checked_vector(b, f"{label}: b")
+    matrix = checked_matrix(a, f"{label}: A")
+    vector = checked_sides(b, matrix.shape[0], f"{label}: b")
     if matrix.shape == (0, 1) and np.ndim(a) == 1:
         raise InputError(f"{label}: A is empty and has no columns: use numpy.empty((0, columns))")
     rows = _paired(matrix, vector, f"{label}: A", "b")
@@ -92,10 +101,10 @@ def _stored_rows(stored: Stored, path: Path, rhs: Path | None) -> ArrayRows:
     a, b, _ = stored
     matrix = checked_matrix(a, str(path))
     if rhs is not None:
-        return _paired(matrix, read_vector(rhs), str(path), str(rhs))
+        return _paired(matrix, read_sides(rhs, matrix.shape[0]), str(path), str(rhs))
     if b is None:
         raise InputError(f"{path} holds a matrix but no right-hand side: give one with --rhs FILE")
-    return _paired(matrix, checked_vector(b, f"{path}: b"), f"{path}: A", "b")
+    return _paired(matrix, checked_sides(b, matrix.shape[0], f"{path}: b"), f"{path}: A", "b")
 
 
 def split_rows(rows: ArrayRows, parts: int) -> list[ArrayRows]:

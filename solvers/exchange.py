@@ -42,6 +42,13 @@ class Slot(NamedTuple):
         return math.prod(self.shape) * (16 if self.dtype == "complex128" else 8)
 
 
+class Scattered(NamedTuple):
+    """An array of a share that is zero but for these rows."""
+
+    rows: Array
+    values: Array
+
+
 class Scope(NamedTuple):
     """In a study: the sites that are asked, and the job that they are asked for, as JSON."""
 
@@ -62,6 +69,8 @@ class Request:
     # What a site must be able to do, beyond what the first release could. See `Hello.abilities`.
     needs: tuple[str, ...] = ()
     scope: Scope | None = None
+    # The least and the most that a share's non-zero numbers are expected to be, where that is known.
+    sizes: tuple[float, float] | None = None
 
     @property
     def reply_bytes(self) -> int:

@@ -6,6 +6,9 @@ from typing import Any, Protocol, TypeVar
 
 from fedlsq.solvers.exchange import Request, Steps, Sums
 
+# An empty stage, which marks a run that the first release began.
+FIRST_RELEASE = "first release"
+
 
 @dataclass(frozen=True)
 class Progress:
@@ -74,3 +77,14 @@ class Journal:
             if progress is not None:
                 self.report(progress)
         return state
+
+
+class SideJournal(Journal):
+    """For one of several right-hand sides, each of which runs stages of the same names."""
+
+    def __init__(self, whole: Journal, side: int) -> None:
+        super().__init__(whole.report)
+        self._whole, self._side = whole, side
+
+    def run(self, name: str, stage: Stage[S], problem: Asking) -> Steps[S]:
+        return self._whole.run(f"{name} {self._side}", stage, problem)

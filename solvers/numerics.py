@@ -11,6 +11,8 @@ EPSILON = float(np.finfo(np.float64).eps)
 MATRIX_BUDGET = 256 * 2**20
 # A norm under this may have lost digits, or everything, when its entries were squared.
 SMALLEST_NORM = 1e-125
+# Stands in for a column's sum of squares where that underflowed, so that it is not taken for zero.
+UNDERFLOW_MARK = 1e-300
 
 
 def norm(values: Array) -> float:

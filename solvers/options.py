@@ -84,6 +84,10 @@ def _sized(name: str, array: Array | None, problem: Problem, dimensions: int) ->
     n = problem.columns
     if array.dtype.kind == "c" and not problem.is_complex:
         raise InputError(f"{name} is complex, but the rows are real")
+    if dimensions == 1 and problem.sides > 1 and problem.side is None:
+        # A column for each right-hand side, or one for all.
+        given = array.T if array.shape == (n, problem.sides) else [array] * problem.sides
+        return np.column_stack([_sized(name, each, replace(problem, sides=1), 1) for each in given])  # type: ignore[misc]
     if array.ndim == 0:
         array = array * (np.ones(n) if dimensions == 1 else np.eye(n))
     elif dimensions == 1 and array.shape in ((n, 1), (1, n)):

@@ -1,6 +1,6 @@
 """The problem as the server knows it: its width and its penalty, but none of its rows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,7 +11,7 @@ from fedlsq.solvers.exchange import Ability, Array, Request, Slot, Steps, Sums
 from fedlsq.solvers.numerics import MATRIX_BUDGET
 from fedlsq.solvers.sums.operations import evaluate
 from fedlsq.solvers.sums.rows import ArrayRows
-from fedlsq.solvers.sums.scaling import B_EXPONENT
+from fedlsq.solvers.sums.scaling import B_EXPONENT, SIDE
 
 MAX_COLUMNS = 2**24
 
@@ -29,6 +29,9 @@ class Problem:
     rows: int | None = None
     # What the design needs of the sites.
     needs: tuple[str, ...] = ()
+    # How many columns b has, and the one that requests are about.
+    sides: int = 1
+    side: int | None = None
 
     def slot(self, *shape: int) -> Slot:
         return Slot(shape, "complex128" if self.is_complex else "float64")
@@ -52,7 +55,8 @@ class Problem:
     def request(self, operation: str, slots: dict[str, Slot], **arrays: Array | None) -> Request:
         given = {name: array for name, array in arrays.items() if array is not None}
         if not self.b_exponent:
-            return Request(operation, slots, given, design=self.design, needs=self.needs)
+            options = {} if self.side is None else {SIDE: self.side}
+            return Request(operation, slots, given, options, self.design, self.needs)
         return Request(
             operation, slots, given, {B_EXPONENT: self.b_exponent}, self.design, (Ability.SCALE_B,)
         )
@@ -74,5 +78,5 @@ class Problem:
         total: Sums = yield request
         if self.penalty is None:
             return total
-        extra = evaluate(self._penalty_rows, request)
+        extra = evaluate(self._penalty_rows, replace(request, options={}))
         return {name: value + extra[name] for name, value in total.items()}

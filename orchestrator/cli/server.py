@@ -6,6 +6,7 @@ import sys
 from collections.abc import Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from importlib import import_module
 from pathlib import Path
 from typing import Annotated
@@ -152,7 +153,7 @@ def _keep_study(
     import_module("fedlsq.orchestrator.jobs.check")
 
     async def serve(listeners: Sequence[Listener]) -> None:
-        service = StudyServer(folder, make_job, is_masked, settings, listeners)
+        service = StudyServer(folder, partial(make_job, factors={}), is_masked, settings, listeners)
         log(f"listening on {service.address}")
         log(f"the study is open for jobs, and waits for its sites: {name_some(policy.sites)}")
         await loops.first_of(loops.until_terminated(), service.run())

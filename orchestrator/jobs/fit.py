@@ -188,6 +188,7 @@ class FitJob:
         faults = {
             f"--{tuned[0] if tuned else ''} is for least squares, and not for this model": tuned
             and not is_linear,
+            "--method ipg-sparse is for solve": options.method == "ipg-sparse",
             "--firth is for --family binomial with the logit link": (
                 self.firth and (formula.family, formula.link) != ("binomial", "logit")
             ),

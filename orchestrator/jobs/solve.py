@@ -2,7 +2,7 @@
 
 from collections import Counter
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from pydantic import BaseModel, Field
@@ -13,12 +13,14 @@ from fedlsq.services.job import Tally
 from fedlsq.shards.survey import survey
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Steps
-from fedlsq.solvers.journal import Journal
+from fedlsq.solvers.journal import FIRST_RELEASE, Journal
 from fedlsq.solvers.methods.catalogue import check_method
-from fedlsq.solvers.methods.least_squares import least_squares
+from fedlsq.solvers.methods.ipg_sparse import Factors, Sparsity
+from fedlsq.solvers.methods.matrix_problem import solve_matrix
 from fedlsq.solvers.options import Options
-from fedlsq.solvers.probes.factor import Goal
+from fedlsq.solvers.probes.sparse_factor import PLACES
 from fedlsq.solvers.problem import MAX_COLUMNS, Problem
+from fedlsq.solvers.stopping import Stop
 from fedlsq.solvers.sums.scaling import ORDINARY_EXPONENT
 
 
@@ -33,14 +35,20 @@ class _Shape(BaseModel, strict=True):
     rows: int = Field(ge=0)
     columns: int = Field(ge=0)
     complex: bool
-    # The first release sends neither.
+    # The first release sends none of the rest.
     b_exponent: int = Field(default=0, ge=-1200, le=1200)
     header: _Header | None = None
+    sides: int = Field(default=1, ge=1, le=2**24)
+    # For a sparse factor. A site that keeps its pattern to itself gives no `places`.
+    places: int | None = Field(default=None, ge=0)
+    pattern: Literal["shown", "withheld"] | None = None
 
 
 @dataclass(frozen=True)
 class SolveJob:
     options: Options
+    # Kept from one job of a study to the next.
+    factors: Factors | None = None
 
     def __post_init__(self) -> None:
         check_method(self.options)
@@ -49,15 +57,23 @@ class SolveJob:
         return {"job": "solve"} | self.options.identity()
 
     def steps(self, journal: Journal, tally: Tally) -> Steps[Result]:
-        shapes = yield from survey({}, _Shape)
+        shapes = yield from survey(
+            {PLACES: True} if self.options.method in ("auto", "ipg-sparse") else {}, _Shape
+        )
         tally.rows = {site: shape.rows for site, shape in shapes.items()}
         n = _common_width(shapes)
         penalty = np.full(n, float(self.options.ridge)) if self.options.ridge else None
-        problem = Problem(n, any(shape.complex for shape in shapes.values()), penalty=penalty)
+        problem = Problem(
+            n, any(shape.complex for shape in shapes.values()), penalty=penalty, sides=_common_sides(shapes)
+        )
         warnings = _check_headers(shapes)
         exponent = yield from _b_exponent(problem, shapes)
         problem = replace(problem, b_exponent=exponent, rows=sum(tally.rows.values()))
-        solution = yield from least_squares(problem, self.options, journal, Goal())
+        places = tuple(shape.places or 0 for shape in shapes.values())
+        sparsity = Sparsity(len(shapes), places, self._objection(shapes, journal, tally), self.factors)
+        solution = yield from solve_matrix(problem, self.options, journal, sparsity)
+        if len(solution.undetermined) > 1 or solution.stop is Stop.STALLED:
+            warnings += _undetermined_warnings(solution.undetermined)
         if solution.factor is not None and (dependent := solution.factor.dependent):
             columns = name_some([column + 1 for column in dependent], 20)
             subject = f"columns {columns} depend" if len(dependent) > 1 else f"column {columns} depends"
@@ -66,6 +82,20 @@ class SolveJob:
                 "so x is one of many least-squares solutions"
             )
         return Result(**result_fields(solution, tally, warnings))
+
+    def _objection(self, shapes: dict[str, _Shape], journal: Journal, tally: Tally) -> str:
+        is_auto = self.options.method == "auto"
+        if old := [site for site, shape in shapes.items() if shape.places is None and shape.pattern is None]:
+            return f"it needs a later release of fedlsq at {name_some(old)}"
+        if is_auto and FIRST_RELEASE in journal.stages:
+            return "the checkpoint is from the first release"
+        unwilling = ("withheld", None) if is_auto and tally.is_masked else ("withheld",)
+        if hidden := [site for site, shape in shapes.items() if shape.pattern in unwilling]:
+            return (
+                "the server would learn which columns share a row at each site, even under masks, "
+                f"and that needs --show-pattern at {name_some(hidden)}"
+            )
+        return ""
 
 
 def _common_width(shapes: dict[str, _Shape]) -> int:
@@ -80,6 +110,23 @@ def _common_width(shapes: dict[str, _Shape]) -> int:
     if not 0 < width <= MAX_COLUMNS:
         raise InputError(f"agent {usual} has {width:,} columns; there must be from 1 to {MAX_COLUMNS:,}")
     return width
+
+
+def _common_sides(shapes: dict[str, _Shape]) -> int:
+    (first, sides), *others = ((site, shape.sides) for site, shape in shapes.items() if shape.rows)
+    for site, own in others:
+        if own != sides:
+            raise InputError(
+                f"agent {site} has {own:,} right-hand side{'s' * (own > 1)}, but agent {first} has {sides:,}"
+            )
+    return sides
+
+
+def _undetermined_warnings(columns: list[int]) -> list[str]:
+    names = name_some([column + 1 for column in columns], 20)
+    return (
+        [f"the rows do not determine these unknowns, or barely (counting from 1): {names}"] if columns else []
+    )
 
 
 def _check_headers(shapes: dict[str, _Shape]) -> list[str]:

@@ -12,6 +12,7 @@ from fedlsq.orchestrator.jobs.solve import SolveJob
 from fedlsq.orchestrator.results.result import Result
 from fedlsq.services.job import Job
 from fedlsq.solvers.errors import FederationError, InputError
+from fedlsq.solvers.methods.ipg_sparse import Factors
 from fedlsq.solvers.options import DEFAULT_MAX_ROUNDS, Options
 
 if TYPE_CHECKING:
@@ -40,7 +41,7 @@ def fit_spec(job: "FitJob", check: bool) -> FitSpec:
         raise InputError(f"{error.errors()[0]['loc'][0]}: {error.errors()[0]['msg'].lower()}") from None
 
 
-def make_job(spec: Spec, is_masked: bool) -> Job[Any]:
+def make_job(spec: Spec, is_masked: bool, factors: Factors | None = None) -> Job[Any]:
     if isinstance(spec, DescribeSpec):
         from fedlsq.orchestrator.jobs.describe import DescribeJob
 
@@ -48,7 +49,7 @@ def make_job(spec: Spec, is_masked: bool) -> Job[Any]:
     values = spec.model_dump(include=_OPTIONS, exclude_none=True)
     if isinstance(spec, SolveSpec):
         values |= {name: array.unpacked() for name, array in spec.arrays.items()}
-        return SolveJob(Options(**values))
+        return SolveJob(Options(**values), factors)
     from fedlsq.orchestrator.jobs.check import CheckJob
     from fedlsq.orchestrator.jobs.fit import FitJob
 

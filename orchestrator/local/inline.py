@@ -65,7 +65,7 @@ def _total(sites: Mapping[str, Site], query: Request | Survey, threads: int) -> 
 
 def _share(site: Site, name: str, query: Request | Survey) -> dict[str, Any]:
     try:
-        return share_of(site, name, query)
+        return share_of(site, name, query, may_scatter=True)
     except InputError as error:
         if isinstance(query, Request) or TOLERANT not in query.question:
             raise SitesError({f"agent {name}": str(error)}) from error

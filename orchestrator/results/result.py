@@ -16,7 +16,7 @@ from fedlsq.solvers.exchange import Array
 from fedlsq.solvers.methods.solution import Solution
 from fedlsq.solvers.stopping import Stop
 
-FORMAT_VERSION = 1
+_IF_ANY = ("data_versions", "residual_norms", "undetermined")
 _SHOWN_ENTRIES = 10
 
 
@@ -45,13 +45,16 @@ class Result:
     seconds: float
     # In a study: for each site, a name for its data that changes whenever the data does.
     data_versions: dict[str, str] = field(default_factory=dict)
+    # Where b has several columns, and so x too: one for each.
+    residual_norms: list[float] = field(default_factory=list)
+    # From ipg-sparse: the positions in x that the rows leave open.
+    undetermined: list[int] = field(default_factory=list)
 
     def to_dict(self) -> dict[str, Any]:
-        """The object that --json prints."""
+        """The object that --json prints. Its format is 1, or 2 where x is a matrix."""
         values = {each.name: jsonable(getattr(self, each.name)) for each in fields(Result)}
-        if not self.data_versions:
-            del values["data_versions"]
-        return {"format_version": FORMAT_VERSION} | values
+        values = {name: value for name, value in values.items() if value or name not in _IF_ANY}
+        return {"format_version": self.x.ndim} | values
 
     def _stored(self) -> dict[str, Any]:
         return self.to_dict()
@@ -59,15 +62,20 @@ class Result:
     @classmethod
     def _from_stored(cls, stored: dict[str, Any]) -> "Result":
         x = np.array(stored["x"], np.float64)
-        return cls(**restored_fields(cls, stored, {"x": x if x.ndim == 1 else x[:, 0] + 1j * x[:, 1]}))
+        return cls(
+            **restored_fields(
+                cls, stored, {"x": x if x.ndim == stored["format_version"] else x[..., 0] + 1j * x[..., 1]}
+            )
+        )
 
     def summary(self) -> str:
         """The text that the command prints."""
-        shown = ", ".join(f"{value:.10g}" for value in self.x[:_SHOWN_ENTRIES])
+        shown = ", ".join(f"{value:.10g}" for value in self.x.reshape(len(self.x), -1)[:_SHOWN_ENTRIES, 0])
         more = f", ... ({len(self.x):,} entries)" if len(self.x) > _SHOWN_ENTRIES else ""
         traffic = f"{format_bytes(self.bytes_sent)} sent, {format_bytes(self.bytes_received)} received"
         facts = {
-            "x": f"[{shown}{more}]",
+            "x": f"[{shown}{more}]"
+            + (f", the first of {self.x.shape[1]:,} columns" if self.x.ndim > 1 else ""),
             "residual norm": f"{self.residual_norm:.10g}",
             "rank": "" if self.rank is None else f"{self.rank:,} of {len(self.x):,}",
             "condition": "" if self.condition_number is None else f"about {self.condition_number:.2g}",
@@ -88,7 +96,7 @@ class Result:
 
 def result_fields(solution: Solution, tally: Tally, warnings: Sequence[str] = ()) -> dict[str, Any]:
     """The arguments of Result, for a job that has just ended."""
-    rank = None if solution.factor is None else len(solution.factor.kept)
+    rank = solution.rank if solution.factor is None else len(solution.factor.kept)
     losses = []
     if tally.dropped:
         losses.append(f"the rows of {name_some(tally.dropped)} are not in this result: lost during the run")
@@ -107,6 +115,8 @@ def result_fields(solution: Solution, tally: Tally, warnings: Sequence[str] = ()
         "setup_rounds": tally.exchanges - solution.rounds,
         "x": solution.x,
         "residual_norm": solution.residual_norm,
+        "residual_norms": [] if solution.residual_norms is None else solution.residual_norms.tolist(),
+        "undetermined": solution.undetermined,
         "relative_error": solution.relative_error,
         "error_estimate": solution.error_estimate,
         "rank": rank,

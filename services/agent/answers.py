@@ -26,14 +26,11 @@ if TYPE_CHECKING:
     from fedlsq.services.agent.study_site import StudySite
 
 
-def share_of(site: Site, name: str, query: Request | Survey) -> dict[str, Any]:
+def share_of(site: Site, name: str, query: Request | Survey, may_scatter: bool = False) -> dict[str, Any]:
     """One site's part of the answer: its arrays for a request, or its report under its name."""
     if isinstance(query, Survey):
         return {name: site.describe(query.question)}
-    share = evaluate(site.rows(query.design), query)
-    if any(share[key].shape != slot.shape for key, slot in query.slots.items()):
-        raise InputError("the request does not fit its rows")
-    return share
+    return evaluate(site.rows(query.design), query, may_scatter)
 
 
 @dataclass

@@ -5,13 +5,14 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from fedlsq.messages.masked import NEW_KEY, PEERS, PLAN, TRAITS
-from fedlsq.messages.study import DescribeSpec, FitSpec, JobNote
+from fedlsq.messages.study import DescribeSpec, FitSpec, JobNote, SolveSpec
 from fedlsq.messages.text import name_some
 from fedlsq.shards.names import column_key
 from fedlsq.shards.survey import FINAL
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Request, Survey
 from fedlsq.solvers.models.linear import cov_type_named, score_operation
+from fedlsq.solvers.probes.sparse_factor import PATTERN, PLACES
 from fedlsq.solvers.sums.cells import CELL_OPERATIONS
 from fedlsq.solvers.sums.operations import GRAM_OPERATIONS, ROW_SPACE_OPERATIONS
 
@@ -43,6 +44,10 @@ class Mandate:
     @property
     def _learns(self) -> bool:
         return not all(each.is_ready for each in self._formula.expressions)
+
+    @property
+    def _may_see_pattern(self) -> bool:
+        return isinstance(self._spec, SolveSpec) and self._spec.method in ("auto", "ipg-sparse")
 
     @property
     def columns(self) -> list[str]:
@@ -88,6 +93,7 @@ class Mandate:
                 "the numbers of rows and columns",
                 "the sums of the products of the columns, in pairs",
             )
+            counts += ", and if they are sparse which columns share a row" * self._may_see_pattern
         if not sums:
             return f"The server would learn {counts}. No sums would leave."
         if not isinstance(spec, DescribeSpec) and spec.method == "apc":
@@ -136,6 +142,8 @@ class Mandate:
             return (
                 is_whole and isinstance(roll, dict) and self._allows_design(roll.get("design"), is_final=True)
             )
+        if PATTERN in question or PLACES in question:
+            return self._may_see_pattern
         if question.get("ask") not in _QUESTIONS[self._spec.kind]:
             return False
         named: Any = question.get("columns")

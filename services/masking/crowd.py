@@ -34,6 +34,8 @@ class MaskPolicy:
     pinned: Mapping[str, LastingKey] | None = None
     # Whether every pinned agent must take part.
     needs_all: bool = False
+    # Whether the server may learn which of a matrix's columns share a row, which no mask hides.
+    shows_pattern: bool = False
 
 
 class Crowd:

@@ -31,6 +31,7 @@ class SecureSum(Generic[R]):
         return self.job.identity() | {"secure_sum": True}
 
     def steps(self, journal: Journal, tally: Tally) -> Steps[R]:
+        tally.is_masked = True
         return relayed(self.job.steps(journal, tally), _Unmasker(journal, tally).ask)
 
 
@@ -97,10 +98,9 @@ class _Unmasker:
     def _total(self, request: Request) -> Steps[Sums]:
         if self._roll is None or self._roll.design != request.design:
             yield from self._insist(request)
+        first = ring.window_for(np.array(request.sizes or ())) or _FIRST_WINDOW
         for _ in range(_MAX_ATTEMPTS):
-            windows = {
-                name: self._windows.get((request.operation, name), _FIRST_WINDOW) for name in request.slots
-            }
+            windows = {name: self._windows.get((request.operation, name), first) for name in request.slots}
             masked = yield self._masked(request, windows)
             if masked[STALE]:
                 yield from self._insist(request)

@@ -33,6 +33,7 @@ from fedlsq.services.masking.crowd import Crowd, MaskPolicy, lasting_key
 from fedlsq.shards.disclosure.traits import Traits
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Array, Request, Slot, Sums, Survey
+from fedlsq.solvers.probes.sparse_factor import PATTERN, PLACES
 
 Evaluate = Callable[[Request | Survey], dict[str, Any]]
 TraitsOf = Callable[[str | None], Traits]
@@ -75,7 +76,19 @@ class SiteMasks:
             raise InputError("the server's request for a masked sum is not valid") from None
         if self._policy.is_required and isinstance(query, Request):
             raise InputError("it sends masked sums only: start the server with --secure-sum")
-        return evaluate(query)
+        return evaluate(query) if isinstance(query, Request) else self._report(query, evaluate)
+
+    def _report(self, survey: Survey, evaluate: Evaluate) -> dict[str, Any]:
+        is_withheld = self._policy.is_required and not self._policy.shows_pattern
+        if is_withheld and PATTERN in survey.question:
+            raise InputError("it sends masked sums only, and shows its pattern only with --show-pattern")
+        report = (share := evaluate(survey))[self._name]
+        if PLACES in survey.question and PLACES in report:
+            if is_withheld:
+                del report[PLACES]
+            if is_withheld or self._policy.shows_pattern:
+                report[PATTERN] = "withheld" if is_withheld else "shown"
+        return share
 
     def forget(self) -> None:
         """What was found sound for one job does not hold for the next."""

@@ -14,6 +14,7 @@ import numpy as np
 
 from fedlsq.shards.atomic import write_atomically
 from fedlsq.solvers.errors import InputError
+from fedlsq.solvers.journal import FIRST_RELEASE
 
 FORMAT_VERSION = 2
 _MARKER = b"fedlsq checkpoint\n"
@@ -71,6 +72,7 @@ def _migrate_from_1(stages: dict[str, dict[str, Any]]) -> None:
         state.pop("first", None)
         if "null" in state and state["null"].size:
             del stages[name]
+    stages[FIRST_RELEASE] = {}
 
 
 def _pack_array(value: object) -> object:

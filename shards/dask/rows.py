@@ -2,6 +2,7 @@
 
 import copy
 import hashlib
+import operator
 import time
 import warnings
 from collections.abc import Iterator, Sequence
@@ -161,4 +162,4 @@ def _block_digest(block: Block) -> bytes:
 
 def _sum(*parts: Sums) -> Sums:
     with np.errstate(all="ignore"):
-        return {name: reduce(np.add, (part[name] for part in parts)) for name in parts[0]}
+        return {name: reduce(operator.add, (part[name] for part in parts)) for name in parts[0]}

@@ -46,6 +46,29 @@ def checked_vector(values: Any, label: str, rows_before: int = 0) -> Array:
     """`values`, which is flat, one row or one column, as a flat array of finite numbers."""
     matrix = checked_matrix(values, label, rows_before)
     check_vector_shape(matrix.shape, label)
+    return _flat(matrix)
+
+
+def checked_sides(values: Any, rows: int, label: str) -> Array:
+    """A right-hand side as a flat array, or several as the columns of a matrix with so many rows."""
+    matrix = checked_matrix(values, label)
+    if 1 in matrix.shape and (matrix.shape[0] != rows or matrix.shape[1] == 1):
+        return _flat(matrix)
+    if matrix.shape[0] != rows or not matrix.shape[1]:
+        raise InputError(
+            f"{label} is {matrix.shape[0]} x {matrix.shape[1]}, but needs the {rows:,} rows of A: "
+            "a vector, or a column for each right-hand side"
+        )
+    sides: Array = matrix.toarray() if scipy.sparse.issparse(matrix) else matrix
+    sizes = np.abs(as_double(sides)).max(axis=0, initial=0)
+    for at in np.flatnonzero(np.abs(np.frexp(sizes)[1]) > 400):
+        raise InputError(
+            f"{label}: column {at + 1} is too large or too small to be solved beside others: rescale it"
+        )
+    return sides
+
+
+def _flat(matrix: Matrix) -> Array:
     vector: Array = (matrix.toarray() if scipy.sparse.issparse(matrix) else matrix).reshape(-1)
     return vector
 

@@ -4,7 +4,7 @@ import re
 from pathlib import Path
 from typing import NamedTuple
 
-from fedlsq.shards.matrices.checks import checked_matrix, checked_vector
+from fedlsq.shards.matrices.checks import checked_matrix, checked_sides, checked_vector
 from fedlsq.shards.matrices.numpy import NPY_MAGIC, npz_names, read_npy, read_npz
 from fedlsq.shards.names import listed
 from fedlsq.shards.opening import ZIP_MAGIC, first_bytes, reading
@@ -34,6 +34,12 @@ def read_vector(path: Path) -> Array:
     """The one row or one column in a file, or the b of a file that holds A and b."""
     a, b, _ = read_stored(path, is_vector=True)
     return checked_vector(a if b is None else b, str(path))
+
+
+def read_sides(path: Path, rows: int) -> Array:
+    """The same, or a right-hand side in each column, for a matrix with so many rows."""
+    a, b, _ = read_stored(path, is_vector=True)
+    return checked_sides(a if b is None else b, rows, str(path))
 
 
 def holds_rhs(path: Path) -> bool:

@@ -1,5 +1,6 @@
 """A matrix saved as plain text or CSV: a table of numbers, whose header is optional."""
 
+import re
 from dataclasses import replace
 from pathlib import Path
 
@@ -88,7 +89,16 @@ def _refuse_ambiguous(file: TextFile, path: Path, is_vector: bool) -> None:
             f"{path}: its first line, 0, 1, ..., may be column numbers or data: "
             "remove it (header=False in pandas), or write the values as 0.0, 1.0, ..."
         )
-    if file.delimiter == "," and any(_has_split_number(cells) for cells in [first, *rows]):
+    # One right-hand side with decimal commas would pass for two.
+    may_be_halves = (
+        is_vector
+        and bool(rows)
+        and all(
+            re.fullmatch(r"[-+−]?\d+(?:\.\d{3})*,\d+(?:[eE][-+]?\d+)?", ",".join(cells))
+            for cells in [first, *rows]
+        )
+    )
+    if file.delimiter == "," and (may_be_halves or any(_has_split_number(cells) for cells in [first, *rows])):
         raise InputError(
             f"{path}: its commas may be decimal marks or delimiters: save it with decimal points"
         )

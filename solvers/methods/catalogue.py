@@ -3,7 +3,7 @@
 import math
 
 from fedlsq.solvers.errors import InputError
-from fedlsq.solvers.methods import ipg_factored
+from fedlsq.solvers.methods import ipg_factored, ipg_sparse
 from fedlsq.solvers.methods.apc import Apc
 from fedlsq.solvers.methods.cg import Cg
 from fedlsq.solvers.methods.dgd import Dgd
@@ -19,7 +19,7 @@ from fedlsq.solvers.problem import Problem
 ITERATIVE: dict[str, type[Method]] = {
     method.name: method for method in (Ipg, Dgd, FixedPreconditioner, HeavyBall, Nesterov, Apc, Cg)
 }
-NAMES = ("auto", ipg_factored.NAME, *ITERATIVE)
+NAMES = ("auto", ipg_factored.NAME, ipg_sparse.NAME, *ITERATIVE)
 
 
 def check_method(options: Options) -> None:
@@ -40,7 +40,7 @@ def check_method(options: Options) -> None:
 
 
 def choose_method(options: Options, problem: Problem) -> tuple[str, list[str]]:
-    """The method to run, and anything that the user should know about the choice."""
+    """The method to run where there is no sparse factor, and what the user should know about that."""
     name = ipg_factored.NAME if options.method == "auto" else options.method
     if problem.fits_matrices or not (needs_matrices(name) or options.k0 is not None):
         return name, []

@@ -1,4 +1,4 @@
-"""A whole solve: choose and tune the method, run it, and say how good the answer is."""
+"""A solve for one right-hand side: choose and tune the method, run it, and say how good the answer is."""
 
 import math
 from dataclasses import replace
@@ -12,7 +12,7 @@ from fedlsq.solvers.methods import ipg_factored
 from fedlsq.solvers.methods.catalogue import ITERATIVE, choose_method
 from fedlsq.solvers.methods.ipg_factored import IpgFactored
 from fedlsq.solvers.methods.iteration import Iteration, Method
-from fedlsq.solvers.methods.solution import Solution, explain, zero_columns_warning
+from fedlsq.solvers.methods.solution import NOT_SHORTEST, Solution, explain, zero_columns_warning
 from fedlsq.solvers.numerics import EPSILON, norm
 from fedlsq.solvers.options import DEFAULT_TOL, Options
 from fedlsq.solvers.probes.factor import FactoredState, Goal
@@ -22,31 +22,34 @@ from fedlsq.solvers.stopping import Gauge, Stop, relative, true_error
 from fedlsq.solvers.sums.scaling import ORDINARY_EXPONENT, times_power
 
 _GRADIENT_NOISE = 1e-9
-_NOT_SHORTEST = "x is {} the solution of least norm: {}"
 
 
 def least_squares(problem: Problem, options: Options, journal: Journal, goal: Goal) -> Steps[Solution]:
     name, notes = choose_method(options, problem)
-    options = _in_scaled_units(options.sized(problem), problem.b_exponent)
+    options = in_scaled_units(options.sized(problem), problem.b_exponent)
     gauge = None
     if name == ipg_factored.NAME:
         solution = yield from _run_factored(Probes(problem, options, journal), goal)
     else:
-        options = yield from _without_futile_start(problem, options)
+        options = yield from without_futile_start(problem, options)
         solution, gauge = yield from _run_iterative(Probes(problem, options, journal), name, goal)
     if options.truth is not None:
         solution.relative_error = true_error(solution.x, options.truth)
     if math.isnan(solution.residual_norm):
         yield from _measure(solution, problem, options, gauge)
+    solution.warnings[:0] = notes
+    return finished(solution, problem)
+
+
+def finished(solution: Solution, problem: Problem) -> Solution:
     if solution.factor is not None:
         solution.condition_number = solution.factor.condition_number()
     _restore_units(solution, problem.b_exponent)
     solution.message = explain(solution)
-    solution.warnings[:0] = notes
     return solution
 
 
-def _in_scaled_units(options: Options, exponent: int) -> Options:
+def in_scaled_units(options: Options, exponent: int) -> Options:
     if not exponent:
         return options
     truth, x0 = (None if x is None else times_power(x, -exponent) for x in (options.truth, options.x0))
@@ -67,7 +70,7 @@ def _restore_units(solution: Solution, exponent: int) -> None:
     solution.x, solution.residual_norm = x, float(times_power(np.array(solution.residual_norm), exponent))
 
 
-def _without_futile_start(problem: Problem, options: Options) -> Steps[Options]:
+def without_futile_start(problem: Problem, options: Options) -> Steps[Options]:
     """Where the solution is 0, small steps from elsewhere never come within a share of its size."""
     if options.x0 is None or not options.x0.any():
         return options
@@ -113,7 +116,7 @@ def _run_factored(probes: Probes, goal: Goal) -> Steps[Solution]:
         # Which solution is the shortest depends on the columns' lengths too.
         condition = max(condition, min(condition * state.spread, state.condition_number() or 0))
     elif goal.minimum_norm and state.factored and not state.is_shortest:
-        solution.warnings.append(_NOT_SHORTEST.format("not", _spread_cause(state)))
+        solution.warnings.append(NOT_SHORTEST.format("not", _spread_cause(state)))
     doubt = condition * EPSILON / 10
     if probes.options.tol is None:
         doubt = max(doubt, solution.error_estimate or 0)
@@ -158,7 +161,7 @@ def _least_norm_warnings(x: Array, probes: Probes, method: Method) -> list[str]:
     if factor is not None:
         if norm(x - factor.without_null(x)) <= 2 * options.target * norm(x):
             return []
-        return [_NOT_SHORTEST.format("not", cause if factor.is_shortest else _spread_cause(factor))]
+        return [NOT_SHORTEST.format("not", cause if factor.is_shortest else _spread_cause(factor))]
     if (
         probes.is_regular
         or options.truth is not None
@@ -166,7 +169,7 @@ def _least_norm_warnings(x: Array, probes: Probes, method: Method) -> list[str]:
         or not x.any()
     ):
         return []
-    return [_NOT_SHORTEST.format("perhaps not", f"A may have dependent columns, and {cause}")]
+    return [NOT_SHORTEST.format("perhaps not", f"A may have dependent columns, and {cause}")]
 
 
 def _spread_cause(factor: FactoredState) -> str:

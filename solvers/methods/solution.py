@@ -7,6 +7,8 @@ from fedlsq.solvers.exchange import Array
 from fedlsq.solvers.probes.factor import FactoredState
 from fedlsq.solvers.stopping import Stop
 
+NOT_SHORTEST = "x is {} the solution of least norm: {}"
+
 
 @dataclass(eq=False)
 class Solution:
@@ -22,6 +24,13 @@ class Solution:
     relative_error: float | None = None
     error_estimate: float | None = None
     condition_number: float | None = None
+    # Where there is no dense `factor`: whether the error was measured all the same, and the rank.
+    is_measured: bool = False
+    rank: int | None = None
+    # For each right-hand side, where they were solved together.
+    residual_norms: Array | None = None
+    # The unknowns that the rows leave open, from 0, as far as the sparse factor shows.
+    undetermined: list[int] = field(default_factory=list)
     # Why the run ended, for people.
     message: str = ""
     warnings: list[str] = field(default_factory=list)
@@ -30,7 +39,7 @@ class Solution:
 def explain(solution: Solution) -> str:
     rounds = f"{solution.rounds:,} round{'s' * (solution.rounds != 1)}"
     # Only the factor measures the error. Without it, the figure is an upper bound.
-    is_bound = solution.factor is None
+    is_bound = solution.factor is None and not solution.is_measured
     if solution.relative_error is not None:
         error = f"a relative error of {solution.relative_error:.2g}"
     elif (solution.error_estimate or 0) >= 1:

@@ -16,16 +16,20 @@ _SHARE_BITS = 26
 
 
 def fine_gradient_of(x: Array, a: Matrix, b: Array) -> Sums:
-    """Aᴴ(Ax − b) as "gradient" plus "remainder", which are to be added only after the sum over the sites."""
+    """Aᴴ(Ax − b) as "gradient" plus "remainder", which are to be added only after the sum over the sites.
+
+    x and b may have several columns.
+    """
     bits = (51 - int(max(a.shape)).bit_length()) // 2
     a_head, a_tail, a_exponents = _split_columns(a, bits)
     # This puts every product of a column and its coefficient on one grid.
-    top = _exponent(np.ldexp(abs(x), a_exponents).max())
+    a_exponents = a_exponents.reshape(-1, *[1] * (x.ndim - 1))
+    top = _exponent(np.ldexp(abs(x), a_exponents).max(axis=0, initial=0))
     x_head = _rounded(x, top - a_exponents - bits)
     rough, lost = _two_sum(a_head @ x_head, -b)
     rest = lost + a_head @ (x - x_head) + a_tail @ x
     residual = rough + rest
-    r_head = _rounded(residual, _exponent(abs(residual).max(initial=0)) - bits)
+    r_head = _rounded(residual, _exponent(abs(residual).max(axis=0, initial=0)) - bits)
     r_tail = (rough - r_head) + rest
     exact = adjoint(a_head) @ r_head
     head = _rounded(exact, _exponent(abs(exact)) - _SHARE_BITS)

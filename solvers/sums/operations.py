@@ -2,23 +2,23 @@
 
 from collections.abc import Callable
 from functools import cache, partial
+from typing import Any
 
 import numpy as np
 import scipy.sparse
 
 from fedlsq.solvers.errors import InputError
-from fedlsq.solvers.exchange import Array, Request, Sums, is_finite, zeros
+from fedlsq.solvers.exchange import Array, Request, Scattered, Sums, is_finite, zeros
+from fedlsq.solvers.numerics import UNDERFLOW_MARK
 from fedlsq.solvers.sums.cells import CELL_OPERATIONS
 from fedlsq.solvers.sums.fine_gradient import fine_gradient_of
 from fedlsq.solvers.sums.regression import FIT_OPERATIONS
 from fedlsq.solvers.sums.row_space import row_space
 from fedlsq.solvers.sums.rows import Matrix, Rows, adjoint, block_rows, squared_norm
-from fedlsq.solvers.sums.scaling import B_EXPONENT, scaled_rows
+from fedlsq.solvers.sums.scaling import B_EXPONENT, SIDE, with_chosen_b
+from fedlsq.solvers.sums.sparse import gradients, gram_diagonal, gram_values
 
 Operation = Callable[[Rows, Request], Sums]
-
-# Stands in for a column's sum of squares where that underflowed, so that it is not taken for zero.
-UNDERFLOW_MARK = 1e-300
 
 
 def pack_triangle(matrix: Array) -> Array:
@@ -147,6 +147,9 @@ GRAM_OPERATIONS: tuple[Operation, ...] = (
     gradient_and_product,
     gradient_and_curvature,
     column_squares,
+    gram_diagonal,
+    gram_values,
+    gradients,
 )
 ROW_SPACE_OPERATIONS: tuple[Operation, ...] = (gradient_and_correction, projection)
 OPERATIONS: dict[str, Operation] = {
@@ -166,16 +169,34 @@ def model_operations() -> dict[str, Operation]:
 
 
 @np.errstate(all="ignore")
-def evaluate(rows: Rows, request: Request) -> Sums:
-    """One site's share of the sum that `request` asks for."""
+def evaluate(rows: Rows, request: Request, may_scatter: bool = False) -> dict[str, Any]:
+    """One site's share of the sum that `request` asks for.
+
+    With `may_scatter`, an array may be `Scattered`.
+    """
     if (operation := OPERATIONS.get(request.operation) or model_operations().get(request.operation)) is None:
         raise InputError(f"it does not know the operation {request.operation!r}: upgrade fedlsq there")
     if rows.count == 0:
         return zeros(request.slots)
-    if B_EXPONENT in request.options:
-        rows = scaled_rows(rows, request.options[B_EXPONENT])
-    total = operation(rows, request)
-    share = {name: np.asarray(total[name], slot.dtype) for name, slot in request.slots.items()}
-    if not all(map(is_finite, share.values())):
-        raise InputError("its sums of squares overflow double precision: rescale the data")
+    if B_EXPONENT in request.options or SIDE in request.options:
+        rows = with_chosen_b(rows, request.options)
+    elif rows.sides > 1 and operation not in (gradients, gram_diagonal, gram_values, product):
+        raise InputError(
+            "its b has several columns, which this server cannot solve for: upgrade fedlsq there"
+        )
+    total, share = operation(rows, request), {}
+    for name, slot in request.slots.items():
+        part: Any = total[name]
+        values = part.values if isinstance(part, Scattered) else np.asarray(part, slot.dtype)
+        if not is_finite(values):
+            raise InputError("its sums of squares overflow double precision: rescale the data")
+        if not isinstance(part, Scattered):
+            if values.shape != slot.shape:
+                raise InputError("the request does not fit its rows")
+            part = values
+        elif not may_scatter:
+            whole = np.zeros(slot.shape, slot.dtype)
+            whole[part.rows] = values
+            part = whole
+        share[name] = part
     return share

@@ -35,6 +35,11 @@ def adjoint(a: Matrix) -> Matrix:
 
 
 def squared_norm(vector: Array) -> Array:
+    """For a matrix, of each column."""
+    if vector.ndim == 2:
+        return np.asarray(
+            np.einsum("ij,ij->j", vector.conj() if vector.dtype.kind == "c" else vector, vector).real
+        )
     return np.asarray(np.vdot(vector, vector).real)
 
 
@@ -51,6 +56,8 @@ class Rows(ABC):
 
     # How many more it has, which a subset or a weight of zero leaves out.
     chosen_out = 0
+    # The columns of b. With several, b is a matrix.
+    sides = 1
 
     def __init__(self, count: int, columns: int, is_complex: bool = False) -> None:
         self.count = count
@@ -82,6 +89,7 @@ class ArrayRows(Rows):
         super().__init__(a.shape[0], a.shape[1], "c" in (a.dtype.kind, b.dtype.kind))
         self.a = a
         self.b = b
+        self.sides = 1 if b.ndim == 1 else b.shape[1]
 
     def largest_b(self) -> float:
         """Without touching A, which may have to be read or converted."""

@@ -3,13 +3,14 @@ import runpy
 import subprocess
 import sys
 from pathlib import Path
-from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
 import pytest
 import scipy.stats
 
+import fedlsq
+from examples.state_estimation import degrees_of_freedom, measure, read_grid, true_angles, worst_measurement
 from support.processes import environment
 from support.regression import assert_same_fit, pooled
 
@@ -25,28 +26,28 @@ def test_the_regression_example_finds_the_true_effect(tmp_path):
     assert -5 < low < -4 < high < -3
 
 
-def test_the_grid_example_detects_and_finds_the_bad_meter(capsys):
+@pytest.mark.parametrize("grid", [None, "pegase9241"])
+def test_the_grid_example_detects_and_finds_the_bad_meter(capsys, monkeypatch, request, grid):
+    flags = ["--grid", str(request.getfixturevalue("data") / "power" / grid)] if grid else []
+    monkeypatch.setattr("sys.argv", ["example", *flags])
     runpy.run_path(str(EXAMPLES / "state_estimation.py"), run_name="__main__")
     printed = capsys.readouterr().out
     assert re.findall("accepted|BAD DATA", printed) == ["accepted", "BAD DATA", "accepted"]
-    assert re.search(r"area-2 finds its measurement (\d+); the faulty one is \1\n", printed)
+    assert re.search(r"zone-2 finds its measurement (\d+); the faulty one is \1 of", printed)
+    assert printed.count("ipg-sparse in") == 3
 
 
 def test_state_estimation_on_ieee_118(data):
-    example = SimpleNamespace(**runpy.run_path(str(EXAMPLES / "state_estimation.py")))
-    buses, branches = (pd.read_csv(data / "power" / f"ieee118_{part}.csv") for part in ("buses", "branches"))
+    buses, branches = read_grid(data / "power" / "ieee118")
     # The case puts every bus in one area.
-    buses["area"] = np.digitize(buses["bus"], [33, 68])
-    areas = example.measure(buses, branches, np.random.default_rng(0))
-    model, expected = example.estimate(areas), pooled("z ~ 0 + . - weight - Site", areas, "weight")
-    assert (len(areas), model.nobs, model.rank) == (3, 186 + 118, 117)
+    buses["zone"] = np.digitize(buses["bus"], [33, 68])
+    zones = measure(buses, branches, random := np.random.default_rng(0))
+    tables = [pd.DataFrame(h.toarray()).add_prefix("bus").assign(z=z) for h, z in zones.values()]
+    model, expected = fedlsq.fit("z ~ 0 + .", tables), pooled("z ~ 0 + . - Site", tables)
+    assert (len(zones), model.nobs, model.rank) == (3, 186 + 118, 117)
     assert_same_fit(model, expected)
-    assert np.degrees((model.params - example.true_angles(buses)).abs().max()) < 0.3
-    assert example.chi_square_p_value(model) == pytest.approx(scipy.stats.chi2.sf(expected.ssr, 304 - 117))
-    assert example.chi_square_p_value(model) > 0.01
+    assert np.degrees(abs(model.x - true_angles(buses)).max()) < 0.3
+    assert scipy.stats.chi2.sf(expected.ssr, degrees_of_freedom(zones)) > 0.01
 
-    faulty = areas["area-1"].index[10]
-    areas["area-1"].loc[faulty, "z"] += 25 * example.FLOW_SIGMA
-    model = example.estimate(areas)
-    assert example.chi_square_p_value(model) < 1e-6
-    assert example.worst_measurement(model, areas) == ("area-1", faulty)
+    zones["zone-1"].z[10] += 25
+    assert worst_measurement(zones, fedlsq.solve(zones).x, random) == ("zone-1", 10)

@@ -6,6 +6,7 @@ import signal
 
 import numpy as np
 import pytest
+import scipy.sparse
 from numpy.testing import assert_allclose
 
 import fedlsq
@@ -176,3 +177,20 @@ async def test_the_release_answers_rs_spellings_and_is_named_where_it_cannot(fed
     server = await federate(mix, files, "--formula", "y ~ scale(x)")
     assert await server.exit_code() == 2
     assert "cannot compute scale()" in server.err.text
+
+
+@pytest.mark.parametrize(
+    ("mix", "method"),
+    [("released agents below today's relay", "ipg-factored"), ("released relay", "ipg-sparse")],
+)
+async def test_with_a_released_agent_auto_chooses_as_before(federate, tmp_path, mix, method):
+    a = scipy.sparse.vstack(
+        [
+            scipy.sparse.diags_array([1.0, -1], offsets=[0, 1], shape=(1200, 1200)),
+            scipy.sparse.eye_array(1200),
+        ],
+        "csr",
+    )
+    files = problems.write_shards(tmp_path, problems.cut(a, a @ np.ones(1200), 3))
+    result = await (await federate(MIXES[mix], files)).result()
+    assert (result["method"], problems.distance(result["x"], np.ones(1200)) < 1e-12) == (method, True)

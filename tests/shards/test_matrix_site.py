@@ -55,7 +55,7 @@ def test_any_form_of_b(b):
     ("a", "b", "cause"),
     [
         (A, B[:2], "A has 3 rows, but b has 2"),
-        (A, A, "b is 3 x 2"),
+        (A, A.T, "b is 2 x 3"),
         (A, [1, np.inf, 3], "b has an infinite value at row 2"),
         (A, [1, None, 3], "b has NaN or a missing value at row 2"),
         (np.ma.masked_equal(A, 0), B, "missing value at row 1, column 2"),

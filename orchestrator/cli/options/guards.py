@@ -1,7 +1,7 @@
 """How a site guards its rows, in a single run or in a study."""
 
 import weakref
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Annotated
@@ -37,7 +37,9 @@ class GuardFlags:
     all_peers: Annotated[
         bool, Option("--all-peers", help="Refuse a run in which an agent from --peers takes no part.")
     ] = False
-
+    show_pattern: Annotated[
+        bool, Option("--show-pattern", help="Under masks, let ipg-sparse see which columns share a row.")
+    ] = False
     study: Annotated[
         Path | None,
         Option(metavar="DIR", help="Stay for a study's many jobs, and keep the site's records here."),
@@ -62,7 +64,7 @@ class GuardFlags:
         limits: LimitFlags,
     ) -> tuple[str, SiteAnswers]:
         """With the site's fingerprint."""
-        masks = self._masks(credentials)
+        masks = replace(self._masks(credentials), shows_pattern=self.show_pattern)
         if self.study is None:
             if self.approve or self.strict_missing:
                 raise InputError("--approve and --strict-missing need --study DIR")

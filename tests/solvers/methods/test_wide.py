@@ -129,7 +129,7 @@ def resident_peak(top):
 
 def test_a_set_up_that_finds_no_bound_is_limited_shows_progress_and_claims_nothing():
     a = scipy.sparse.diags_array([1.0, -2, 1], offsets=[-1, 0, 1], shape=(WIDTH, WIDTH)).tocsr()
-    events, job = [], SolveJob(Options(max_rounds=20))
+    events, job = [], SolveJob(Options(method="cg", max_rounds=20))
     result = run_inline(job, matrix_sites(ArrayRows(a, np.ones(WIDTH)), 1), [events.append])
     assert not result.converged
     assert result.setup_rounds < 2510

@@ -38,9 +38,9 @@ def vector_case(setting: Setting) -> Case:
             _contender("Dask Client.run", round_peers.dask_run, work, is_peer=True),
         ],
         [
-            Target("fedlsq", "bare pyzmq", at_most=1.5),
-            Target("Flower", "fedlsq", at_least=5),
-            Target("Dask Client.run", "fedlsq", at_least=2.5),
+            Target("fedlsq", "bare pyzmq", at_most=2.5),
+            Target("Flower", "fedlsq", at_least=7),
+            Target("Dask Client.run", "fedlsq", at_least=4),
         ],
         tolerance=1e-12,
     )

@@ -1,6 +1,11 @@
-"""Messages to frames and back: one msgpack header, then one raw buffer for each array."""
+"""Messages to frames and back: one msgpack header, then one raw buffer for each array.
+
+The headers of a loop's rounds differ only in the ticket's number. So that comes last, in eight bytes, and all
+before it is written, read and checked once.
+"""
 
 import math
+import secrets
 from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any, get_args
@@ -9,7 +14,7 @@ import msgpack
 import numpy as np
 from pydantic import ValidationError
 
-from fedlsq.messages.models import MESSAGE, Message
+from fedlsq.messages.models import MESSAGE, Ask, Message, Reply, Ticket, for_round
 from fedlsq.solvers.exchange import Array, Dtype, is_finite
 
 PROTOCOL_VERSION = 1
@@ -19,7 +24,12 @@ MAX_ARRAYS = 32
 
 # Below this size a copy is cheaper than a view.
 _COPY_BYTES = 2**16
-_SHORT_BYTES = 512
+_LONGEST_KEPT_HEADER = 2**18
+# No peer can guess it, so a header in which it is read as the ticket's number does end in that.
+_STAND_IN = secrets.randbits(63)
+# msgpack's mark for a whole number of that size.
+_EIGHT_BYTES = 0xCF
+_TOO_LARGE = "the message is over the size limit"
 _UNLISTED = "the header does not list one array for each buffer"
 
 Frame = bytes | memoryview
@@ -28,7 +38,7 @@ _Layout = tuple[np.dtype[Any], list[int], int]
 
 # Spelled this way, the native order is numpy's own dtype, on which its fast paths depend.
 _DTYPES = {name: np.dtype("<" + np.dtype(name).str[1:]) for name in (*get_args(Dtype), "uint32")}
-_DTYPE_NAMES = {(dtype.kind, dtype.itemsize): name for name, dtype in _DTYPES.items()}
+_DTYPE_NAMES = {dtype: name for name, dtype in _DTYPES.items()}
 
 
 class BadMessageError(ValueError):
@@ -42,29 +52,69 @@ class VersionError(BadMessageError):
 
 def encode(message: Message) -> list[Frame]:
     """Large buffers are views: an array must not change once it has been sent."""
-    specs, buffers = [], []
+    specs, frames = [], list[Frame]()
     for name, array in getattr(message, "arrays", {}).items():
-        dtype = _DTYPE_NAMES[array.dtype.kind, array.dtype.itemsize]
-        specs.append([name, dtype, array.shape])
-        array = np.asarray(array, _DTYPES[dtype], order="C")
-        buffers.append(array.tobytes() if array.nbytes < _COPY_BYTES else array.data.cast("B"))
-    header = {"version": PROTOCOL_VERSION, **message.model_dump(), "arrays": specs}
-    return [msgpack.packb(header, unicode_errors="backslashreplace", buf_size=1024), *buffers]
+        if array.dtype not in _DTYPE_NAMES:
+            array = array.astype(array.dtype.newbyteorder("<"))
+        specs.append((name, array.dtype, array.shape))
+        frames.append(
+            array.tobytes() if array.nbytes < _COPY_BYTES else np.ascontiguousarray(array).data.cast("B")
+        )
+    if type(message) is Reply and not message.reports:
+        header = _reply_start(message.ticket.epoch, message.sites, tuple(specs))
+    elif type(message) is Ask:
+        header = _header(message, specs)[:-8]
+    else:
+        return [_header(message, specs), *frames]
+    return [header + message.ticket.number.to_bytes(8), *frames]
+
+
+def _header(message: Message, specs: Sequence[tuple[str, np.dtype[Any], tuple[int, ...]]]) -> bytes:
+    fields = {"version": PROTOCOL_VERSION, **message.model_dump()}
+    fields["arrays"] = [(name, _DTYPE_NAMES[dtype], shape) for name, dtype, shape in specs]
+    if type(message) is Ask or (type(message) is Reply and not message.reports):
+        fields["ticket"] = fields.pop("ticket")[0], 2**63
+    packed: bytes = msgpack.packb(fields, unicode_errors="backslashreplace", buf_size=1024)
+    return packed
+
+
+@lru_cache(maxsize=4)
+def _reply_start(epoch: str, sites: int, specs: tuple[Any, ...]) -> bytes:
+    return _header(Reply(ticket=Ticket(epoch, 0), sites=sites), specs)[:-8]
 
 
 def decode(frames: Sequence[Frame]) -> Message:
     """Raises BadMessageError, and nothing else, for frames that break the protocol or its limits."""
     if not 0 < len(frames) <= MAX_ARRAYS + 1:
         raise BadMessageError(f"a message has from 1 to {MAX_ARRAYS + 1} frames")
-    first, *buffers = frames
-    if len(first) > MAX_HEADER_BYTES or sum(map(len, buffers)) > MAX_PAYLOAD_BYTES:
-        raise BadMessageError("the message is over the size limit")
-    fields, layouts = _read_short_header(bytes(first)) if len(first) < _SHORT_BYTES else _read_header(first)
-    if len(layouts) != len(buffers):
-        raise BadMessageError(_UNLISTED)
-    arrays = dict(zip(layouts, map(_read_array, layouts.values(), buffers), strict=True))
+    if len(first := frames[0]) > MAX_HEADER_BYTES:
+        raise BadMessageError(_TOO_LARGE)
+    may_repeat = 9 < len(first) < _LONGEST_KEPT_HEADER and first[-9] == _EIGHT_BYTES and first[-8] < 128
+    if may_repeat and (known := _read_start(bytes(first[:-8]))):
+        message, layouts = known
+        ticket = Ticket(message.ticket.epoch, int.from_bytes(first[-8:]))
+        return for_round(message, ticket, _read_arrays(layouts, frames))
+    fields, layouts = _read_header(first)
+    return _validated(fields, _read_arrays(layouts, frames))
+
+
+@lru_cache(maxsize=4)
+def _read_start(start: bytes) -> tuple[Ask | Reply, dict[str, _Layout]] | None:
     try:
-        return MESSAGE.validate_python(fields | {"arrays": arrays})
+        fields, layouts = _read_header(start + _STAND_IN.to_bytes(8))
+        message = _validated(fields, {}, start)
+    except BadMessageError:
+        return None
+    return (
+        (message, layouts)
+        if isinstance(message, Ask | Reply) and message.ticket.number == _STAND_IN
+        else None
+    )
+
+
+def _validated(fields: dict[str, Any], arrays: dict[str, Array], header: bytes = b"") -> Message:
+    try:
+        return MESSAGE.validate_python(fields | {"arrays": arrays, "header": header})
     except ValidationError as error:
         raise BadMessageError(f"the header is no valid message ({error.errors()[0]['type']})") from None
 
@@ -92,11 +142,9 @@ def _read_header(frame: Frame) -> tuple[dict[str, Any], dict[str, _Layout]]:
                 layouts[name] = _read_layout(dtype, shape)
             case _:
                 raise BadMessageError("an array is not listed as a new name, a dtype and a shape")
+    if sum(size for _, _, size in layouts.values()) > MAX_PAYLOAD_BYTES:
+        raise BadMessageError(_TOO_LARGE)
     return header, layouts
-
-
-# All the replies of a round have the same header, so it is read once.
-_read_short_header = lru_cache(maxsize=4)(_read_header)
 
 
 def _read_layout(dtype_name: str, shape: list[Any]) -> _Layout:
@@ -108,13 +156,17 @@ def _read_layout(dtype_name: str, shape: list[Any]) -> _Layout:
     return dtype, shape, math.prod(shape) * dtype.itemsize
 
 
-def _read_array(layout: _Layout, buffer: Frame) -> Array:
-    dtype, shape, size = layout
-    if size != len(buffer):
-        raise BadMessageError("an array's shape does not match the size of its buffer")
-    array: Array = np.ndarray(shape, dtype, buffer)
-    if not (array.flags.aligned and dtype.isnative):
-        array = array.astype(dtype.newbyteorder("="))
-    if dtype.kind != "u" and not is_finite(array):
-        raise BadMessageError("an array holds NaN or infinity")
-    return array
+def _read_arrays(layouts: dict[str, _Layout], frames: Sequence[Frame]) -> dict[str, Array]:
+    if len(layouts) != len(frames) - 1:
+        raise BadMessageError(_UNLISTED)
+    arrays, at = {}, 0
+    for name, (dtype, shape, size) in layouts.items():
+        if size != len(buffer := frames[at := at + 1]):
+            raise BadMessageError("an array's shape does not match the size of its buffer")
+        array: Array = np.ndarray(shape, dtype, buffer)
+        if not (array.flags.aligned and dtype.isnative):
+            array = array.astype(dtype.newbyteorder("="))
+        if dtype.kind != "u" and not is_finite(array):
+            raise BadMessageError("an array holds NaN or infinity")
+        arrays[name] = array
+    return arrays

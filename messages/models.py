@@ -1,6 +1,6 @@
 """Every message of the wire protocol. docs/protocol.md tells the conversation."""
 
-from typing import Annotated, Any, Literal, NamedTuple
+from typing import Annotated, Any, Literal, NamedTuple, TypeVar
 
 import numpy as np
 from pydantic import AfterValidator, ConfigDict, Field, GetPydanticSchema, JsonValue, TypeAdapter
@@ -74,6 +74,8 @@ class Ask(Record):
     options: dict[Token, bool | int | float | str] = Field(default_factory=dict)
     design: str | None = None
     arrays: dict[str, Any] = Field(default_factory=dict, exclude=True)
+    # As it was received, up to the ticket's number: the same in every round of a loop. Otherwise empty.
+    header: bytes = Field(default=b"", exclude=True, repr=False)
 
 
 class Question(Record):
@@ -190,6 +192,19 @@ Message = (
 )
 Task = Ask | Question
 Answer = Reply | Failure
+M = TypeVar("M", bound=Ask | Reply)
+_set = object.__setattr__
+
+
+def for_round(message: M, ticket: Ticket, arrays: dict[str, Any]) -> M:
+    """A shallow copy that is not validated again. `model_copy` would take several times as long."""
+    copy = object.__new__(type(message))
+    _set(copy, "__dict__", {**message.__dict__, "ticket": ticket, "arrays": arrays})
+    _set(copy, "__pydantic_fields_set__", message.__pydantic_fields_set__)
+    _set(copy, "__pydantic_extra__", None)
+    _set(copy, "__pydantic_private__", None)
+    return copy
+
 
 MESSAGE: TypeAdapter[Message] = TypeAdapter(
     Annotated[Message, Field(discriminator="type")], config=ConfigDict(defer_build=True)

@@ -36,4 +36,4 @@ def agent(
     settings = parent.child_settings(name, credentials)
     mark, answers = guards.answers(location(data), name, credentials, reading, table, limits)
     log(f"agent {name} is connecting to {settings.address}")
-    log(f"the run has ended: {loops.run(run_agent(settings, mark, answers.answer))}")
+    log(f"the run has ended: {loops.run(run_agent(settings, mark, answers.answer, owns_loop=True))}")

@@ -183,7 +183,7 @@ def _live(
         settings = ChildSettings(name=name, address=lifeline.recv())
         threading.Thread(target=_end_with_parent, args=(lifeline,), daemon=True).start()
         answers = SiteAnswers(name, open_site, settings.log, is_trusting=True)
-        loops.run(run_agent(settings, token, answers.answer))
+        loops.run(run_agent(settings, token, answers.answer, owns_loop=True))
     os._exit(0)
 
 

@@ -8,8 +8,9 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
-from fedlsq.messages.models import Answer, Failure, Task
-from fedlsq.messages.shares import to_query, to_reply
+from fedlsq.messages.masked import PLAN
+from fedlsq.messages.models import Answer, Ask, Failure, Reply, Task, for_round
+from fedlsq.messages.shares import pack_share, to_query, to_reply
 from fedlsq.messages.study import PENDING
 from fedlsq.messages.text import printable
 from fedlsq.services.agent.audit import Audit
@@ -20,7 +21,7 @@ from fedlsq.shards.site import Site
 from fedlsq.shards.survey import REFUSAL, TOLERANT
 from fedlsq.solvers.errors import InputError, PrivateInputError
 from fedlsq.solvers.exchange import Request, Survey
-from fedlsq.solvers.sums.operations import evaluate
+from fedlsq.solvers.sums.operations import bind, evaluate
 
 if TYPE_CHECKING:
     from fedlsq.services.agent.study_site import StudySite
@@ -55,6 +56,8 @@ class SiteAnswers:
         self._said: deque[str] = deque(maxlen=8)
         # A relay may start on a new task while the thread of an abandoned one still runs.
         self._lock = threading.Lock()
+        self._header = b""
+        self._again: Callable[[Any], Reply] | None = None
 
     @cached_property
     def _site(self) -> Site:
@@ -102,10 +105,35 @@ class SiteAnswers:
         return {"job": note.id, "analyst": note.analyst} | ({"remarks": remarks} if remarks else {})
 
     def answer(self, task: Task) -> Answer:
+        """From the third round of a loop on, only what can differ between rounds is done again."""
+        header = task.header if type(task) is Ask else b""
+        if self._again is not None and header == self._header:
+            with suppress(Exception):  # The long way below explains it.
+                return self._again(task)
+        is_repeat, self._header, self._again = header == self._header, header, None
         try:
-            return to_reply(task, self.share(to_query(task)))
+            reply = to_reply(task, self.share(query := to_query(task)))
         except InputError as error:
+            self._header = b""
             return Failure(ticket=task.ticket, reason=str(error))
+        # A masked request is never repeated, as its counter rises.
+        if header and is_repeat and isinstance(query, Request) and PLAN not in query.options:
+            self._again = self._bound(query, for_round(reply, task.ticket, {}))
+        return reply
+
+    def _bound(self, request: Request, reply: Reply) -> Callable[[Any], Reply]:
+        """For a request that has just passed every check."""
+        share, study, audit = bind(self._site.rows(request.design), request), self.study, self.audit
+
+        def again(ask: Ask) -> Reply:
+            if study is not None:
+                study.check_unchanged()
+            arrays = share(ask.arrays)
+            if audit is not None:
+                audit.sent_again()
+            return for_round(reply, ask.ticket, pack_share(arrays))
+
+        return again
 
     def _say(self, text: str) -> None:
         """Once, though one run may ask several times."""

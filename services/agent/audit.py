@@ -23,6 +23,7 @@ class Audit:
     def __init__(self, path: Path) -> None:
         self._path = path
         self._design: str | None = None
+        self._last = ""
         self._append("")
         if is_own_file(path):
             with path.open("rb") as stream:
@@ -47,6 +48,11 @@ class Audit:
     def refused(self, query: Request | Survey, reason: str, context: Mapping[str, Any] = {}) -> None:
         self._record(query, context, {"kind": "refusal", "bytes": len(reason.encode()), "reason": reason})
 
+    def sent_again(self) -> None:
+        """The last line once more, at this time."""
+        now = datetime.now(UTC).isoformat(timespec="milliseconds")
+        self._append(f'{_LINE_START.decode()}{now}", {self._last}\n')
+
     def _record(self, query: Request | Survey, context: Mapping[str, Any], sent: dict[str, Any]) -> None:
         asked: dict[str, Any]
         if isinstance(query, Survey):
@@ -58,13 +64,8 @@ class Audit:
             asked = {"operation": query.operation, "options": options, "arrays": _shapes(query.arrays)}
             if query.design != self._design:
                 asked["design"] = query.design
-        now = datetime.now(UTC).isoformat(timespec="milliseconds")
-        self._append(
-            json.dumps(
-                {"format_version": FORMAT_VERSION, "time": now, **context, "asked": asked, "sent": sent}
-            )
-            + "\n"
-        )
+        self._last = json.dumps({**context, "asked": asked, "sent": sent}).removeprefix("{")
+        self.sent_again()
         self._design = asked.get("design", self._design)
 
     def _append(self, text: str) -> None:

@@ -23,11 +23,13 @@ def fingerprint(site: Site, credentials: Credentials) -> str:
 
 
 class Agent:
-    def __init__(self, settings: ChildSettings, mark: str, respond: Callable[[Task], Answer]) -> None:
-        self._respond = respond
+    def __init__(
+        self, settings: ChildSettings, mark: str, respond: Callable[[Task], Answer], owns_loop: bool
+    ) -> None:
+        self._respond, self._owns_loop = respond, owns_loop
         self._latest: Task | None = None
         self._worker: asyncio.Task[None] | None = None
-        self._quick_kind: object = None
+        self._quick: Ask | None = None
         self._child_end = ChildEnd(settings, "agent", {settings.name: mark}, self._on_task)
 
     async def run(self) -> str:
@@ -38,8 +40,8 @@ class Agent:
                 self._worker.cancel()
 
     def _on_task(self, task: Task) -> None:
-        if self._worker is None and isinstance(task, Ask) and _kind(task) == self._quick_kind:
-            self._child_end.answer(self._timed(task))
+        if self._worker is None and type(task) is Ask and _is_like(task, self._quick):
+            self._child_end.answer(self._timed(task), waits=self._owns_loop)
             return
         self._latest = task
         self._worker = self._worker or asyncio.create_task(self._work())
@@ -58,13 +60,20 @@ class Agent:
         started = time.monotonic()
         answer = self._respond(task)
         is_quick = time.monotonic() - started < _QUICK_SECONDS
-        self._quick_kind = _kind(task) if is_quick and isinstance(task, Ask) else None
+        self._quick = task if is_quick and type(task) is Ask else None
         return answer
 
 
-def _kind(ask: Ask) -> object:
-    return ask.operation, ask.design, list(ask.arrays)
+def _is_like(ask: Ask, other: Ask | None) -> bool:
+    return other is not None and (ask.operation, ask.design, ask.arrays.keys()) == (
+        other.operation,
+        other.design,
+        other.arrays.keys(),
+    )
 
 
-async def run_agent(settings: ChildSettings, mark: str, respond: Callable[[Task], Answer]) -> str:
-    return await Agent(settings, mark, respond).run()
+async def run_agent(
+    settings: ChildSettings, mark: str, respond: Callable[[Task], Answer], owns_loop: bool = False
+) -> str:
+    """With `owns_loop`, it may hold the event loop for moments while rounds follow each other quickly."""
+    return await Agent(settings, mark, respond, owns_loop).run()

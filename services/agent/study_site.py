@@ -81,9 +81,12 @@ class StudySite:
             raise InputError("its operator has not accepted this job")
         if is_offer:
             return {VERSION: self._holding.version}
-        self._holding.check_unchanged()
+        self.check_unchanged()
         self._job.mandate.check(query)
         return None
+
+    def check_unchanged(self) -> None:
+        self._holding.check_unchanged()
 
     def refused(self, error: RefusalError) -> None:
         job = self._job

@@ -5,6 +5,7 @@ with no receive in progress there is none that a timeout could cancel and lose.
 """
 
 import asyncio
+import time
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -18,10 +19,11 @@ Context = zmq.Context[Socket]
 
 # Lost messages are asked for again, so a frozen peer need never be owed many.
 _QUEUE_LENGTH = 32
-_MESSAGES_PER_TURN = 256
+_WAIT_MILLISECONDS = 5
+_LONGEST_TURN_SECONDS = 0.05
 _CURVE_OVERHEAD = 64
 # Plain ints: arithmetic on zmq's flag enums costs more than the send itself.
-_NOBLOCK, _MORE, _POLLIN = int(zmq.NOBLOCK), int(zmq.NOBLOCK | zmq.SNDMORE), int(zmq.POLLIN)
+_NOBLOCK, _MORE = int(zmq.NOBLOCK), int(zmq.NOBLOCK | zmq.SNDMORE)
 # The compiled call, whose last argument says whether to copy. The wrapper around it costs as much again.
 _send: Callable[..., object] = zmq.backend.Socket.send
 
@@ -50,6 +52,9 @@ class AsyncSocket:
         self._loop = asyncio.get_running_loop()
         self._descriptor = socket.fileno()
         self._will_drain = False
+        # Set for each message anew, where the next is expected at once and nothing else needs the loop.
+        self.may_wait = False
+        socket.rcvtimeo = _WAIT_MILLISECONDS
         self._loop.add_reader(self._descriptor, self.drain)
         self._drain_soon()
 
@@ -67,16 +72,20 @@ class AsyncSocket:
         return True
 
     def drain(self) -> None:
-        socket = self.socket
+        socket, turn_end = self.socket, time.monotonic() + _LONGEST_TURN_SECONDS
         self._will_drain = True
         try:
-            for _ in range(_MESSAGES_PER_TURN):
-                if socket.closed or not socket.get(zmq.EVENTS) & _POLLIN:  # type: ignore[operator]
+            while time.monotonic() < turn_end:
+                flags, self.may_wait = 0 if self.may_wait else _NOBLOCK, False
+                try:
+                    frames = [frame := socket.recv(flags, False)]
+                except zmq.ZMQError as error:
+                    if error.errno != zmq.EAGAIN and not socket.closed:
+                        raise
                     self._will_drain = False
                     return
-                frames = [socket.recv(_NOBLOCK, copy=False)]
-                while frames[-1].more:
-                    frames.append(socket.recv(_NOBLOCK, copy=False))
+                while frame.more:
+                    frames.append(frame := socket.recv(_NOBLOCK, False))
                 self._on_frames(frames)
         except Exception as error:
             self._on_error(error)

@@ -73,9 +73,11 @@ class ChildEnd:
             self._ticker.cancel()
             self._socket.close()
 
-    def answer(self, answer: Answer) -> None:
+    def answer(self, answer: Answer, waits: bool = False) -> None:
+        """With `waits`, it stays at the socket for the next message."""
         self.logic.answered(answer)
         self.carry_out()
+        self._socket.raw.may_wait = waits and not self._end.done()
 
     def fail(self, error: Exception) -> None:
         settle(self._end, error)

@@ -88,30 +88,31 @@ class ParentEnd:
             if objection := self._objection(sender, message):
                 self.socket.send(sender.peer, encode(Refuse(reason=objection)))
                 self._notice(f"refused {sender}: {objection}")
-            elif isinstance(message, Watch) and self.on_watch is not None:
+            elif type(message) is Watch and self.on_watch is not None:
                 self.on_watch(sender.peer, message)
-            elif isinstance(message, Petition) and self.on_petition is not None:
+            elif type(message) is Petition and self.on_petition is not None:
                 self.on_petition(
                     sender.peer, LOCAL_ANALYST if sender.key is None else sender.key.name, message
                 )
             else:
                 self.tally.bytes_received += sum(map(len, frames))
                 self.logic.receive(sender.peer, message, now)
-        self._carry_out()
+        if self.logic.outbox:
+            self._carry_out()
 
     def _objection(self, sender: Sender, message: Message) -> str | None:
         key = sender.key
-        if isinstance(message, Watch) and self.on_watch is None:
+        if type(message) is Watch and self.on_watch is None:
             return "this is a relay; a monitor attaches to the server"
-        if isinstance(message, Petition) and self.on_petition is None:
+        if type(message) is Petition and self.on_petition is None:
             return "it takes no jobs: an analyst connects to a server that was started with --study"
         if key is None:
             return None
-        if isinstance(message, Petition):
+        if type(message) is Petition:
             return None if key.role == "analyst" else f"the key of {key} may not ask for jobs"
-        if isinstance(message, Watch):
+        if type(message) is Watch:
             return None if key.role == "monitor" else f"the key of {key} may not monitor the run"
-        if isinstance(message, Hello) and (message.role, message.name) != (key.role, key.name):
+        if type(message) is Hello and (message.role, message.name) != (key.role, key.name):
             return f"the key of {key} may not speak for {message.role} {message.name}"
         if key.role not in ("agent", "relay") or not self._is_own_connection(sender):
             return f"the key of {key} may not answer for another"

@@ -44,7 +44,7 @@ class RoundBarrier:
         self._check(reply, self._members[name])
         self.owing.remove(name)
         self._early[name] = reply
-        while not self.is_complete and (ready := self._early.pop(self._order[self._added], None)):
+        while self._added < len(self._order) and (ready := self._early.pop(self._order[self._added], None)):
             if isinstance(self.query, Request):
                 add_share(self._total, ready.arrays)
             else:
@@ -69,6 +69,10 @@ class RoundBarrier:
     @property
     def is_complete(self) -> bool:
         return self._added == len(self._order)
+
+    @property
+    def only_waits(self) -> bool:
+        return bool(self.owing) and not self.failures and self._invited == len(self._order)
 
     def total(self) -> dict[str, Any]:
         assert self.is_complete

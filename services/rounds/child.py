@@ -46,6 +46,8 @@ class ChildLogic:
 
     def receive(self, message: Message, now: float) -> None:
         match message:
+            case Ask() | Question():
+                self._take(message)
             case Ping():
                 self._serial, self._patience = message.serial, message.round_timeout
                 if not self._is_in_touch:
@@ -55,8 +57,6 @@ class ChildLogic:
                         awaited = "a job" if self._stays else "the server to ask, once all sites are there"
                         self.outbox.append(NoticeEvent(message=f"waiting for {awaited}"))
                 self._pong()
-            case Ask() | Question():
-                self._take(message)
             case Refuse():
                 self.outbox.append(
                     Finish(FederationError(f"{self._parent} refused {self._me}: {message.reason}"))

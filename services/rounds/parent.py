@@ -83,7 +83,10 @@ class ParentLogic:
 
     def receive(self, peer: bytes, message: Message, now: float) -> None:
         member = self.membership.at(peer)
-        if isinstance(message, Hello):
+        if type(message) is Reply and member is not None:
+            if self._on_reply(peer, member, message, now):
+                return
+        elif isinstance(message, Hello):
             self.membership.hello(peer, message, now)
             if self.policy.is_study and self._asked != self.membership.serving(self._sites):
                 self._barrier = None
@@ -94,9 +97,7 @@ class ParentLogic:
             return
         elif isinstance(message, Pong):
             self._on_pong(member, message)
-        elif isinstance(message, Reply):
-            self._on_reply(peer, member, message, now)
-        elif self._barrier is not None:
+        elif isinstance(message, Failure) and self._barrier is not None:
             if not self._barrier.failures:
                 self._declined_at = now
             self._barrier.decline(member.name, message)
@@ -169,12 +170,16 @@ class ParentLogic:
         if pong.serial > self._debts[member.name].after_serial and pong.working_on != barrier.task.ticket:
             self._ask(member, barrier)
 
-    def _on_reply(self, peer: bytes, member: Member, reply: Reply, now: float) -> None:
+    def _on_reply(self, peer: bytes, member: Member, reply: Reply, now: float) -> bool:
+        """Whether the round only goes on waiting for the others, so that there is nothing to review."""
+        barrier = self._barrier
         try:
-            if self._barrier is not None and self._barrier.deliver(member.name, reply):
+            if barrier is not None and barrier.deliver(member.name, reply):
                 self._reply_seconds[member.name] = now - self._debts[member.name].asked_at
+                return barrier.only_waits
         except BadMessageError as error:
             self.reject(peer, str(member), error, now)
+        return False
 
     def _ask(self, member: Member, barrier: RoundBarrier) -> None:
         self._debts[member.name].after_serial = self.membership.serial

@@ -1,6 +1,7 @@
 """What a site computes on its own rows. The server wants the sum of the results over the sites."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import cache, partial
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 import scipy.sparse
 
 from fedlsq.solvers.errors import InputError
-from fedlsq.solvers.exchange import Array, Request, Scattered, Sums, is_finite, zeros
+from fedlsq.solvers.exchange import Array, Request, Scattered, Slot, Sums, is_finite, zeros
 from fedlsq.solvers.numerics import UNDERFLOW_MARK
 from fedlsq.solvers.sums.cells import CELL_OPERATIONS
 from fedlsq.solvers.sums.fine_gradient import fine_gradient_of
@@ -168,35 +169,52 @@ def model_operations() -> dict[str, Operation]:
     return {each.__name__: each for each in (*GLM_OPERATIONS, firth_step, *COX_OPERATIONS, group_sums)}
 
 
-@np.errstate(all="ignore")
 def evaluate(rows: Rows, request: Request, may_scatter: bool = False) -> dict[str, Any]:
     """One site's share of the sum that `request` asks for.
 
     With `may_scatter`, an array may be `Scattered`.
     """
+    return bind(rows, request, may_scatter)(request.arrays)
+
+
+def bind(
+    rows: Rows, request: Request, may_scatter: bool = False
+) -> Callable[[Mapping[str, Array]], dict[str, Any]]:
+    """`evaluate`, as a function of the arrays alone. It is for one thread."""
     if (operation := OPERATIONS.get(request.operation) or model_operations().get(request.operation)) is None:
         raise InputError(f"it does not know the operation {request.operation!r}: upgrade fedlsq there")
     if rows.count == 0:
-        return zeros(request.slots)
+        return lambda arrays: zeros(request.slots)
     if B_EXPONENT in request.options or SIDE in request.options:
         rows = with_chosen_b(rows, request.options)
     elif rows.sides > 1 and operation not in (gradients, gram_diagonal, gram_values, product):
         raise InputError(
             "its b has several columns, which this server cannot solve for: upgrade fedlsq there"
         )
-    total, share = operation(rows, request), {}
-    for name, slot in request.slots.items():
-        part: Any = total[name]
-        values = part.values if isinstance(part, Scattered) else np.asarray(part, slot.dtype)
-        if not is_finite(values):
-            raise InputError("its sums of squares overflow double precision: rescale the data")
-        if not isinstance(part, Scattered):
-            if values.shape != slot.shape:
-                raise InputError("the request does not fit its rows")
-            part = values
-        elif not may_scatter:
-            whole = np.zeros(slot.shape, slot.dtype)
-            whole[part.rows] = values
-            part = whole
-        share[name] = part
+    current: dict[str, Array] = {}
+    request = replace(request, arrays=current)
+
+    @np.errstate(all="ignore")
+    def share(arrays: Mapping[str, Array]) -> dict[str, Any]:
+        current.update(arrays)
+        total = operation(rows, request)
+        current.clear()
+        return {name: _checked(total[name], slot, may_scatter) for name, slot in request.slots.items()}
+
     return share
+
+
+def _checked(part: Any, slot: Slot, may_scatter: bool) -> Array | Scattered:
+    is_scattered = type(part) is Scattered
+    values: Array = part.values if is_scattered else np.asarray(part, slot.dtype)
+    if not is_finite(values):
+        raise InputError("its sums of squares overflow double precision: rescale the data")
+    if not is_scattered:
+        if values.shape != slot.shape:
+            raise InputError("the request does not fit its rows")
+        return values
+    if may_scatter:
+        return Scattered(*part)
+    whole = np.zeros(slot.shape, slot.dtype)
+    whole[part.rows] = values
+    return whole

@@ -90,6 +90,8 @@ class ArrayRows(Rows):
         self.a = a
         self.b = b
         self.sides = 1 if b.ndim == 1 else b.shape[1]
+        is_one_block = not isinstance(a, np.ndarray) or 0 < self.count <= block_rows(self.columns)
+        self._is_ready = is_one_block and all(part.dtype in (np.float64, np.complex128) for part in (a, b))
 
     def largest_b(self) -> float:
         """Without touching A, which may have to be read or converted."""
@@ -97,6 +99,9 @@ class ArrayRows(Rows):
         return max(
             (float(np.abs(as_double(self.b[at : at + BLOCK_NUMBERS])).max()) for at in starts), default=0.0
         )
+
+    def total(self, kernel: Kernel) -> Sums:
+        return kernel(self.a, self.b) if self._is_ready else super().total(kernel)
 
     def blocks(self) -> Iterator[Block]:
         if not isinstance(self.a, np.ndarray):

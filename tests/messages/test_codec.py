@@ -214,3 +214,21 @@ def test_fuzzed_frames_are_refused_or_are_valid_messages(cases):
             assert all(np.isfinite(array).all() for array in getattr(message, "arrays", {}).values())
             assert decode(on_the_wire(message)).model_dump() == message.model_dump()
     assert cases / 2 < refused < cases
+
+
+@pytest.mark.parametrize("message", WITH_ARRAYS, ids=lambda message: message.type)
+def test_a_header_that_repeats_is_read_once_and_its_buffers_every_time(message):
+    for number in (0, 255, 2**63 - 1):
+        header, *buffers = on_the_wire(message.model_copy(update={"ticket": Ticket("e", number)}))
+        assert msgpack.unpackb(header)["ticket"] == ["e", number]
+        assert decode([header, *buffers]).ticket == ("e", number)
+    for wrong in ([np.full(3, np.nan).tobytes(), *buffers[1:]], [buffers[0][:-8], *buffers[1:]], buffers[1:]):
+        with pytest.raises(BadMessageError):
+            decode([header, *wrong])
+    with pytest.raises(BadMessageError):
+        decode([header[:-8] + b"\xff" * 8, *buffers])
+
+
+def test_another_number_at_the_end_of_a_header_is_not_taken_for_the_ticket():
+    for last in (2**40, 2**41):
+        assert decode(reply_frames([], unknown=last)).ticket == TICKET

@@ -1,6 +1,10 @@
 """Generated problems, and their answers from pooled LAPACK."""
 
 import numpy as np
+import scipy.sparse
+
+from fedlsq.shards.matrix_site import write_shard
+from fedlsq.solvers.sums.rows import ArrayRows
 
 
 def conditioned(rows, columns, condition, seed=0, noise=0.0):
@@ -19,7 +23,7 @@ def cut(a, b, parts):
 def write_shards(folder, shards):
     paths = [folder / f"site-{index}.npz" for index in range(len(shards))]
     for path, (a, b) in zip(paths, shards, strict=True):
-        np.savez(path, A=a, b=b)
+        write_shard(path, ArrayRows(a, b)) if scipy.sparse.issparse(a) else np.savez(path, A=a, b=b)
     return paths
 
 

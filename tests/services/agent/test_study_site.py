@@ -2,14 +2,19 @@
 
 from dataclasses import replace
 
+import numpy as np
 import pandas as pd
 import pytest
 
 import fedlsq
 from fedlsq import InputError
+from fedlsq.messages.codec import decode, encode
+from fedlsq.messages.models import Ticket
+from fedlsq.messages.shares import to_task
 from fedlsq.messages.study import DescribeSpec, FitSpec
 from fedlsq.services.server.offer import PendingError
 from fedlsq.solvers.exchange import Request
+from fedlsq.solvers.sums.operations import evaluate
 from support.regression import assert_same_fit, pooled
 from support.studies import WARDS, Sites, ward
 
@@ -203,3 +208,25 @@ def test_a_file_that_changes_during_a_job_or_breaks_costs_no_more_than_a_job(tmp
         sites.fit("stay ~ age")
     WARDS["a"].to_csv(sites.files["a"], index=False)
     assert sites.fit("stay ~ age").nobs == 240
+
+
+def test_the_short_way_of_a_loop_keeps_the_audit_and_the_limits(tmp_path):
+    sites, asked = Sites(tmp_path, {"a": WARDS["a"]}), []
+    sites.fit("I(stay > 5) ~ age", family="binomial", tamper=lambda query: asked.append(query) or query)
+    step, site = (
+        next(each for each in asked if getattr(each, "operation", "") == "glm_step"),
+        sites.answers["a"],
+    )
+
+    def answer(number, request):
+        return site.answer(decode(encode(to_task(request, Ticket("e", number), []))))
+
+    for number in range(5):
+        request = replace(step, arrays=step.arrays | {"x": step.arrays["x"] * number / 5})
+        expected, lines = evaluate(site.study.rows(request.design), request), len(sites.audit())
+        assert answer(number, request).arrays["score"].tolist() == expected["score"].tolist()
+        assert len(sites.audit()) == lines + 1
+    assert sites.audit()[-1] | {"time": ""} == sites.audit()[-4] | {"time": ""}
+    assert "too far" in answer(5, replace(step, arrays=step.arrays | {"x": np.array([-1000.0, 10])})).reason
+    assert sites.audit()[-1]["sent"]["kind"] == "refusal"
+    assert "no part of job" in answer(6, replace(step, operation="projection")).reason

@@ -64,6 +64,7 @@ def fit(formula: str, tables: Tables, *, transport: str = "inline", **choices: U
     Args:
         formula: Such as "y ~ a + C(b)", "Surv(time, status) ~ a" for Cox, or "y ~ a + (1 | Site)".
         tables: One DataFrame, path or database's URL for each site, as a list or as a dict by name.
+            A Dask DataFrame's partitions stay on Dask's workers.
         transport: "inline" works in this process; "tcp" starts one agent process for each site.
         family: "binomial", "poisson", "gamma", "quasibinomial" or "quasipoisson". None is least squares.
         link: Another of the family's links, such as "probit" or "log".
@@ -122,7 +123,11 @@ def _prepare(
     reading = _table_options(
         {name: rest.pop(name) for name in ReadingChoices.__optional_keys__ & rest.keys()}
     )
-    return to_fit_job(formula, rest), given_tables(tables, reading), LocalSettings(transport=transport)
+    return (
+        to_fit_job(formula, rest),
+        given_tables(tables, reading, transport),
+        LocalSettings(transport=transport),
+    )
 
 
 def _table_options(choices: dict[str, Any]) -> TableOptions:

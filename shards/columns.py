@@ -4,13 +4,24 @@ import datetime
 import decimal
 import numbers
 import re
-from collections.abc import Collection, Iterator, Mapping, Sequence
-from typing import Any, Protocol
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from fedlsq.shards.names import trimmed
+
+T = TypeVar("T")
+
+
+class Spread(Protocol):
+    """One thing for each part of a table, kept on the machine that has that part."""
+
+    def each(self, work: Callable[[Any], T]) -> list[T]:
+        """In the parts' order. `work` must be a function of a module, or a partial of one."""
+
+    def derived(self, build: Callable[[Any], object]) -> "Spread": ...
 
 
 class Columns(Protocol):
@@ -19,6 +30,8 @@ class Columns(Protocol):
     label: str
     names: list[str]
     in_memory: bool
+    # Its parts, each a table, where it lies on other machines.
+    spread: Spread | None
 
     def chunks(self, names: Sequence[str]) -> Iterator[pd.DataFrame]: ...
 
@@ -33,6 +46,10 @@ class Columns(Protocol):
     def unmatched_codes(self, visible: Collection[str]) -> list[str]: ...
 
     def digest(self) -> bytes: ...
+
+
+def each_part(table: Columns, work: Callable[[Columns], T]) -> list[T]:
+    return [work(table)] if table.spread is None else table.spread.each(work)
 
 
 def cell_text(value: Any) -> str | None:

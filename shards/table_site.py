@@ -5,10 +5,7 @@ from collections.abc import Callable, Collection
 from dataclasses import replace
 from functools import cached_property
 
-import pandas as pd
-
-from fedlsq.shards.columns import Columns, level_text
-from fedlsq.shards.dates import looks_like_dates
+from fedlsq.shards.columns import Columns
 from fedlsq.shards.description.layout import read_layout
 from fedlsq.shards.description.tabulation import Tabulation
 from fedlsq.shards.disclosure.exposure import traits_of
@@ -18,9 +15,9 @@ from fedlsq.shards.disclosure.traits import Traits
 from fedlsq.shards.formulas.census import Census
 from fedlsq.shards.formulas.design import Design, read_design
 from fedlsq.shards.formulas.design_rows import DesignRows
-from fedlsq.shards.formulas.grammar.evaluation import is_boolean
+from fedlsq.shards.formulas.kinds import column_kinds
 from fedlsq.shards.formulas.learning import learning_cells
-from fedlsq.shards.formulas.levels import has_unicode_twins, is_respelling
+from fedlsq.shards.formulas.levels import is_respelling
 from fedlsq.shards.formulas.reports import identifier_error, looks_like_identifier, unmatched_note
 from fedlsq.shards.names import column_key, nearest
 from fedlsq.shards.survey import is_layout
@@ -32,12 +29,6 @@ _NOT_A_MATRIX = "this site holds a table, so the server needs a --formula"
 # Fewer distinct values than this are left for the server to judge, which sees all sites.
 _MANY_LEVELS = 1000
 _FEW_LEVELS = 20
-
-
-def _kind(values: object) -> str:
-    if not isinstance(values, pd.Categorical):
-        return "number"
-    return "boolean" if is_boolean(values) else "text"
 
 
 def _filled(**fields: object) -> Report:
@@ -146,22 +137,7 @@ class TableSite:
         absent = {name: nearest(name, spare) for name in names if column_key(name) not in self._names}
         if absent:
             return {"kinds": {}, "absent": absent}
-        kinds = dict.fromkeys(names, "empty")
-        typed, twins, dates = [], [], []
-        for chunk in self.table.chunks(names):
-            for name in names:
-                if kinds[name] == "empty" and chunk[name].notna().any():
-                    kinds[name] = _kind(chunk[name].array)
-                    levels = chunk[name].cat.categories.tolist() if kinds[name] == "text" else []
-                    if self.table.is_typed_text(name) and any(level_text(level) != level for level in levels):
-                        typed.append(name)
-                    if has_unicode_twins(levels):
-                        twins.append(name)
-                    if name in possible_dates and looks_like_dates(levels[:: 1 + len(levels) // 100]):
-                        dates.append(name)
-            if "empty" not in kinds.values():
-                break
-        return {"kinds": kinds, "absent": {}} | _filled(typed=typed, folded=twins, dates=dates)
+        return column_kinds(self.table, names, possible_dates).model_dump(exclude_defaults=True)
 
     def _present(self, names: object) -> list[str]:
         asked = names if isinstance(names, list) else []
@@ -169,7 +145,7 @@ class TableSite:
 
     def _levels(self, design: Design) -> Report:
         """The levels among the complete rows. Their counts stay here."""
-        census, visible = Census(self.table, design), self._names.values()
+        census, visible = Census.of(self.table, design), self._names.values()
         self.limits.check_rows(census.used)
         for text, expression in census.categories.items():
             self.limits.check_levels(expression.name, census.counts[text].values())
@@ -193,10 +169,10 @@ class TableSite:
                 if each.column and self.table.is_labelled(each.column)
             ],
             compared=compared,
-            constant=census.constant_expressions(),
+            constant=census.constant_expressions(self.table),
             dropped_by=dict(census.dropped_by),
             uncut=census.uncut,
-            never_together=census.never_together() if census.dropped and not census.used else [],
+            never_together=census.never_together(self.table) if census.dropped and not census.used else [],
             notes=notes,
             unmatched_codes=codes,
             mark=census.mark if self._log is None else None,

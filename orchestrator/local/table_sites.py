@@ -75,9 +75,9 @@ def split_sites(
     return sites, sum(map(len, table.chunks([]))) - sum(map(len, parts.values()))
 
 
-def given_tables(tables: Any, options: TableOptions) -> Sites:
+def given_tables(tables: Any, options: TableOptions, transport: str) -> Sites:
     """The `tables` of fedlsq.fit."""
-    if isinstance(tables, pd.DataFrame | str) or not isinstance(tables, Iterable):
+    if isinstance(tables, pd.DataFrame | str) or _is_dask_frame(tables) or not isinstance(tables, Iterable):
         raise InputError(
             "tables must be a list with one DataFrame for each site; for a single site, pass [table]"
         )
@@ -89,7 +89,9 @@ def given_tables(tables: Any, options: TableOptions) -> Sites:
     for_files = replace(
         options, missing=(), not_missing=(), text=(), decimal=None, rename=(), date_order=None
     )
-    if for_files != TableOptions() and all(isinstance(table, pd.DataFrame) for table in tables.values()):
+    if for_files != TableOptions() and not any(
+        isinstance(table, str | os.PathLike) for table in tables.values()
+    ):
         name = next(name for name, value in vars(for_files).items() if value)
         raise InputError(f"{name} is for files, but every table is a DataFrame")
     sites = {}
@@ -100,6 +102,12 @@ def given_tables(tables: Any, options: TableOptions) -> Sites:
             sites[name] = partial(_file_site, location(table), options, name)
         elif isinstance(table, pd.DataFrame):
             sites[name] = partial(_frame_site, table, options, name)
+        elif _is_dask_frame(table):
+            if transport == "tcp":
+                raise InputError(
+                    f'{name}: a Dask DataFrame stays with its workers, so it needs transport="inline"'
+                )
+            sites[name] = partial(_dask_site, table, options, name)
         else:
             raise InputError(f"{name} must be a pandas DataFrame or a path, not {type(table).__name__}")
     return sites
@@ -116,3 +124,17 @@ def _part_site(whole: Path | Table, options: TableOptions, positions: Array, nam
 
 def _frame_site(frame: pd.DataFrame, options: TableOptions, name: str) -> TableSite:
     return TableSite(FrameTable(frame, name, options).for_fitting(), name)
+
+
+def _is_dask_frame(table: object) -> bool:
+    return (
+        type(table).__module__.startswith("dask")
+        and hasattr(type(table), "columns")
+        and getattr(table, "ndim", 0) == 2
+    )
+
+
+def _dask_site(frame: Any, options: TableOptions, name: str) -> TableSite:
+    from fedlsq.shards.dask.tables import frame_table
+
+    return TableSite(frame_table(frame, name, options), name)

@@ -1,4 +1,4 @@
-"""A study site's data, read again between jobs: a file when it has changed, and a database always."""
+"""A study site's data, read again between jobs: a file when it has changed, and any other always."""
 
 import hmac
 from collections.abc import Callable, Sequence
@@ -35,7 +35,7 @@ class Holding:
         try:
             self._read()
         except InputError as error:
-            cause = "its file has changed and" if self._files else "its database"
+            cause = "its file has changed and" if self._files else "its data"
             raise PrivateInputError(str(error), f"{cause} cannot be read; its own log says why") from error
         if self.version != before:
             self._log(f"the data has changed, and is now version {self.version}")

@@ -4,7 +4,8 @@ import math
 from itertools import accumulate
 from typing import Any
 
-from fedlsq.shards.dask.rows import DaskRows, DaskSite, Piece, kept
+from fedlsq.shards.dask.rows import DaskRows, DaskSite, Piece
+from fedlsq.shards.dask.tasks import kept
 from fedlsq.shards.matrices.checks import check_pair, check_vector_shape, checked_matrix, checked_vector
 from fedlsq.solvers.errors import InputError, import_extra
 

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-from fedlsq.shards.dask.rows import DaskRows, DaskSite, Piece, compute, dask, kept
+from fedlsq.shards.dask.rows import DaskRows, DaskSite, Piece
+from fedlsq.shards.dask.tasks import compute, dask, kept
 from fedlsq.shards.matrices.checks import checked_matrix
 from fedlsq.shards.matrices.files import read_stored
 from fedlsq.solvers.errors import InputError, PrivateInputError

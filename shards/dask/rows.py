@@ -2,28 +2,19 @@
 
 import copy
 import hashlib
-import operator
-import time
-import warnings
 from collections.abc import Iterator, Sequence
-from concurrent.futures import CancelledError
-from functools import reduce
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import scipy.sparse
 
+from fedlsq.shards.dask.tasks import compute, dask, default_client
 from fedlsq.shards.matrices.checks import checked_matrix, checked_vector
 from fedlsq.shards.matrix_site import MatrixSite
-from fedlsq.solvers.errors import FederationError, InputError, import_extra
+from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Sums
-from fedlsq.solvers.sums.rows import ArrayRows, Block, Kernel, Rows
+from fedlsq.solvers.sums.rows import ArrayRows, Block, Kernel, Rows, added
 
-dask = import_extra("dask", "dask", "Dask support")
-distributed = import_extra("distributed", "dask", "Dask support")
-
-# Dask itself would wait for ever. This leaves time for a restart, or for a cluster that scales from zero.
-NO_WORKER_SECONDS = 300.0
 _FAN_IN = 8
 _ONE_LAYOUT: Any = ("ALIGNED", "C_CONTIGUOUS", "ENSUREARRAY")
 
@@ -43,7 +34,7 @@ class DaskRows(Rows):
         super().__init__(sum(piece.count_of_rows for piece in pieces), columns, is_complex)
         pieces = [piece for piece in pieces if piece.count_of_rows]
         self._values = [piece.value for piece in pieces]
-        self._client = _client()
+        self._client = default_client()
         check = dask.delayed(_check)
         findings = compute([check(p.value, (p.count_of_rows, columns), p.labels, p.start) for p in pieces])
         if fault := next((finding for finding in findings if isinstance(finding, str)), None):
@@ -82,53 +73,6 @@ class DaskSite(MatrixSite):
         return self._dask_rows.digest()
 
 
-def kept(*collections: Any) -> tuple[Any, ...]:
-    """Held by the workers between rounds. Without a cluster that would be this process, so they are not."""
-    return collections if _client() is None else tuple(dask.persist(*collections))
-
-
-def compute(tasks: list[Any], client: Any = None) -> list[Any]:
-    """The results, from the default cluster or else Dask's local scheduler. Dask redoes a lost worker's."""
-    client = client or _client()
-    if client is None or not tasks:
-        return list(dask.compute(*tasks))
-    try:
-        with warnings.catch_warnings():
-            # Scattering a request, as that warning advises, would lose it with the worker that held it.
-            warnings.filterwarnings("ignore", "Sending large graph")
-            futures = client.compute(tasks, optimize_graph=False)
-        _wait(client, futures)
-        return list(client.gather(futures))
-    except distributed.KilledWorker as error:
-        raise FederationError(
-            "a block has killed several Dask workers: use smaller blocks, or give the workers more memory"
-        ) from error
-    except Exception as error:
-        if client.status == "running" and not isinstance(error, CancelledError):
-            raise
-        raise FederationError("the Dask cluster is gone, or has lost a block that it cannot redo") from error
-
-
-def _client() -> Any:
-    owner = getattr(dask.base.get_scheduler(), "__self__", None)
-    return owner if isinstance(owner, distributed.Client) else None
-
-
-def _wait(client: Any, futures: list[Any]) -> None:
-    had_workers = time.monotonic()
-    while True:
-        try:
-            distributed.wait(futures, timeout=1)
-            return
-        except TimeoutError:
-            if client.scheduler_info(n_workers=1).get("workers"):
-                had_workers = time.monotonic()
-            elif time.monotonic() - had_workers > NO_WORKER_SECONDS:
-                raise FederationError(
-                    f"the Dask cluster has had no worker for {NO_WORKER_SECONDS:g} s"
-                ) from None
-
-
 # The rest runs on the workers.
 
 
@@ -144,10 +88,17 @@ def _check(block: Block, shape: tuple[int, int], labels: tuple[str, str], start:
 
 
 def _as_rows(block: Block) -> ArrayRows:
-    """An array that has travelled may be unaligned or reordered, and numpy would then round differently."""
-    a, b = block
-    a = checked_matrix(a, "A") if scipy.sparse.issparse(a) else np.require(a, requirements=_ONE_LAYOUT)
-    return ArrayRows(a[:, None] if a.ndim == 1 else a, np.require(checked_vector(b, "b"), None, _ONE_LAYOUT))
+    """Of a block that has passed `_check`.
+
+    An array that has travelled may be unaligned or reordered, and numpy would then round differently.
+    """
+    a, b = cast(tuple[Any, Any], block)
+    if not scipy.sparse.issparse(a):
+        a = np.require(a, requirements=_ONE_LAYOUT)
+    elif not (isinstance(a, scipy.sparse.csr_array) and a.has_canonical_format):
+        a = checked_matrix(a, "A")
+    b = b.toarray().ravel() if scipy.sparse.issparse(b) else np.ravel(b)
+    return ArrayRows(a[:, None] if a.ndim == 1 else a, np.require(b, None, _ONE_LAYOUT))
 
 
 def _block_total(kernel: list[Kernel], block: Block) -> Sums:
@@ -162,4 +113,4 @@ def _block_digest(block: Block) -> bytes:
 
 def _sum(*parts: Sums) -> Sums:
     with np.errstate(all="ignore"):
-        return {name: reduce(operator.add, (part[name] for part in parts)) for name in parts[0]}
+        return added(parts)

@@ -1,13 +1,15 @@
 """A server chooses x, and an extreme x puts all of a model's weight on one row. This refuses such a round."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
 from fedlsq.shards.disclosure.refusal import RefusalError
 from fedlsq.shards.disclosure.single_rows import MAX_LEVERAGE
 from fedlsq.solvers.errors import TOO_FAR
-from fedlsq.solvers.sums.observations import Weighing
+from fedlsq.solvers.exchange import Array
+from fedlsq.solvers.sums.observations import Weighed, Weighing
 
 # The most that one row may have of a site's weight, and of its residuals.
 MAX_WEIGHT, MAX_SCORE = 0.99, 0.999
@@ -22,26 +24,24 @@ class RoundGuard:
         self._most_rounds, self._checks_weights = most_rounds, checks_weights
         self.rounds = 0
 
-    def __call__(self, weighings: Callable[[], Iterator[Weighing]], risk_concentration: float) -> None:
+    def __call__(self, weighed: Weighed, risk_concentration: float) -> None:
         self.rounds += 1
         if 0 < self._most_rounds < self.rounds:
             raise RefusalError(
                 "max-fit-rounds", f"it answers at most {self._most_rounds:,} rounds for one fit"
             )
-        if self._checks_weights and (not risk_concentration <= MAX_RISK or _hangs_on_one_row(weighings)):
+        if self._checks_weights and (not risk_concentration <= MAX_RISK or _hangs_on_one_row(weighed)):
             raise RefusalError(
                 "min-level-rows", f"{TOO_FAR}: the fitted values put nearly all the weight on single rows"
             )
 
 
-def _hangs_on_one_row(weighings: Callable[[], Iterator[Weighing]]) -> bool:
-    gram, largest, totals = np.zeros((1, 1)), np.zeros(2), np.zeros(2)
-    for q, weights, scores in weighings():
-        gram = gram + q.T @ q
-        sizes = (weights, np.abs(scores))
-        largest = np.maximum(largest, [each.max(initial=0) for each in sizes])
-        totals += [each.sum() for each in sizes]
-    if (largest > totals * (MAX_WEIGHT, MAX_SCORE)).any() or not np.isfinite(gram).all():
+def _hangs_on_one_row(weighed: Weighed) -> bool:
+    grams, largest, totals = zip(*weighed(_sizes), strict=True)
+    gram = np.sum(grams, axis=0)
+    if (np.max(largest, axis=0) > np.sum(totals, axis=0) * (MAX_WEIGHT, MAX_SCORE)).any() or not np.isfinite(
+        gram
+    ).all():
         return True
     # One row may also have all the weight in just one direction, such as that of a level.
     lengths = np.sqrt(gram.diagonal())
@@ -49,10 +49,28 @@ def _hangs_on_one_row(weighings: Callable[[], Iterator[Weighing]]) -> bool:
     values, directions = np.linalg.eigh(gram / lengths / lengths[:, None])
     kept = values > 1e-12 * values[-1]
     whitening = directions[:, kept] / np.sqrt(values[kept]) / lengths[:, None]
-    squares, most = np.zeros(kept.sum()), np.zeros(kept.sum())
-    for q, _, _ in weighings():
+    parts, tops = zip(*weighed(partial(_leverages, whitening)), strict=True)
+    squares = np.sum(parts, axis=0)
+    # Faint directions are scaled only roughly by the first pass.
+    return bool((max(tops, key=sum) / np.where(squares > 0, squares, 1)).sum() > MAX_LEVERAGE)
+
+
+def _sizes(weighings: Iterator[Weighing]) -> tuple[Array, Array, Array]:
+    """QᵀQ, and the largest and the total of the weights and of the scores."""
+    gram, largest, totals = np.zeros((1, 1)), np.zeros(2), np.zeros(2)
+    for q, weights, scores in weighings:
+        gram = gram + q.T @ q
+        sizes = (weights, np.abs(scores))
+        largest = np.maximum(largest, [each.max(initial=0) for each in sizes])
+        totals += [each.sum() for each in sizes]
+    return gram, largest, totals
+
+
+def _leverages(whitening: Array, weighings: Iterator[Weighing]) -> tuple[Array, Array]:
+    """The squares in each direction: their sum, and those of the row with the most."""
+    squares, most = np.zeros((2, whitening.shape[1]))
+    for q, _, _ in weighings:
         own = np.square(q @ whitening)
         squares, top = squares + own.sum(axis=0), own[own.sum(axis=1).argmax()]
         most = top if top.sum() > most.sum() else most
-    # Faint directions are scaled only roughly by the first pass.
-    return bool((most / np.where(squares > 0, squares, 1)).sum() > MAX_LEVERAGE)
+    return squares, most

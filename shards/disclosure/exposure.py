@@ -9,7 +9,7 @@ import pandas as pd
 
 from fedlsq.shards.disclosure.traits import MIN_SITES, Traits, value_hash
 from fedlsq.shards.formulas.design import LABELS, Design, read_design
-from fedlsq.shards.formulas.design_rows import DesignRows
+from fedlsq.shards.formulas.design_rows import DesignRows, count_events
 from fedlsq.shards.formulas.grammar.evaluation import as_written
 from fedlsq.shards.formulas.grammar.expressions import Expression
 from fedlsq.shards.names import quoted
@@ -33,27 +33,36 @@ class Exposure(NamedTuple):
 
 def traits_of(rows: DesignRows, fewest_rows: int) -> Traits:
     """A level with fewer rows than the site's limit is left out, as its hash could be guessed."""
+    design, parts, hashes = rows.encoder.design, rows.each(_few_values), {}
+    for name in design.model_columns:
+        if parts and all(name in part for part in parts):
+            found = sum((part[name][0] for part in parts), Counter[str]())
+            if len(found) <= parts[0][name][1]:
+                hashes[name] = sorted(
+                    value_hash(name, level) for level, count in found.items() if count >= fewest_rows
+                )
+    # Without an event, a site adds nothing to a Cox model's sums.
+    adds = any(events for events, _ in rows.each(count_events)) if design.family == COX else bool(rows.count)
+    return Traits(has_rows=adds, values={name: found for name, found in hashes.items() if found})
+
+
+def _few_values(rows: DesignRows) -> dict[str, tuple[Counter[str], int]]:
+    """For each column that has few: their counts, and how many are still few."""
     design = rows.encoder.design
     categories = {f.parsed.column for f in design.factors if f.parsed and f.levels is not None}
     labels = {each.column for each in design.role(*LABELS)}
-    counts: dict[str, Counter[str]] = {name: Counter() for name in design.model_columns}
+    found = {name: (Counter[str](), 1) for name in design.model_columns}
     for cases in rows.cases():
-        for name in list(counts):
+        for name, (counts, _) in list(found.items()):
             values = cases.columns[name]
             is_category = name in categories or (isinstance(values, pd.Categorical) and name not in labels)
-            most = _FEW_VALUES if is_category else 1
+            found[name] = counts, (most := _FEW_VALUES if is_category else 1)
             codes, distinct = pd.factorize(as_written(values))
             for value, count in zip(distinct[: most + 1].tolist(), np.bincount(codes).tolist(), strict=False):
-                counts[name][design.level(name, value)] += count
-            if len(counts[name]) > most:
-                del counts[name]
-    hashes = {
-        name: sorted(value_hash(name, level) for level, count in found.items() if count >= fewest_rows)
-        for name, found in counts.items()
-    }
-    # Without an event, a site adds nothing to a Cox model's sums.
-    adds = any(each.y.any() for each in rows.observations()) if design.family == COX else bool(rows.count)
-    return Traits(has_rows=adds, values={name: found for name, found in hashes.items() if found})
+                counts[design.level(name, value)] += count
+            if len(counts) > most:
+                del found[name]
+    return found
 
 
 def exposures(design: str, sites: Iterable[str], traits: Mapping[str, Traits]) -> dict[str, Exposure]:

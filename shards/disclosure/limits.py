@@ -13,7 +13,7 @@ from fedlsq.shards.disclosure.concentration import RoundGuard
 from fedlsq.shards.disclosure.grammar import check_plain
 from fedlsq.shards.disclosure.refusal import RefusalError
 from fedlsq.shards.formulas.design import Design
-from fedlsq.shards.formulas.design_rows import DesignRows
+from fedlsq.shards.formulas.design_rows import DesignRows, count_events
 from fedlsq.shards.names import column_key, nearest, quoted
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.sums.cox import CoxRows
@@ -72,11 +72,11 @@ class Limits:
         family = rows.encoder.design.family
         if family is None:
             return
-        y = np.concatenate([each.y for each in rows.observations()])
+        events, others = np.sum(rows.each(count_events), axis=0)
         has_two_sides = family == COX or FAMILIES[family].is_bounded
         for name, count in (
-            ("events", np.count_nonzero(y)),
-            ("non-events", np.count_nonzero(y < 1) * has_two_sides),
+            ("events", events),
+            ("non-events", others * has_two_sides),
         ):
             if 0 < count < self.min_level_rows:
                 response = quoted(rows.encoder.design.parsed_response.name, 80)

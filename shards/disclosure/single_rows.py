@@ -1,7 +1,9 @@
 """Find the ways in which a design picks out a few rows. Each function gives the name of a term that does."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from functools import partial
+from itertools import chain, islice
 from typing import NamedTuple
 
 import numpy as np
@@ -32,28 +34,37 @@ def rare_cells(rows: DesignRows, fewest: int) -> Iterator[str]:
         for term in reversed(design.terms)
     }
     groups.pop((), None)
+    parts = rows.each(partial(_cell_sizes, list(groups))) if groups else []
+    for group, name in groups.items():
+        if min(sum((part[group] for part in parts), Counter[bytes]()).values()) < fewest:
+            yield name
+
+
+def _cell_sizes(groups: list[tuple[int, ...]], rows: DesignRows) -> dict[tuple[int, ...], Counter[bytes]]:
     counts: dict[tuple[int, ...], Counter[bytes]] = defaultdict(Counter)
-    for cases in rows.cases() if groups else ():
-        values = rows.encoder.factor_values(cases)
+    for values in map(rows.encoder.factor_values, rows.cases()):
         for group in groups:
             cells, sizes = np.unique(
                 np.column_stack([values[at] for at in group]), axis=0, return_counts=True
             )
             counts[group].update(dict(zip(map(bytes, cells), sizes.tolist(), strict=True)))
-    return (name for group, name in groups.items() if min(counts[group].values()) < fewest)
+    return counts
 
 
 def rare_indicators(rows: DesignRows, fewest: int) -> Iterator[str]:
     """A column that is constant but for a few rows is an indicator, however it was written."""
     # If so few rows differ, then the median of twice as many is the constant.
-    needed, first = 2 * fewest - 1, np.empty((0, rows.columns + 1))
-    for block in _unweighted(rows):
-        first = np.vstack([first, block[: needed - len(first)]])
-        if len(first) == needed:
-            break
-    usual = np.sort(first, axis=0)[len(first) // 2]
-    unusual = np.sum([(block != usual).sum(axis=0) for block in _unweighted(rows)], axis=0)
+    first = np.vstack(rows.each(partial(_first_rows, needed := 2 * fewest - 1)))[:needed]
+    unusual = np.sum(rows.each(partial(_unusual, np.sort(first, axis=0)[len(first) // 2])), axis=0)
     return (name for name, count in zip(_owners(rows), unusual, strict=False) if 0 < count < fewest)
+
+
+def _first_rows(count: int, rows: DesignRows) -> Array:
+    return np.array([*islice(chain.from_iterable(_unweighted(rows)), count)])
+
+
+def _unusual(usual: Array, rows: DesignRows) -> Array:
+    return np.asarray(np.sum([(block != usual).sum(axis=0) for block in _unweighted(rows)], axis=0))
 
 
 def rare_conditions(rows: DesignRows, fewest: int) -> Iterator[str]:
@@ -61,9 +72,13 @@ def rare_conditions(rows: DesignRows, fewest: int) -> Iterator[str]:
     for expression in rows.encoder.design.expressions:
         for node in rows.encoder.design.parts(expression):
             if is_condition(node) and (part := expression.part(node)) is not None:
-                true = sum(np.count_nonzero(cases.numbers(part)) for cases in rows.cases())
+                true = sum(rows.each(partial(_true_rows, part)))
                 if 0 < min(true, rows.count - true) < fewest:
                     yield expression.name
+
+
+def _true_rows(condition: Expression, rows: DesignRows) -> int:
+    return sum(int(np.count_nonzero(cases.numbers(condition))) for cases in rows.cases())
 
 
 def singled_out(rows: DesignRows, fewest: int) -> Iterator[str]:
@@ -99,10 +114,7 @@ class _Spectrum(NamedTuple):
 
 
 def _spectrum(rows: DesignRows) -> _Spectrum:
-    width = rows.columns + 2
-    r: Matrix = np.empty((0, width))
-    for block in _weighted(rows):
-        r = np.linalg.qr(np.vstack([r, block]), mode="r")
+    width, r = rows.columns + 2, _triangle(rows.each(_triangle_of))
     if not np.isfinite(r).all():
         raise InputError("its sums of squares overflow double precision: rescale the data")
     largest = np.abs(r).max(axis=0)
@@ -111,18 +123,36 @@ def _spectrum(rows: DesignRows) -> _Spectrum:
     return _Spectrum(scales, largest > 0, np.pad(values, (0, width - len(values))) / values[0], directions)
 
 
+def _triangle_of(rows: DesignRows) -> Array:
+    return _triangle(_weighted(rows))
+
+
+def _triangle(blocks: Iterable[Array]) -> Array:
+    """The R of their QR factors."""
+    r: Matrix = None
+    for block in blocks:
+        r = np.linalg.qr(block if r is None else np.vstack([r, block]), mode="r")
+    return np.asarray(r)
+
+
 def _high_leverage(rows: DesignRows, spectrum: _Spectrum) -> Iterator[str]:
     kept = spectrum.values > _ROUNDING
     whitening = spectrum.directions[kept].T / spectrum.values[kept]
-    squares, largest, extreme = 0.0, 0.0, np.zeros(whitening.shape[1])
+    squares, extremes = zip(*rows.each(partial(_longest_row, spectrum.scales, whitening)), strict=True)
+    extreme = max(extremes, key=lambda row: row @ row)
+    if extreme @ extreme > MAX_LEVERAGE * sum(squares):
+        yield _last_owner(rows, whitening @ extreme)
+
+
+def _longest_row(scales: Array, whitening: Array, rows: DesignRows) -> tuple[float, Array]:
+    """After the sum of squares in the first direction, which gives the unit."""
+    squares, extreme = 0.0, np.zeros(whitening.shape[1])
     for block in _weighted(rows):
-        whitened = block / spectrum.scales @ whitening
+        whitened = block / scales @ whitening
         lengths = np.square(whitened).sum(axis=1)
         squares += np.square(whitened[:, 0]).sum()
-        if lengths.max() > largest:
-            largest, extreme = lengths.max(), whitened[lengths.argmax()]
-    if largest > MAX_LEVERAGE * squares:
-        yield _last_owner(rows, whitening @ extreme)
+        extreme = whitened[lengths.argmax()].copy() if lengths.max() > extreme @ extreme else extreme
+    return squares, extreme
 
 
 def _rare_remainders(rows: DesignRows, spectrum: _Spectrum, null: Array, fewest: int) -> Iterator[str]:
@@ -133,12 +163,15 @@ def _rare_remainders(rows: DesignRows, spectrum: _Spectrum, null: Array, fewest:
         exact = combination[used] / spectrum.scales[used] * spectrum.scales[pivot]
         for unit in {exact[0], exact[-1]} if len(used) > 1 else ():
             coefficients = [float(f"{value:.{_COEFFICIENT_DIGITS}g}") for value in exact / unit]
-            # Not a matrix product, whose fused steps would keep other rows from cancelling.
-            left = sum(
-                np.count_nonzero((block[:, used] * coefficients).sum(axis=1)) for block in _weighted(rows)
-            )
-            if 0 < left < fewest:
+            if 0 < sum(rows.each(partial(_rows_left, used, coefficients))) < fewest:
                 yield _last_owner(rows, combination)
+
+
+def _rows_left(used: Array, coefficients: list[float], rows: DesignRows) -> int:
+    # Not a matrix product, whose fused steps would keep other rows from cancelling.
+    return sum(
+        int(np.count_nonzero((block[:, used] * coefficients).sum(axis=1))) for block in _weighted(rows)
+    )
 
 
 def _opened(design: Design, terms: list[Term], has_response: bool) -> Design:

@@ -2,11 +2,12 @@
 
 import hashlib
 from collections import Counter, defaultdict
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
-from fedlsq.shards.columns import Columns
+from fedlsq.shards.columns import Columns, each_part
 from fedlsq.shards.formulas.cases import Cases, complete_cases
 from fedlsq.shards.formulas.design import MAX_WIDTH, Design
 from fedlsq.shards.formulas.grammar.expressions import Expression
@@ -14,6 +15,7 @@ from fedlsq.shards.formulas.grammar.syntax import backquoted
 from fedlsq.shards.formulas.levels import merge_levels
 from fedlsq.shards.names import quoted
 from fedlsq.solvers.errors import InputError
+from fedlsq.solvers.exchange import Array
 from fedlsq.solvers.sums.rows import BLOCK_NUMBERS
 
 # The mark is of about this many rows from each stretch.
@@ -23,8 +25,8 @@ _MARKED_ROWS = 1000
 class Census:
     """Nothing here has been checked against the site's limits."""
 
-    def __init__(self, table: Columns, design: Design) -> None:
-        self._table, self._design = table, design
+    def __init__(self, design: Design) -> None:
+        self._design = design
         self.used = self.dropped = self.uncut = 0
         self.dropped_by: Counter[str] = Counter()
         self.categories = {
@@ -37,28 +39,51 @@ class Census:
         self.compared: dict[str, Counter[str]] = {name: Counter() for name in design.compared_levels()}
         self.levels: dict[str, list[str]] = {text: [] for text in self.categories}
         self.places: dict[str, dict[str, int]] = defaultdict(dict)
-        self._mark = hashlib.sha256()
+        self._hash = b""
+
+    @classmethod
+    def of(cls, table: Columns, design: Design) -> "Census":
+        whole, *others = each_part(table, partial(cls._of_part, design))
+        for other in others:
+            whole._add(other)
+        return whole
+
+    @classmethod
+    def _of_part(cls, design: Design, table: Columns) -> "Census":
+        census = cls(design)
         for cases in complete_cases(table, design, BLOCK_NUMBERS):
-            self.used += cases.size
-            self.uncut += int(cases.uncut.sum())
-            self.dropped += int(np.logical_or.reduce([*cases.lacking.values()]).sum())
-            self.dropped_by += {name: int(np.count_nonzero(rows)) for name, rows in cases.lacking.items()}
+            census.used += cases.size
+            census.uncut += int(cases.uncut.sum())
+            census.dropped += int(np.logical_or.reduce([*cases.lacking.values()]).sum())
+            census.dropped_by += {name: int(np.count_nonzero(rows)) for name, rows in cases.lacking.items()}
             if cases.size:
-                self._count(cases)
+                census._count(cases)
         # A subset looks among all the rows, and may well leave none of the level that it names.
-        for name in self.compared.keys() & (design.parsed_subset.columns if design.parsed_subset else ()):
-            self.compared[name] = Counter()
+        for name in census.compared.keys() & (design.parsed_subset.columns if design.parsed_subset else ()):
+            census.compared[name] = Counter()
             for chunk in table.chunks([name]):
                 for level, count in chunk[name].value_counts().items():
-                    self.compared[name] += {design.level(name, level): count}
+                    census.compared[name] += {design.level(name, level): count}
+        return census
+
+    def _add(self, other: "Census") -> None:
+        for total in ("used", "dropped", "uncut", "dropped_by", "_hash"):
+            setattr(self, total, getattr(self, total) + getattr(other, total))
+        for name, counts in self.compared.items():
+            counts += other.compared[name]
+        for text, counts in self.counts.items():
+            counts += other.counts[text]
+            self.levels[text] = merge_levels([self.levels[text], other.levels[text]])
+        for text, places in other.places.items():
+            self.places[text] |= places
 
     @property
     def mark(self) -> str:
-        return f"{self.used} {self._mark.hexdigest()}"
+        return f"{self.used} {hashlib.sha256(self._hash).hexdigest()}"
 
-    def constant_expressions(self) -> list[str]:
+    def constant_expressions(self, table: Columns) -> list[str]:
         """Among those that look for a level that is not here."""
-        design, values = self._design, defaultdict(set)
+        design = self._design
         doubtful = [
             expression
             for expression in design.expressions
@@ -66,18 +91,19 @@ class Census:
             for name, literal in expression.comparisons
             if name in self.compared and design.level(name, literal) not in self.compared[name]
         ]
-        for cases in complete_cases(self._table, design, BLOCK_NUMBERS) if doubtful else ():
-            for expression in doubtful:
-                values[expression.text].update(np.unique(np.asarray(cases.values(expression)))[:2].tolist())
-        return [text for text, found in values.items() if len(found) == 1]
+        found = each_part(table, partial(_two_values, design, doubtful)) if doubtful else []
+        return list(
+            dict.fromkeys(
+                each.text for each in doubtful if len(set().union(*(part[each.text] for part in found))) == 1
+            )
+        )
 
-    def never_together(self) -> list[str]:
+    def never_together(self, table: Columns) -> list[str]:
         """Columns that leave no row complete, none of which can be spared."""
         if self._design.subset is not None or self.uncut:
             return []
         names = self._design.columns
-        stretches = complete_cases(self._table, self._design, BLOCK_NUMBERS)
-        gaps = np.vstack([np.unique(np.column_stack([*c.lacking.values()]), axis=0) for c in stretches])
+        gaps = np.vstack([each for part in each_part(table, partial(_gaps, self._design)) for each in part])
         needed = np.ones(len(names), bool)
         for at in np.argsort(gaps.all(axis=0), kind="stable"):
             needed[at] = False
@@ -99,12 +125,25 @@ class Census:
         for name, counts in self.compared.items():
             if isinstance(cases.columns.get(name), pd.Categorical):
                 _add_levels(counts, cases, Expression(backquoted(name)))
+        mark = hashlib.sha256(self._hash)
         for values in cases.columns.values():
             some = values[:: 1 + cases.size // _MARKED_ROWS]
             is_text = isinstance(some, pd.Categorical)
-            self._mark.update(
-                repr(some.tolist()).encode() if is_text else np.asarray(some, np.float64).tobytes()
-            )
+            mark.update(repr(some.tolist()).encode() if is_text else np.asarray(some, np.float64).tobytes())
+        self._hash = mark.digest()
+
+
+def _two_values(design: Design, expressions: list[Expression], table: Columns) -> dict[str, set[object]]:
+    values = defaultdict(set)
+    for cases in complete_cases(table, design, BLOCK_NUMBERS):
+        for expression in expressions:
+            values[expression.text].update(np.unique(np.asarray(cases.values(expression)))[:2].tolist())
+    return values
+
+
+def _gaps(design: Design, table: Columns) -> list[Array]:
+    stretches = complete_cases(table, design, BLOCK_NUMBERS)
+    return [np.unique(np.column_stack([*cases.lacking.values()]), axis=0) for cases in stretches]
 
 
 def _add_levels(counts: Counter[str], cases: Cases, expression: Expression) -> list[str]:

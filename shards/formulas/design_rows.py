@@ -1,13 +1,15 @@
 """Turn a table into the rows of a design, a block at a time."""
 
-from collections.abc import Iterator
-from functools import cached_property
+from collections.abc import Callable, Iterator
+from functools import cached_property, partial
 from itertools import islice
+from operator import attrgetter
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from fedlsq.shards.columns import Columns
+from fedlsq.shards.columns import Columns, T
 from fedlsq.shards.formulas.cases import Cases, complete_cases
 from fedlsq.shards.formulas.design import Design, Factor
 from fedlsq.shards.formulas.encoder import Encoder
@@ -31,14 +33,24 @@ class DesignRows(WeightedRows):
         self.encoder = Encoder(design, site)
         self._table, self._site = table, site
         self._stretches: list[Cases] | None = None
-        first = list(islice(self.stretches(), 2))
-        # A table of one stretch is small, and cutting it again would take longer than most passes over it.
-        self._stretches = first if len(first) < 2 else None
-        count = self.outside = self.chosen_out = 0
-        for cases in self.stretches():
-            count += cases.size
-            self.outside += int((cases.outside | cases.uncut).sum())
-            self.chosen_out += int((cases.outside | cases.weightless | cases.uncut).sum())
+        self._parts = table.spread and table.spread.derived(partial(DesignRows, design=design, site=site))
+        self.is_spread = self._parts is not None
+        if self._parts is not None:
+            sizes = self._parts.each(attrgetter("count", "outside", "chosen_out"))
+        else:
+            first = list(islice(self.stretches(), 2))
+            # A table of one stretch is small, and cutting it again would take longer than most
+            # passes over it.
+            self._stretches = first if len(first) < 2 else None
+            sizes = [
+                (
+                    cases.size,
+                    (cases.outside | cases.uncut).sum(),
+                    (cases.outside | cases.weightless | cases.uncut).sum(),
+                )
+                for cases in self.stretches()
+            ]
+        count, self.outside, self.chosen_out = (int(sum(each[at] for each in sizes)) for at in range(3))
         super().__init__(count, design.width)
         is_held = table.in_memory and self.count * self.encoder.numbers_per_row <= _MAX_HELD_NUMBERS
         self._held = list(self._least_squares()) if is_held and design.family is None else None
@@ -46,6 +58,11 @@ class DesignRows(WeightedRows):
         if is_held and design.family is not None:
             self._observed = [self.encoder.observations(cases) for cases in self.cases()]
         self._guard, self._codes = guard, dict[str, Array]()
+
+    def each(self, work: Callable[[Any], T]) -> list[T]:
+        if self._parts is None:
+            return _if_any_rows(work, self)
+        return [result for results in self._parts.each(partial(_if_any_rows, work)) for result in results]
 
     @cached_property
     def summed(self) -> WeightedRows:
@@ -129,3 +146,16 @@ def _labels(cases: Cases, expression: Expression) -> Array:
     codes, levels = cases.levels(expression)
     labels: Array = np.array(levels, object)[codes]
     return labels
+
+
+def _if_any_rows(work: Callable[[DesignRows], T], rows: DesignRows) -> list[T]:
+    return [work(rows)] if rows.count else []
+
+
+def count_events(rows: DesignRows) -> Array:
+    """How many rows have an event, and how many a response under 1."""
+    return np.asarray(
+        np.sum(
+            [(np.count_nonzero(each.y), np.count_nonzero(each.y < 1)) for each in rows.observations()], axis=0
+        )
+    )

@@ -21,7 +21,6 @@ CHUNK_CELLS = 2**20
 
 class ParquetTable(Table):
     def __init__(self, path: Path, options: TableOptions) -> None:
-        self._parquet = import_extra("pyarrow.parquet", "parquet", f"Reading {path}")
         self._path = path
         with reading(path, "Parquet file"):
             self._stamp = self._current_stamp()
@@ -41,7 +40,7 @@ class ParquetTable(Table):
         if self._current_stamp() != self._stamp:
             raise InputError(f"{self.label} changed while it was in use")
         # Without a buffer, pyarrow reads a whole row group at once, and that may be the whole file.
-        return self._parquet.ParquetFile(
+        return import_extra("pyarrow.parquet", "parquet", f"Reading {self._path}").ParquetFile(
             self._path, buffer_size=2**18, pre_buffer=False, page_checksum_verification=True
         )
 

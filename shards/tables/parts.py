@@ -7,7 +7,7 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from fedlsq.shards.columns import Columns, level_text
+from fedlsq.shards.columns import Columns, Spread, level_text
 from fedlsq.shards.names import quoted
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Array
@@ -15,6 +15,8 @@ from fedlsq.solvers.exchange import Array
 
 class TablePart:
     """The rows at `positions`, which ascend. They keep their row numbers, for error messages."""
+
+    spread: Spread | None = None
 
     def __init__(self, table: Columns, positions: Array) -> None:
         self.label, self.names, self.in_memory = table.label, table.names, table.in_memory

@@ -9,6 +9,7 @@ from typing import Any, Self
 
 import pandas as pd
 
+from fedlsq.shards.columns import Spread
 from fedlsq.shards.names import column_key, listed, quoted, trimmed
 from fedlsq.shards.text.cells import ColumnCleaner, Series, Source
 from fedlsq.shards.text.date_columns import column_days
@@ -24,6 +25,7 @@ class Table(ABC):
     """Named columns. A column without a name, such as saved row numbers, is left out."""
 
     in_memory = True
+    spread: Spread | None = None
     _count: int
     # Whether its last rows give cause to add up its columns, however large it is.
     _is_suspect = False
@@ -60,6 +62,10 @@ class Table(ABC):
         for _, new in renames:
             if len(self._positions[column_key(new)]) > 1:
                 raise InputError(f"--rename would give {self.label} two columns named {quoted(new)}")
+
+    @property
+    def cells(self) -> int:
+        return self._count * len(self._headers)
 
     def chunks(self, names: Sequence[str]) -> Iterator[pd.DataFrame]:
         """The named columns, indexed by line or row number. There is at least one chunk.
@@ -146,7 +152,7 @@ class Table(ABC):
 
     def for_fitting(self) -> Self:
         """A closing row of sums would be fitted as one huge observation. To predict at the means is fine."""
-        if self._count * len(self._headers) > _MOST_CELLS_TO_ADD_UP and not self._is_suspect:
+        if self.cells > _MOST_CELLS_TO_ADD_UP and not self._is_suspect:
             return self
         headers = self._headers
         repeated = {at for found in self._positions.values() if len(found) > 1 for at in found}

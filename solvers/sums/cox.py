@@ -152,7 +152,7 @@ class CoxRows(WeightedRows):
         if self._guard is not None:
             weights = self.expected(fit, 1.0)
             weighing = Weighing(q * np.sqrt(weights)[:, None], weights, np.zeros(0))
-            self._guard(lambda: iter([weighing]), self._concentration(risk))
+            self._guard(lambda work: [work(iter([weighing]))], self._concentration(risk))
         return fit
 
     def expected(self, fit: _Fit, factor: Array | float) -> Array:

@@ -1,8 +1,9 @@
 """What a site adds up for a generalised linear model."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from copy import copy
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
@@ -11,12 +12,22 @@ from fedlsq.solvers.exchange import Array, Request, Sums, add_into, is_finite, z
 from fedlsq.solvers.sums.families import FAMILIES, LINKS, Derivatives, derivatives
 from fedlsq.solvers.sums.observations import Guard, Observations, Source, Weighing, out_of_range, whitened
 from fedlsq.solvers.sums.regression import WeightedBlock, WeightedRows
-from fedlsq.solvers.sums.rows import Rows, scaled_by_row
+from fedlsq.solvers.sums.rows import Rows, T, scaled_by_row
 
 # Few enough numbers to stay in the processor's cache through all that is done to them.
 _PIECE_NUMBERS, _PIECE_ROWS = 2**18, 2**14
 # Newton's weights may be zero or negative, and never fall below this share of the expected ones.
 _LEAST_OBSERVED = 1e-3
+# Every operation that goes through `at`, where the server's x sets the weights.
+_WEIGHED_AT_X = (
+    "glm_step",
+    "glm_null_step",
+    "firth_step",
+    "row_scores",
+    "jackknife_scores",
+    "site_score",
+    "cluster_scores",
+)
 
 
 class GlmRows(WeightedRows):
@@ -25,7 +36,8 @@ class GlmRows(WeightedRows):
     def __init__(self, source: Source, family: str, link: str, guard: Guard | None) -> None:
         super().__init__(source.count, source.columns)
         self.source, self.family, self.link, self._guard = source, FAMILIES[family], link, guard
-        self.chosen_out, self._is_null = source.chosen_out, False
+        self.chosen_out, self.is_spread, self._is_null = source.chosen_out, source.is_spread, False
+        self._kind = family, link
 
     def weighted_blocks(self) -> Iterator[WeightedBlock]:
         for rows in self._pieces():
@@ -34,6 +46,13 @@ class GlmRows(WeightedRows):
             slope = link.slope(eta)
             root = np.abs(slope) * np.sqrt(rows.weights / self.family.variance(mean, 1 - mean))
             yield scaled_by_row(rows.a, root), root * (eta - rows.offset + (rows.y - mean) / slope), root
+
+    def each(self, work: Callable[[Any], T]) -> list[T]:
+        return self.source.each(partial(_on_part, work, self._kind))
+
+    def check(self, request: Request) -> None:
+        if self._guard is not None and request.operation in _WEIGHED_AT_X:
+            self._guard(lambda work: self.each(partial(_on_weighings, work, request)), 0.0)
 
     @cached_property
     def null(self) -> "GlmRows":
@@ -50,16 +69,6 @@ class GlmRows(WeightedRows):
             yield q, np.divide(scores, np.sqrt(weights), out=np.zeros_like(scores), where=weights > 0)
 
     def at(
-        self, x: Array, w: Array | None, is_expected: bool
-    ) -> Iterator[tuple[Weighing, Observations, Derivatives]]:
-        if self._guard is not None:
-            self._guard(partial(self._weighings, x, w, is_expected), 0.0)
-        return self._at(x, w, is_expected)
-
-    def _weighings(self, x: Array, w: Array | None, is_expected: bool) -> Iterator[Weighing]:
-        return (weighing for weighing, _, _ in self._at(x, w, is_expected))
-
-    def _at(
         self, x: Array, w: Array | None, is_expected: bool
     ) -> Iterator[tuple[Weighing, Observations, Derivatives]]:
         for rows in self._pieces():
@@ -79,6 +88,18 @@ class GlmRows(WeightedRows):
             rows = rows._replace(a=np.ones((len(rows.y), 1))) if self._is_null else rows
             for start in range(0, len(rows.y), step):
                 yield Observations(*(part[start : start + step] for part in rows))
+
+
+def _on_part(work: Callable[[GlmRows], T], kind: tuple[str, str], source: Source) -> T:
+    return work(GlmRows(source, *kind, None))
+
+
+def _on_weighings(work: Callable[[Iterator[Weighing]], T], request: Request, rows: GlmRows) -> T:
+    is_expected = request.operation not in ("glm_step", "glm_null_step") or bool(
+        request.options.get("expected")
+    )
+    rows = rows.null if request.operation == "glm_null_step" else rows
+    return work(each for each, _, _ in rows.at(request.arrays["x"], request.arrays.get("w"), is_expected))
 
 
 def _glm(rows: Rows) -> GlmRows:

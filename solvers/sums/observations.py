@@ -1,14 +1,14 @@
 """What a model beyond least squares needs of a site's rows."""
 
 from collections.abc import Callable, Iterator
-from typing import NamedTuple, Protocol, TypeAlias
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 import scipy.sparse
 
 from fedlsq.solvers.errors import TOO_FAR, InputError
 from fedlsq.solvers.exchange import Array
-from fedlsq.solvers.sums.rows import Matrix
+from fedlsq.solvers.sums.rows import Matrix, T
 
 
 class Observations(NamedTuple):
@@ -26,6 +26,9 @@ class Source(Protocol):
     count: int
     columns: int
     chosen_out: int
+    is_spread: bool
+
+    def each(self, work: Callable[[Any], T]) -> list[T]: ...
 
     def observations(self) -> Iterator[Observations]: ...
 
@@ -44,8 +47,10 @@ class Weighing(NamedTuple):
     scores: Array
 
 
+# Applies a function to the rows of a round in each part of a site, and gives the results.
+Weighed: TypeAlias = Callable[[Callable[[Iterator[Weighing]], Any]], list[Any]]
 # A site's limits. Given the rows of a round, and how far each risk set hangs on one row, it may raise.
-Guard: TypeAlias = Callable[[Callable[[], Iterator[Weighing]], float], None]
+Guard: TypeAlias = Callable[[Weighed, float], None]
 
 
 def whitened(a: Matrix, w: Array | None) -> Array:

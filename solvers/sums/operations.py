@@ -15,7 +15,7 @@ from fedlsq.solvers.sums.cells import CELL_OPERATIONS
 from fedlsq.solvers.sums.fine_gradient import fine_gradient_of
 from fedlsq.solvers.sums.regression import FIT_OPERATIONS
 from fedlsq.solvers.sums.row_space import row_space
-from fedlsq.solvers.sums.rows import Matrix, Rows, adjoint, block_rows, squared_norm
+from fedlsq.solvers.sums.rows import Matrix, Rows, added, adjoint, block_rows, squared_norm
 from fedlsq.solvers.sums.scaling import B_EXPONENT, SIDE, with_chosen_b
 from fedlsq.solvers.sums.sparse import gradients, gram_diagonal, gram_values
 
@@ -152,6 +152,11 @@ GRAM_OPERATIONS: tuple[Operation, ...] = (
     gram_values,
     gradients,
 )
+# Those of a fit that add up over any parts of a site's rows. The others are given the whole site.
+_ROW_BY_ROW = {
+    *(each.__name__ for each in GRAM_OPERATIONS if each not in (gram_diagonal, gram_values, gradients)),
+    *("totals", "spread", "row_scores", "glm_totals", "glm_step", "glm_null_step", "firth_step"),
+}
 ROW_SPACE_OPERATIONS: tuple[Operation, ...] = (gradient_and_correction, projection)
 OPERATIONS: dict[str, Operation] = {
     operation.__name__: operation
@@ -191,13 +196,19 @@ def bind(
         raise InputError(
             "its b has several columns, which this server cannot solve for: upgrade fedlsq there"
         )
+    is_shared_out = rows.is_spread and request.operation in _ROW_BY_ROW
     current: dict[str, Array] = {}
     request = replace(request, arrays=current)
 
     @np.errstate(all="ignore")
     def share(arrays: Mapping[str, Array]) -> dict[str, Any]:
         current.update(arrays)
-        total = operation(rows, request)
+        rows.check(request)
+        total = (
+            added(rows.each(partial(_applied, operation, request)))
+            if is_shared_out
+            else operation(rows, request)
+        )
         current.clear()
         return {name: _checked(total[name], slot, may_scatter) for name, slot in request.slots.items()}
 
@@ -218,3 +229,7 @@ def _checked(part: Any, slot: Slot, may_scatter: bool) -> Array | Scattered:
     whole = np.zeros(slot.shape, slot.dtype)
     whole[part.rows] = values
     return whole
+
+
+def _applied(operation: Operation, request: Request, rows: Rows) -> Sums:
+    return operation(rows, request)

@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import TypeAlias
 
 import numpy as np
@@ -9,7 +10,7 @@ import scipy.sparse
 
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Array, Request, Sums, add_into, zeros
-from fedlsq.solvers.sums.rows import Block, Matrix, Rows, block_rows
+from fedlsq.solvers.sums.rows import Block, Matrix, Rows, added, block_rows
 
 # Rows of A and b, already scaled by the roots of their weights, and those roots.
 WeightedBlock: TypeAlias = tuple[Matrix, Array, Array]
@@ -95,25 +96,33 @@ def row_scores(rows: Rows, request: Request) -> Sums:
 
 def jackknife_scores(rows: Rows, request: Request) -> Sums:
     """The same with r/(1 − leverage) for r, as HC3 has it, and the number of rows whose leverage is 1."""
-    total = zeros(request.slots)
-    gram = np.zeros_like(total["middle"])
+    total = added(rows.each(partial(_jackknife, request)))
+    # True of any real factor. A made-up W could give one chosen row a leverage near 1, and all the weight.
+    if not np.isfinite(gram := total.pop("gram")).all() or np.linalg.eigvalsh(gram)[-1] > 1.001:
+        raise InputError("the factor that it was sent does not belong to its rows")
+    return total
+
+
+def _jackknife(request: Request, rows: Rows) -> Sums:
+    total = zeros({**request.slots, "gram": request.slots["middle"]})
     for q, residual in _whitened(rows, request):
-        gram += q.T @ q
+        total["gram"] += q.T @ q
         leverage = np.einsum("ij,ij->i", q, q)
         is_full = leverage > _FULL_LEVERAGE
         q *= np.where(is_full, 0, residual / (1 - leverage))[:, None]
         total["middle"] += q.T @ q
         total["undefined"] += is_full.sum()
-    # True of any real factor. A made-up W could give one chosen row a leverage near 1, and all the weight.
-    if not np.isfinite(gram).all() or np.linalg.eigvalsh(gram)[-1] > 1.001:
-        raise InputError("the factor that it was sent does not belong to its rows")
     return total
 
 
 def site_score(rows: Rows, request: Request) -> Sums:
     """ssᵀ for s = Σ rq: this site's term in the middle of the clustered sandwich."""
-    score = np.sum([q.T @ residual for q, residual in _whitened(rows, request)], axis=0)
+    score = np.sum(rows.each(partial(_score, request)), axis=0)
     return {"middle": np.outer(score, score)}
+
+
+def _score(request: Request, rows: Rows) -> Array:
+    return np.asarray(np.sum([q.T @ residual for q, residual in _whitened(rows, request)], axis=0))
 
 
 def cluster_scores(rows: Rows, request: Request) -> Sums:

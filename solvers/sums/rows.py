@@ -1,16 +1,19 @@
 """One site's rows, visited a block at a time so that they need not fit in memory."""
 
+import operator
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
-from typing import Any, TypeAlias
+from collections.abc import Callable, Iterator, Sequence
+from functools import reduce
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
-from fedlsq.solvers.exchange import Array, Sums
+from fedlsq.solvers.exchange import Array, Request, Sums
 
 # A dense array or a scipy.sparse.csr_array.
 Matrix: TypeAlias = Any
 Block: TypeAlias = tuple[Matrix, Array]
+T = TypeVar("T")
 Kernel: TypeAlias = Callable[[Matrix, Array], Sums]
 
 # Few enough numbers for a block to stay in the processor's cache between two products, and just
@@ -58,6 +61,8 @@ class Rows(ABC):
     chosen_out = 0
     # The columns of b. With several, b is a matrix.
     sides = 1
+    # Whether they lie in parts on other machines.
+    is_spread = False
 
     def __init__(self, count: int, columns: int, is_complex: bool = False) -> None:
         self.count = count
@@ -72,6 +77,16 @@ class Rows(ABC):
 
     def largest_b(self) -> float:
         return max((float(np.abs(b).max(initial=0)) for _, b in self.blocks()), default=0.0)
+
+    def each(self, work: Callable[[Any], T]) -> list[T]:
+        """The results of `work` on each part that has rows, where it lies.
+
+        A part is rows of the same class.
+        """
+        return [work(self)]
+
+    def check(self, request: Request) -> None:  # noqa: B027
+        """A site's limits may refuse a round."""
 
     def total(self, kernel: Kernel) -> Sums:
         """The sum of `kernel` over the blocks, in order. It is empty where there are no blocks."""
@@ -110,3 +125,7 @@ class ArrayRows(Rows):
         step = block_rows(self.columns)
         for start in range(0, self.count, step):
             yield as_double(self.a[start : start + step]), as_double(self.b[start : start + step])
+
+
+def added(parts: Sequence[Sums]) -> Sums:
+    return {name: reduce(operator.add, (part[name] for part in parts)) for name in parts[0]}

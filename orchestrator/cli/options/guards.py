@@ -80,7 +80,7 @@ class GuardFlags:
         from fedlsq.services.folder import SITE_FILE, claim
 
         lock, database = claim(self.study, SITE_FILE), open_site_database(self.study)
-        files = [path for path in (data, reading.rhs) if isinstance(path, Path)]
+        files = [path for path in (data, reading.rhs) if isinstance(path, Path) and not reading.dask]
         holding = Holding(
             partial(reading.open_site, data, name, table, limits, "plain"), files, database, log
         )

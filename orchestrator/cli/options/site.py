@@ -42,18 +42,40 @@ class DataFlags:
             threadpool_limits(self.threads)
         if not isinstance(data, Path):
             refuse_given(DataFlags(rhs=self.rhs, dask=self.dask), f"is for files, but {data} is a database")
-        elif self.dask is not None or self.rhs is not None or _is_matrix_file(data):
-            for group in (table, limits):
-                refuse_given(group, f"is for tables, but {data} is read as a matrix")
-            if self.dask is None:
-                return read_site(data, self.rhs)
-            from fedlsq.shards.dask.cluster import cluster_site
-
-            return cluster_site(self.dask, data, self.rhs)
+        elif self.dask is not None:
+            return self._on_cluster(self.dask, data, name, table, limits, grammar)
+        elif self.rhs is not None or _is_matrix_file(data):
+            _refuse_for_matrix(data, table, limits)
+            return read_site(data, self.rhs)
         from fedlsq.shards.table_site import TableSite
         from fedlsq.shards.tables.files import open_table
 
         return TableSite(open_table(data, table.options()).for_fitting(), name, limits.limits(grammar), log)
+
+    def _on_cluster(
+        self,
+        scheduler: str,
+        data: Path,
+        name: str,
+        table: TableFlags,
+        limits: LimitFlags,
+        grammar: Literal["plain", "any"],
+    ) -> Site:
+        from fedlsq.shards.dask.cluster import loading
+        from fedlsq.shards.dask.files import file_site
+        from fedlsq.shards.dask.tables import parquet_table
+        from fedlsq.shards.table_site import TableSite
+
+        with loading(scheduler, data):
+            if self.rhs is None and (found := parquet_table(data, table.options())) is not None:
+                return TableSite(found, name, limits.limits(grammar), log)
+            _refuse_for_matrix(data, table, limits)
+            return file_site(data, self.rhs)
+
+
+def _refuse_for_matrix(data: Path, *groups: object) -> None:
+    for group in groups:
+        refuse_given(group, f"is for tables, but {data} is read as a matrix")
 
 
 def _is_matrix_file(path: Path) -> bool:

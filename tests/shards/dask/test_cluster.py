@@ -9,6 +9,7 @@ import pytest
 
 import fedlsq
 from fedlsq.shards.dask import rows as dask_rows
+from fedlsq.shards.dask import tasks
 from fedlsq.shards.dask.arrays import dask_site
 from support.clusters import kill_a_worker, local_cluster
 from support.problems import conditioned, cut, distance, pooled, write_shards
@@ -115,7 +116,7 @@ def test_an_agent_explains_a_missing_file_or_scheduler(client, tmp_path):
 
 @pytest.mark.slow
 def test_a_cluster_with_no_worker_is_not_waited_for_without_end(monkeypatch):
-    monkeypatch.setattr(dask_rows, "NO_WORKER_SECONDS", 0.5)
+    monkeypatch.setattr(tasks, "NO_WORKER_SECONDS", 0.5)
     with local_cluster(workers=0), pytest.raises(fedlsq.FederationError, match="no worker"):
         fedlsq.solve([(da.from_array(A), B)])
 

@@ -1,0 +1,61 @@
+"""Run tasks on the default Dask cluster, or else on Dask's local scheduler."""
+
+import time
+import warnings
+from concurrent.futures import CancelledError
+from typing import Any
+
+from fedlsq.solvers.errors import FederationError, import_extra
+
+dask = import_extra("dask", "dask", "Dask support")
+distributed = import_extra("distributed", "dask", "Dask support")
+
+# Dask itself would wait for ever. This leaves time for a restart, or for a cluster that scales from zero.
+NO_WORKER_SECONDS = 300.0
+
+
+def kept(*collections: Any) -> tuple[Any, ...]:
+    """Held by the workers between rounds. Without a cluster that would be this process, so they are not."""
+    return collections if default_client() is None else tuple(dask.persist(*collections))
+
+
+def compute(tasks: list[Any], client: Any = None) -> list[Any]:
+    """The results, from the default cluster or else Dask's local scheduler. Dask redoes a lost worker's."""
+    client = client or default_client()
+    if client is None or not tasks:
+        return list(dask.compute(*tasks))
+    try:
+        with warnings.catch_warnings():
+            # Scattering a request, as that warning advises, would lose it with the worker that held it.
+            warnings.filterwarnings("ignore", "Sending large graph")
+            futures = client.compute(tasks, optimize_graph=False)
+        _wait(client, futures)
+        return list(client.gather(futures))
+    except distributed.KilledWorker as error:
+        raise FederationError(
+            "a block has killed several Dask workers: use smaller blocks, or give the workers more memory"
+        ) from error
+    except Exception as error:
+        if client.status == "running" and not isinstance(error, CancelledError):
+            raise
+        raise FederationError("the Dask cluster is gone, or has lost a block that it cannot redo") from error
+
+
+def default_client() -> Any:
+    owner = getattr(dask.base.get_scheduler(), "__self__", None)
+    return owner if isinstance(owner, distributed.Client) else None
+
+
+def _wait(client: Any, futures: list[Any]) -> None:
+    had_workers = time.monotonic()
+    while True:
+        try:
+            distributed.wait(futures, timeout=1)
+            return
+        except TimeoutError:
+            if client.scheduler_info(n_workers=1).get("workers"):
+                had_workers = time.monotonic()
+            elif time.monotonic() - had_workers > NO_WORKER_SECONDS:
+                raise FederationError(
+                    f"the Dask cluster has had no worker for {NO_WORKER_SECONDS:g} s"
+                ) from None

@@ -92,8 +92,8 @@ def worst_measurement(zones: dict[str, Zone], angles: Vector, random: np.random.
     lone = {name: Zone(h, np.zeros((len(z), SUSPECTS))) for name, (h, z) in zones.items()}
     for column, (name, meter) in enumerate(suspects):
         lone[name].z[meter, column] = 1
-    worst: tuple[str, int] = (residuals[suspects] / fedlsq.solve(lone).residual_norms).idxmax()
-    return worst
+    name, meter = suspects[int(np.argmax(residuals[suspects].to_numpy() / fedlsq.solve(lone).residual_norms))]
+    return str(name), int(meter)
 
 
 def estimate(title: str, zones: dict[str, Zone], buses: pd.DataFrame) -> Vector:

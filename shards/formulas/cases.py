@@ -16,7 +16,7 @@ from fedlsq.shards.formulas.grammar.expressions import Expression
 from fedlsq.shards.formulas.grammar.syntax import is_condition
 from fedlsq.shards.names import quoted
 from fedlsq.solvers.errors import InputError, PrivateInputError
-from fedlsq.solvers.exchange import Array
+from fedlsq.solvers.exchange import Array, is_finite
 
 
 class Cases(NamedTuple):
@@ -88,12 +88,12 @@ def complete_cases(table: Columns, design: Design, step: int, to_predict: bool =
             stretch = {name: values[start : start + step] for name, values in whole.items()}
             row_numbers = chunk.index[start : start + step]
             kept, outside = np.ones(len(row_numbers), bool), np.zeros(len(row_numbers), bool)
-            lacking = {name: pd.isna(stretch[name]) for name in names}
+            lacking = {name: _gaps(stretch[name], outside) for name in names}
             weightless = outside if weights is None else np.asarray(stretch[weights] == 0)
             if weights is not None:
-                lacking[weights] |= weightless
+                lacking[weights] = lacking[weights] | weightless
             for rows in lacking.values():
-                kept &= ~rows
+                kept = kept if rows is outside else kept & ~rows
             for failures in () if to_predict else design.role("failures"):
                 # No trials are a weight of zero.
                 counts = (each.evaluate(stretch, design.level) for each in (design.parsed_response, failures))
@@ -126,6 +126,12 @@ def complete_cases(table: Columns, design: Design, step: int, to_predict: bool =
                 weightless,
                 uncut,
             )
+
+
+def _gaps(values: Values, none: Array) -> Array:
+    """Most columns have none, which one quick pass shows."""
+    is_whole = isinstance(values, np.ndarray) and values.dtype == np.float64 and is_finite(values)
+    return none if is_whole else np.asarray(pd.isna(values))
 
 
 def _days(table: Columns, name: str, values: Values) -> Array:

@@ -37,5 +37,5 @@ def test_a_contender_with_another_answer_fails_the_case(wrong):
 def test_every_case_runs_at_the_quick_sizes():
     peers = [] if importlib.util.find_spec("flwr") else ["--no-peers"]
     printed = call(sys.executable, "-m", "benchmarks", "--quick", "--repeats", 1, *peers, cwd=ROOT)
-    assert printed.count("the answers agree") == 14
+    assert printed.count("the answers agree") == 16
     assert "cost-model" in printed

@@ -2,6 +2,8 @@
 
 import json
 import shutil
+import sqlite3
+from contextlib import closing
 from pathlib import Path
 
 import numpy as np
@@ -11,10 +13,15 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
 import fedlsq
+from fedlsq.orchestrator.jobs.specs import outcome_of
+from fedlsq.services.folder import SERVER_FILE, SITE_FILE
 from fedlsq.services.monitor.run_log import read_events, read_rounds
 from fedlsq.services.network.keys import read_public, read_secret
+from fedlsq.services.server.job_store import JobStore
 from fedlsq.shards.matrix_site import read_rows
+from support.admissions import admissions
 from support.processes import free_address
+from support.studies import Sites
 
 V1 = Path(__file__).with_name("v1")
 # dense.npz holds the first two rows, and sparse.npz the others.
@@ -75,3 +82,35 @@ async def test_a_checkpoint_from_after_round_1_resumes_at_round_2(launch, tmp_pa
         await launch("agent", V1 / file, "--connect", address)
     assert_allclose((await server.result())["x"], x, 1e-7)
     assert next(read_rounds(log)).round == 2
+
+
+def test_a_model_of_format_2():
+    model = fedlsq.Model.load(V1.with_name("v2") / "model.json")
+    frame = admissions().dropna()
+    # At its maximum, a logistic model's probabilities add up to the events in each level.
+    assert_allclose(
+        (frame.died - model.predict(frame)).groupby(frame.ward.replace("a", "b")).sum(), 0, atol=1e-9
+    )
+    assert "43.3, 67; boundary 23, 87" in model.summary()
+
+
+def restore(name, folder):
+    folder.mkdir(exist_ok=True)
+    with closing(sqlite3.connect(folder / name)) as connection:
+        connection.executescript((V1 / f"{name}.sql").read_text())
+
+
+def test_a_studys_jobs(tmp_path):
+    restore(SERVER_FILE, tmp_path)
+    with closing(JobStore(tmp_path)) as store:
+        done, queued = store.of_analyst("ana")
+        assert outcome_of(done, json.loads(store.result(done.id))).terms == ["Intercept", "I(id > 50)"]
+        assert (queued.state, store.spec(queued.id).kind) == ("queued", "describe")
+
+
+def test_a_sites_memory(tmp_path):
+    """Its secret was made for this sample, and guards nothing."""
+    restore(SITE_FILE, tmp_path / "a")
+    sites = Sites(tmp_path, {"a": admissions().assign(id=range(450))[["y", "id"]]})
+    with pytest.raises(fedlsq.InputError, match="differ from those of job 1"):
+        sites.fit("y ~ I(id > 51)")

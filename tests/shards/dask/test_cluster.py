@@ -18,18 +18,6 @@ from support.processes import environment, free_address, run
 A, B = conditioned(600, 5, 4, noise=0.1)
 
 
-@pytest.fixture(scope="module")
-def cluster():
-    with local_cluster() as client:
-        yield client
-
-
-@pytest.fixture
-def client(cluster):
-    cluster.wait_for_workers(2)
-    return cluster
-
-
 def test_blocks_stay_on_the_workers_and_are_made_once(client, tmp_path, monkeypatch):
     scheduler, fetched = client.cluster.scheduler, []
 

@@ -18,25 +18,13 @@ from fedlsq.solvers.exchange import Request, Slot
 from fedlsq.solvers.options import Options
 from fedlsq.solvers.sums.operations import evaluate
 from support.admissions import admissions
-from support.clusters import kill_a_worker, local_cluster
+from support.clusters import kill_a_worker
 from support.regression import assert_same_fit, cut, patients, pooled
 from support.studies import Study
 
 # Sorted, so that most parts lack most levels.
 FRAME = admissions().sort_values("ward", ignore_index=True).assign(id=np.arange(450))
 FRAME.loc[:119, "bmi"] = np.nan
-
-
-@pytest.fixture(scope="module")
-def cluster():
-    with local_cluster() as client:
-        yield client
-
-
-@pytest.fixture
-def client(cluster):
-    cluster.wait_for_workers(2)
-    return cluster
 
 
 def spread(frame=FRAME, parts=4):

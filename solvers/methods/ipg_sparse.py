@@ -9,7 +9,7 @@ import numpy as np
 from fedlsq.solvers.exchange import Array, Steps
 from fedlsq.solvers.journal import Journal
 from fedlsq.solvers.methods.refinement import Refinement
-from fedlsq.solvers.methods.solution import NOT_SHORTEST, Solution, zero_columns_warning
+from fedlsq.solvers.methods.solution import NOT_SHORTEST, Solution, scale_warnings, zero_columns_warning
 from fedlsq.solvers.options import Options
 from fedlsq.solvers.probes.sparse_factor import SparseFactor, UnsuitedError, sparse_factor
 from fedlsq.solvers.problem import Problem
@@ -79,6 +79,7 @@ def solve_sparse(problem: Problem, options: Options, journal: Journal, sparsity:
     solution.parameters = {"factor_reused": 1.0} if is_reused else {}
     zeros = np.flatnonzero(factor.lengths == 0)
     solution.warnings += [zero_columns_warning(zeros)] if zeros.size else []
+    solution.warnings += scale_warnings(solution, factor.lengths, factor.condition)
     solution.undetermined = zeros.tolist()
     if state.probe is None:
         solution.rank, solution.condition_number = (

@@ -12,7 +12,13 @@ from fedlsq.solvers.methods import ipg_factored
 from fedlsq.solvers.methods.catalogue import ITERATIVE, choose_method
 from fedlsq.solvers.methods.ipg_factored import IpgFactored
 from fedlsq.solvers.methods.iteration import Iteration, Method
-from fedlsq.solvers.methods.solution import NOT_SHORTEST, Solution, explain, zero_columns_warning
+from fedlsq.solvers.methods.solution import (
+    NOT_SHORTEST,
+    Solution,
+    explain,
+    scale_warnings,
+    zero_columns_warning,
+)
 from fedlsq.solvers.numerics import EPSILON, norm
 from fedlsq.solvers.options import DEFAULT_TOL, Options
 from fedlsq.solvers.probes.factor import FactoredState, Goal
@@ -124,6 +130,8 @@ def _run_factored(probes: Probes, goal: Goal) -> Steps[Solution]:
         solution.warnings.append(
             f"the problem is ill-conditioned: the data's last bits can move x by {doubt:.0e} of its size"
         )
+    elif goal.minimum_norm and state.column_norms is not None and not solution.warnings:
+        solution.warnings += scale_warnings(solution, state.column_norms, state.condition)
     return solution
 
 

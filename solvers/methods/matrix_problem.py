@@ -17,7 +17,7 @@ from fedlsq.solvers.methods.least_squares import (
     without_futile_start,
 )
 from fedlsq.solvers.methods.refinement import Refinement
-from fedlsq.solvers.methods.solution import Solution, explain
+from fedlsq.solvers.methods.solution import Solution, explain, scale_warnings
 from fedlsq.solvers.numerics import norm
 from fedlsq.solvers.options import Options
 from fedlsq.solvers.probes.factor import Goal
@@ -77,6 +77,9 @@ def _all_sides(problem: Problem, options: Options, journal: Journal) -> Steps[So
                 factor,
                 first.warnings,
                 rounds + solution.rounds,
+            )
+            solution.warnings = solution.warnings or scale_warnings(
+                solution, factor.column_norms, factor.condition
             )
             return finished(solution, problem)
         rounds += solution.rounds

@@ -1,6 +1,7 @@
 """ipg-sparse and several right-hand sides, against pooled solutions."""
 
 import json
+from fractions import Fraction
 
 import numpy as np
 import pytest
@@ -193,3 +194,17 @@ async def test_the_commands_split_and_solve_them_masked(launch, tmp_path):
     (tmp_path / "b.txt").write_text("1,5\n2,25\n")
     refused = await launch("solve", tmp_path / "a.mtx", "--rhs", tmp_path / "b.txt")
     assert (await refused.exit_code(), "may be decimal marks" in refused.err.text) == (2, True)
+
+
+@pytest.mark.parametrize("method", ["ipg-sparse", "ipg-factored"])
+def test_columns_of_wildly_different_lengths_give_the_exact_solution_or_say_so(method):
+    for seed in range(100):
+        random = np.random.default_rng(seed)
+        a = random.normal(size=(8, 2)) * 10.0 ** random.integers(-30, 30, 2)
+        result, rational = (
+            fedlsq.solve(cut(a, b := a @ random.normal(size=2), 2), method),
+            np.vectorize(Fraction),
+        )
+        ((p, q), (_, r)), (s, t) = rational(a).T @ rational(a), rational(a).T @ rational(b)
+        exact = np.array([r * s - q * t, p * t - q * s]) / (p * r - q * q)
+        assert not result.converged or result.warnings or distance(result.x, exact.astype(float)) < 1e-7

@@ -75,7 +75,7 @@ def split_sites(
     return sites, sum(map(len, table.chunks([]))) - sum(map(len, parts.values()))
 
 
-def given_tables(tables: Any, options: TableOptions, transport: str) -> Sites:
+def given_tables(tables: Any, options: TableOptions, transport: str = "inline") -> Sites:
     """The `tables` of fedlsq.fit."""
     if isinstance(tables, pd.DataFrame | str) or _is_dask_frame(tables) or not isinstance(tables, Iterable):
         raise InputError(

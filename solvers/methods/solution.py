@@ -10,7 +10,7 @@ from fedlsq.solvers.numerics import EPSILON, norm
 from fedlsq.solvers.probes.factor import FactoredState
 from fedlsq.solvers.stopping import Stop
 
-_WORTH_A_WARNING = 1e-7
+_WORTH_A_WARNING = 1e-8
 NOT_SHORTEST = "x is {} the solution of least norm: {}"
 
 

@@ -175,7 +175,8 @@ def test_a_study_answers_what_the_manual_asks_and_keeps_its_jobs_over_a_restart(
     stack.podman("kill", "fedlsq_study_1")
     stack.podman("start", "fedlsq_study_1")
     printed = stack.compose(*fit, "--json")
-    model = json.loads(next(line for line in printed.splitlines() if line.startswith("{")))
+    # It ran on a terminal, which also got the line of progress.
+    model = json.loads(re.search(r'\{"format_version".*\}', printed)[0])
     frames = [pd.read_csv(stack.site(f"hospital-{name}") / "patients.csv") for name in "abc"]
     np.testing.assert_allclose(model["x"], pooled_fit(fit[-1], frames).params[model["terms"]], 1e-10)
     until(lambda: 'fedlsq_jobs{state="done"} 3.0' in stack.page("/metrics"))

@@ -1,15 +1,25 @@
 """What a run tells those who watch it: monitors, the progress display and the run log."""
 
+import json
 import time
 from collections.abc import Callable
 from typing import Annotated, Literal
 
-from pydantic import BaseModel, ConfigDict, Field, JsonValue, TypeAdapter
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, JsonValue, TypeAdapter
 
 SiteState = Literal["joined", "left", "lost", "back", "dropped"]
 Ending = Literal["converged", "unconverged", "failed", "paused"]
 JobState = Literal["queued", "waiting", "running", "done", "refused", "failed", "cancelled"]
 OPEN_STATES = ("queued", "waiting", "running")
+
+
+def _finite(value: dict[str, JsonValue]) -> dict[str, JsonValue]:
+    """Within a union of models, pydantic lets NaN into a JsonValue whatever their settings."""
+    json.dumps(value, allow_nan=False)
+    return value
+
+
+JsonObject = Annotated[dict[str, JsonValue], AfterValidator(_finite)]
 
 
 class Record(BaseModel):
@@ -23,7 +33,7 @@ class _Event(Record):
 
 class StartEvent(_Event):
     event: Literal["start"] = "start"
-    job: dict[str, JsonValue]
+    job: JsonObject
     resumed: bool = False
 
 
@@ -62,7 +72,7 @@ class EndEvent(_Event):
     outcome: Ending
     message: str
     # The scalars of --json, and the first entries of its main lists.
-    result: dict[str, JsonValue] | None = None
+    result: JsonObject | None = None
 
 
 Event = Annotated[StartEvent | SiteEvent | RoundEvent | NoticeEvent | EndEvent, Field(discriminator="event")]
@@ -87,7 +97,7 @@ class JobStatus(Record):
     id: int
     analyst: str
     state: JobState
-    asked: dict[str, JsonValue]
+    asked: JsonObject
     # What it waits for, or how it ended.
     message: str = ""
     # For a job that was refused or has failed: whether the cause is what was asked, and not a lost site.

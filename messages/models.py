@@ -3,9 +3,9 @@
 from typing import Annotated, Any, Literal, NamedTuple, TypeVar
 
 import numpy as np
-from pydantic import AfterValidator, ConfigDict, Field, GetPydanticSchema, JsonValue, TypeAdapter
+from pydantic import AfterValidator, ConfigDict, Field, GetPydanticSchema, TypeAdapter
 
-from fedlsq.messages.events import Event, JobStatus, Record, Status
+from fedlsq.messages.events import Event, JobStatus, JsonObject, Record, Status
 from fedlsq.solvers.exchange import Dtype, Scope, Slot
 
 MAX_NAME_LENGTH = 200
@@ -86,7 +86,7 @@ class Question(Record):
     dropped: list[Name] = Field(default_factory=list)
     needs: list[Token] = Field(default_factory=list)
     scope: ScopeSpec | None = None
-    question: dict[str, JsonValue]
+    question: JsonObject
 
 
 class Reply(Record):
@@ -95,7 +95,7 @@ class Reply(Record):
     type: Literal["reply"] = "reply"
     ticket: Ticket
     sites: Count = 1
-    reports: dict[Name, dict[str, JsonValue]] = Field(default_factory=dict)
+    reports: dict[Name, JsonObject] = Field(default_factory=dict)
     arrays: dict[str, Any] = Field(default_factory=dict, exclude=True)
 
 

@@ -232,3 +232,8 @@ def test_a_header_that_repeats_is_read_once_and_its_buffers_every_time(message):
 def test_another_number_at_the_end_of_a_header_is_not_taken_for_the_ticket():
     for last in (2**40, 2**41):
         assert decode(reply_frames([], unknown=last)).ticket == TICKET
+
+
+def test_a_report_holds_no_nan():
+    with pytest.raises(BadMessageError):
+        decode(reply_frames([], reports={"a": {"rows": [float("nan")]}}))

@@ -33,6 +33,9 @@ class Columns(Protocol):
     # Its parts, each a table, where it lies on other machines.
     spread: Spread | None
 
+    @property
+    def held_cells(self) -> int | None: ...
+
     def chunks(self, names: Sequence[str]) -> Iterator[pd.DataFrame]: ...
 
     def is_typed_text(self, name: str) -> bool: ...

@@ -4,7 +4,7 @@ import threading
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import CancelledError
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 from fedlsq.messages.events import EndEvent, Event, Listener, StartEvent
 from fedlsq.messages.shares import add_share
@@ -19,6 +19,9 @@ from fedlsq.shards.survey import REFUSAL, TOLERANT
 from fedlsq.solvers.errors import InputError, SitesError
 from fedlsq.solvers.exchange import Request, Survey, site_order, zeros
 from fedlsq.solvers.sums.rows import ArrayRows
+
+if TYPE_CHECKING:
+    from fedlsq.shards.table_site import TableSite
 
 
 def run_inline(
@@ -54,6 +57,7 @@ def run_inline(
 
 def _total(sites: Mapping[str, Site], query: Request | Survey, threads: int) -> dict[str, Any]:
     if isinstance(query, Survey):
+        # In turn, as a survey reads the files, and the readers change the process's warning filters.
         return {name: _share(site, name, query)[name] for name, site in sites.items()}
     total = zeros(query.slots)
     calls = (partial(_share, site, name, query) for name, site in sites.items())
@@ -73,10 +77,14 @@ def _share(site: Site, name: str, query: Request | Survey) -> dict[str, Any]:
 
 
 def _threads(sites: Iterable[Site]) -> int:
-    """Only plain arrays: Dask has threads of its own, and pandas holds the interpreter's lock."""
+    """Only for rows in this process: Dask has threads of its own, and a stream's reader is for one thread."""
     sizes = []
     for site in sites:
-        if not isinstance(site, MatrixSite) or not isinstance(rows := site.rows(None), ArrayRows):
+        if isinstance(site, MatrixSite):
+            size = rows.a.size if isinstance(rows := site.rows(None), ArrayRows) else None
+        else:
+            size = cast("TableSite", site).table.held_cells
+        if size is None:
             return 1
-        sizes.append(rows.a.size)
+        sizes.append(size)
     return threads_for(sizes)

@@ -62,7 +62,7 @@ class DaskSpread:
 class DaskTable:
     """As `Table`, for all its parts together."""
 
-    in_memory = False
+    in_memory, held_cells = False, None
 
     def __init__(self, label: str, tasks: Sequence[Any]) -> None:
         self.label, self._parts, self._count = label, DaskSpread(tasks), len(tasks)

@@ -21,6 +21,7 @@ class TablePart:
     def __init__(self, table: Columns, positions: Array) -> None:
         self.label, self.names, self.in_memory = table.label, table.names, table.in_memory
         self._table, self._positions = table, positions
+        self.held_cells = len(positions) * len(table.names) if table.in_memory else None
 
     def is_typed_text(self, name: str) -> bool:
         return self._table.is_typed_text(name)

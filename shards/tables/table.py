@@ -67,6 +67,11 @@ class Table(ABC):
     def cells(self) -> int:
         return self._count * len(self._headers)
 
+    @property
+    def held_cells(self) -> int | None:
+        """How many cells it has, if all are in this process's memory."""
+        return self.cells if self.in_memory else None
+
     def chunks(self, names: Sequence[str]) -> Iterator[pd.DataFrame]:
         """The named columns, indexed by line or row number. There is at least one chunk.
 

@@ -12,7 +12,7 @@ from fedlsq.solvers.exchange import Array, Request, Sums, add_into, is_finite, z
 from fedlsq.solvers.sums.families import FAMILIES, LINKS, Derivatives, derivatives
 from fedlsq.solvers.sums.observations import Guard, Observations, Source, Weighing, out_of_range, whitened
 from fedlsq.solvers.sums.regression import WeightedBlock, WeightedRows
-from fedlsq.solvers.sums.rows import Rows, T, scaled_by_row
+from fedlsq.solvers.sums.rows import Rows, T, cross, scaled_by_row
 
 # Few enough numbers to stay in the processor's cache through all that is done to them.
 _PIECE_NUMBERS, _PIECE_ROWS = 2**18, 2**14
@@ -134,10 +134,10 @@ def glm_step(rows: Rows, request: Request) -> Sums:
     for (q, _, scores), block, found in _glm(rows).at(
         request.arrays["x"], w, bool(request.options.get("expected"))
     ):
-        score, expected = block.a.T @ scores, found.expected
+        score, expected = cross(block.a, scores), found.expected
         squares = np.divide(found.score**2, expected, out=np.zeros_like(expected), where=expected > 0)
         part = {
-            "information": q.T @ q,
+            "information": cross(q, q),
             "score": score if w is None else w.T @ score,
             "deviance": 2 * (block.weights @ found.half_deviance),
             "pearson": block.weights @ squares,
@@ -158,7 +158,7 @@ def firth_step(rows: Rows, request: Request) -> Sums:
         leverage = np.einsum("ij,ij->i", q, q)
         score = w.T @ (block.a.T @ (scores + leverage * (0.5 - block.y + found.score)))
         q *= np.sqrt(1 + leverage / block.weights)[:, None]
-        add_into(total, {"information": q.T @ q, "score": score})
+        add_into(total, {"information": cross(q, q), "score": score})
     return total
 
 

@@ -15,7 +15,7 @@ from fedlsq.solvers.sums.cells import CELL_OPERATIONS
 from fedlsq.solvers.sums.fine_gradient import fine_gradient_of
 from fedlsq.solvers.sums.regression import FIT_OPERATIONS
 from fedlsq.solvers.sums.row_space import row_space
-from fedlsq.solvers.sums.rows import Matrix, Rows, added, adjoint, block_rows, squared_norm
+from fedlsq.solvers.sums.rows import Matrix, Rows, added, block_rows, cross, squared_norm
 from fedlsq.solvers.sums.scaling import B_EXPONENT, SIDE, with_chosen_b
 from fedlsq.solvers.sums.sparse import gradients, gram_diagonal, gram_values
 
@@ -38,16 +38,16 @@ def unpack_triangle(packed: Array, size: int) -> Array:
 
 def _gradient(x: Array, a: Matrix, b: Array) -> Sums:
     residual = a @ x - b
-    return {"gradient": adjoint(a) @ residual, "squares": squared_norm(residual)}
+    return {"gradient": cross(a, residual), "squares": squared_norm(residual)}
 
 
 def _product(v: Array, a: Matrix, b: Array) -> Sums:
-    return {"product": adjoint(a) @ (a @ v)}
+    return {"product": cross(a, a @ v)}
 
 
 def _curvature(v: Array, a: Matrix, b: Array) -> Sums:
     image = a @ v
-    return {"product": adjoint(a) @ image, "curvature": squared_norm(image)}
+    return {"product": cross(a, image), "curvature": squared_norm(image)}
 
 
 def _column_squares(a: Matrix, b: Array) -> Sums:
@@ -57,7 +57,7 @@ def _column_squares(a: Matrix, b: Array) -> Sums:
 
 
 def _plain_gram(a: Matrix) -> Array:
-    product = adjoint(a) @ a
+    product = cross(a, a)
     gram: Array = product.toarray() if scipy.sparse.issparse(product) else product
     silent = np.flatnonzero(gram.diagonal() == 0)
     if silent.size:
@@ -71,7 +71,7 @@ def _gram(x: Array | None, w: Array | None, a: Matrix, b: Array) -> Sums:
     if w is None:
         return {
             "gram": _plain_gram(a),
-            "projection": adjoint(a) @ residual,
+            "projection": cross(a, residual),
             "squares": squared_norm(residual),
         }
     kind = np.result_type(a.dtype, w, residual)
@@ -80,8 +80,8 @@ def _gram(x: Array | None, w: Array | None, a: Matrix, b: Array) -> Sums:
     step = block_rows(w.shape[1])
     for start in range(0, len(b), step):
         q = a[start : start + step] @ w
-        gram += adjoint(q) @ q
-        projection += adjoint(q) @ residual[start : start + step]
+        gram += cross(q, q)
+        projection += cross(q, residual[start : start + step])
     return {"gram": gram, "projection": projection, "squares": squared_norm(residual)}
 
 

@@ -37,6 +37,11 @@ def adjoint(a: Matrix) -> Matrix:
     return kept["fedlsq_adjoint"]
 
 
+def cross(a: Matrix, b: Matrix) -> Matrix:
+    """Aᴴb. `@` holds the interpreter's lock if the result is small, and `dot` copies a strided array."""
+    return np.dot(adjoint(a), b) if isinstance(a, np.ndarray) and a.flags.forc else adjoint(a) @ b
+
+
 def squared_norm(vector: Array) -> Array:
     """For a matrix, of each column."""
     if vector.ndim == 2:

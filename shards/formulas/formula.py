@@ -233,7 +233,8 @@ class Formula:
             if found := [(typed, roles) for typed in calls if (roles := specials.on_the_right(typed.root))]:
                 if len(factors) > 1:
                     raise self._error(
-                        "an offset, strata, a cluster or a random intercept cannot be in an interaction"
+                        "an offset, strata, a cluster or a random intercept cannot be in an interaction: "
+                        "write the column itself there, as in age:ward + strata(ward)"
                     )
                 self._add_roles(*found[0])
                 continue

@@ -35,7 +35,7 @@ _OPERATORS = {"&": " and ", "&&": " and ", "|": " or ", "||": " or ", "!": " not
 _PYTHONS_OWN = ("True", "False", "and", "or", "not")
 _TOKEN = re.compile(
     rf"{STRING}|(?P<operator>%in%|&&?|\|\|?|!(?!=)|\^)"
-    r"|(?<![\w.])(?:(?P<first>\d+) *: *(?P<last>\d+)(?![\w.])"
+    r"|(?<![\w.])(?:(?P<first>-?\d+) *: *(?P<last>-?\d+)(?![\w.])"
     r"|(?:splines::|lubridate::)?(?P<name>(?:[^\W\d]|\.(?!\d))[\w.]*)(?P<opens>\s*\()?)"
 )
 _PAIRS = [(ast.Eq, ast.NotEq), (ast.Lt, ast.GtE), (ast.Gt, ast.LtE), (ast.BitAnd, ast.BitOr)]

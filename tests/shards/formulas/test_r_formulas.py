@@ -62,6 +62,8 @@ cut(y, c(-Inf, 2, Inf)) ~ poly(bmi, 2) + smokes;binomial;class != 1
 factor(sex, levels = c("M", "F")) ~ y;binomial
 visits ~ cut(bmi, c(0, 25, 30, 99)) + offset(log(as.numeric(leave - admit)));poisson
 Surv(as.numeric(leave - admit), !died) ~ bs(age.years, {KNOTS}) + scale(bmi) + strata(class);cox
+Surv(as.numeric(leave - admit), died) ~ bmi:sex + strata(sex);cox
+y ~ I(I(class - 3) %in% -2:-1) + cut(log(bmi / 25), c(-1:0, 2))
 """.splitlines()
 ]
 

@@ -46,6 +46,9 @@ class Member:
     def __str__(self) -> str:
         return f"{self.role} {self.name}"
 
+    def is_as_in(self, hello: Hello) -> bool:
+        return (self.instance, self.role, self.sites) == (hello.instance, hello.role, hello.sites)
+
 
 class Membership:
     def __init__(self, policy: Policy, outbox: Outbox) -> None:
@@ -103,14 +106,11 @@ class Membership:
 
     def missing(self) -> list[str]:
         """Those who have yet to join, where their names are known."""
-        if self.is_sealed and not self.policy.is_study:
+        names = self.policy.sites or self.policy.expected or self.policy.invited
+        if not names or (self.is_sealed and not self.policy.is_study):
             return []
-        here = {*self.members, *self.fingerprints()}
-        return [
-            name
-            for name in self.policy.sites or self.policy.expected or self.policy.invited
-            if name not in here
-        ]
+        here = {*self.members, *(site for member in self.members.values() for site in member.sites)}
+        return [name for name in names if name not in here]
 
     def serving(self, sites: Collection[str] | None) -> dict[str, tuple[str, ...]]:
         """Each member that speaks for some of these sites, with those. None stands for all."""
@@ -141,6 +141,9 @@ class Membership:
         member = self.members.get(hello.name)
         if self.at(peer) not in (None, member):
             self.refuse(peer, f"{hello.role} {hello.name}", "its connection already has another name")
+        elif member and member.peer == peer and member.is_as_in(hello):
+            # Children repeat themselves when their parent is busy, so this must not add to its work.
+            self._ping(member, now)
         elif member and member.peer and member.lost is None and hello.instance != member.instance:
             member.claim = Claim(peer, member.claim.serial if member.claim else self.serial + 1)
             self._ping(member, now)

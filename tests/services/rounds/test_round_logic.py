@@ -228,3 +228,27 @@ def test_a_refusal_waits_for_the_others_but_not_for_long():
     bench.logic.receive(b"a first", Failure(ticket=TICKET, reason="never"), bench.now)
     bench.wait(4)
     assert bench.error == "agent a: never; agent b: no"
+
+
+def test_a_repeated_hello_is_answered_without_a_pass_over_the_members():
+    class Counted(dict):
+        passes = 0
+
+        def values(self):
+            self.passes += 1
+            return super().values()
+
+    bench = Bench()
+    members = bench.logic.membership.members = Counted(bench.logic.membership.members)
+    bench.hello("a")
+    assert [(send.peer, type(send.message)) for send in bench.logic.outbox.take()] == [(b"a first", Ping)]
+    assert members.passes == 0
+
+
+def test_a_repeated_hello_with_other_rows_is_still_refused():
+    bench = Bench()
+    bench.hello("a", sites={"a": "other rows"})
+    bench.wait(0)
+    assert [message.reason for _, message in bench.sent(Refuse)] == [
+        "a has different rows than when the run began"
+    ]

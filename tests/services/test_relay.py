@@ -18,6 +18,7 @@ async def start_relay(federation, name, agents, *flags, parent=None, bind=None):
     return relay
 
 
+@pytest.mark.slow
 async def test_64_agents_under_two_levels_give_the_flat_answer_at_the_traffic_of_two(federation):
     names = [f"site-{index}" for index in range(64)]
     federation.hold(cut(*conditioned(640, 60, 100, noise=0.01), 64), names)
@@ -46,6 +47,7 @@ async def test_64_agents_under_two_levels_give_the_flat_answer_at_the_traffic_of
         assert tree[traffic] == pytest.approx(pair[traffic], rel=0.05)
 
 
+@pytest.mark.slow
 async def test_a_fault_below_a_relay_is_named_above_it_and_a_killed_relay_rejoins(federation, launch):
     server = await federation.server(agents=2)
     monitor = await launch("monitor", "--connect", federation.address)
@@ -68,6 +70,7 @@ async def test_a_fault_below_a_relay_is_named_above_it_and_a_killed_relay_rejoin
 
 
 @pytest.mark.parametrize("on_drop", ["continue", "fail"])
+@pytest.mark.slow
 async def test_the_servers_policy_reaches_a_site_below_a_relay_that_has_rows(federation, on_drop):
     server = await federation.server("--on-drop", on_drop, agents=1)
     relay = await start_relay(federation, "a", 2, federation.files["a"])

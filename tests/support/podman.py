@@ -27,9 +27,6 @@ class Podman:
         assert os.geteuid() == 0, "the container test needs root"
         self._scratch = scratch
         (scratch / "networks").mkdir(parents=True, exist_ok=True)
-        (scratch / "storage.conf").write_text(
-            f'[storage]\ndriver = "vfs"\ngraphroot = "{scratch}/graph"\nrunroot = "{scratch}/run"\n'
-        )
         (scratch / "containers.conf").write_text(
             f"[containers]\ndefault_ulimits = {json.dumps(_LIMITS)}\n"
             '[engine]\nruntime = "runc"\ncgroup_manager = "cgroupfs"\nevents_logger = "file"\n'
@@ -40,6 +37,17 @@ class Podman:
             "CONTAINERS_STORAGE_CONF": str(scratch / "storage.conf"),
             "CONTAINERS_CONF": str(scratch / "containers.conf"),
         }
+        # vfs works on any file system, but copies the whole image for each container.
+        for driver in ("overlay", "vfs"):
+            own = scratch / driver
+            (scratch / "storage.conf").write_text(
+                f'[storage]\ndriver = "{driver}"\ngraphroot = "{own}/graph"\nrunroot = "{own}/run"\n'
+            )
+            probe = subprocess.run(
+                ["podman", "images"], env=self.environment, capture_output=True, check=False
+            )
+            if probe.returncode == 0:
+                break
 
     def __call__(self, *args):
         return call("podman", *args, env=self.environment)

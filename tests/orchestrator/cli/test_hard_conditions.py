@@ -44,6 +44,7 @@ def start():
 
 
 @pytest.mark.parametrize("fault", ["closed", "full", "unread", "broken"])
+@pytest.mark.slow
 def test_services_go_on_without_their_streams(start, fault, tmp_path):
     address, (_, (shard,)) = free_address(), slow_shards(tmp_path, 1)
     server = start(fault, "server", "--bind", address, "--agents", 1, "--out", tmp_path / "result")

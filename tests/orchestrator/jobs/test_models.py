@@ -66,6 +66,7 @@ def test_a_resume_after_any_round_gives_the_same_bits_and_a_saved_model_is_whole
     )
 
 
+@pytest.mark.slow
 async def test_each_runs_in_a_masked_study_through_a_relay(launch, tmp_path):
     study, below = Study(launch, tmp_path), free_address()
     study.files = write_wards(tmp_path, PARTS)

@@ -56,6 +56,7 @@ def test_the_papers_matrix_takes_at_most_four_rounds(data):
     )
 
 
+@pytest.mark.slow
 def test_ipg_meets_the_reference_error_after_300_rounds(data):
     parameters = ["--beta", 5, "--alpha", 3.1e-7, "--delta", 1.95, "--max-rounds", 300]
     result = run_json(
@@ -131,6 +132,7 @@ def test_a_script_needs_no_main_guard_and_takes_its_agents_with_it(tmp_path):
 
 
 @pytest.mark.parametrize("how", ["Ctrl-C", "SIGTERM", "SIGKILL", "an agent dies"])
+@pytest.mark.slow
 async def test_no_process_or_port_is_left_behind(launch, matrix, how):
     address = free_address()
     solve = await launch("solve", matrix, *ENDLESS, "--bind", address)

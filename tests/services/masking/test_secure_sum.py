@@ -133,6 +133,7 @@ def test_continue_is_refused():
     assert "cannot go with --on-drop continue" in done.stderr
 
 
+@pytest.mark.slow
 async def test_bcsstm07_keeps_its_digits_through_a_killed_agent_and_a_killed_server(
     federation, data, tmp_path
 ):

@@ -116,6 +116,7 @@ async def test_only_known_keys_get_in_and_only_under_their_own_name_and_role(
         assert cause in server.err.text
 
 
+@pytest.mark.slow
 async def test_a_keyed_agent_waits_at_an_empty_tunnel_but_refuses_a_plain_server(federation, keys):
     async with Proxy(federation.address) as tunnel:
         agent = await federation.agent("a", *keys.connecting("a"), address=tunnel.address)

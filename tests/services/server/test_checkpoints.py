@@ -16,7 +16,10 @@ from support.problems import conditioned, cut
 from support.processes import PATIENCE, run
 
 
-@pytest.mark.parametrize("method", NAMES[1:])
+@pytest.mark.parametrize(
+    "method",
+    [pytest.param(name, marks=() if name == "ipg-factored" else pytest.mark.slow) for name in NAMES[1:]],
+)
 async def test_a_killed_agent_and_then_a_killed_server_change_no_bit(federation, tmp_path, method):
     expected = fedlsq.solve(federation.shards, method, max_rounds=12)
     last_method_round = expected.setup_rounds + expected.rounds - 1
@@ -54,6 +57,7 @@ async def test_a_killed_agent_and_then_a_killed_server_change_no_bit(federation,
     assert await returned.exit_code() == 0
 
 
+@pytest.mark.slow
 async def test_a_server_killed_while_writing_keeps_its_last_checkpoint(federation, tmp_path):
     federation.hold(cut(*conditioned(450, 400, 10, noise=0.1), 3))
     (folder := tmp_path / "state").mkdir()
@@ -85,6 +89,7 @@ async def stopped(pid):
 
 
 @pytest.mark.parametrize("fault", ["SIGTERM", "an agent that stays away"])
+@pytest.mark.slow
 async def test_a_run_that_is_stopped_can_be_resumed(federation, tmp_path, fault):
     flags = [
         "--method",

@@ -57,6 +57,7 @@ async def test_a_resumed_fit_has_the_same_bits(federation, tmp_path):
     assert (result["x"], result["std_errors"]) == (expected.x.tolist(), expected.bse.tolist())
 
 
+@pytest.mark.slow
 async def test_continue_agrees_on_a_new_design_without_the_lost_sites_level(federation):
     a, b, c = cut(patients())
     federation.hold_tables([a, b, c.assign(g=np.resize(["a", "only here"], len(c)))])

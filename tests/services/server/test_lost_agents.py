@@ -57,6 +57,7 @@ async def test_sites_with_different_widths_end_the_run_for_everyone(federation):
 @pytest.mark.parametrize(
     ("fault", "cause"), [("SIGKILL", "connection closed"), ("SIGSTOP", "silent for 3 s")]
 )
+@pytest.mark.slow
 async def test_fail_names_the_lost_agent_and_prints_no_result(federation, fault, cause):
     server, victim = await stop_in_mid_round(federation, "--on-drop", "fail", "--round-timeout", 3)
     victim.signal(getattr(signal, fault))
@@ -74,6 +75,7 @@ async def test_a_frozen_agent_that_thaws_goes_on(federation):
     federation.assert_undisturbed(await server.result())
 
 
+@pytest.mark.slow
 async def test_an_agent_that_computes_past_the_round_timeout_is_not_lost(federation):
     server = await federation.server("--on-drop", "fail", "--round-timeout", 2)
     federation.puppet("a"), federation.puppet("b")
@@ -97,6 +99,7 @@ async def test_continue_solves_the_survivors_problem_and_says_so(federation):
     assert "the rows of c are not in this result" in server.err.lines[-1]
 
 
+@pytest.mark.slow
 async def test_continue_says_when_the_survivors_do_not_determine_x(federation):
     federation.hold(cut(*conditioned(6, 5, 10), 3))
     server, _ = await stop_in_mid_round(federation, "--on-drop", "continue", "--round-timeout", 3)
@@ -112,6 +115,7 @@ async def test_continue_says_when_the_survivors_do_not_determine_x(federation):
         (["--on-drop", "continue"], "--min-agents is 1"),
     ],
 )
+@pytest.mark.slow
 async def test_losing_every_agent_ends_the_run(federation, flags, cause):
     server = await federation.server("--method", "dgd", "--round-timeout", 3, *flags)
     agents = [await federation.agent(name) for name in "ab"]
@@ -208,6 +212,7 @@ async def test_an_agent_that_keeps_sending_nan_is_expelled(federation):
 
 
 @pytest.mark.parametrize("fault", ["cut", "stall", "delay"])
+@pytest.mark.slow
 async def test_a_faulty_link_changes_nothing(federation, fault):
     server = await federation.server("--method", "ipg", "--max-rounds", 10, "--round-timeout", 1)
     async with Proxy(federation.address) as proxy:
@@ -224,6 +229,7 @@ async def test_a_faulty_link_changes_nothing(federation, fault):
         assert fault == "delay" or proxy.connections.qsize() > 1
 
 
+@pytest.mark.slow
 async def test_a_link_that_stays_down_ends_the_run(federation):
     server = await federation.server("--round-timeout", 1, "--rejoin-timeout", 2)
     async with Proxy(federation.address) as proxy:

@@ -73,6 +73,7 @@ async def test_one_start_serves_job_after_job_through_a_relay_and_under_masks(st
     assert await server.exit_code() == 0
 
 
+@pytest.mark.slow
 async def test_waiting_jobs_hold_up_nobody_and_the_commands_print_what_local_ones_do(study, launch):
     await study.server("--join-timeout", 600)
     await study.agent("a"), await study.agent("b", "--approve")
@@ -102,6 +103,7 @@ async def test_waiting_jobs_hold_up_nobody_and_the_commands_print_what_local_one
     assert [job["state"] for job in (await listed.result())["jobs"]] == ["cancelled", "done", "done"]
 
 
+@pytest.mark.slow
 async def test_a_killed_server_loses_no_job_and_resumes_the_running_one(study):
     shards = cut(*conditioned(60, 5, 30, noise=1e-7), 3)
     study.files = dict(zip("abc", write_shards(study.folder, shards), strict=True))

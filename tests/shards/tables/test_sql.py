@@ -137,6 +137,7 @@ async def test_a_job_keeps_its_rows_and_the_next_one_reads_anew(database, launch
     await agent.err.wait_for("the data has changed")
 
 
+@pytest.mark.slow
 async def test_the_command_takes_several_and_never_writes_over_one(launch, tmp_path):
     urls = [f"sqlite:///{tmp_path}/{name}.db" for name in "ab"]
     for url, frame in zip(urls, cut(FRAME, 2), strict=True):

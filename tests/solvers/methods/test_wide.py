@@ -69,6 +69,7 @@ def test_zero_columns_do_not_stop_the_other_vector_methods(wide, method):
     assert distance(result.x, lsqr(*wide)) < 1e-5
 
 
+@pytest.mark.slow
 def test_dependent_columns_are_not_passed_off_as_converged(wide):
     a, b = scipy.sparse.hstack([wide[0], wide[0][:, :2] * 3], "csr"), wide[1]
     result = fedlsq.solve(cut(a, b, 2))

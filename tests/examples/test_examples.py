@@ -47,7 +47,10 @@ def test_state_estimation_on_ieee_118(data):
     assert (len(zones), model.nobs, model.rank) == (3, 186 + 118, 117)
     assert_same_fit(model, expected)
     assert np.degrees(abs(model.x - true_angles(buses)).max()) < 0.3
+    assert degrees_of_freedom(zones) == 304 - 117
     assert scipy.stats.chi2.sf(expected.ssr, degrees_of_freedom(zones)) > 0.01
 
     zones["zone-1"].z[10] += 25
-    assert worst_measurement(zones, fedlsq.solve(zones).x, random) == ("zone-1", 10)
+    result = fedlsq.solve(zones)
+    assert scipy.stats.chi2.sf(result.residual_norm**2, degrees_of_freedom(zones)) < 1e-6
+    assert worst_measurement(zones, result.x, random) == ("zone-1", 10)

@@ -35,6 +35,8 @@ _UNLISTED = "the header does not list one array for each buffer"
 Frame = bytes | memoryview
 # An array's dtype, shape and size in bytes.
 _Layout = tuple[np.dtype[Any], list[int], int]
+# Each array's name, dtype and shape.
+_Specs = Sequence[tuple[str, np.dtype[Any], tuple[int, ...]]]
 
 # Spelled this way, the native order is numpy's own dtype, on which its fast paths depend.
 _DTYPES = {name: np.dtype("<" + np.dtype(name).str[1:]) for name in (*get_args(Dtype), "uint32")}
@@ -63,24 +65,32 @@ def encode(message: Message) -> list[Frame]:
     if type(message) is Reply and not message.reports:
         header = _reply_start(message.ticket.epoch, message.sites, tuple(specs))
     elif type(message) is Ask:
-        header = _header(message, specs)[:-8]
+        header = _start(message, specs)
     else:
-        return [_header(message, specs), *frames]
+        return [_packed(_fields(message, specs)), *frames]
     return [header + message.ticket.number.to_bytes(8), *frames]
 
 
-def _header(message: Message, specs: Sequence[tuple[str, np.dtype[Any], tuple[int, ...]]]) -> bytes:
-    fields = {"version": PROTOCOL_VERSION, **message.model_dump()}
-    fields["arrays"] = [(name, _DTYPE_NAMES[dtype], shape) for name, dtype, shape in specs]
-    if type(message) is Ask or (type(message) is Reply and not message.reports):
-        fields["ticket"] = fields.pop("ticket")[0], 2**63
+def _fields(message: Message, specs: _Specs) -> dict[str, Any]:
+    arrays = [(name, _DTYPE_NAMES[dtype], shape) for name, dtype, shape in specs]
+    return {"version": PROTOCOL_VERSION, **message.model_dump(), "arrays": arrays}
+
+
+def _packed(fields: dict[str, Any]) -> bytes:
     packed: bytes = msgpack.packb(fields, unicode_errors="backslashreplace", buf_size=1024)
     return packed
 
 
+def _start(message: Ask | Reply, specs: _Specs) -> bytes:
+    """The header, with the ticket moved to its end, up to the eight bytes of the number."""
+    fields = _fields(message, specs)
+    fields["ticket"] = fields.pop("ticket")[0], 2**63
+    return _packed(fields)[:-8]
+
+
 @lru_cache(maxsize=4)
-def _reply_start(epoch: str, sites: int, specs: tuple[Any, ...]) -> bytes:
-    return _header(Reply(ticket=Ticket(epoch, 0), sites=sites), specs)[:-8]
+def _reply_start(epoch: str, sites: int, specs: _Specs) -> bytes:
+    return _start(Reply(ticket=Ticket(epoch, 0), sites=sites), specs)
 
 
 def decode(frames: Sequence[Frame]) -> Message:

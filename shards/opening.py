@@ -30,6 +30,12 @@ def first_bytes(path: Path, count: int = 1024) -> bytes:
     return start
 
 
+def file_stamp(path: Path) -> tuple[int, int]:
+    """It changes when the file does, and is the same on every machine that mounts it."""
+    status = path.stat()
+    return status.st_size, status.st_mtime_ns
+
+
 def decompressed(path: Path) -> BinaryIO:
     with path.open("rb") as stream:
         magic = stream.read(10)

@@ -70,7 +70,7 @@ class SolveJob:
         exponent = yield from _b_exponent(problem, shapes)
         problem = replace(problem, b_exponent=exponent, rows=sum(tally.rows.values()))
         places = tuple(shape.places or 0 for shape in shapes.values())
-        sparsity = Sparsity(len(shapes), places, self._objection(shapes, journal, tally), self.factors)
+        sparsity = Sparsity(places, self._objection(shapes, journal, tally), self.factors)
         solution = yield from solve_matrix(problem, self.options, journal, sparsity)
         if len(solution.undetermined) > 1 or solution.stop is Stop.STALLED:
             warnings += _undetermined_warnings(solution.undetermined)

@@ -44,7 +44,7 @@ class RoundBarrier:
         self._check(reply, self._members[name])
         self.owing.remove(name)
         self._early[name] = reply
-        while self._added < len(self._order) and (ready := self._early.pop(self._order[self._added], None)):
+        while not self.is_complete and (ready := self._early.pop(self._order[self._added], None)):
             if isinstance(self.query, Request):
                 add_share(self._total, ready.arrays)
             else:

@@ -11,6 +11,7 @@ from fedlsq.shards.dask.rows import DaskRows, DaskSite, Piece
 from fedlsq.shards.dask.tasks import compute, dask, kept
 from fedlsq.shards.matrices.checks import checked_matrix
 from fedlsq.shards.matrices.files import read_stored
+from fedlsq.shards.opening import file_stamp
 from fedlsq.solvers.errors import InputError, PrivateInputError
 from fedlsq.solvers.sums.rows import Block
 
@@ -23,7 +24,7 @@ class _Source(NamedTuple):
     rhs: Path | None
 
     def stamp(self) -> list[tuple[int, int]]:
-        return [(status.st_size, status.st_mtime_ns) for status in (path.stat() for path in self if path)]
+        return [file_stamp(path) for path in self if path]
 
 
 class _Contents(NamedTuple):

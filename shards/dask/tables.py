@@ -16,7 +16,7 @@ import pandas as pd
 from fedlsq.shards.columns import Spread, T
 from fedlsq.shards.dask.tasks import compute, dask, default_client, kept
 from fedlsq.shards.names import column_key, listed
-from fedlsq.shards.opening import reading
+from fedlsq.shards.opening import file_stamp, reading
 from fedlsq.shards.tables.frame import FrameTable
 from fedlsq.shards.tables.parquet import ParquetTable
 from fedlsq.shards.tables.table import Table
@@ -165,8 +165,7 @@ def _parquet_files(name: str) -> list[tuple[str, tuple[int, int]]]:
 
 def _stamp(path: Path) -> tuple[int, int]:
     with reading(path, "Parquet file"):
-        status = path.stat()
-    return status.st_size, status.st_mtime_ns
+        return file_stamp(path)
 
 
 def _open_parquet(options: TableOptions, file: tuple[str, tuple[int, int]]) -> Table:

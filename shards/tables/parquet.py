@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from fedlsq.shards.opening import reading
+from fedlsq.shards.opening import file_stamp, reading
 from fedlsq.shards.tables.table import Table
 from fedlsq.shards.text.cells import Series, Source
 from fedlsq.shards.text.options import TableOptions
@@ -23,7 +23,7 @@ class ParquetTable(Table):
     def __init__(self, path: Path, options: TableOptions) -> None:
         self._path = path
         with reading(path, "Parquet file"):
-            self._stamp = self._current_stamp()
+            self._stamp = file_stamp(path)
             with self._open() as file:
                 self._fields: list[str] = file.schema_arrow.names
                 self._count: int = file.metadata.num_rows
@@ -32,12 +32,8 @@ class ParquetTable(Table):
         self.in_memory = self._count * len(self._fields) <= STREAM_ABOVE_CELLS
         self._observed: set[int] = set()
 
-    def _current_stamp(self) -> tuple[int, int]:
-        status = self._path.stat()
-        return status.st_size, status.st_mtime_ns
-
     def _open(self) -> Any:
-        if self._current_stamp() != self._stamp:
+        if file_stamp(self._path) != self._stamp:
             raise InputError(f"{self.label} changed while it was in use")
         # Without a buffer, pyarrow reads a whole row group at once, and that may be the whole file.
         return import_extra("pyarrow.parquet", "parquet", f"Reading {self._path}").ParquetFile(

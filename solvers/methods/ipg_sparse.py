@@ -30,7 +30,6 @@ Factors = dict[Hashable, SparseFactor]
 class Sparsity:
     """What the sites say before any pattern is shown."""
 
-    sites: int
     # Estimates of the places that each site fills in the lower triangle of AᴴA.
     places: tuple[int, ...]
     # Why their patterns cannot be asked for, if so.
@@ -57,11 +56,7 @@ def solve_sparse(problem: Problem, options: Options, journal: Journal, sparsity:
     has_rival = is_auto and problem.fits_matrices
     if has_rival and not (factor.condition <= _SAFE_CONDITION and factor.lengths.all()):
         raise UnsuitedError("the dense factor is more accurate here")
-    x0 = (
-        np.zeros((n, problem.sides), problem.slot().dtype)
-        if options.x0 is None
-        else options.x0.reshape(n, -1)
-    )
+    x0 = problem.zeros(n, problem.sides) if options.x0 is None else options.x0.reshape(n, -1)
     stage = Refinement(
         NAME,
         problem,
@@ -98,14 +93,14 @@ def solve_sparse(problem: Problem, options: Options, journal: Journal, sparsity:
 
 def _factor(problem: Problem, sparsity: Sparsity, most_entries: float) -> Steps[tuple[SparseFactor, bool]]:
     if sparsity.factors is None:
-        return (yield from sparse_factor(problem, sparsity.sites, most_entries)), False
+        return (yield from sparse_factor(problem, len(sparsity.places), most_entries)), False
     # AᴴA times a fixed random vector tells whether any site's A has changed, even under masks.
     v = np.random.default_rng(2).standard_normal(problem.columns).astype(problem.slot().dtype)
     total = yield problem.request("product", {"product": problem.slot(len(v))}, v=v)
     mark = hashlib.sha256(total["product"]).digest(), None if problem.penalty is None else problem.penalty[0]
     if not (is_reused := mark in sparsity.factors):
         sparsity.factors.clear()
-        sparsity.factors[mark] = yield from sparse_factor(problem, sparsity.sites, most_entries)
+        sparsity.factors[mark] = yield from sparse_factor(problem, len(sparsity.places), most_entries)
     return sparsity.factors[mark], is_reused
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cache, partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import scipy.sparse
@@ -13,6 +13,7 @@ from fedlsq.solvers.exchange import Array, Request, Scattered, Slot, Sums, is_fi
 from fedlsq.solvers.numerics import UNDERFLOW_MARK
 from fedlsq.solvers.sums.cells import CELL_OPERATIONS
 from fedlsq.solvers.sums.fine_gradient import fine_gradient_of
+from fedlsq.solvers.sums.kernels import gradient_of, product_of
 from fedlsq.solvers.sums.regression import FIT_OPERATIONS
 from fedlsq.solvers.sums.row_space import row_space
 from fedlsq.solvers.sums.rows import Matrix, Rows, added, block_rows, cross, squared_norm
@@ -34,15 +35,6 @@ def unpack_triangle(packed: Array, size: int) -> Array:
     matrix.T[lower] = packed.conj()
     matrix[lower] = packed
     return matrix
-
-
-def _gradient(x: Array, a: Matrix, b: Array) -> Sums:
-    residual = a @ x - b
-    return {"gradient": cross(a, residual), "squares": squared_norm(residual)}
-
-
-def _product(v: Array, a: Matrix, b: Array) -> Sums:
-    return {"product": cross(a, a @ v)}
 
 
 def _curvature(v: Array, a: Matrix, b: Array) -> Sums:
@@ -87,7 +79,7 @@ def _gram(x: Array | None, w: Array | None, a: Matrix, b: Array) -> Sums:
 
 def gradient(rows: Rows, request: Request) -> Sums:
     """Aᴴ(Ax − b) and ‖Ax − b‖²."""
-    return rows.total(partial(_gradient, request.arrays["x"]))
+    return rows.total(partial(gradient_of, request.arrays["x"]))
 
 
 def fine_gradient(rows: Rows, request: Request) -> Sums:
@@ -97,7 +89,7 @@ def fine_gradient(rows: Rows, request: Request) -> Sums:
 
 def product(rows: Rows, request: Request) -> Sums:
     """AᴴAv, for a vector v."""
-    return rows.total(partial(_product, request.arrays["v"]))
+    return rows.total(partial(product_of, request.arrays["v"]))
 
 
 def gram(rows: Rows, request: Request) -> Sums:
@@ -110,7 +102,7 @@ def gradient_and_product(rows: Rows, request: Request) -> Sums:
     """The gradient at x, and AᴴAK for a square matrix K."""
     k = request.arrays["k"]
     if rows.count <= rows.columns:
-        return gradient(rows, request) | rows.total(partial(_product, k))
+        return gradient(rows, request) | rows.total(partial(product_of, k))
     if "gram" not in rows.cache:
         rows.cache["gram"] = rows.total(partial(_gram, None, None))["gram"]
     return gradient(rows, request) | {"product": rows.cache["gram"] @ k}
@@ -119,7 +111,7 @@ def gradient_and_product(rows: Rows, request: Request) -> Sums:
 def gradient_and_curvature(rows: Rows, request: Request) -> Sums:
     """The gradient at x, and AᴴAv and ‖Av‖² for a vector v."""
     x, v = request.arrays["x"], request.arrays["v"]
-    return rows.total(lambda a, b: _gradient(x, a, b) | _curvature(v, a, b))
+    return rows.total(lambda a, b: gradient_of(x, a, b) | _curvature(v, a, b))
 
 
 def column_squares(rows: Rows, request: Request) -> Sums:
@@ -225,7 +217,7 @@ def _checked(part: Any, slot: Slot, may_scatter: bool) -> Array | Scattered:
             raise InputError("the request does not fit its rows")
         return values
     if may_scatter:
-        return Scattered(*part)
+        return cast(Scattered, part)
     whole = np.zeros(slot.shape, slot.dtype)
     whole[part.rows] = values
     return whole

@@ -98,7 +98,7 @@ class Rows(ABC):
         total: Sums = {}
         for a, b in self.blocks():
             part = kernel(a, b)
-            total = {name: total[name] + value for name, value in part.items()} if total else part
+            total = added([total, part]) if total else part
         return total
 
 

@@ -13,7 +13,8 @@ from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Array, Request, Scattered, Sums
 from fedlsq.solvers.numerics import UNDERFLOW_MARK
 from fedlsq.solvers.sums.fine_gradient import fine_gradient_of
-from fedlsq.solvers.sums.rows import ArrayRows, Matrix, Rows, adjoint, squared_norm
+from fedlsq.solvers.sums.kernels import gradient_of, product_of
+from fedlsq.solvers.sums.rows import ArrayRows, Matrix, Rows, adjoint
 
 # The most places in the lower triangle of AᴴA.
 MAX_PATTERN = 2**23
@@ -123,13 +124,8 @@ def gradients(rows: Rows, request: Request) -> dict[str, Any]:
 
 
 def _gradients(x: Any, v: Array | None, is_fine: bool, a: Matrix, b: Array) -> Sums:
-    b = b.reshape(len(b), -1)
-    if is_fine:
-        total = fine_gradient_of(x, a, b)
-    else:
-        residual = a @ x - b
-        total = {"gradient": adjoint(a) @ residual, "squares": squared_norm(residual)}
-    return total if v is None else total | {"product": adjoint(a) @ (a @ v)}
+    total = (fine_gradient_of if is_fine else gradient_of)(x, a, b.reshape(len(b), -1))
+    return total if v is None else total | product_of(v, a, b)
 
 
 def key_type(columns: int) -> str:

@@ -114,7 +114,7 @@ class Refuse(Record):
     reason: str
 
 
-class Stop(Record):
+class StopMessage(Record):
     type: Literal["stop"] = "stop"
     failed: bool
     reason: str
@@ -186,7 +186,7 @@ Message = (
     | Reply
     | Failure
     | Refuse
-    | Stop
+    | StopMessage
     | Watch
     | Batch
 )

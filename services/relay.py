@@ -14,8 +14,8 @@ from fedlsq.services.network.address import Address
 from fedlsq.services.network.child import ChildEnd, ChildSettings
 from fedlsq.services.network.loops import TICK_SECONDS, in_thread
 from fedlsq.services.network.parent import ParentEnd
-from fedlsq.services.rounds.farewell import Farewell
 from fedlsq.services.rounds.policy import Policy
+from fedlsq.services.rounds.run_ending import RunEnding
 from fedlsq.solvers.errors import FederationError, InputError, SitesError
 from fedlsq.solvers.exchange import Request, Survey, check_finite
 
@@ -45,21 +45,21 @@ class Relay:
         self.address = self._parent_end.socket.address
 
     async def run(self) -> str:
-        # A relay that is merely stopped says no farewell: its children wait for the next one.
-        farewell: Farewell | None = None
+        # A relay that is merely stopped does not end the run: its children wait for the next one.
+        ending: RunEnding | None = None
         try:
             self._child_end = ChildEnd(self._settings, "relay", await self._sites(), self._on_task)
             self._child_end.logic.report_absences(self._parent_end.logic.absent)
             reason = await self._child_end.run()
-            farewell = reason
+            ending = reason
             return reason
         except (FederationError, InputError) as error:
-            farewell = error
+            ending = error
             raise
         finally:
             if self._round is not None:
                 self._round.cancel()
-            self._parent_end.close(farewell)
+            self._parent_end.close(ending)
 
     async def _sites(self) -> dict[str, str]:
         membership, name = self._parent_end.logic.membership, self._settings.name

@@ -10,15 +10,15 @@ from fedlsq.shards.description.layout import read_layout
 from fedlsq.shards.description.tabulation import Tabulation
 from fedlsq.shards.disclosure.exposure import traits_of
 from fedlsq.shards.disclosure.limits import NO_LIMITS, Limits, Offer
-from fedlsq.shards.disclosure.picks import Picks, design_picks
+from fedlsq.shards.disclosure.row_sets import RowSets, design_row_sets
 from fedlsq.shards.disclosure.traits import Traits
-from fedlsq.shards.formulas.census import Census
 from fedlsq.shards.formulas.design import Design, read_design
-from fedlsq.shards.formulas.design_rows import DesignRows
-from fedlsq.shards.formulas.kinds import column_kinds
-from fedlsq.shards.formulas.learning import learning_cells
 from fedlsq.shards.formulas.levels import is_respelling
 from fedlsq.shards.formulas.reports import identifier_error, looks_like_identifier, unmatched_note
+from fedlsq.shards.formulas.site.column_kinds import column_kinds
+from fedlsq.shards.formulas.site.design_rows import DesignRows
+from fedlsq.shards.formulas.site.learning_values import learning_cells
+from fedlsq.shards.formulas.site.level_counts import LevelCounts
 from fedlsq.shards.names import column_key, nearest
 from fedlsq.shards.survey import is_layout
 from fedlsq.solvers.errors import InputError
@@ -106,10 +106,10 @@ class TableSite:
         self._traits = self._traits or traits_of(rows, self.limits.min_level_rows)
         return self._traits
 
-    def picks(self, design: str) -> Picks:
+    def row_sets(self, design: str) -> RowSets:
         if is_layout(design):
-            return self._tabulation.picks(read_layout(design))
-        return design_picks(self._design_rows(design).shown)
+            return self._tabulation.row_sets(read_layout(design))
+        return design_row_sets(self._design_rows(design).shown)
 
     def begin_fit(self) -> None:
         if self._guard is not None:
@@ -145,37 +145,43 @@ class TableSite:
 
     def _levels(self, design: Design) -> Report:
         """The levels among the complete rows. Their counts stay here."""
-        census, visible = Census.of(self.table, design), self._names.values()
-        self.limits.check_rows(census.used)
-        for text, expression in census.categories.items():
-            self.limits.check_levels(expression.name, census.counts[text].values())
-            if (count := len(census.levels[text])) > _MANY_LEVELS and looks_like_identifier(
-                count, census.used
+        level_counts, visible = LevelCounts.of(self.table, design), self._names.values()
+        self.limits.check_rows(level_counts.used)
+        for text, expression in level_counts.categories.items():
+            self.limits.check_levels(expression.name, level_counts.counts[text].values())
+            if (count := len(level_counts.levels[text])) > _MANY_LEVELS and looks_like_identifier(
+                count, level_counts.used
             ):
                 raise identifier_error(expression.name)
         compared = {
-            name: self._shown_levels(census.compared[name], wanted)
+            name: self._shown_levels(level_counts.compared[name], wanted)
             for name, wanted in design.compared_levels().items()
         }
         notes, codes = self.table.notes(design.columns, visible), self.table.unmatched_codes(visible)
         if self._log is not None:
             for note in [*notes, *map(unmatched_note, codes)]:
                 self._log(f"warning: {note}")
-        return {"rows": census.used, "dropped": census.dropped, "levels": census.levels} | _filled(
-            places=dict(census.places),
+        return {
+            "rows": level_counts.used,
+            "dropped": level_counts.dropped,
+            "levels": level_counts.levels,
+        } | _filled(
+            places=dict(level_counts.places),
             labelled=[
                 text
-                for text, each in census.categories.items()
+                for text, each in level_counts.categories.items()
                 if each.column and self.table.is_labelled(each.column)
             ],
             compared=compared,
-            constant=census.constant_expressions(self.table),
-            dropped_by=dict(census.dropped_by),
-            uncut=census.uncut,
-            never_together=census.never_together(self.table) if census.dropped and not census.used else [],
+            constant=level_counts.constant_expressions(self.table),
+            dropped_by=dict(level_counts.dropped_by),
+            uncut=level_counts.uncut,
+            never_together=level_counts.never_together(self.table)
+            if level_counts.dropped and not level_counts.used
+            else [],
             notes=notes,
             unmatched_codes=codes,
-            mark=census.mark if self._log is None else None,
+            mark=level_counts.mark if self._log is None else None,
         )
 
     def _shown_levels(self, counts: Counter[str], wanted: list[str]) -> list[str]:

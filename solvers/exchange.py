@@ -4,7 +4,6 @@ import cmath
 import math
 from collections.abc import Callable, Generator, Mapping
 from dataclasses import dataclass, field
-from enum import StrEnum
 from typing import Any, Literal, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
@@ -17,18 +16,6 @@ Scalar: TypeAlias = bool | int | float | str
 Dtype: TypeAlias = Literal["float64", "complex128", "uint64"]
 Report: TypeAlias = dict[str, Any]
 Sums: TypeAlias = dict[str, Array]
-
-
-class Ability(StrEnum):
-    """What sites have learnt since the first release. Each value completes "it cannot", and never changes."""
-
-    SCALE_B = "rescale a very large or very small b"
-    TYPED_TEXT = "keep levels such as 250 and 250.0 apart"
-    FOLD_UNICODE = "read two Unicode forms of a level as one"
-    SUBSET = "fit a subset of its rows"
-    MODELS = "fit more than least squares, or use offsets or clusters"
-    FUNCTIONS = "compute scale(), poly(), splines, cut(), ifelse() or dates"
-    STUDY = "take part in a study"
 
 
 class Slot(NamedTuple):
@@ -66,7 +53,7 @@ class Request:
     options: Mapping[str, Scalar] = field(default_factory=dict)
     # How a table becomes rows. Every request repeats it, so a restarted agent has nothing to recover.
     design: str | None = None
-    # What a site must be able to do, beyond what the first release could. See `Hello.abilities`.
+    # What a site must be able to do, as `releases.py` names it.
     needs: tuple[str, ...] = ()
     scope: Scope | None = None
     # The least and the most that a share's non-zero numbers are expected to be, where that is known.

@@ -6,9 +6,6 @@ from typing import Any, Protocol, TypeVar
 
 from fedlsq.solvers.exchange import Request, Steps, Sums
 
-# An empty stage, which marks a run that the first release began.
-FIRST_RELEASE = "first release"
-
 
 @dataclass(frozen=True)
 class Progress:

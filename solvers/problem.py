@@ -7,8 +7,9 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
-from fedlsq.solvers.exchange import Ability, Array, Request, Slot, Steps, Sums
+from fedlsq.solvers.exchange import Array, Request, Slot, Steps, Sums
 from fedlsq.solvers.numerics import MATRIX_BUDGET
+from fedlsq.solvers.releases import Ability
 from fedlsq.solvers.sums.operations import evaluate
 from fedlsq.solvers.sums.rows import ArrayRows
 from fedlsq.solvers.sums.scaling import B_EXPONENT, SIDE

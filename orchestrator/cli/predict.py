@@ -38,8 +38,8 @@ def predict(
 ) -> None:
     """Print a saved model's prediction for each row of a table, as CSV."""
     from fedlsq.orchestrator.results.model import Model
-    from fedlsq.shards.formulas.prediction import fitted_categories, missing_predictions
     from fedlsq.shards.formulas.reports import unmatched_note
+    from fedlsq.shards.formulas.site.prediction import fitted_categories, missing_predictions
     from fedlsq.shards.tables.files import open_table
 
     if not 0 < level < 1:

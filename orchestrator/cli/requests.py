@@ -11,7 +11,7 @@ from typer import Argument, Option
 
 from fedlsq.messages.study import as_asked
 from fedlsq.messages.text import job_title, printable
-from fedlsq.services.agent.requests import Request, Requests, open_site_database
+from fedlsq.services.agent.requests import OperatorRequest, Requests, open_site_database
 from fedlsq.services.folder import SITE_FILE
 from fedlsq.solvers.errors import InputError
 
@@ -47,7 +47,7 @@ def requests(
         )
 
 
-def _entry(request: Request) -> dict[str, Any]:
+def _entry(request: OperatorRequest) -> dict[str, Any]:
     note = request.note
     return {
         "id": request.id,
@@ -62,7 +62,7 @@ def _entry(request: Request) -> dict[str, Any]:
     }
 
 
-def _text(request: Request, folder: Path) -> str:
+def _text(request: OperatorRequest, folder: Path) -> str:
     note, when = request.note, time.strftime("%Y-%m-%d %H:%M", time.localtime(request.time))
     lines = [
         f"request {request.id}, {request.state}: "

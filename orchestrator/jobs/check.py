@@ -8,7 +8,7 @@ from fedlsq.orchestrator.jobs.fit import FitJob, row_warnings
 from fedlsq.orchestrator.results.check import Check
 from fedlsq.orchestrator.results.estimates import SiteRows
 from fedlsq.services.job import Tally
-from fedlsq.shards.formulas.agreement import agree
+from fedlsq.shards.formulas.server.agreement import agree
 from fedlsq.shards.survey import Inquiry
 from fedlsq.solvers.errors import SitesError
 from fedlsq.solvers.exchange import Steps

@@ -13,12 +13,12 @@ from fedlsq.orchestrator.results.estimates import SiteRows
 from fedlsq.orchestrator.results.model import Model
 from fedlsq.orchestrator.results.result import result_fields
 from fedlsq.services.job import Tally
-from fedlsq.shards.formulas.agreement import agree, confirm
 from fedlsq.shards.formulas.design import INTERCEPT, Design
-from fedlsq.shards.formulas.findings import gaps
 from fedlsq.shards.formulas.formula import Formula
-from fedlsq.shards.formulas.learning import learn
 from fedlsq.shards.formulas.reports import Levels
+from fedlsq.shards.formulas.server.agreement import agree, confirm
+from fedlsq.shards.formulas.server.learning import learn
+from fedlsq.shards.formulas.server.report_warnings import gaps
 from fedlsq.shards.names import quoted
 from fedlsq.shards.survey import Inquiry
 from fedlsq.solvers.errors import InputError
@@ -29,7 +29,7 @@ from fedlsq.solvers.models.cox import fit_cox
 from fedlsq.solvers.models.glm import fit_glm
 from fedlsq.solvers.models.hypotheses import read_hypothesis
 from fedlsq.solvers.models.likelihood import Likelihood
-from fedlsq.solvers.models.linear import Inference, Sample, cov_type_named, fit_and_infer, overall_test
+from fedlsq.solvers.models.linear import Inference, SampleCounts, cov_type_named, fit_and_infer, overall_test
 from fedlsq.solvers.models.random_intercept import fit_random_intercept
 from fedlsq.solvers.options import PARAMETERS, Options
 from fedlsq.solvers.problem import Problem
@@ -101,7 +101,7 @@ class FitJob:
         terms = design.column_names()
         self.check_tests(design)
         counts = tally.rows.values()
-        sample = Sample(
+        sample = SampleCounts(
             sum(counts), sum(map(bool, counts)), design.constant_columns(), bool(design.role("cluster"))
         )
         if self.cov_type == "cluster" and not sample.has_clusters and sample.sites < 2:
@@ -162,7 +162,7 @@ class FitJob:
             )
         )
 
-    def _fit(self, design: Design, sample: Sample, journal: Journal) -> Steps[Inference]:
+    def _fit(self, design: Design, sample: SampleCounts, journal: Journal) -> Steps[Inference]:
         problem = Problem(
             design.width,
             design=design.sent(),

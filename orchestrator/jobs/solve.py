@@ -13,13 +13,14 @@ from fedlsq.services.job import Tally
 from fedlsq.shards.survey import survey
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Steps
-from fedlsq.solvers.journal import FIRST_RELEASE, Journal
+from fedlsq.solvers.journal import Journal
 from fedlsq.solvers.methods.catalogue import check_method
 from fedlsq.solvers.methods.ipg_sparse import Factors, Sparsity
 from fedlsq.solvers.methods.matrix_problem import solve_matrix
 from fedlsq.solvers.options import Options
 from fedlsq.solvers.probes.sparse_factor import PLACES
 from fedlsq.solvers.problem import MAX_COLUMNS, Problem
+from fedlsq.solvers.releases import BEGUN_BY_0_1
 from fedlsq.solvers.stopping import Stop
 from fedlsq.solvers.sums.scaling import ORDINARY_EXPONENT
 
@@ -86,9 +87,9 @@ class SolveJob:
     def _objection(self, shapes: dict[str, _Shape], journal: Journal, tally: Tally) -> str:
         is_auto = self.options.method == "auto"
         if old := [site for site, shape in shapes.items() if shape.places is None and shape.pattern is None]:
-            return f"it needs a later release of fedlsq at {name_some(old)}"
-        if is_auto and FIRST_RELEASE in journal.stages:
-            return "the checkpoint is from the first release"
+            return f"it needs fedlsq 0.2 or later at {name_some(old)}"
+        if is_auto and BEGUN_BY_0_1 in journal.stages:
+            return "the checkpoint is from fedlsq 0.1"
         unwilling = ("withheld", None) if is_auto and tally.is_masked else ("withheld",)
         if hidden := [site for site, shape in shapes.items() if shape.pattern in unwilling]:
             return (

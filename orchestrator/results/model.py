@@ -18,7 +18,7 @@ from fedlsq.orchestrator.results.summary import summary_html, summary_text
 from fedlsq.shards.atomic import write_atomically
 from fedlsq.shards.columns import Columns
 from fedlsq.shards.formulas.design import read_design
-from fedlsq.shards.formulas.prediction import fitted_categories, missing_predictions, predictions
+from fedlsq.shards.formulas.site.prediction import fitted_categories, missing_predictions, predictions
 from fedlsq.shards.names import quoted
 from fedlsq.shards.opening import reading
 from fedlsq.shards.tables.frame import FrameTable

@@ -14,7 +14,7 @@ from fedlsq.messages.shares import pack_share, to_query, to_reply
 from fedlsq.messages.study import PENDING
 from fedlsq.messages.text import printable
 from fedlsq.services.agent.audit import Audit
-from fedlsq.services.masking.crowd import Crowd, MaskPolicy
+from fedlsq.services.masking.masking_group import MaskingGroup, MaskPolicy
 from fedlsq.services.masking.site import SiteMasks
 from fedlsq.shards.disclosure.refusal import RefusalError
 from fedlsq.shards.site import Site
@@ -51,8 +51,12 @@ class SiteAnswers:
         def is_strict() -> bool:
             return self.study is not None and self.study.is_strict()
 
-        crowd = Crowd(self.name, self.masks, lambda text: self._say(f"warning: {text}"), is_strict)
-        self._masks = SiteMasks(self.name, self.masks, lambda design: self._site.traits(design), crowd)
+        masking_group = MaskingGroup(
+            self.name, self.masks, lambda text: self._say(f"warning: {text}"), is_strict
+        )
+        self._masks = SiteMasks(
+            self.name, self.masks, lambda design: self._site.traits(design), masking_group
+        )
         self._said: deque[str] = deque(maxlen=8)
         # A relay may start on a new task while the thread of an abandoned one still runs.
         self._lock = threading.Lock()

@@ -12,9 +12,9 @@ import pandas as pd
 from fedlsq.services.agent.requests import fact, set_fact, site_secret
 from fedlsq.services.folder import Database
 from fedlsq.shards.columns import Columns
-from fedlsq.shards.disclosure.picks import Picks
 from fedlsq.shards.disclosure.refusal import RefusalError
 from fedlsq.shards.disclosure.row_hashes import readable_columns, row_hashes
+from fedlsq.shards.disclosure.row_sets import RowSets
 from fedlsq.shards.names import column_key, quoted
 from fedlsq.solvers.exchange import Array
 
@@ -58,11 +58,11 @@ class Memory:
             set_fact(database, "rows", known.tobytes())
         self._bits, self._width = pd.Index(known).get_indexer(pd.Index(hashes)), len(known)
 
-    def judge(self, picks: Picks, fewest: int, refuses_gaps: bool) -> Verdict:
-        lacking = self._packed(picks.lacking)
+    def judge(self, row_sets: RowSets, fewest: int, refuses_gaps: bool) -> Verdict:
+        lacking = self._packed(row_sets.lacking)
         new_sets: dict[bytes, RowSet] = {}
         refusal, near_jobs, cache = None, set[int](), dict[int, list[tuple[int, int, bytes]]]()
-        for name, rows in picks.sets:
+        for name, rows in row_sets.sets:
             members, size = self._packed(rows), int(np.count_nonzero(rows))
             digest = hashlib.sha256(members + b"/" + lacking).digest()
             if (

@@ -52,7 +52,7 @@ def site_secret(database: Database) -> bytes:
 
 
 @dataclass(frozen=True)
-class Request:
+class OperatorRequest:
     id: int
     note: JobNote
     # What would leave the site.
@@ -69,10 +69,10 @@ class Requests:
     def __init__(self, database: Database) -> None:
         self._database = database
 
-    def all(self) -> list[Request]:
+    def all(self) -> list[OperatorRequest]:
         return self._where("1")
 
-    def like(self, note: JobNote) -> list[Request]:
+    def like(self, note: JobNote) -> list[OperatorRequest]:
         """Those of the same analyst for the same thing, oldest first."""
         return self._where("content = ?", note.content)
 
@@ -96,7 +96,7 @@ class Requests:
             query = "INSERT OR REPLACE INTO requests VALUES (?, ?, ?, ?, ?, 'pending', ?, NULL, ?)"
             return connection.execute(query, row).lastrowid or 0
 
-    def decide(self, number: int, state: State) -> Request:
+    def decide(self, number: int, state: State) -> OperatorRequest:
         with self._database.writing() as connection:
             if (
                 not 0 <= number < 2**63
@@ -107,14 +107,14 @@ class Requests:
                 raise InputError(f"there is no request {number}")
         return self._where("id = ?", number)[0]
 
-    def spend(self, request: Request, use: str) -> None:
+    def spend(self, request: OperatorRequest, use: str) -> None:
         with self._database.writing() as connection:
             connection.execute("UPDATE requests SET used_by = ? WHERE id = ?", (use, request.id))
 
-    def _where(self, condition: str, *values: object) -> list[Request]:
+    def _where(self, condition: str, *values: object) -> list[OperatorRequest]:
         rows = self._database.read(f"SELECT * FROM requests WHERE {condition} ORDER BY time, id", *values)
         return [
-            Request(
+            OperatorRequest(
                 row["id"],
                 JobNote.model_validate_json(row["note"]),
                 *(row[name] for name in ("words", "state", "refusal", "used_by", "time")),

@@ -8,10 +8,9 @@ from pydantic import ValidationError
 
 from fedlsq.messages.study import OFFER, PENDING, VERSION, JobNote
 from fedlsq.messages.text import name_some
-from fedlsq.services.agent.holding import Holding
 from fedlsq.services.agent.mandate import Mandate
-from fedlsq.services.agent.requests import Request as Asked
-from fedlsq.services.agent.requests import Requests
+from fedlsq.services.agent.requests import OperatorRequest, Requests
+from fedlsq.services.agent.site_data import SiteData
 from fedlsq.shards.disclosure.refusal import RefusalError
 from fedlsq.shards.disclosure.traits import Traits
 from fedlsq.shards.site import Site
@@ -38,7 +37,7 @@ class _Job:
     mandate: Mandate
     site: Site
     # The request by which the operator has set the limits aside for it.
-    waiver: Asked | None
+    waiver: OperatorRequest | None
     # The memory's, on a design. No other job can add to the memory while this one is current.
     verdict: "tuple[str, Verdict] | None" = None
     remembered: str | None = None
@@ -49,11 +48,16 @@ class StudySite:
     """A `Site`, once `admit` has let a query in."""
 
     def __init__(
-        self, name: str, holding: Holding, requests: Requests, rules: StudyRules, log: Callable[[str], None]
+        self,
+        name: str,
+        site_data: SiteData,
+        requests: Requests,
+        rules: StudyRules,
+        log: Callable[[str], None],
     ) -> None:
-        self._name, self._holding, self._requests, self._rules, self._log = (
+        self._name, self._site_data, self._requests, self._rules, self._log = (
             name,
-            holding,
+            site_data,
             requests,
             rules,
             log,
@@ -80,13 +84,13 @@ class StudySite:
                 return {PENDING: True}
             raise InputError("its operator has not accepted this job")
         if is_offer:
-            return {VERSION: self._holding.version}
+            return {VERSION: self._site_data.version}
         self.check_unchanged()
         self._job.mandate.check(query)
         return None
 
     def check_unchanged(self) -> None:
-        self._holding.check_unchanged()
+        self._site_data.check_unchanged()
 
     def refused(self, error: RefusalError) -> None:
         job = self._job
@@ -99,7 +103,7 @@ class StudySite:
         return self._current.waiver is None
 
     def digest(self) -> bytes:
-        return self._holding.site.digest()
+        return self._site_data.site.digest()
 
     def describe(self, question: Report) -> Report:
         report = self._current.site.describe(question)
@@ -139,13 +143,13 @@ class StudySite:
         requests = self._requests.like(note)
         if is_offer:
             may_run = not self._rules.needs_approval or any(each.state == "accepted" for each in requests)
-            self._holding.refresh(starts_job=may_run and self._counted != (note.id, note.content))
-        elif note.versions.get(self._name) != self._holding.version:
+            self._site_data.refresh(starts_job=may_run and self._counted != (note.id, note.content))
+        elif note.versions.get(self._name) != self._site_data.version:
             raise InputError("its data changed during the job: ask again")
         elif before is not None and (before.note.id, before.note.content) == (note.id, note.content):
             self._job = before
             return
-        table_site = self._holding.table_site
+        table_site = self._site_data.table_site
         if (table_site is None) != (note.spec.kind == "solve"):
             held = (
                 "a matrix, which is for solve"
@@ -161,16 +165,18 @@ class StudySite:
         if waiver is not None:
             self.remarks.append(f"the limits are set aside, by request {waiver.id}")
         if waiver is not None or self._is_accepted(note, mandate, requests):
-            site = table_site.without_limits(mandate.columns) if table_site and waiver else self._holding.site
+            site = (
+                table_site.without_limits(mandate.columns) if table_site and waiver else self._site_data.site
+            )
             self._job = _Job(note, mandate, site, waiver)
             if table_site is not None and self._counted != (note.id, note.content):
                 self._counted = note.id, note.content
                 table_site.begin_fit()
 
     def _use(self, note: JobNote) -> str:
-        return f"{note.id} {self._holding.version}"
+        return f"{note.id} {self._site_data.version}"
 
-    def _is_accepted(self, note: JobNote, mandate: Mandate, requests: list[Asked]) -> bool:
+    def _is_accepted(self, note: JobNote, mandate: Mandate, requests: list[OperatorRequest]) -> bool:
         own = next((each for each in requests if each.note.id == note.id), None)
         if own is not None and own.state == "denied":
             raise InputError("its operator has denied this job")
@@ -183,14 +189,14 @@ class StudySite:
         return not self._rules.needs_approval or (own is not None and own.state == "accepted")
 
     def _consult_memory(self, design: str, records: bool) -> None:
-        job, memory = self._current, self._holding.memory
-        if memory is None or (table_site := self._holding.table_site) is None:
+        job, memory = self._current, self._site_data.memory
+        if memory is None or (table_site := self._site_data.table_site) is None:
             return
         if job.verdict is None or job.verdict[0] != design:
-            picks = cast("TableSite", job.site).picks(design)
+            row_sets = cast("TableSite", job.site).row_sets(design)
             job.verdict = (
                 design,
-                memory.judge(picks, table_site.limits.min_level_rows, self._rules.strict_missing),
+                memory.judge(row_sets, table_site.limits.min_level_rows, self._rules.strict_missing),
             )
         verdict = job.verdict[1]
         if verdict.refusal is not None and job.waiver is None:

@@ -29,7 +29,7 @@ from fedlsq.messages.masked import (
     masked_slots,
 )
 from fedlsq.messages.ring import Window
-from fedlsq.services.masking.crowd import Crowd, MaskPolicy, lasting_key
+from fedlsq.services.masking.masking_group import MaskingGroup, MaskPolicy, lasting_key
 from fedlsq.shards.disclosure.traits import Traits
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Array, Request, Slot, Sums, Survey
@@ -48,16 +48,16 @@ class _Agreement:
     counter: int = -1
     roll: Roll | None = None
     roll_digest: str | None = None
-    # The designs for which the crowd has been found large enough.
+    # The designs for which the masking_group has been found large enough.
     checked: set[str | None] = field(default_factory=set)
 
 
 class SiteMasks:
-    def __init__(self, name: str, policy: MaskPolicy, traits: TraitsOf, crowd: Crowd) -> None:
+    def __init__(self, name: str, policy: MaskPolicy, traits: TraitsOf, masking_group: MaskingGroup) -> None:
         self._name = name
         self._policy = policy
         self._traits = traits
-        self._crowd = crowd
+        self._masking_group = masking_group
         self._agreement: _Agreement | None = None
 
     def share(self, query: Request | Survey, evaluate: Evaluate) -> dict[str, Any]:
@@ -103,13 +103,13 @@ class SiteMasks:
         return public
 
     def _agree(self, peers: Peers, roll: Roll | None) -> None:
-        self._crowd.check_members(peers)
+        self._masking_group.check_members(peers)
         agreement, own = self._agreement, self._policy.own
         # After a restart the list holds an older key of ours. The next request is then answered as stale.
         if agreement is None or peers.keys[self._name] != agreement.public:
             return
         if roll is not None:
-            self._crowd.check_design(roll.design, self._traits(roll.design), roll)
+            self._masking_group.check_design(roll.design, self._traits(roll.design), roll)
         agreement.peers, agreement.pair_secrets, agreement.roll = peers.digest, {}, roll
         agreement.roll_digest, agreement.checked = (
             (None, set()) if roll is None else (roll.digest, {roll.design})
@@ -136,7 +136,7 @@ class SiteMasks:
             return _noise(request.slots) | {STALE: np.array(1, np.uint64)}
         agreement.counter = plan.counter
         if request.design not in agreement.checked:
-            self._crowd.check_design(request.design, self._traits(request.design), agreement.roll)
+            self._masking_group.check_design(request.design, self._traits(request.design), agreement.roll)
             agreement.checked = {request.design}
         options = {name: value for name, value in request.options.items() if name != PLAN}
         share = evaluate(replace(request, slots=slots, options=options))

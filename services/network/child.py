@@ -17,7 +17,7 @@ from fedlsq.services.rounds.child import ChildLogic
 from fedlsq.services.rounds.instructions import Finish, Reconnect, Send, Work
 from fedlsq.services.rounds.policy import SERVER_TIMEOUT, check_seconds
 from fedlsq.solvers.errors import InputError
-from fedlsq.solvers.exchange import Ability
+from fedlsq.solvers.releases import own_abilities
 
 # A child's deadlines are all long, and a hundred children may share one machine.
 _TICK_SECONDS = 0.2
@@ -54,7 +54,7 @@ class ChildEnd:
             role=role,
             instance=secrets.token_hex(8),
             sites=sites,
-            abilities=[ability.value for ability in Ability],
+            abilities=own_abilities(),
         )
         self.logic = ChildLogic(hello, str(settings.address), settings.server_timeout, time.monotonic())
         self._log = settings.log

@@ -13,10 +13,10 @@ from fedlsq.services.network.address import Address
 from fedlsq.services.network.keys import Credentials, Key
 from fedlsq.services.network.listening_socket import REVOKED, ListeningSocket, Sender
 from fedlsq.services.network.loops import Ticker, settle
-from fedlsq.services.rounds.farewell import Farewell, stop_for
 from fedlsq.services.rounds.instructions import Finish, Release, Send
 from fedlsq.services.rounds.parent import ParentLogic
 from fedlsq.services.rounds.policy import Policy
+from fedlsq.services.rounds.run_ending import RunEnding, stop_for
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Request, Survey
 
@@ -63,19 +63,19 @@ class ParentEnd:
                 self.logic.abandon()
             raise
 
-    def close(self, farewell: Farewell | None) -> None:
-        """Without a farewell, the children wait for this service to come back."""
+    def close(self, ending: RunEnding | None) -> None:
+        """Without an ending, the children wait for this service to come back."""
         self._ticker.cancel()
-        if farewell is not None:
-            self.dismiss(farewell)
+        if ending is not None:
+            self.dismiss(ending)
         self.socket.close(_FAREWELL_SECONDS)
 
-    def dismiss(self, farewell: Farewell) -> None:
+    def dismiss(self, ending: RunEnding) -> None:
         """Those who leave after this are not lost."""
         self._is_over = True
         for member in self.logic.membership.members.values():
             if member.peer:
-                self.socket.send(member.peer, encode(stop_for(member, farewell)))
+                self.socket.send(member.peer, encode(stop_for(member, ending)))
 
     def _on_message(self, sender: Sender, frames: list[Frame]) -> None:
         now = time.monotonic()

@@ -13,7 +13,7 @@ from fedlsq.messages.models import (
     Pong,
     Question,
     Refuse,
-    Stop,
+    StopMessage,
     Task,
     Ticket,
 )
@@ -61,12 +61,12 @@ class ChildLogic:
                 self.outbox.append(
                     Finish(FederationError(f"{self._parent} refused {self._me}: {message.reason}"))
                 )
-            case Stop() if self._stays:
+            case StopMessage() if self._stays:
                 self.outbox.append(
                     NoticeEvent(message=f"{self._parent} has stopped ({message.reason}); waiting for it")
                 )
                 self._is_in_touch = False
-            case Stop():
+            case StopMessage():
                 error = FederationError(f"the run failed: {message.reason}") if message.failed else None
                 self.outbox.append(Finish(error, message.reason))
             case _:

@@ -13,6 +13,7 @@ from fedlsq.services.rounds.instructions import Outbox, Send
 from fedlsq.services.rounds.policy import Policy, ping_interval
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import site_order
+from fedlsq.solvers.releases import has_ability, too_old
 
 # How long a closed connection may take to come back before the member counts as lost.
 RECONNECT_GRACE = 3.0
@@ -130,11 +131,11 @@ class Membership:
             unable = [
                 m
                 for m in map(self.members.__getitem__, names)
-                if m.abilities is not None and need not in m.abilities
+                if m.abilities is not None and not has_ability(m.abilities, need)
             ]
             old = [f"{m}" if m.role == "agent" else f"{m} (for {name_some(list(m.sites))})" for m in unable]
             if old:
-                return f"{name_some(old)} cannot {need}, which this job needs: upgrade fedlsq there"
+                return too_old(name_some(old), need)
         return None
 
     def hello(self, peer: bytes, hello: Hello, now: float) -> None:

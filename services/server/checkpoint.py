@@ -14,9 +14,9 @@ import numpy as np
 
 from fedlsq.shards.atomic import write_atomically
 from fedlsq.solvers.errors import InputError
-from fedlsq.solvers.journal import FIRST_RELEASE
+from fedlsq.solvers.releases import BEGUN_BY_0_1, CHECKPOINT_FORMATS
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = CHECKPOINT_FORMATS[-1]
 _MARKER = b"fedlsq checkpoint\n"
 _ARRAY = 1
 
@@ -50,7 +50,7 @@ def read_checkpoint(path: Path, job: dict[str, Any]) -> Checkpoint | None:
             f"the checkpoint {path} is damaged; it was left as it is. Move it away to start afresh"
         )
     content = msgpack.unpackb(body, ext_hook=lambda _, data: np.load(io.BytesIO(data), allow_pickle=False))
-    if (version := content.pop("format_version")) not in (1, FORMAT_VERSION):
+    if (version := content.pop("format_version")) not in CHECKPOINT_FORMATS:
         raise InputError(f"the checkpoint {path} has format {version}, from a newer release of fedlsq")
     checkpoint = Checkpoint(**content)
     if version == 1:
@@ -72,7 +72,7 @@ def _migrate_from_1(stages: dict[str, dict[str, Any]]) -> None:
         state.pop("first", None)
         if "null" in state and state["null"].size:
             del stages[name]
-    stages[FIRST_RELEASE] = {}
+    stages[BEGUN_BY_0_1] = {}
 
 
 def _pack_array(value: object) -> object:

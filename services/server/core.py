@@ -11,8 +11,8 @@ from fedlsq.services.job import Tally
 from fedlsq.services.network.address import Address
 from fedlsq.services.network.keys import Credentials
 from fedlsq.services.network.parent import ParentEnd
-from fedlsq.services.rounds.farewell import Farewell
 from fedlsq.services.rounds.policy import Policy
+from fedlsq.services.rounds.run_ending import RunEnding
 from fedlsq.services.server.history import History
 from fedlsq.services.server.monitors import Monitors
 from fedlsq.solvers.errors import FedlsqError
@@ -49,10 +49,10 @@ class ServerCore:
         """Stop, for a cause that was seen from outside."""
         self._parent_end.fail(error)
 
-    def _close(self, farewell: Farewell | None) -> None:
+    def _close(self, ending: RunEnding | None) -> None:
         self._parent_end.socket.raw.drain()
         self._monitors.serve(time.monotonic(), is_last=True)
-        self._parent_end.close(farewell)
+        self._parent_end.close(ending)
 
     def _emit(self, event: Event) -> None:
         self._history.add(event)

@@ -9,8 +9,9 @@ from pydantic import BaseModel
 from fedlsq.messages.study import OFFER, JobNote
 from fedlsq.services.job import Job, R, Tally
 from fedlsq.shards.survey import Inquiry
-from fedlsq.solvers.exchange import Ability, Request, Scope, Steps, Survey, T, relayed
+from fedlsq.solvers.exchange import Request, Scope, Steps, Survey, T, relayed
 from fedlsq.solvers.journal import Journal
+from fedlsq.solvers.releases import Ability
 
 _VERSIONS = "data versions"
 

@@ -8,7 +8,7 @@ from typing import Any, Generic
 from fedlsq.messages.events import EVENT, EndEvent, Listener, StartEvent
 from fedlsq.services.job import Job, R
 from fedlsq.services.job_runner import end_event
-from fedlsq.services.rounds.farewell import Farewell
+from fedlsq.services.rounds.run_ending import RunEnding
 from fedlsq.services.server.checkpoint import Checkpoint, read_checkpoint
 from fedlsq.services.server.core import ServerCore, ServerSettings
 from fedlsq.services.server.run import Run, Saving
@@ -46,7 +46,7 @@ class Server(ServerCore, Generic[R]):
 
     async def run(self, deliver: Callable[[R], None] = lambda result: None) -> R:
         """Run the job. `deliver` gets the result before the agents are let go, so a crash cannot lose it."""
-        farewell: Farewell | None = None
+        run_ending: RunEnding | None = None
         try:
             self._emit(self._start)
             result = await self._run.rounds()
@@ -54,22 +54,22 @@ class Server(ServerCore, Generic[R]):
             ending = end_event(result)
             self._emit(ending)
             deliver(result)
-            farewell = ending.message
+            run_ending = ending.message
             return result
         except BaseException as error:
             cause = error if isinstance(error, FedlsqError) else FederationError("the server was stopped")
             # Bad input would only fail again. Anything else can be resumed, so the agents stay.
             can_resume = not isinstance(error, InputError) and await self._run.save_now()
-            farewell = None if can_resume else cause
+            run_ending = None if can_resume else cause
             self._emit(EndEvent(outcome="paused" if can_resume else "failed", message=str(cause)))
             raise
         finally:
             try:
-                if farewell is not None and self._settings.linger:
-                    self._parent_end.dismiss(farewell)
+                if run_ending is not None and self._settings.linger:
+                    self._parent_end.dismiss(run_ending)
                     await asyncio.sleep(self._settings.linger)
             finally:
-                self._close(farewell)
+                self._close(run_ending)
 
     def _checkpoint(self, run: dict[str, Any]) -> Checkpoint | None:
         membership = self._parent_end.logic.membership

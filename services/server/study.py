@@ -79,7 +79,7 @@ class StudyServer(ServerCore):
                 else:
                     await self._take_turn(job)
         finally:
-            # The agents get no farewell, and so wait for this server to come back.
+            # The agents are not told that anything has ended, and so wait for this server to come back.
             self._close(None)
             self._held.close()
 

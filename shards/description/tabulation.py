@@ -10,15 +10,15 @@ import pandas as pd
 from fedlsq.shards.columns import Columns, level_text
 from fedlsq.shards.description.layout import MOST_LEVELS, ColumnReport, Kind, Layout, TableReport, Withheld
 from fedlsq.shards.disclosure.limits import Limits, Offer
-from fedlsq.shards.disclosure.picks import Picks
 from fedlsq.shards.disclosure.refusal import RefusalError
+from fedlsq.shards.disclosure.row_sets import RowSets
 from fedlsq.shards.disclosure.single_rows import MAX_LEVERAGE
 from fedlsq.shards.disclosure.traits import Traits, value_hash
 from fedlsq.shards.formulas.grammar.evaluation import as_written, is_boolean
 from fedlsq.shards.names import column_key, nearest, quoted, trimmed
 from fedlsq.solvers.errors import InputError, PrivateInputError
 from fedlsq.solvers.exchange import Array
-from fedlsq.solvers.sums.cells import Cells
+from fedlsq.solvers.sums.cells import CellValues
 
 
 class _Column(NamedTuple):
@@ -38,7 +38,7 @@ class Tabulation:
         self._table, self._limits, self._offer, self._is_private = table, limits, offer, is_private
         self._visible = {column_key(name): name for name in reversed(offer.columns)}
         self._count = sum(map(len, table.chunks([])))
-        self._built: tuple[Layout, Cells] | None = None
+        self._built: tuple[Layout, CellValues] | None = None
 
     def report(self, names: Sequence[str], by: str | None) -> TableReport:
         """Of these columns, or of all."""
@@ -81,7 +81,7 @@ class Tabulation:
             withheld.by_group += [name] * (has_thin_group and name in layout.by_group)
         return withheld
 
-    def cells(self, layout: Layout) -> Cells:
+    def cells(self, layout: Layout) -> CellValues:
         if self._built is None or self._built[0] != layout:
             withheld = self.withheld(layout)
             for name in [
@@ -104,7 +104,7 @@ class Tabulation:
             values[layout.by] = sorted(value_hash(layout.by, group) for group in self._groups(layout.by))
         return Traits(has_rows=bool(self._count), values=values)
 
-    def picks(self, layout: Layout) -> Picks:
+    def row_sets(self, layout: Layout) -> RowSets:
         groups = self._groups(layout.by)
         grouped = np.logical_or.reduce([np.full(self._count, not groups), *groups.values()])
 
@@ -113,7 +113,7 @@ class Tabulation:
             for rows in groups.values():
                 yield from ((str(layout.by), part) for part in (rows, grouped & ~rows, grouped))
 
-        return Picks(~grouped, sets())
+        return RowSets(~grouped, sets())
 
     def _check(self, names: Sequence[str]) -> None:
         if self._limits.allow_formula:
@@ -121,7 +121,7 @@ class Tabulation:
         self._offer.check_columns(names)
         self._limits.check_rows(self._count)
 
-    def _cells(self, layout: Layout) -> Cells:
+    def _cells(self, layout: Layout) -> CellValues:
         groups, nobody = self._groups(layout.by), np.zeros(self._count, bool)
         rows = {None: ~nobody} | {group: groups.get(group, nobody) for group in layout.groups}
         counts: Counter[tuple[str | None, str | None, str | None]] = Counter()
@@ -137,7 +137,7 @@ class Tabulation:
                     {(name, group, level): n for level, n in columns[name].counts(rows[group]).items()}
                 )
         counted = np.array([counts[key] for key in layout.counted], np.float64)
-        return Cells(self._count, counted, values, max(self._limits.min_level_rows - 1, 0))
+        return CellValues(self._count, counted, values, max(self._limits.min_level_rows - 1, 0))
 
     def _column_report(self, name: str) -> ColumnReport:
         try:

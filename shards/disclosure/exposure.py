@@ -9,9 +9,9 @@ import pandas as pd
 
 from fedlsq.shards.disclosure.traits import MIN_SITES, Traits, value_hash
 from fedlsq.shards.formulas.design import LABELS, Design, read_design
-from fedlsq.shards.formulas.design_rows import DesignRows, count_events
 from fedlsq.shards.formulas.grammar.evaluation import as_written
 from fedlsq.shards.formulas.grammar.expressions import Expression
+from fedlsq.shards.formulas.site.design_rows import DesignRows, count_events
 from fedlsq.shards.names import quoted
 from fedlsq.shards.survey import is_layout
 from fedlsq.solvers.sums.families import COX

@@ -13,7 +13,7 @@ from fedlsq.shards.disclosure.concentration import RoundGuard
 from fedlsq.shards.disclosure.grammar import check_plain
 from fedlsq.shards.disclosure.refusal import RefusalError
 from fedlsq.shards.formulas.design import Design
-from fedlsq.shards.formulas.design_rows import DesignRows, count_events
+from fedlsq.shards.formulas.site.design_rows import DesignRows, count_events
 from fedlsq.shards.names import column_key, nearest, quoted
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.sums.cox import CoxRows

@@ -11,9 +11,9 @@ import scipy.linalg
 import scipy.sparse
 
 from fedlsq.shards.formulas.design import Design, Factor, Term
-from fedlsq.shards.formulas.design_rows import DesignRows
 from fedlsq.shards.formulas.grammar.expressions import Expression
 from fedlsq.shards.formulas.grammar.syntax import is_condition
+from fedlsq.shards.formulas.site.design_rows import DesignRows
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Array
 from fedlsq.solvers.sums.rows import Matrix, block_rows

@@ -17,7 +17,7 @@ from fedlsq.shards.formulas.grammar.syntax import is_call
 from fedlsq.shards.formulas.grammar.transforms import Transform
 from fedlsq.shards.names import column_key, folded, trimmed
 from fedlsq.solvers.errors import InputError
-from fedlsq.solvers.exchange import Ability
+from fedlsq.solvers.releases import Ability
 from fedlsq.solvers.sums.families import COX, FAMILIES
 
 INTERCEPT = "Intercept"

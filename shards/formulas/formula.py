@@ -12,7 +12,7 @@ import pandas as pd
 from formulaic.errors import FormulaicError
 from formulaic.parser import DefaultFormulaParser
 
-from fedlsq.shards.formulas import slips, specials
+from fedlsq.shards.formulas import likely_mistakes, specials
 from fedlsq.shards.formulas.design import Role, Term
 from fedlsq.shards.formulas.grammar.dialect import TRUTHS, Typed
 from fedlsq.shards.formulas.grammar.expressions import Expression
@@ -60,11 +60,13 @@ class Formula:
         self._spellings: dict[str, str] = {}
         # Names that only the sites can rule out.
         self.joined_names = [
-            run for run in slips.joined_names(self._aliases.text) if self._aliases.restore(run) == run
+            run
+            for run in likely_mistakes.joined_names(self._aliases.text)
+            if self._aliases.restore(run) == run
         ]
         source = re.sub(r"\b(splines|survival|lubridate)::(?=\w+\()", "", self._aliases.text)
-        source = specials.with_calls_for_bars(slips.with_arithmetic_response(source))
-        self._source = slips.with_calls_replaced(source, self._stand_in)
+        source = specials.with_calls_for_bars(likely_mistakes.with_arithmetic_response(source))
+        self._source = likely_mistakes.with_calls_replaced(source, self._stand_in)
         tokens = self._guarded(lambda: list(_PARSER.get_tokens(self._source)))
         operators = [token.token for token in tokens if token.kind.value == "operator"]
         if not any("~" in operator for operator in operators):
@@ -156,10 +158,10 @@ class Formula:
         """What is fitted otherwise than it may look."""
         found = [
             f"{self._plain(typed)} is no power in a formula: for one, write {self._plain(meant)}"
-            for typed, meant in slips.lost_powers(self._source)
+            for typed, meant in likely_mistakes.lost_powers(self._source)
         ]
         terms = self._parsed(self._source).rhs
-        for removed, without in slips.removals(self._source):
+        for removed, without in likely_mistakes.removals(self._source):
             # Under a dot, a name is known to be a column: perhaps the response, or the weights.
             if not (
                 self.has_dot and removed.isidentifier() and removed not in self._calls
@@ -298,7 +300,7 @@ class Formula:
 def _condition(text: str, truths: Sequence[str]) -> Typed:
     if not isinstance(text, str):
         raise InputError(f'the subset must be text such as "age >= 65", not {type(text).__name__}')
-    if re.search(r"(?<![=!<>])=(?!=)", slips.skeleton(Aliases(text).text)):
+    if re.search(r"(?<![=!<>])=(?!=)", likely_mistakes.skeleton(Aliases(text).text)):
         raise InputError(f"the subset {quoted(text, 80)} has a single =: compare with ==")
     return Typed(text, truths)
 

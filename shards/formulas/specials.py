@@ -5,7 +5,7 @@ import re
 
 from fedlsq.shards.formulas.design import Role
 from fedlsq.shards.formulas.grammar.syntax import function_of
-from fedlsq.shards.formulas.slips import skeleton
+from fedlsq.shards.formulas.likely_mistakes import skeleton
 from fedlsq.solvers.errors import InputError
 
 SITE = "Site"

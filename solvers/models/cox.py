@@ -17,7 +17,7 @@ from fedlsq.solvers.models.likelihood import (
     limits,
     maximise,
 )
-from fedlsq.solvers.models.linear import Sample, sandwich
+from fedlsq.solvers.models.linear import SampleCounts, sandwich
 from fedlsq.solvers.models.newton import Newton, NewtonState
 from fedlsq.solvers.models.wald import WaldTest, wald_test
 from fedlsq.solvers.options import Options
@@ -49,7 +49,7 @@ def fit_cox(
     problem: Problem,
     options: Options,
     journal: Journal,
-    sample: Sample,
+    sample: SampleCounts,
     terms: list[str],
     columns_by_term: Mapping[str, range],
     cov_type: str,

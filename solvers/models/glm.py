@@ -18,7 +18,7 @@ from fedlsq.solvers.models.likelihood import (
     limits,
     maximise,
 )
-from fedlsq.solvers.models.linear import Sample, sandwich
+from fedlsq.solvers.models.linear import SampleCounts, sandwich
 from fedlsq.solvers.models.newton import Cautious, Newton
 from fedlsq.solvers.options import Options
 from fedlsq.solvers.probes.cholesky import refine_factor
@@ -33,7 +33,7 @@ def fit_glm(
     problem: Problem,
     options: Options,
     journal: Journal,
-    sample: Sample,
+    sample: SampleCounts,
     terms: list[str],
     kind: tuple[str, str],
     cov_type: str,
@@ -93,7 +93,7 @@ def fit_glm(
 
 
 def _null_fit(
-    stage: Newton, journal: Journal, sample: Sample, totals: Sums, link: str
+    stage: Newton, journal: Journal, sample: SampleCounts, totals: Sums, link: str
 ) -> Steps[tuple[Array, float] | None]:
     """The coefficients and the deviance with a constant alone, or with nothing, beside the offset."""
     x, weight = np.zeros(len(stage.x0)), float(totals["weight"])

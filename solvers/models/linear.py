@@ -27,7 +27,7 @@ _NEAR, _NEAR_CENTRED = 1e-6, 1e-3
 
 
 @dataclass(frozen=True)
-class Sample:
+class SampleCounts:
     """What is known of the rows before any sum is taken."""
 
     rows: int
@@ -65,7 +65,7 @@ def cov_type_named(name: object) -> str:
 
 
 def fit_and_infer(
-    problem: Problem, options: Options, journal: Journal, sample: Sample, cov_type: str
+    problem: Problem, options: Options, journal: Journal, sample: SampleCounts, cov_type: str
 ) -> Steps[Inference]:
     solution = yield from least_squares(problem, options, journal, Goal(_CONDITION, _RANK_TOL, False))
     result = Inference(solution)
@@ -99,7 +99,7 @@ def _without_aliased(x: Array, factor: FactoredState) -> Array:
     return x
 
 
-def _sums_of_squares(problem: Problem, sample: Sample, result: Inference) -> Steps[None]:
+def _sums_of_squares(problem: Problem, sample: SampleCounts, result: Inference) -> Steps[None]:
     """Two rounds, because Σy² − nȳ² cancels where the mean is large."""
     slots = {
         "weight": Slot(),
@@ -148,7 +148,7 @@ def _nearly_dependent(factor: FactoredState, column_sums: Array, weight: float) 
     return np.flatnonzero((closeness * _NEAR > 1e-2) & (closeness * spread * _NEAR_CENTRED > 1)).tolist()
 
 
-def _covariance(problem: Problem, sample: Sample, cov_type: str, result: Inference) -> Steps[None]:
+def _covariance(problem: Problem, sample: SampleCounts, cov_type: str, result: Inference) -> Steps[None]:
     """W·M·Wᵀ, with the middle M summed over rows of AW, where it is well conditioned."""
     solution = result.solution
     assert solution.factor is not None and solution.factor.w is not None
@@ -171,7 +171,12 @@ def _covariance(problem: Problem, sample: Sample, cov_type: str, result: Inferen
 
 
 def sandwich(
-    problem: Problem, sample: Sample, cov_type: str, result: Inference, w: Array, is_corrected: bool = True
+    problem: Problem,
+    sample: SampleCounts,
+    cov_type: str,
+    result: Inference,
+    w: Array,
+    is_corrected: bool = True,
 ) -> Steps[None]:
     """A robust covariance, where WWᵀ is the inverse information.
 
@@ -213,7 +218,7 @@ def square_root(matrix: Array, max_rank: int) -> Array:
     return root
 
 
-def overall_test(fit: Inference, sample: Sample, cov_type: str, is_penalised: bool) -> WaldTest:
+def overall_test(fit: Inference, sample: SampleCounts, cov_type: str, is_penalised: bool) -> WaldTest:
     """The F test of the model against a constant alone, or against zero if it spans no constant."""
     x, freedom = fit.solution.x, sample.rows - fit.parameters
     tested = np.setdiff1d(np.arange(len(x)), fit.aliased)

@@ -15,7 +15,7 @@ from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Array, Request, Slot, Steps, Sums
 from fedlsq.solvers.journal import Journal, Progress, State
 from fedlsq.solvers.models.likelihood import Likelihood, first_factor, limits, solved
-from fedlsq.solvers.models.linear import Sample
+from fedlsq.solvers.models.linear import SampleCounts
 from fedlsq.solvers.models.newton import NAME
 from fedlsq.solvers.options import Options
 from fedlsq.solvers.problem import Problem
@@ -140,7 +140,7 @@ class _Search:
 
 
 def fit_random_intercept(
-    problem: Problem, options: Options, journal: Journal, sample: Sample, is_reml: bool
+    problem: Problem, options: Options, journal: Journal, sample: SampleCounts, is_reml: bool
 ) -> Steps[Likelihood]:
     factor, w = yield from first_factor(
         problem, journal, "every column of the design is zero, so there is nothing to fit"

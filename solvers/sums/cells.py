@@ -13,7 +13,7 @@ from fedlsq.solvers.exchange import Array, Request, Sums
 from fedlsq.solvers.sums.rows import Block, Rows
 
 
-class Cells(Rows):
+class CellValues(Rows):
     """`values` are sorted. Counts below a threshold tell nothing about the `hidden` ones at either end."""
 
     def __init__(self, count: int, counts: Array, values: list[Array], hidden: int) -> None:
@@ -26,8 +26,8 @@ class Cells(Rows):
         raise InputError("a description has no rows to fit")
 
 
-def _cells(rows: Rows) -> Cells:
-    if not isinstance(rows, Cells):
+def _cells(rows: Rows) -> CellValues:
+    if not isinstance(rows, CellValues):
         raise InputError("its rows are not laid out for a description")
     return rows
 

@@ -9,7 +9,7 @@ import scipy.sparse
 
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Array, Request, Sums, is_finite, zeros
-from fedlsq.solvers.sums.observations import Guard, Source, Weighing, out_of_range, whitened
+from fedlsq.solvers.sums.observations import Guard, ObservationSource, Weighing, out_of_range, whitened
 from fedlsq.solvers.sums.regression import WeightedBlock, WeightedRows, by_code
 from fedlsq.solvers.sums.risk_sets import Intervals, RightCensored, RiskSets
 from fedlsq.solvers.sums.rows import Rows
@@ -21,7 +21,7 @@ _SAME_TIME = 1.5e-8
 class _Sorted:
     """The rows in the order of `risk_sets`, with the columns centred in each stratum."""
 
-    def __init__(self, source: Source) -> None:
+    def __init__(self, source: ObservationSource) -> None:
         blocks = list(source.observations())
         status, weights, offset = (
             np.concatenate([getattr(b, name) for b in blocks]) for name in ("y", "weights", "offset")
@@ -109,7 +109,7 @@ class _Fit(NamedTuple):
 class CoxRows(WeightedRows):
     """As rows of least squares they are the centred columns, which have the model's rank."""
 
-    def __init__(self, source: Source, guard: Guard | None) -> None:
+    def __init__(self, source: ObservationSource, guard: Guard | None) -> None:
         super().__init__(source.count, source.columns)
         self._source, self._guard, self.chosen_out = source, guard, source.chosen_out
 

@@ -10,7 +10,14 @@ import numpy as np
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Array, Request, Sums, add_into, is_finite, zeros
 from fedlsq.solvers.sums.families import FAMILIES, LINKS, Derivatives, derivatives
-from fedlsq.solvers.sums.observations import Guard, Observations, Source, Weighing, out_of_range, whitened
+from fedlsq.solvers.sums.observations import (
+    Guard,
+    Observations,
+    ObservationSource,
+    Weighing,
+    out_of_range,
+    whitened,
+)
 from fedlsq.solvers.sums.regression import WeightedBlock, WeightedRows
 from fedlsq.solvers.sums.rows import Rows, T, cross, scaled_by_row
 
@@ -33,7 +40,7 @@ _WEIGHED_AT_X = (
 class GlmRows(WeightedRows):
     """As rows of least squares, they are the first step of R's `glm`, from means that are made from y."""
 
-    def __init__(self, source: Source, family: str, link: str, guard: Guard | None) -> None:
+    def __init__(self, source: ObservationSource, family: str, link: str, guard: Guard | None) -> None:
         super().__init__(source.count, source.columns)
         self.source, self.family, self.link, self._guard = source, FAMILIES[family], link, guard
         self.chosen_out, self.is_spread, self._is_null = source.chosen_out, source.is_spread, False
@@ -90,7 +97,7 @@ class GlmRows(WeightedRows):
                 yield Observations(*(part[start : start + step] for part in rows))
 
 
-def _on_part(work: Callable[[GlmRows], T], kind: tuple[str, str], source: Source) -> T:
+def _on_part(work: Callable[[GlmRows], T], kind: tuple[str, str], source: ObservationSource) -> T:
     return work(GlmRows(source, *kind, None))
 
 

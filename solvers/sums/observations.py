@@ -22,7 +22,7 @@ class Observations(NamedTuple):
     trials: Array
 
 
-class Source(Protocol):
+class ObservationSource(Protocol):
     count: int
     columns: int
     chosen_out: int

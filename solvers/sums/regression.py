@@ -27,7 +27,7 @@ class WeightedRows(Rows):
         return ((a, b) for a, b, _ in self.weighted_blocks())
 
     def codes(self, role: str) -> Array:
-        """As `Source.codes`."""
+        """As `ObservationSource.codes`."""
         return np.zeros(self.count, np.intp)
 
     def scored(self, x: Array, w: Array) -> Iterator[tuple[Array, Array]]:

@@ -10,7 +10,18 @@ from hypothesis.extra import numpy as npst
 from fedlsq.messages import codec
 from fedlsq.messages.codec import BadMessageError, VersionError, decode, encode
 from fedlsq.messages.events import RoundEvent, SiteEvent, Status
-from fedlsq.messages.models import Batch, Failure, Hello, Ping, Pong, Refuse, Reply, Stop, Ticket, Watch
+from fedlsq.messages.models import (
+    Batch,
+    Failure,
+    Hello,
+    Ping,
+    Pong,
+    Refuse,
+    Reply,
+    StopMessage,
+    Ticket,
+    Watch,
+)
 from fedlsq.messages.shares import add_share, check_share, pack_share, to_query, to_task
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Request, Slot, Survey, zeros
@@ -25,7 +36,7 @@ SAMPLES = [
     Reply(ticket=TICKET, reports={"a": {"rows": 3}}),
     Failure(ticket=TICKET, reason="no"),
     Refuse(reason="no"),
-    Stop(failed=False, reason="done"),
+    StopMessage(failed=False, reason="done"),
     Watch(stream="s", after=4),
     Batch(stream="s", serials=[1], events=[SiteEvent(site="a", state="lost")], status=STATUS),
 ]

@@ -9,7 +9,7 @@ from fedlsq.messages.models import Ask, Failure, Question, Reply, Ticket
 from fedlsq.orchestrator.cli.options.tables import LimitFlags
 from fedlsq.services.agent.answers import SiteAnswers
 from fedlsq.services.agent.audit import Audit
-from fedlsq.services.masking.crowd import MaskPolicy
+from fedlsq.services.masking.masking_group import MaskPolicy
 from fedlsq.shards.formulas.design import Design, Factor
 from fedlsq.shards.table_site import TableSite
 from fedlsq.shards.tables.frame import FrameTable

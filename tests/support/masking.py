@@ -5,7 +5,7 @@ import numpy as np
 from fedlsq.orchestrator.jobs.fit import FitJob
 from fedlsq.orchestrator.jobs.solve import SolveJob
 from fedlsq.services.job_runner import JobRunner
-from fedlsq.services.masking.crowd import MaskPolicy
+from fedlsq.services.masking.masking_group import MaskPolicy
 from fedlsq.services.masking.server import SecureSum
 from fedlsq.services.rounds.instructions import Release
 from fedlsq.solvers.exchange import Request, Survey

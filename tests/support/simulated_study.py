@@ -6,8 +6,8 @@ from fedlsq.messages.events import OPEN_STATES
 from fedlsq.messages.study import STUDY_MARK, spec_text
 from fedlsq.orchestrator.jobs.specs import make_job
 from fedlsq.services.agent.answers import SiteAnswers
-from fedlsq.services.agent.holding import Holding
 from fedlsq.services.agent.requests import Requests, open_site_database
+from fedlsq.services.agent.site_data import SiteData
 from fedlsq.services.agent.study_site import StudyRules, StudySite
 from fedlsq.services.job_runner import JobRunner
 from fedlsq.services.rounds.parent import ParentLogic
@@ -45,7 +45,7 @@ class StudyWorld(World):
     def answers(self, name):
         database, log = self.databases[name], self.trace.append
         rules = StudyRules(needs_approval=name == min(self.sites))
-        study = StudySite(name, Holding(self.sites[name], [], database, log), Requests(database), rules, log)
+        study = StudySite(name, SiteData(self.sites[name], [], database, log), Requests(database), rules, log)
         return SiteAnswers(name, lambda: study, log, study=study)
 
     def submit(self, token):

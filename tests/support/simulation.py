@@ -11,7 +11,7 @@ from fedlsq.services.job_runner import JobRunner
 from fedlsq.services.rounds.child import ChildLogic
 from fedlsq.services.rounds.instructions import Finish, Reconnect, Release, Send, Work
 from fedlsq.services.rounds.parent import ParentLogic
-from fedlsq.solvers.exchange import Ability
+from fedlsq.solvers.releases import Ability
 
 TICK = 0.2
 # Faults stop here, so that a run which can finish must.

@@ -15,7 +15,7 @@ from fedlsq.orchestrator.cli.terminal.output import log
 from fedlsq.services.agent.answers import SiteAnswers
 from fedlsq.services.agent.audit import Audit
 from fedlsq.services.agent.service import fingerprint
-from fedlsq.services.masking.crowd import MaskPolicy
+from fedlsq.services.masking.masking_group import MaskPolicy
 from fedlsq.services.network.keys import Credentials, read_folder
 from fedlsq.shards.locations import Location
 from fedlsq.solvers.errors import InputError
@@ -74,18 +74,18 @@ class GuardFlags:
                 name, lambda: site, log, masks=masks, audit=audit
             )
         # Every command loads this module, and few need these.
-        from fedlsq.services.agent.holding import Holding
         from fedlsq.services.agent.requests import Requests, open_site_database
+        from fedlsq.services.agent.site_data import SiteData
         from fedlsq.services.agent.study_site import StudyRules, StudySite
         from fedlsq.services.folder import SITE_FILE, claim
 
         lock, database = claim(self.study, SITE_FILE), open_site_database(self.study)
         files = [path for path in (data, reading.rhs) if isinstance(path, Path) and not reading.dask]
-        holding = Holding(
+        site_data = SiteData(
             partial(reading.open_site, data, name, table, limits, "plain"), files, database, log
         )
         study = StudySite(
-            name, holding, Requests(database), StudyRules(self.approve, self.strict_missing), log
+            name, site_data, Requests(database), StudyRules(self.approve, self.strict_missing), log
         )
         weakref.finalize(study, lock.close)
         audit = Audit(self.audit or self.study / "audit.jsonl")

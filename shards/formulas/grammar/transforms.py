@@ -219,3 +219,10 @@ class Cut(Transform, frozen=True):
             places[x == breaks[0 if self.right else -1]] += 1 if self.right else -1
         codes, levels = pd.factorize(pd.Index(self.levels))
         return pd.Categorical.from_codes(np.append(codes, -1)[places], levels)
+
+
+def polynomial_degree(transform: Transform) -> int:
+    """The highest power of its argument that must be summed to learn a transform's constants."""
+    if isinstance(transform, Poly):
+        return transform.degree
+    return 1

@@ -12,7 +12,7 @@ from fedlsq import InputError
 from fedlsq.orchestrator.jobs.solve import SolveJob
 from fedlsq.services.agent.answers import SiteAnswers
 from fedlsq.services.job_runner import JobRunner
-from fedlsq.services.masking.crowd import MaskPolicy
+from fedlsq.services.masking.masking_group import MaskPolicy
 from fedlsq.services.masking.server import SecureSum
 from fedlsq.services.rounds.instructions import Release
 from fedlsq.services.server.checkpoint import _migrate_from_1

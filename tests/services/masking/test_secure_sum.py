@@ -11,7 +11,7 @@ import fedlsq
 from fedlsq.messages import ring
 from fedlsq.messages.masked import PLAN, STALE, Plan
 from fedlsq.messages.ring import Window
-from fedlsq.services.masking.crowd import MaskPolicy
+from fedlsq.services.masking.masking_group import MaskPolicy
 from fedlsq.services.network.keys import generate, read_folder, read_public
 from fedlsq.solvers.exchange import Survey
 from fedlsq.solvers.methods.catalogue import NAMES

@@ -9,7 +9,7 @@ import fedlsq
 from fedlsq import InputError
 from fedlsq.messages.masked import NEW_KEY, PEERS, PLAN, STALE, TRAITS, Peers, Plan, Roll, masked_slots
 from fedlsq.messages.ring import Window, from_digits
-from fedlsq.services.masking.crowd import MaskPolicy
+from fedlsq.services.masking.masking_group import MaskPolicy
 from fedlsq.services.network.keys import generate, read_public
 from fedlsq.shards.formulas.design import Design, Factor
 from fedlsq.solvers.exchange import Request, Slot, Survey

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from fedlsq.shards.columns import Columns, each_part
-from fedlsq.shards.formulas.cases import Cases, complete_cases
 from fedlsq.shards.formulas.design import MAX_WIDTH, Design
 from fedlsq.shards.formulas.grammar.expressions import Expression
 from fedlsq.shards.formulas.grammar.syntax import backquoted
 from fedlsq.shards.formulas.levels import merge_levels
+from fedlsq.shards.formulas.site.complete_cases import CompleteCases, complete_cases
 from fedlsq.shards.names import quoted
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Array
@@ -22,7 +22,7 @@ from fedlsq.solvers.sums.rows import BLOCK_NUMBERS
 _MARKED_ROWS = 1000
 
 
-class Census:
+class LevelCounts:
     """Nothing here has been checked against the site's limits."""
 
     def __init__(self, design: Design) -> None:
@@ -42,31 +42,35 @@ class Census:
         self._hash = b""
 
     @classmethod
-    def of(cls, table: Columns, design: Design) -> "Census":
+    def of(cls, table: Columns, design: Design) -> "LevelCounts":
         whole, *others = each_part(table, partial(cls._of_part, design))
         for other in others:
             whole._add(other)
         return whole
 
     @classmethod
-    def _of_part(cls, design: Design, table: Columns) -> "Census":
-        census = cls(design)
+    def _of_part(cls, design: Design, table: Columns) -> "LevelCounts":
+        level_counts = cls(design)
         for cases in complete_cases(table, design, BLOCK_NUMBERS):
-            census.used += cases.size
-            census.uncut += int(cases.uncut.sum())
-            census.dropped += int(np.logical_or.reduce([*cases.lacking.values()]).sum())
-            census.dropped_by += {name: int(np.count_nonzero(rows)) for name, rows in cases.lacking.items()}
+            level_counts.used += cases.size
+            level_counts.uncut += int(cases.uncut.sum())
+            level_counts.dropped += int(np.logical_or.reduce([*cases.lacking.values()]).sum())
+            level_counts.dropped_by += {
+                name: int(np.count_nonzero(rows)) for name, rows in cases.lacking.items()
+            }
             if cases.size:
-                census._count(cases)
+                level_counts._count(cases)
         # A subset looks among all the rows, and may well leave none of the level that it names.
-        for name in census.compared.keys() & (design.parsed_subset.columns if design.parsed_subset else ()):
-            census.compared[name] = Counter()
+        for name in level_counts.compared.keys() & (
+            design.parsed_subset.columns if design.parsed_subset else ()
+        ):
+            level_counts.compared[name] = Counter()
             for chunk in table.chunks([name]):
                 for level, count in chunk[name].value_counts().items():
-                    census.compared[name] += {design.level(name, level): count}
-        return census
+                    level_counts.compared[name] += {design.level(name, level): count}
+        return level_counts
 
-    def _add(self, other: "Census") -> None:
+    def _add(self, other: "LevelCounts") -> None:
         for total in ("used", "dropped", "uncut", "dropped_by", "_hash"):
             setattr(self, total, getattr(self, total) + getattr(other, total))
         for name, counts in self.compared.items():
@@ -110,7 +114,7 @@ class Census:
             needed[at] = not gaps[:, needed].any(axis=1).all()
         return [name for name, is_needed in zip(names, needed, strict=True) if is_needed]
 
-    def _count(self, cases: Cases) -> None:
+    def _count(self, cases: CompleteCases) -> None:
         for text, expression in self.categories.items():
             found = _add_levels(self.counts[text], cases, expression)
             if len(self.counts[text]) > MAX_WIDTH:
@@ -146,7 +150,7 @@ def _gaps(design: Design, table: Columns) -> list[Array]:
     return [np.unique(np.column_stack([*cases.lacking.values()]), axis=0) for cases in stretches]
 
 
-def _add_levels(counts: Counter[str], cases: Cases, expression: Expression) -> list[str]:
+def _add_levels(counts: Counter[str], cases: CompleteCases, expression: Expression) -> list[str]:
     codes, found = cases.levels(expression)
     for level, count in zip(found, np.bincount(codes).tolist(), strict=True):
         counts[level] += count

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from fedlsq.shards.table_site import TableSite
 
 
-class Holding:
+class SiteData:
     def __init__(
         self,
         open_site: Callable[[], Site],

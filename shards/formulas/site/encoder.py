@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 import scipy.sparse
 
-from fedlsq.shards.formulas.cases import Cases
 from fedlsq.shards.formulas.design import Design, Factor, Term
 from fedlsq.shards.formulas.grammar.evaluation import Values
+from fedlsq.shards.formulas.site.complete_cases import CompleteCases
 from fedlsq.shards.names import listed, quoted
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Array
@@ -34,14 +34,14 @@ class Encoder:
         self.numbers_per_row = 2 * entries if self.is_sparse else design.width
         self.step = block_rows(self.numbers_per_row)
 
-    def factor_values(self, cases: Cases) -> list[Array]:
+    def factor_values(self, cases: CompleteCases) -> list[Array]:
         """For each factor, its numbers, the columns of its basis, or the positions of its levels."""
         return [
             self._factor(cases, factor, positions)
             for factor, positions in zip(self.design.factors, self._positions, strict=True)
         ]
 
-    def matrix(self, cases: Cases, scale: Array | None = None) -> Matrix:
+    def matrix(self, cases: CompleteCases, scale: Array | None = None) -> Matrix:
         values, design, size = self.factor_values(cases), self.design, cases.size
         starts = np.cumsum([0, *design.term_widths])
         entries = (
@@ -62,7 +62,7 @@ class Encoder:
             a[np.arange(size) if np.ndim(offset) else slice(None), start + offset] = entry
         return a
 
-    def response(self, cases: Cases) -> Array:
+    def response(self, cases: CompleteCases) -> Array:
         """For a category, 1 where it is the event. For counts, the share of successes."""
         design = self.design
         if design.outcome is not None:
@@ -87,12 +87,12 @@ class Encoder:
             )
         return y
 
-    def offset(self, cases: Cases) -> Array:
+    def offset(self, cases: CompleteCases) -> Array:
         return sum(
             (cases.numbers(each) for each in self.design.role("offset")), np.broadcast_to(0.0, cases.size)
         )
 
-    def weights(self, cases: Cases) -> Array:
+    def weights(self, cases: CompleteCases) -> Array:
         if (name := self.design.weights) is None:
             return np.broadcast_to(1.0, cases.size)
         weights = cases.columns[name]
@@ -102,7 +102,7 @@ class Encoder:
             raise cases.fault(is_negative, f"a weight in column {quoted(name)} is negative")
         return np.asarray(weights, np.float64)
 
-    def observations(self, cases: Cases) -> Observations:
+    def observations(self, cases: CompleteCases) -> Observations:
         design, weights = self.design, self.weights(cases)
         # As in R, a share's weight is its number of trials.
         trials = (
@@ -120,7 +120,7 @@ class Encoder:
                 raise cases.fault(is_backward, f"{quoted(stop.name)} must be after {quoted(start.name)}")
         return Observations(self.matrix(cases), self.response(cases), weights, self.offset(cases), trials)
 
-    def _trials(self, cases: Cases, successes: Array) -> Array | None:
+    def _trials(self, cases: CompleteCases, successes: Array) -> Array | None:
         for expression in self.design.role("failures"):
             failures = cases.numbers(expression)
             if (is_negative := (successes < 0) | (failures < 0)).any():
@@ -145,7 +145,7 @@ class Encoder:
                     entry = part if entry is None else entry * part
             yield offset, 1.0 if entry is None else entry
 
-    def _factor(self, cases: Cases, factor: Factor, positions: dict[str, int]) -> Array:
+    def _factor(self, cases: CompleteCases, factor: Factor, positions: dict[str, int]) -> Array:
         if factor.parsed is None:
             if self._site not in positions:
                 raise InputError(

@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 
 from fedlsq.shards.columns import Columns
-from fedlsq.shards.formulas.cases import Cases, complete_cases
 from fedlsq.shards.formulas.design import Design
-from fedlsq.shards.formulas.encoder import Encoder
 from fedlsq.shards.formulas.grammar.evaluation import as_numbers
 from fedlsq.shards.formulas.levels import is_respelling
+from fedlsq.shards.formulas.site.complete_cases import CompleteCases, complete_cases
+from fedlsq.shards.formulas.site.encoder import Encoder
 from fedlsq.shards.names import column_key, quoted
 from fedlsq.solvers.exchange import Array
 
@@ -43,7 +43,7 @@ def predictions(
         yield fitted
 
 
-def _with_fitted_kinds(cases: Cases) -> Cases:
+def _with_fitted_kinds(cases: CompleteCases) -> CompleteCases:
     """A comparison would be false in every row that codes its column otherwise than the fit's did."""
     design, columns = cases.design, dict(cases.columns)
     for name in {

@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 
 from fedlsq.shards.columns import Columns, T
-from fedlsq.shards.formulas.cases import Cases, complete_cases
 from fedlsq.shards.formulas.design import Design, Factor
-from fedlsq.shards.formulas.encoder import Encoder
 from fedlsq.shards.formulas.grammar.expressions import Expression
 from fedlsq.shards.formulas.grammar.transforms import Poly
+from fedlsq.shards.formulas.site.complete_cases import CompleteCases, complete_cases
+from fedlsq.shards.formulas.site.encoder import Encoder
 from fedlsq.solvers.exchange import Array
 from fedlsq.solvers.sums.cox import CoxRows
 from fedlsq.solvers.sums.families import COX
@@ -32,7 +32,7 @@ class DesignRows(WeightedRows):
     def __init__(self, table: Columns, design: Design, site: str, guard: Guard | None = None) -> None:
         self.encoder = Encoder(design, site)
         self._table, self._site = table, site
-        self._stretches: list[Cases] | None = None
+        self._stretches: list[CompleteCases] | None = None
         self._parts = table.spread and table.spread.derived(partial(DesignRows, design=design, site=site))
         self.is_spread = self._parts is not None
         if self._parts is not None:
@@ -92,12 +92,12 @@ class DesignRows(WeightedRows):
         terms = [((len(design.factors) + at, False),) for at in range(len(added))]
         return self.under(design.with_terms(added, terms))
 
-    def stretches(self) -> Iterator[Cases]:
+    def stretches(self) -> Iterator[CompleteCases]:
         if self._stretches is not None:
             return iter(self._stretches)
         return complete_cases(self._table, self.encoder.design, self.encoder.step)
 
-    def cases(self) -> Iterator[Cases]:
+    def cases(self) -> Iterator[CompleteCases]:
         return (cases for cases in self.stretches() if cases.size)
 
     def weighted_blocks(self) -> Iterator[WeightedBlock]:
@@ -139,7 +139,7 @@ class DesignRows(WeightedRows):
                 yield encoder.matrix(cases, root), root * y, root
 
 
-def _labels(cases: Cases, expression: Expression) -> Array:
+def _labels(cases: CompleteCases, expression: Expression) -> Array:
     """Numbers or the names of levels, which unlike codes mean the same in every stretch."""
     if not isinstance(values := cases.values(expression), pd.Categorical):
         return np.asarray(values)

@@ -1,4 +1,4 @@
-"""The constants of scale(), poly() and splines, from sums over the rows that a fit uses. Both ends."""
+"""The constants of scale(), poly() and splines, from sums over the rows that a fit uses."""
 
 from collections.abc import Callable
 from itertools import pairwise
@@ -6,32 +6,15 @@ from itertools import pairwise
 import numpy as np
 
 from fedlsq.shards.formulas.design import Design
-from fedlsq.shards.formulas.design_rows import DesignRows
 from fedlsq.shards.formulas.grammar.rewriting import with_constants
-from fedlsq.shards.formulas.grammar.transforms import Poly, Scale, Spline, Transform
+from fedlsq.shards.formulas.grammar.transforms import Scale, Spline, Transform, polynomial_degree
 from fedlsq.shards.names import quoted
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Array, Request, Slot, Steps
 from fedlsq.solvers.models.moments import quantiles, recurrences
-from fedlsq.solvers.sums.cells import Cells
 
 # R's boundary knots are the extremes, which stay at the sites.
 _BOUNDARY = 0.05
-# At either end, even where a site sets no limits, since knots are printed and saved.
-_FEWEST_HIDDEN = 2
-
-
-def learning_cells(rows: DesignRows, hidden: int) -> Cells:
-    """A site's part: each argument's values, of which it tells no more than that function needs."""
-    wanted = rows.encoder.design.to_learn
-    values = [
-        np.sort(np.concatenate([[], *(cases.numbers(each) for cases in rows.cases())])) for _, each in wanted
-    ]
-    cells = Cells(rows.count, np.zeros(0), values, max(hidden, _FEWEST_HIDDEN))
-    cells.degrees = [_degree(transform) for transform, _ in wanted]
-    cells.ranked = [isinstance(transform, Spline) for transform, _ in wanted]
-    cells.chosen_out = rows.chosen_out
-    return cells
 
 
 def learn(design: Design) -> Steps[Design]:
@@ -41,7 +24,9 @@ def learn(design: Design) -> Steps[Design]:
         return Request(operation, slots, arrays, design=design.sent(), needs=design.needs)
 
     transforms = [transform for transform, _ in design.to_learn]
-    centres, squares = yield from recurrences(request, len(transforms), max(map(_degree, transforms)))
+    centres, squares = yield from recurrences(
+        request, len(transforms), max(map(polynomial_degree, transforms))
+    )
     count, means = squares[0, 0], centres[:, 0]
     deviations = np.sqrt(squares[:, 1] / max(count - 1, 1))
     deviations[deviations <= 1e-14 * np.abs(means)] = 0
@@ -53,7 +38,7 @@ def learn(design: Design) -> Steps[Design]:
         elif isinstance(transform, Spline):
             found = _knots(transform, knots[at], deviations[at])
         else:
-            own = squares[at, : _degree(transform) + 1]
+            own = squares[at, : polynomial_degree(transform) + 1]
             is_sound = deviations[at] and (own[1:] > 1e-18 * deviations[at] ** 2 * own[:-1]).all()
             found = [*centres[at, : len(own) - 1], *own] if is_sound else None
         if found is None:
@@ -64,10 +49,6 @@ def learn(design: Design) -> Steps[Design]:
         learned.append(list(map(float, found)))
     constants = iter(learned)
     return design.rewritten(lambda expression: with_constants(expression, constants))
-
-
-def _degree(transform: Transform) -> int:
-    return transform.degree if isinstance(transform, Poly) else 1
 
 
 def _centre_and_scale(scale: Scale, count: float, mean: float, deviation: float) -> list[float] | None:

@@ -19,7 +19,7 @@ from fedlsq.solvers.errors import InputError, PrivateInputError
 from fedlsq.solvers.exchange import Array, is_finite
 
 
-class Cases(NamedTuple):
+class CompleteCases(NamedTuple):
     """Those rows of a stretch of a table that have a value in every column used."""
 
     label: str
@@ -68,7 +68,9 @@ class Cases(NamedTuple):
         return codes, [level_text(value) for value in distinct.tolist()]
 
 
-def complete_cases(table: Columns, design: Design, step: int, to_predict: bool = False) -> Iterator[Cases]:
+def complete_cases(
+    table: Columns, design: Design, step: int, to_predict: bool = False
+) -> Iterator[CompleteCases]:
     """The table in stretches of at most `step` rows. A row with a weight of zero is left out too."""
     names, weights = (design.predictors, None) if to_predict else (design.model_columns, design.weights)
     subset = None if to_predict else design.parsed_subset
@@ -114,7 +116,7 @@ def complete_cases(table: Columns, design: Design, step: int, to_predict: bool =
                 lacking[each.columns[0]], uncut = lacking[each.columns[0]] | is_beyond, uncut | is_beyond
             kept = kept & ~uncut
             columns = {name: stretch[name] if kept.all() else stretch[name][kept] for name in kept_names}
-            yield Cases(
+            yield CompleteCases(
                 table.label,
                 row_numbers,
                 kept,

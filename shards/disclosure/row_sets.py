@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from fedlsq.shards.formulas.design import Design
-from fedlsq.shards.formulas.design_rows import DesignRows
 from fedlsq.shards.formulas.grammar.expressions import Expression
 from fedlsq.shards.formulas.grammar.syntax import is_call, is_condition
+from fedlsq.shards.formulas.site.design_rows import DesignRows
 from fedlsq.solvers.exchange import Array
 
 
-class Picks(NamedTuple):
+class RowSets(NamedTuple):
     """Each array has a truth value for each row of the table."""
 
     # The rows that are left out for a missing value.
@@ -23,7 +23,7 @@ class Picks(NamedTuple):
     sets: Iterator[tuple[str, Array]]
 
 
-def design_picks(rows: DesignRows) -> Picks:
+def design_row_sets(rows: DesignRows) -> RowSets:
     design, stretches = rows.encoder.design, list(rows.stretches())
     used, outside = (
         np.concatenate([[], *part]) > 0
@@ -50,7 +50,7 @@ def design_picks(rows: DesignRows) -> Picks:
                     members[used] = part
                     yield name, members
 
-    return Picks(lacking > 0, sets())
+    return RowSets(lacking > 0, sets())
 
 
 def _partitions(rows: DesignRows) -> Iterator[tuple[str, Array]]:

@@ -3,19 +3,19 @@
 import re
 from typing import TypeAlias
 
-from fedlsq.messages.models import Stop
+from fedlsq.messages.models import StopMessage
 from fedlsq.services.rounds.membership import Member
 from fedlsq.solvers.errors import FedlsqError, InputError, SitesError
 
 # How the run went, or the error that ended it.
-Farewell: TypeAlias = str | FedlsqError
+RunEnding: TypeAlias = str | FedlsqError
 
 
-def stop_for(member: Member, farewell: Farewell) -> Stop:
-    if isinstance(farewell, str):
-        return Stop(failed=False, reason=farewell)
-    reason = str(farewell).removeprefix("the run failed: ")
+def stop_for(member: Member, ending: RunEnding) -> StopMessage:
+    if isinstance(ending, str):
+        return StopMessage(failed=False, reason=ending)
+    reason = str(ending).removeprefix("the run failed: ")
     is_about_it = member.role == "agent" and re.match(rf"{re.escape(str(member))}\s", reason)
-    if isinstance(farewell, SitesError) or (isinstance(farewell, InputError) and not is_about_it):
+    if isinstance(ending, SitesError) or (isinstance(ending, InputError) and not is_about_it):
         reason = "it ended without a result, and the server's log says why"
-    return Stop(failed=True, reason=reason)
+    return StopMessage(failed=True, reason=reason)

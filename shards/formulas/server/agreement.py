@@ -5,8 +5,6 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 from fedlsq.shards.formulas.design import MAX_WIDTH, Design, Factor
-from fedlsq.shards.formulas.draft import draft_design, possible_dates
-from fedlsq.shards.formulas.findings import comparison_warnings, dropping_warnings, gaps, reading_warnings
 from fedlsq.shards.formulas.formula import Formula, coded_terms
 from fedlsq.shards.formulas.grammar.expressions import Expression
 from fedlsq.shards.formulas.grammar.syntax import backquoted
@@ -23,6 +21,13 @@ from fedlsq.shards.formulas.reports import (
     Names,
     identifier_error,
     looks_like_identifier,
+)
+from fedlsq.shards.formulas.server.draft import draft_design, possible_dates
+from fedlsq.shards.formulas.server.report_warnings import (
+    comparison_warnings,
+    dropping_warnings,
+    gaps,
+    reading_warnings,
 )
 from fedlsq.shards.formulas.specials import SITE
 from fedlsq.shards.names import column_key, listed, quoted

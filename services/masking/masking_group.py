@@ -38,7 +38,7 @@ class MaskPolicy:
     shows_pattern: bool = False
 
 
-class Crowd:
+class MaskingGroup:
     def __init__(
         self,
         name: str,

@@ -1,5 +1,6 @@
 import os
 import signal
+import sys
 from pathlib import Path
 
 import pytest
@@ -7,7 +8,7 @@ import scipy.linalg  # noqa: F401 (loads both BLAS libraries, so that both can b
 from hypothesis import HealthCheck, settings
 from threadpoolctl import threadpool_limits
 
-from support.processes import Launcher
+from support.processes import Launcher, forking_commands
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=[HealthCheck.too_slow]
@@ -16,6 +17,24 @@ settings.load_profile("seeded")
 
 # A background job ignores Ctrl-C, and the processes that tests interrupt would inherit that.
 signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--fresh-interpreters",
+        action="store_true",
+        help="Start every fedlsq command as a user does, which is slower than forking it.",
+    )
+
+
+@pytest.fixture(scope="session", autouse=True)
+def quick_commands(request):
+    """Fork the commands that tests start from a process that has already imported fedlsq."""
+    if request.config.getoption("--fresh-interpreters") or sys.platform != "linux":
+        yield
+        return
+    with forking_commands():
+        yield
 
 
 @pytest.fixture(scope="session", autouse=True)

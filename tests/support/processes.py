@@ -1,6 +1,7 @@
 """Real fedlsq processes, and waiting for what they print."""
 
 import asyncio
+import io
 import json
 import os
 import re
@@ -8,10 +9,30 @@ import signal
 import socket
 import subprocess
 import sys
-from contextlib import suppress
+import threading
+from concurrent.futures import Future
+from contextlib import closing, contextmanager, suppress
 
+from support.forking import ForkServer
+
+# The command in a fresh interpreter. A test that is about how a process starts or ends runs this itself.
 COMMAND = [sys.executable, "-m", "fedlsq"]
+# The seconds after which a test gives up waiting.
 PATIENCE = 90
+
+_fork_server = None
+
+
+@contextmanager
+def forking_commands():
+    """While this block lasts, `run` and `Launcher` fork their commands wherever that makes no difference."""
+    global _fork_server
+    _fork_server = ForkServer(environment())
+    try:
+        yield
+    finally:
+        _fork_server.close()
+        _fork_server = None
 
 
 def environment(**extra):
@@ -20,14 +41,37 @@ def environment(**extra):
     return inherited | {"OPENBLAS_NUM_THREADS": "1"} | extra
 
 
-def run(*args, timeout=PATIENCE, **options):
-    """Run one command to its end."""
-    options.setdefault("env", environment())
-    done = subprocess.run(
-        [*COMMAND, *map(str, args)], capture_output=True, text=True, timeout=timeout, check=False, **options
+def start(args, program=None, *, env, cwd=None, **options):
+    """Start a command in a session of its own, with no input and with pipes for its output and errors.
+
+    It gets a fresh interpreter if `program` names one, or if a fork could not honour `env` or `options`.
+    """
+    arguments = list(map(str, args))
+    if program is None and not options and _fork_server is not None and _fork_server.suits(env):
+        return _fork_server.fork(arguments, env, cwd)
+    return subprocess.Popen(
+        [*(program or COMMAND), *arguments],
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        env=env,
+        cwd=cwd,
+        start_new_session=True,
+        **options,
     )
-    assert "Traceback" not in done.stderr, done.stderr
-    return done
+
+
+def run(*args, timeout=PATIENCE, **options):
+    """Run one command to its end. `options` are those of `start`."""
+    options.setdefault("env", environment())
+    process = start(args, **options)
+    try:
+        outputs = process.communicate(timeout=timeout)
+    finally:
+        process.send_signal(signal.SIGKILL)
+    stdout, stderr = (io.TextIOWrapper(io.BytesIO(output)).read() for output in outputs)
+    assert "Traceback" not in stderr, stderr
+    return subprocess.CompletedProcess(args, process.returncode, stdout, stderr)
 
 
 def run_json(*args, code=0, **options):
@@ -45,20 +89,25 @@ def free_address():
 class Stream:
     """The lines of one output so far."""
 
-    def __init__(self, reader):
+    def __init__(self, pipe):
         self.lines = []
         self._position = 0
         self._changed = asyncio.Event()
-        self.reading = asyncio.create_task(self._read(reader))
+        self.reading = asyncio.create_task(self._read(pipe))
 
     @property
     def text(self):
         return "\n".join(self.lines)
 
-    async def _read(self, reader):
-        async for line in reader:
-            self.lines.append(line.decode().rstrip("\n"))
-            self._changed.set()
+    async def _read(self, pipe):
+        reader = asyncio.StreamReader(limit=2**28)
+        transport, _ = await asyncio.get_running_loop().connect_read_pipe(
+            lambda: asyncio.StreamReaderProtocol(reader), pipe
+        )
+        with closing(transport):
+            async for line in reader:
+                self.lines.append(line.decode().rstrip("\n"))
+                self._changed.set()
         self._changed.set()
 
     async def wait_for(self, pattern):
@@ -76,25 +125,38 @@ class Stream:
         raise AssertionError(f"never saw {pattern!r} in:\n{self.text[-3000:]}")
 
 
+def _exit_of(process):
+    """A future of the exit code. A thread waits for it, which also keeps `process.returncode` up to date."""
+    code = Future()
+    threading.Thread(target=lambda: code.set_result(process.wait()), daemon=True).start()
+    return code
+
+
 class Service:
+    """A command that runs in the background."""
+
     def __init__(self, process):
         self.process = process
         self.pid = process.pid
         self.out = Stream(process.stdout)
         self.err = Stream(process.stderr)
+        self._exit = asyncio.wrap_future(_exit_of(process))
 
     def signal(self, number):
         self.process.send_signal(number)
 
     async def kill(self):
         self.signal(signal.SIGKILL)
-        await self.process.wait()
+        await self._wait()
+
+    async def _wait(self):
+        return await asyncio.shield(self._exit)
 
     async def exit_code(self):
         try:
             async with asyncio.timeout(PATIENCE):
                 await asyncio.wait([self.out.reading, self.err.reading])
-                code = await self.process.wait()
+                code = await self._wait()
         except TimeoutError:
             raise AssertionError(f"still running:\n{self.err.text[-3000:]}") from None
         assert "Traceback" not in self.err.text, self.err.text
@@ -114,24 +176,13 @@ class Launcher:
     def __init__(self):
         self._services = []
 
-    async def __call__(self, *args, program=COMMAND, **extra_environment):
-        process = await asyncio.create_subprocess_exec(
-            *program,
-            *map(str, args),
-            stdin=subprocess.DEVNULL,
-            stdout=subprocess.PIPE,
-            stderr=subprocess.PIPE,
-            env=environment(**extra_environment),
-            start_new_session=True,
-            limit=2**28,
-        )
-        self._services.append(Service(process))
+    async def __call__(self, *args, program=None, **extra_environment):
+        self._services.append(Service(start(args, program, env=environment(**extra_environment))))
         return self._services[-1]
 
     async def close(self):
         for service in self._services:
-            with suppress(ProcessLookupError):
-                service.signal(signal.SIGKILL)
+            service.signal(signal.SIGKILL)
         for service in self._services:
             await asyncio.wait([service.out.reading, service.err.reading], timeout=10)
-            await service.process.wait()
+            await service.kill()

@@ -1,4 +1,7 @@
-"""Write a file so that a crash leaves either the old one or the new one, never half of it."""
+"""Writes files so that a crash leaves either the old content or the new, and never half of it.
+
+The new content goes into a hidden draft beside the file, and the draft is then renamed over the file.
+"""
 
 import errno
 import glob
@@ -17,15 +20,16 @@ from fedlsq.solvers.errors import InputError
 
 _DESCRIPTOR_FOLDERS = ("/dev/fd", "/proc/self/fd")
 _STANDARD_STREAMS = {"/dev/stdout": 1, "/dev/stderr": 2}
+# The seconds to wait before each further attempt at a rename.
 _RENAME_PAUSES = (0.01, 0.05, 0.2, 0.5, 1.0)
-_LARGEST_KEY = 4096
+_MOST_BYTES_IN_A_KEY = 4096
 
 
 def write_atomically(path: Path, write: Callable[[BinaryIO], None]) -> None:
     """Replace `path` with what `write` writes. A device or a pipe is written in place."""
     with _explained(path):
         descriptor = _descriptor(path)
-        if descriptor is not None or _is_special(path):
+        if descriptor is not None or _is_device_or_pipe(path):
             # Reopening /dev/stdout would empty the file that the shell redirected it to.
             with open(path if descriptor is None else os.dup(descriptor), "wb") as stream:
                 write(stream)
@@ -42,11 +46,14 @@ def write_atomically(path: Path, write: Callable[[BinaryIO], None]) -> None:
 
 
 def check_writable(path: Path, in_place: bool = False) -> None:
-    """Raise the error that `write_atomically` would, without touching `path`. In place needs no draft."""
+    """Raise the error that writing to `path` would raise, without touching the file.
+
+    With `in_place` the file will be written directly, so if it exists its folder need not be writable.
+    """
     with _explained(path):
         if (descriptor := _descriptor(path)) is not None:
             os.fstat(descriptor)
-        elif _is_special(path):
+        elif _is_device_or_pipe(path):
             _require_access(path)
         else:
             with _draft(path) as (draft, target):
@@ -55,7 +62,7 @@ def check_writable(path: Path, in_place: bool = False) -> None:
 
 
 def append_whole(stream: BinaryIO, line: bytes) -> None:
-    """Add all of `line` to an unbuffered file, or raise and leave none of it, as on a full disk."""
+    """Append a line to an unbuffered file. If that fails, as on a full disk, none of the line is left."""
     written = 0
     try:
         while written < len(line):
@@ -68,7 +75,7 @@ def append_whole(stream: BinaryIO, line: bytes) -> None:
 
 
 def cut_torn_line(path: Path) -> None:
-    """Remove the half line that a kill or a power cut may have left."""
+    """Remove an unfinished last line, which a killed process or a power cut may have left in a log."""
     with path.open("a+b") as stream:
         if stream.tell():
             with mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ) as content:
@@ -78,12 +85,12 @@ def cut_torn_line(path: Path) -> None:
 
 
 def is_own_file(path: Path) -> bool:
-    """Not a device or a pipe, nor a file that the shell opened and that /dev/stdout leads to."""
+    """Whether `path` is a regular file, and not one that is reached through /dev/stdout or the like."""
     return path.is_file() and _descriptor(path) is None
 
 
 def remove_drafts(path: Path) -> None:
-    """Clear away what a writer of `path` left behind when it was killed."""
+    """Delete the drafts that writers of `path` left behind when they were killed."""
     target = Path(os.path.realpath(path))
     for draft in target.parent.glob(f".{glob.escape(target.name[:40])}.{'?' * 12}.tmp"):
         with suppress(OSError):
@@ -92,6 +99,7 @@ def remove_drafts(path: Path) -> None:
 
 @contextmanager
 def _explained(path: Path) -> Iterator[None]:
+    """Turn an OSError inside the block into an InputError that says why `path` cannot be written."""
     try:
         yield
     except OSError as error:
@@ -101,7 +109,10 @@ def _explained(path: Path) -> Iterator[None]:
 
 @contextmanager
 def _draft(path: Path) -> Iterator[tuple[Path, Path]]:
-    """A free name beside the file that `path` stands for, and that file. A link stays a link."""
+    """Yield a free name for a draft and the file that it is to replace, and delete the draft afterwards.
+
+    If `path` is a symbolic link, the file that it leads to is the one to replace, so that the link stays.
+    """
     target = Path(os.path.realpath(path))
     if target.is_dir():
         raise IsADirectoryError(errno.EISDIR, "it is a folder")
@@ -118,7 +129,10 @@ def _draft(path: Path) -> Iterator[tuple[Path, Path]]:
 
 
 def _rename(draft: Path, target: Path) -> None:
-    """Windows refuses while a reader, such as a virus scanner, has the target open."""
+    """Move the draft over the target, in several attempts.
+
+    Windows refuses for as long as a reader, such as a virus scanner, has the target open.
+    """
     for pause in _RENAME_PAUSES:
         with suppress(PermissionError):
             draft.replace(target)
@@ -128,19 +142,21 @@ def _rename(draft: Path, target: Path) -> None:
 
 
 def _is_key(path: Path) -> bool:
+    """Whether the file holds one of fedlsq's keys, which no output may overwrite."""
     with suppress(OSError, ValueError, RecursionError), path.open("rb") as stream:
-        content = json.loads(stream.read(_LARGEST_KEY))
+        content = json.loads(stream.read(_MOST_BYTES_IN_A_KEY))
         return isinstance(content, dict) and {"role", "public_key"} <= content.keys()
     return False
 
 
 def _descriptor(path: Path) -> int | None:
+    """The open file descriptor that a path such as /dev/stdout or /dev/fd/3 stands for, if it is one."""
     if str(path.parent) in _DESCRIPTOR_FOLDERS and path.name.isdecimal():
         return int(path.name)
     return _STANDARD_STREAMS.get(str(path))
 
 
-def _is_special(path: Path) -> bool:
+def _is_device_or_pipe(path: Path) -> bool:
     return path.exists() and not path.is_file() and not path.is_dir()
 
 
@@ -150,6 +166,7 @@ def _require_access(path: Path) -> None:
 
 
 def _sync_folder(folder: Path) -> None:
+    """Flush a folder to the disk, so that a rename in it survives a power cut."""
     try:
         descriptor = os.open(folder, os.O_RDONLY)
         try:

@@ -1,15 +1,17 @@
-"""Read text as dates, in days since 1970."""
+"""Reads text as a date, which is returned as a number of days since 1970."""
 
 import re
 from collections.abc import Iterable
 from datetime import UTC, datetime, timedelta
 
+# The two ways to read 01/02/2024: with the day first, or with the month first.
 ORDERS = ("dmy", "mdy")
 _EPOCH = datetime(1970, 1, 1)
 _MONTHS = "january february march april may june july august september october november december".split()  # noqa: SIM905
 _ISO = re.compile(r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d.*)?", re.ASCII)
 _CLOCK = r"(?:[ :,]+(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d(?:\.\d+)?))? ?(?P<half>[ap]m)?)?"
-# A year has four digits, as two would leave the century to be guessed.
+# These match 2024/1/31, 31JAN2024, Jan 31, 2024 and 31.01.2024, each with or without a time of day. A year
+# must have four digits, as two would leave the century to be guessed.
 _FORMS = [
     re.compile(date + _CLOCK, re.ASCII | re.IGNORECASE)
     for date in (
@@ -22,7 +24,10 @@ _FORMS = [
 
 
 def iso_days(text: object) -> float | None:
-    """Of 2024-01-31, with or without a time. One with an offset counts in UTC."""
+    """Read a date such as 2024-01-31, with or without a time. Return None for anything else.
+
+    A time with an offset is converted to UTC.
+    """
     if not isinstance(text, str) or not _ISO.fullmatch(text):
         return None
     try:
@@ -33,30 +38,49 @@ def iso_days(text: object) -> float | None:
 
 
 def read_days(text: str, order: str) -> float | None:
-    """`order` says how to take 01/02/2024."""
+    """Read a date in any known form, or return None. `order` says how to take 01/02/2024."""
     if (days := iso_days(text)) is not None:
         return days
-    if (found := next(filter(None, (form.fullmatch(text) for form in _FORMS)), None)) is None:
-        return None
-    parts = found.groupdict("0")
-    if "first" in parts:
-        parts |= dict(
-            zip(("day", "month")[:: 1 if order == "dmy" else -1], found.group("first", "other"), strict=True)
-        )
-    named = [at for at, name in enumerate(_MONTHS, 1) if name.startswith(parts["month"].lower())]
+    for form in _FORMS:
+        if found := form.fullmatch(text):
+            try:
+                return _days(_moment(found, order))
+            except (ValueError, OverflowError):
+                return None
+    return None
+
+
+def _moment(found: re.Match[str], order: str) -> datetime:
+    """The moment that a match of one of the forms stands for. Raises ValueError if there is no such date."""
+    parts = found.groupdict(default="0")
+    if "first" not in parts:
+        day, month = parts["day"], parts["month"]
+    elif order == "dmy":
+        day, month = parts["first"], parts["other"]
+    else:
+        month, day = parts["first"], parts["other"]
     hour = int(parts["hour"])
     if found["half"]:
-        hour = hour % 12 + 12 * (found["half"].lower() == "pm")
-    try:
-        month = named[0] if named else int(parts["month"])
-        moment = datetime(int(parts["year"]), month, int(parts["day"]), hour, int(parts["minute"]))
-        return _days(moment + timedelta(seconds=float(parts["second"])))
-    except (ValueError, OverflowError):
-        return None
+        hour %= 12
+        if found["half"].lower() == "pm":
+            hour += 12
+    minute = datetime(int(parts["year"]), _month_number(month), int(day), hour, int(parts["minute"]))
+    return minute + timedelta(seconds=float(parts["second"]))
+
+
+def _month_number(month: str) -> int:
+    """The number of a month that is given in digits, or by the start of its English name."""
+    for number, name in enumerate(_MONTHS, start=1):
+        if name.startswith(month.lower()):
+            return number
+    return int(month)
 
 
 def looks_like_dates(texts: Iterable[str]) -> bool:
-    """Most of them, so that a stray cell is reported as one."""
+    """Whether at least half of these texts are dates.
+
+    Not all need be, so that a stray cell is later reported as a fault in a column of dates.
+    """
     found = [any(read_days(text, order) is not None for order in ORDERS) for text in texts]
     return 2 * sum(found) >= len(found) > 0
 

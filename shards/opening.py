@@ -1,4 +1,4 @@
-"""Open an input file whatever its compression, and turn what goes wrong into one line that names it."""
+"""Opens an input file whatever its compression, and turns any failure into one line that names the file."""
 
 import bz2
 import gzip
@@ -16,7 +16,10 @@ ZIP_MAGIC = b"PK\x03\x04"
 
 
 def first_bytes(path: Path, count: int = 1024) -> bytes:
-    """The start of the file, decompressed. Formats are told by this, because names mislead."""
+    """Read the start of a file, decompressed, and refuse a folder, a pipe or an empty file.
+
+    A file's format is told from these bytes, because its name may mislead.
+    """
     with reading(path, "file"):
         mode = path.stat().st_mode
         if stat.S_ISDIR(mode):
@@ -31,16 +34,18 @@ def first_bytes(path: Path, count: int = 1024) -> bytes:
 
 
 def file_stamp(path: Path) -> tuple[int, int]:
-    """It changes when the file does, and is the same on every machine that mounts it."""
+    """A file's size and time of last change, which are the same on every machine that mounts it."""
     status = path.stat()
     return status.st_size, status.st_mtime_ns
 
 
 def decompressed(path: Path) -> BinaryIO:
+    """Open a file for reading, and decompress it on the way if it is gzip, bzip2 or xz."""
     with path.open("rb") as stream:
         magic = stream.read(10)
     if magic.startswith(b"\x1f\x8b"):
         return cast(BinaryIO, gzip.open(path))
+    # Text may start with BZh too, so the mark of the first block, or of an empty stream, is checked as well.
     if magic.startswith(b"BZh") and magic[4:] in (b"1AY&SY", b"\x17rE8P\x90"):
         return cast(BinaryIO, bz2.open(path))
     if magic.startswith(b"\xfd7zXZ\x00"):
@@ -50,7 +55,11 @@ def decompressed(path: Path) -> BinaryIO:
 
 @contextmanager
 def reading(path: Path | str, kind: str) -> Iterator[None]:
-    """Explain any failure to read `path` as a `kind`. Parsers raise all sorts on a damaged file."""
+    """Turn any failure inside the block into an InputError about `path`, which should be a `kind` of file.
+
+    Parsers raise exceptions of all sorts on a damaged file. Their words may quote a cell, so they are kept
+    private to the site.
+    """
     try:
         yield
     except FedlsqError:

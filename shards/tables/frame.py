@@ -1,4 +1,4 @@
-"""A table in a DataFrame."""
+"""Reads a table from a pandas DataFrame. Formats that a library loads whole build on this."""
 
 import hashlib
 
@@ -6,16 +6,20 @@ import numpy as np
 import pandas as pd
 
 from fedlsq.shards.tables.table import Table
-from fedlsq.shards.text.cells import Source
 from fedlsq.shards.text.options import TableOptions
+from fedlsq.shards.text.source import TableSource
 from fedlsq.solvers.errors import InputError
 
-# For what is read whole into a DataFrame: 1 GiB of numbers.
+# The most cells of a file or a query that is read whole into a DataFrame. As numbers they take 1 GiB.
 MAX_CELLS = 2**27
 
 
 class FrameTable(Table):
-    """It gets the checks of a file, and is never changed. Its rows count from 1, whatever its index."""
+    """A table in a DataFrame, whose cells get the same checks as those of a file.
+
+    The DataFrame is never changed, and its rows count from 1 whatever its index. `has_flags` says whether
+    errors should advise command-line flags rather than Python.
+    """
 
     def __init__(
         self, frame: pd.DataFrame, label: str, options: TableOptions | None = None, has_flags: bool = False
@@ -25,7 +29,7 @@ class FrameTable(Table):
         if isinstance(frame.columns, pd.MultiIndex):
             raise InputError(f"{label} has several levels of column names: flatten them to one")
         headers = [str(name) for name in frame.columns]
-        super().__init__(Source(label, options or TableOptions(), has_flags=has_flags), headers)
+        super().__init__(TableSource(label, options or TableOptions(), has_flags=has_flags), headers)
         self._frame = frame
         self._count = len(frame)
 
@@ -47,6 +51,7 @@ class FrameTable(Table):
 
 
 def check_size(label: str, rows: int, columns: int) -> None:
+    """Refuse a table that is too large to be read whole into a DataFrame."""
     if rows * columns > MAX_CELLS:
         raise InputError(
             f"{label} has more than {MAX_CELLS:,} cells, or is damaged: "

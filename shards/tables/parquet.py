@@ -1,4 +1,4 @@
-"""A table in a Parquet file, which is streamed if it is too large to hold."""
+"""Reads a table from a Parquet file."""
 
 import hashlib
 import re
@@ -10,16 +10,19 @@ import pandas as pd
 
 from fedlsq.shards.opening import file_stamp, reading
 from fedlsq.shards.tables.table import Table
-from fedlsq.shards.text.cells import Series, Source
+from fedlsq.shards.text.cells import Series
 from fedlsq.shards.text.options import TableOptions
+from fedlsq.shards.text.source import TableSource
 from fedlsq.solvers.errors import InputError, import_extra
 
-# In cells, because the size on disk says little about the size in memory.
+# Sizes are counted in cells, because the size on disk says little about the size in memory.
 STREAM_ABOVE_CELLS = 2**23
 CHUNK_CELLS = 2**20
 
 
 class ParquetTable(Table):
+    """A table in a Parquet file. One that is too large to hold is read again, in chunks, on every pass."""
+
     def __init__(self, path: Path, options: TableOptions) -> None:
         self._path = path
         with reading(path, "Parquet file"):
@@ -27,12 +30,15 @@ class ParquetTable(Table):
             with self._open() as file:
                 self._fields: list[str] = file.schema_arrow.names
                 self._count: int = file.metadata.num_rows
+        # pandas saves an index that has no name under such a one.
         headers = ["" if re.fullmatch(r"__index_level_\d+__", name) else name for name in self._fields]
-        super().__init__(Source(str(path), options), headers)
+        super().__init__(TableSource(str(path), options), headers)
         self.in_memory = self._count * len(self._fields) <= STREAM_ABOVE_CELLS
+        # The positions of the streamed columns that have had their first pass.
         self._observed: set[int] = set()
 
     def _open(self) -> Any:
+        """Open the file with pyarrow, provided that it has not changed since the table was made."""
         if file_stamp(self._path) != self._stamp:
             raise InputError(f"{self.label} changed while it was in use")
         # Without a buffer, pyarrow reads a whole row group at once, and that may be the whole file.
@@ -51,6 +57,7 @@ class ParquetTable(Table):
             return self._frame(file.read([self._fields[at] for at in positions]), positions, 1)
 
     def _frame(self, batch: Any, positions: list[int], first_row: int) -> pd.DataFrame:
+        """Convert an Arrow table or batch to a frame as `_raw` returns it."""
         columns = {at: batch.column(self._fields[at]).to_pandas() for at in positions}
         frame = pd.DataFrame(columns, index=pd.RangeIndex(batch.num_rows), copy=False)
         frame.index = pd.RangeIndex(first_row, first_row + batch.num_rows)
@@ -58,7 +65,8 @@ class ParquetTable(Table):
 
     def _raw_chunks(self, positions: list[int]) -> Iterator[pd.DataFrame]:
         # Chunks end at the same rows whichever columns are asked for.
-        size, first_row = max(CHUNK_CELLS // len(self._fields), 1024), 1
+        size = max(CHUNK_CELLS // len(self._fields), 1024)
+        first_row = 1
         fields = [self._fields[at] for at in positions]
         with reading(self._path, "Parquet file"), self._open() as file:
             for group in range(file.num_row_groups):
@@ -75,11 +83,15 @@ class ParquetTable(Table):
             yield raw.index, {at: self._cleaners[at].clean_chunk(raw[at]) for at in positions}
 
     def _observe(self, positions: list[int]) -> None:
-        """Whether stored text is numbers or categories depends on all of it, so it takes a first pass."""
+        """Make a first pass over those of these columns that hold text.
+
+        Whether text stands for numbers or for categories depends on the whole column, and not on one chunk.
+        """
         cleaners = {at: self._cleaner(at) for at in positions}
         with reading(self._path, "Parquet file"), self._open() as file:
             empty = self._frame(file.schema_arrow.empty_table(), positions, 1)
-        if textual := [at for at in positions if cleaners[at].needs_cells(empty[at])]:
+        textual = [at for at in positions if cleaners[at].needs_parsing(empty[at])]
+        if textual:
             for raw in self._raw_chunks(textual):
                 for at in textual:
                     cleaners[at].observe(raw[at])

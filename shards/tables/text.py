@@ -1,4 +1,4 @@
-"""A table in a delimited text file."""
+"""Reads a table from a delimited text file."""
 
 from pathlib import Path
 
@@ -12,6 +12,8 @@ from fedlsq.shards.text.options import TableOptions
 
 
 class TextTable(Table):
+    """A table in a CSV file or the like. The text is held in memory, and columns are parsed as needed."""
+
     def __init__(self, path: Path, options: TableOptions) -> None:
         file = TextFile(path, options)
         start_of_notes = file.cut_notes()
@@ -32,10 +34,10 @@ class TextTable(Table):
         return self._columns.raw(positions)
 
     def _as_stored(self, positions: list[int]) -> pd.DataFrame:
-        """A spare delimiter in the header makes a column that no row has."""
+        # A spare delimiter in the header makes a column that no row has.
         return self._raw([at for at in positions if at < self._columns.width])
 
     def _matched_codes(self) -> set[str]:
-        """Among numbers, pandas takes a word for missing before a cleaner can see it."""
+        # Among numbers, pandas takes a word for missing before a cleaner can see it, so search the text.
         words = [given for given in self._source.options.missing if not read_number(given.strip())]
         return super()._matched_codes() | {word for word in words if self._columns.holds(word)}

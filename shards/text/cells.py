@@ -1,4 +1,4 @@
-"""Turn a column's cells into numbers or into categories, and refuse what is neither."""
+"""Turns a column's cells into numbers or into categories, and refuses a column that is neither."""
 
 import decimal
 import math
@@ -6,8 +6,8 @@ import numbers
 import re
 from collections import Counter
 from dataclasses import dataclass
-from itertools import compress
-from typing import Any, TypeAlias
+from enum import IntEnum, auto
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -15,243 +15,314 @@ import pandas as pd
 from fedlsq.shards.columns import cell_text
 from fedlsq.shards.names import quoted, trimmed
 from fedlsq.shards.text.numbers import Number, is_ornamented, read_number
-from fedlsq.shards.text.options import TableOptions
-from fedlsq.solvers.errors import PrivateInputError
+from fedlsq.shards.text.source import CellAt, TableSource
+from fedlsq.shards.text.source import CellError as CellError
 from fedlsq.solvers.exchange import Array
 
 Series: TypeAlias = "pd.Series[Any]"
-_DISTINCT_LIMIT = 1000
-_BOOLEANS = {"true": "True", "false": "False"}
-# Stata's .a to .z, and SAS's .A to .Z and ._
+Source = TableSource
+
+# Stata writes missing values as .a to .z, and SAS as .A to .Z and ._
 TAGGED_MISSING = re.compile(r"\.[A-Za-z_]")
-_REGION = re.compile(r"[A-Z]{2,5}")
+_BOOLEANS = {"true": "True", "false": "False"}
+# Codes of regions and countries, such as EU, among which NA may be North America or Namibia.
+_REGION_CODE = re.compile(r"[A-Z]{2,5}")
+# So many distinct cells of each trait are remembered, which is enough to tell what a column holds.
+_MOST_EXAMPLES = 1000
 
 
-class CellError(PrivateInputError):
-    """A fault in one cell. `fault` is the message without its advice on options."""
+class _Trait(IntEnum):
+    """Something that can be true of a cell, and that bears on how its column is read."""
 
-    def __init__(self, fault: str, advice: str, public: str) -> None:
-        super().__init__(f"{fault}: {advice}", public)
-        self.fault = fault
+    NUMBER = auto()
+    WORD = auto()
+    # A word that is a number with a symbol, such as 12%.
+    ORNAMENTED = auto()
+    TAGGED_MISSING = auto()
+    # A number that allows only one decimal mark, such as 1.5 or 1,5.
+    DECIMAL_POINT = auto()
+    DECIMAL_COMMA = auto()
+    # A number whose mark may also separate thousands, such as 1.234 or 1,234.
+    AMBIGUOUS_POINT = auto()
+    AMBIGUOUS_COMMA = auto()
+
+
+_PROVES_MARK = {".": _Trait.DECIMAL_POINT, ",": _Trait.DECIMAL_COMMA}
+_IS_AMBIGUOUS_MARK = {".": _Trait.AMBIGUOUS_POINT, ",": _Trait.AMBIGUOUS_COMMA}
 
 
 @dataclass(frozen=True)
-class Source:
-    """What cleaning a column needs to know about the table that it is in."""
+class DistinctCells:
+    """A column stored as a list of its distinct cells, so that each of them is parsed only once."""
 
-    label: str
-    options: TableOptions
-    row_word: str = "row"
-    # The decimal mark that the table's other cells show. None where they leave it open.
-    decimal: str | None = "."
-    # False for a DataFrame, which has no command line to give options on.
-    has_flags: bool = True
-    # The number of the row right under a header.
-    first_row: int | None = None
-
-
-@dataclass(frozen=True)
-class Cells:
-    """A column as its distinct cells, so that each is looked at once. A missing one is None."""
-
+    # For each row, the position of its cell in the lists below.
     codes: Array
+    # Each distinct cell as trimmed text, or None if it is a missing value.
     texts: list[str | None]
+    # Each distinct cell as a number, or None if it is a word or a missing value.
     numbers: list[Number | None]
 
 
+class _MissingCode(NamedTuple):
+    """A word or a number that the operator has declared missing."""
+
+    word: str
+    number: Number | None
+    # The whole text given to --missing, which may start with a column's name.
+    given: str
+
+
 def is_numeric(column: Series) -> bool:
+    """Whether the column is stored as integers or floats. Truth values do not count."""
     return column.dtype.kind in "iuf"
 
 
 class ColumnCleaner:
-    """Cleans one column. If it comes in chunks, `observe` them all first, so that all get one kind."""
+    """Turns one column into numbers or categories, with NaN for its missing values.
 
-    def __init__(self, name: str, source: Source) -> None:
-        self._name, self._source = name, source
+    Call `clean` on a whole column. If the column comes in chunks, first `observe` all of them and then call
+    `clean_chunk` on each, so that all chunks get the same kind. The index must hold the rows' numbers.
+    """
+
+    def __init__(self, name: str, source: TableSource) -> None:
+        self._name = name
+        self._source = source
         options = source.options
-        self._as_text = options.is_text(name)
+        self._is_declared_text = options.is_text(name)
         self._missing_words = options.missing_words_in(name)
-        self._codes = [(word, read_number(word), given) for word, given in options.missing_codes(name)]
-        self._missing_numbers = {number.likeliest for _, number, _ in self._codes if number}
-        # The words and the numbers that have been taken for missing.
-        self._met: set[object] = set()
-        # For each trait of a cell: how many cells have it, some that do, and the first with its row.
-        self._counts: Counter[str] = Counter()
-        self._distinct: dict[str, set[str]] = {"number": set(), "word": set(), "ornamented": set()}
-        self._first: dict[str, tuple[int, str]] = {}
+        self._missing_codes = [
+            _MissingCode(word, read_number(word), given) for word, given in options.missing_codes(name)
+        ]
+        self._missing_numbers = {code.number.likeliest for code in self._missing_codes if code.number}
+        # The words and the numbers that have been found in the column and taken for missing.
+        self._found_missing: set[object] = set()
+        # For each trait: how many cells have it, some distinct cells that do, and the first that does.
+        self._counts: Counter[_Trait] = Counter()
+        self._examples: dict[_Trait, set[str]] = {
+            trait: set() for trait in (_Trait.NUMBER, _Trait.WORD, _Trait.ORNAMENTED)
+        }
+        self._first: dict[_Trait, CellAt] = {}
 
     def clean(self, column: Series) -> Series:
-        """A whole column, indexed by row number."""
+        """Convert a whole column."""
         return self._convert(column, self.observe(column))
 
     def clean_chunk(self, column: Series) -> Series:
-        return self._convert(column, self._cells(column) if self.needs_cells(column) else None)
+        """Convert one chunk of a column whose chunks have all been observed."""
+        cells = self._distinct_cells(column) if self.needs_parsing(column) else None
+        return self._convert(column, cells)
+
+    def needs_parsing(self, column: Series) -> bool:
+        """Whether the cells must be looked at one by one, as all but stored numbers must."""
+        return self._is_declared_text or not is_numeric(column)
+
+    def observe(self, column: Series) -> DistinctCells | None:
+        """Take note of what kinds of cell a chunk holds, and return its cells if they needed parsing."""
+        if not self.needs_parsing(column):
+            return None
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            self._is_declared_text = True
+        cells = self._distinct_cells(column)
+        codes, starts, counts = np.unique(cells.codes, return_index=True, return_counts=True)
+        for start, code, count in sorted(zip(starts.tolist(), codes.tolist(), counts.tolist(), strict=True)):
+            text = cells.texts[code]
+            if text is None:
+                continue
+            for trait in _traits(text, cells.numbers[code]):
+                self._counts[trait] += count
+                if trait not in self._first:
+                    self._first[trait] = CellAt(column.index[start], text)
+                if trait in self._examples and len(self._examples[trait]) < _MOST_EXAMPLES:
+                    self._examples[trait].add(text)
+        return cells
 
     def matched_codes(self) -> set[str]:
         """The texts given to --missing that a cell has matched so far."""
         return {
-            given
-            for word, number, given in self._codes
-            if word in self._met or (number and number.likeliest in self._met)
+            code.given
+            for code in self._missing_codes
+            if code.word in self._found_missing
+            or (code.number and code.number.likeliest in self._found_missing)
         }
 
     def may_have_lost_na(self) -> bool:
-        """Whether NA was taken for missing among levels such as EU and AS."""
-        words = self._distinct["word"]
-        is_like = any(len(word) == 2 for word in words) and all(map(_REGION.fullmatch, words))
-        return is_like and "NA" in self._met and all(word != "NA" for word, _, _ in self._codes)
+        """Whether NA was taken for missing among levels such as EU and AS, where it may be a level."""
+        words = self._examples[_Trait.WORD]
+        are_regions = any(len(word) == 2 for word in words) and all(map(_REGION_CODE.fullmatch, words))
+        was_asked_for = any(code.word == "NA" for code in self._missing_codes)
+        return are_regions and "NA" in self._found_missing and not was_asked_for
 
-    def needs_cells(self, column: Series) -> bool:
-        return self._as_text or not is_numeric(column)
-
-    def observe(self, column: Series) -> Cells | None:
-        if not self.needs_cells(column):
-            return None
-        self._as_text |= isinstance(column.dtype, pd.CategoricalDtype)
-        cells = self._cells(column)
-        codes, starts, counts = (
-            part.tolist() for part in np.unique(cells.codes, return_index=True, return_counts=True)
-        )
-        for start, code, count in sorted(zip(starts, codes, counts, strict=True)):
-            if (text := cells.texts[code]) is not None:
-                for trait in _traits(text, cells.numbers[code]):
-                    self._counts[trait] += count
-                    if trait not in self._first:
-                        self._first[trait] = column.index[start], text
-                    if trait in self._distinct and len(self._distinct[trait]) < _DISTINCT_LIMIT:
-                        self._distinct[trait].add(text)
-        return cells
-
-    def _cells(self, column: Series) -> Cells:
+    def _distinct_cells(self, column: Series) -> DistinctCells:
+        """Parse each distinct value of the column once."""
         codes, values = _distinct_values(column)
         texts: list[str | None] = []
-        found: list[Number | None] = []
+        parsed: list[Number | None] = []
         for code, value in enumerate(values):
-            if (text := cell_text(value)) is None:
-                row = column.index[int(np.argmax(codes == code))]
-                kind = (value if isinstance(value, type) else type(value)).__name__
-                raise self._error((row, kind), "is neither a real number nor text", "convert the column")
+            text = cell_text(value)
+            if text is None:
+                raise self._unusable_type(value, column.index[int(np.argmax(codes == code))])
             number = read_number(text) if isinstance(value, str | bytes) else _stored_number(value)
-            missing = text in self._missing_words or (number and number.likeliest in self._missing_numbers)
-            if missing:
-                self._met |= {text, number and number.likeliest}
-            texts.append(None if missing else _BOOLEANS.get(text.lower(), text))
-            found.append(None if missing else number)
-        # The code of a missing cell is -1, which picks the last item.
-        return Cells(codes, [*texts, None], [*found, None])
+            if text in self._missing_words or (number and number.likeliest in self._missing_numbers):
+                self._found_missing.add(text)
+                if number:
+                    self._found_missing.add(number.likeliest)
+                texts.append(None)
+                parsed.append(None)
+            else:
+                texts.append(_BOOLEANS.get(text.lower(), text))
+                parsed.append(number)
+        # pandas gives an empty cell the code -1, which picks the None that is added at the end.
+        return DistinctCells(codes, [*texts, None], [*parsed, None])
 
-    def _convert(self, column: Series, cells: Cells | None) -> Series:
+    def _convert(self, column: Series, cells: DistinctCells | None) -> Series:
         if cells is None:
-            stored = self._finite(self._stored(column), column)
-            unchanged = column.dtype == np.float64 and not self._missing_numbers
-            # Single precision stays, so that its 0.1 is still known for 0.1 in a level or a comparison.
-            is_single = column.dtype == np.float32
-            return column if unchanged else pd.Series(stored, column.index, np.float32 if is_single else None)
-        if self._is_text():
-            return pd.Series(_categories(cells, isinstance(column.dtype, pd.CategoricalDtype)), column.index)
-        side = int(self._decimal() == ",")
-        values = np.array([number[side] if number else np.nan for number in cells.numbers], np.float64)
-        return pd.Series(self._finite(values[cells.codes], column), column.index, copy=False)
+            return self._from_stored_numbers(column)
+        if self._holds_categories():
+            keep_order = isinstance(column.dtype, pd.CategoricalDtype)
+            return pd.Series(_categories(cells, keep_order), column.index)
+        return self._from_parsed_numbers(column, cells)
 
-    def _stored(self, column: Series) -> Array:
+    def _from_stored_numbers(self, column: Series) -> Series:
+        values = self._stored_values(column)
+        self._refuse_infinite(values, column)
+        if column.dtype == np.float64 and not self._missing_numbers:
+            return column
+        # Single precision is kept, so that its 0.1 is still known to be 0.1 in a level or a comparison.
+        dtype = np.float32 if column.dtype == np.float32 else None
+        return pd.Series(values, column.index, dtype)
+
+    def _stored_values(self, column: Series) -> Array:
+        """The values of a numeric column, with NaN in place of the operator's codes for missing."""
         with np.errstate(over="ignore"):
             values = column.to_numpy(np.float64, na_value=np.nan)
         if self._missing_numbers:
-            codes = np.array(list(self._missing_numbers))
+            declared = list(self._missing_numbers)
             # A float32 column holds -99.9 as the nearest float32.
-            codes = codes.astype(np.float32) if column.dtype == np.float32 else codes
-            if (missing := np.isin(values, codes)).any():
-                self._met.update(compress(self._missing_numbers, np.isin(codes, values[missing])))
-                return np.where(missing, np.nan, values)
+            codes = np.array(declared, np.float32 if column.dtype == np.float32 else np.float64)
+            is_missing = np.isin(values, codes)
+            if is_missing.any():
+                for at in np.flatnonzero(np.isin(codes, values[is_missing])):
+                    self._found_missing.add(declared[at])
+                return np.where(is_missing, np.nan, values)
         if column.dtype.kind in "iu" and np.abs(values).max(initial=0) >= 2**53:
             # Long identifiers would run together as floats.
             return column.to_numpy(np.uint64 if column.dtype.kind == "u" else np.int64, copy=True)
         return values
 
-    def _finite(self, values: Array, column: Series) -> Array:
-        if (infinite := np.isinf(values)).any():
-            at = int(infinite.argmax())
-            cell = trimmed(str(column.iloc[at]))
-            advice = self._advice(f"correct it, or drop such rows with --missing {quoted(cell)}", "use NaN")
-            raise self._error((column.index[at], cell), "is infinite", advice)
-        return values
+    def _from_parsed_numbers(self, column: Series, cells: DistinctCells) -> Series:
+        mark = self._decimal_mark()
+        distinct = [number.with_mark(mark) if number else np.nan for number in cells.numbers]
+        values = np.array(distinct, np.float64)[cells.codes]
+        self._refuse_infinite(values, column)
+        return pd.Series(values, column.index, copy=False)
 
-    def _is_text(self) -> bool:
-        counts = self._counts
-        if self._as_text:
-            return bool(counts)
-        if not counts["word"]:
+    def _refuse_infinite(self, values: Array, column: Series) -> None:
+        is_infinite = np.isinf(values)
+        if is_infinite.any():
+            at = int(is_infinite.argmax())
+            cell = CellAt(column.index[at], trimmed(str(column.iloc[at])))
+            advice = self._source.advice(
+                f"correct it, or drop such rows with --missing {quoted(cell.text)}", "use NaN"
+            )
+            raise self._error(cell, "is infinite", advice)
+
+    def _holds_categories(self) -> bool:
+        """Decide between categories and numbers, and refuse a column that looks like spoilt numbers."""
+        if self._is_declared_text:
+            return bool(self._counts)
+        if not self._counts[_Trait.WORD]:
             return False
-        as_text = self._advice(f"--text {quoted(self._name)}", 'astype("category")')
-        numbers, words, amounts = (len(self._distinct[trait]) for trait in ("number", "word", "ornamented"))
+        distinct = {trait: len(examples) for trait, examples in self._examples.items()}
         # Bands such as <5, 5-10 and >10 are categories; amounts with hardly anything else are not.
-        if 3 * amounts > 2 * words:
-            advice = f"save it as a plain number, or use {as_text} if the column holds categories"
-            raise self._error(self._first["ornamented"], "is a number with a symbol", advice)
-        if counts["number"] < counts["word"] and numbers < words:
+        if 3 * distinct[_Trait.ORNAMENTED] > 2 * distinct[_Trait.WORD]:
+            advice = (
+                f"save it as a plain number, or use {self._as_text_advice()} if the column holds categories"
+            )
+            raise self._error(self._first[_Trait.ORNAMENTED], "is a number with a symbol", advice)
+        has_more_words = self._counts[_Trait.NUMBER] < self._counts[_Trait.WORD]
+        if has_more_words and distinct[_Trait.NUMBER] < distinct[_Trait.WORD]:
             return True
-        word = self._first["word"]
-        as_missing = self._advice(f"--missing {quoted(word[1])}", "NaN")
-        advice = f"correct it, use {as_missing} if it means missing, or {as_text} for categories"
-        if word[0] == self._source.first_row and counts["word"] == 1:
-            header = f"if this {self._source.row_word} belongs to the header, remove it, or give "
-            advice = f"{header}--header-row {word[0]} and the names with --columns; otherwise {advice}"
-        raise self._error(word, "is text in a column of numbers", advice)
+        raise self._word_among_numbers()
 
-    def _decimal(self) -> str:
-        given, first = self._source.options.decimal, self._first
+    def _decimal_mark(self) -> str:
+        """The column's decimal mark. It is an error if the cells disagree, or leave it in doubt."""
+        proofs = {mark: self._first[trait] for mark, trait in _PROVES_MARK.items() if trait in self._first}
+        given = self._source.options.decimal
         if given:
-            if other := first.get("," if given == "." else "."):
-                raise self._error(other, "does not have the decimal mark of --decimal", "correct it")
+            other = "," if given == "." else "."
+            if other in proofs:
+                raise self._error(proofs[other], "does not have the decimal mark of --decimal", "correct it")
             return given
-        if "." in first and "," in first:
-            (row, cell), later = sorted([first["."], first[","]])
-            advice = f"{self._source.row_word} {row} has {quoted(cell)}; use one mark throughout"
+        if len(proofs) == 2:
+            earlier, later = sorted(proofs.values())
+            advice = (
+                f"{self._source.row_word} {earlier.row} has {quoted(earlier.text)}; use one mark throughout"
+            )
             raise self._error(later, "has another decimal mark than the cells above it", advice)
-        if proven := {".", ","} & first.keys():
-            return proven.pop()
+        if proofs:
+            return next(iter(proofs))
         # Other columns may show that a mark is the decimal one, but never that it can be thrown away.
-        for mark in ".,":
-            if (cell_at := first.get(f"either{mark}")) and mark != self._source.decimal:
-                advice = self._advice("say which with --decimal point or --decimal comma", "convert it")
-                raise self._error(cell_at, "may have a decimal mark or a thousands separator", advice)
+        for mark, trait in _IS_AMBIGUOUS_MARK.items():
+            if trait in self._first and mark != self._source.decimal:
+                advice = self._source.advice(
+                    "say which with --decimal point or --decimal comma", "convert it"
+                )
+                raise self._error(
+                    self._first[trait], "may have a decimal mark or a thousands separator", advice
+                )
         return self._source.decimal or "."
 
-    def _advice(self, with_flags: str, in_python: str) -> str:
-        return with_flags if self._source.has_flags else in_python
+    def _word_among_numbers(self) -> CellError:
+        word = self._first[_Trait.WORD]
+        as_missing = self._source.advice(f"--missing {quoted(word.text)}", "NaN")
+        advice = (
+            f"correct it, use {as_missing} if it means missing, or {self._as_text_advice()} for categories"
+        )
+        if word.row == self._source.first_row and self._counts[_Trait.WORD] == 1:
+            advice = (
+                f"if this {self._source.row_word} belongs to the header, remove it, or give "
+                f"--header-row {word.row} and the names with --columns; otherwise {advice}"
+            )
+        return self._error(word, "is text in a column of numbers", advice)
 
-    def _error(self, cell: tuple[int, str], cause: str, advice: str) -> CellError:
-        return cell_error(self._source, self._name, cell, cause, advice)
+    def _unusable_type(self, value: object, row: int) -> CellError:
+        kind = value if isinstance(value, type) else type(value)
+        return self._error(
+            CellAt(row, kind.__name__), "is neither a real number nor text", "convert the column"
+        )
 
+    def _as_text_advice(self) -> str:
+        return self._source.advice(f"--text {quoted(self._name)}", 'astype("category")')
 
-def cell_error(source: Source, column: str, cell: tuple[int, str], cause: str, advice: str) -> CellError:
-    (row, text), name = cell, quoted(column)
-    return CellError(
-        f"{source.label}, {source.row_word} {row}, column {name}: {quoted(text)} {cause}",
-        advice,
-        public=f"a cell of column {name} {cause}; the site's own log names the cell and the fix",
-    )
+    def _error(self, cell: CellAt, cause: str, advice: str) -> CellError:
+        return self._source.cell_error(self._name, cell, cause, advice)
 
 
 def _distinct_values(column: Series) -> tuple[Array, list[Any]]:
+    """A code for each row, which is -1 for an empty cell, and the value that each code stands for."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         return column.cat.codes.to_numpy(), column.cat.categories.tolist()
     if column.dtype == object and pd.api.types.infer_dtype(column) != "string":
-        # True equals 1 as a key, and a list is no key at all.
-        column = pd.Series([_hashable(value) for value in column], dtype=object)
+        column = pd.Series([_as_key(value) for value in column], dtype=object)
     codes, values = column.factorize()
     if values.dtype == np.float32:
-        return codes, [float(str(value)) for value in np.asarray(values)]  # 0.1, not 0.10000000149.
+        # Going through text gives 0.1, and not 0.10000000149.
+        return codes, [float(str(value)) for value in np.asarray(values)]
     return codes, values.tolist()
 
 
-def _hashable(value: Any) -> Any:
+def _as_key(value: Any) -> Any:
+    """A stand-in under which pandas can tell this value from others.
+
+    True becomes text, because as a key it equals 1. A list cannot be hashed, and so becomes its type.
+    """
     if isinstance(value, bool | np.bool_):
         return str(value)
     return value if pd.api.types.is_hashable(value) else type(value)
 
 
 def _stored_number(value: Any) -> Number | None:
+    """A value that is not text as a number, or None if it is something else, such as a date."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real | decimal.Decimal):
         return None
     try:
@@ -260,20 +331,26 @@ def _stored_number(value: Any) -> Number | None:
         return Number(math.inf, math.inf)
 
 
-def _traits(text: str, number: Number | None) -> tuple[str, ...]:
+def _traits(text: str, number: Number | None) -> tuple[_Trait, ...]:
     if TAGGED_MISSING.fullmatch(text):
-        return ("tagged",)
+        return (_Trait.TAGGED_MISSING,)
     if number is None:
-        return ("word", "ornamented") if is_ornamented(text) else ("word",)
+        return (_Trait.WORD, _Trait.ORNAMENTED) if is_ornamented(text) else (_Trait.WORD,)
     if number.point == number.comma:
-        return ("number",)
-    return "number", number.proves or ("either," if "," in text else "either.")
+        return (_Trait.NUMBER,)
+    if number.proven_mark:
+        return _Trait.NUMBER, _PROVES_MARK[number.proven_mark]
+    return _Trait.NUMBER, _IS_AMBIGUOUS_MARK["," if "," in text else "."]
 
 
-def _categories(cells: Cells, keep_order: bool) -> "pd.Categorical[Any]":
-    """Stored categories stay even if no row has them, as their places tell the sites' common order."""
+def _categories(cells: DistinctCells, keep_order: bool) -> "pd.Categorical[Any]":
+    """The cells as a categorical of text, whose levels are sorted unless their stored order is to be kept.
+
+    A stored category stays even if no row has it, because its place helps the sites to agree on one order.
+    """
     levels = list(dict.fromkeys(text for text in cells.texts if text is not None))
-    levels = levels if keep_order else sorted(levels)
+    if not keep_order:
+        levels.sort()
     position: dict[str | None, int] = {level: code for code, level in enumerate(levels)}
     codes = np.array([position.get(text, -1) for text in cells.texts])[cells.codes]
     return pd.Categorical.from_codes(codes, categories=pd.Index(levels, dtype=str))

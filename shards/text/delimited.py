@@ -1,4 +1,4 @@
-"""The columns of a delimited text file, before they are cleaned."""
+"""Reads the columns of a delimited text file as they are written. `cells` cleans them afterwards."""
 
 import hashlib
 import io
@@ -11,20 +11,16 @@ from typing import Any
 import pandas as pd
 
 from fedlsq.shards.opening import reading
-from fedlsq.shards.text.cells import Source, is_numeric
+from fedlsq.shards.text.body import checked_body
+from fedlsq.shards.text.cells import is_numeric
 from fedlsq.shards.text.decoding import read_text
 from fedlsq.shards.text.footer import FOOTER_ROWS, start_of_notes
-from fedlsq.shards.text.header import Heading, Record, Sample
-from fedlsq.shards.text.layout import (
-    before_line,
-    checked_body,
-    decimal_marks,
-    last_records,
-    sample_records,
-    without_declaration,
-)
+from fedlsq.shards.text.header import FirstRecords, Heading, TextRecord
+from fedlsq.shards.text.layout import decimal_marks, sample_records, without_declaration
 from fedlsq.shards.text.numbers import read_number
 from fedlsq.shards.text.options import TableOptions
+from fedlsq.shards.text.records import before_line, last_records
+from fedlsq.shards.text.source import TableSource
 from fedlsq.solvers.errors import InputError
 
 # Before 3.1, pandas by default gets the last bits of a number wrong.
@@ -33,42 +29,49 @@ _EXACT_FLOATS: dict[str, Any] = {"float_precision": "round_trip"} if _PANDAS_VER
 
 
 class TextFile:
-    """A decoded file, and what its first lines show."""
+    """The decoded text of a delimited file, with its delimiter and its first records."""
 
     def __init__(self, path: Path, options: TableOptions) -> None:
         self.data, declared = without_declaration(read_text(path, options.encoding))
         self.delimiter, records = sample_records(self.data, options.delimiter or declared, options)
-        self.source = Source(str(path), options, "line")
-        self.sample = Sample(records, self.source)
+        self.source = TableSource(str(path), options, "line")
+        self.sample = FirstRecords(records, self.source)
 
-    def last_records(self) -> list[Record]:
+    def last_records(self) -> list[TextRecord]:
+        """The closing records, among which notes and summaries are looked for."""
         return last_records(self.data, self.delimiter, FOOTER_ROWS + 2)
 
     def cut_notes(self) -> int | None:
-        """Leave out the prose under a table, and return the line where it starts."""
+        """Leave out the prose under a table, and return the number of its first line if there is any."""
         start = start_of_notes(self.last_records(), self.sample.width)
-        # After an odd number of quotes, those lines are part of a cell.
-        if start is None or (data := before_line(self.data, start)).count(b'"') % 2:
+        if start is None:
             return None
+        data = before_line(self.data, start)
+        if data.count(b'"') % 2:
+            return None  # A quote is still open, so those lines are part of a cell.
         records = [record for record in self.sample.records if record.number < start]
         if len(records) < 2:
             return None
-        self.data, self.sample = data, Sample(records, self.source)
+        self.data = data
+        self.sample = FirstRecords(records, self.source)
         return start
 
     def with_row_names(self, heading: Heading) -> Heading:
-        """R's write.table gives each row a name, and that column none."""
+        """Add an unnamed first column to the heading, if every row starts with a name of its own.
+
+        R's write.table saves a table so: its header is one cell shorter than its rows.
+        """
         rows = [record for record in self.sample.records if record.number > heading.end]
         if not rows or any(len(row.cells) != len(heading.names) + 1 for row in rows):
             return heading
-        firsts, line = (
-            [row.cells[0] for row in rows],
-            next(islice(io.BytesIO(self.data), rows[0].number - 1, None)),
-        )
-        if len({*firsts, ""}) <= len(firsts) or not any(row.cells[-1] for row in rows):
+        firsts = [row.cells[0] for row in rows]
+        are_names = all(firsts) and len(set(firsts)) == len(firsts)
+        if not are_names or not any(row.cells[-1] for row in rows):
             return heading
         named = heading._replace(names=["", *heading.names])
-        if line.startswith(b'"') or (len(rows) > 2 and firsts == [str(at + 1) for at in range(len(rows))]):
+        first_line = next(islice(io.BytesIO(self.data), rows[0].number - 1, None))
+        count_up = len(rows) > 2 and firsts == [str(at + 1) for at in range(len(rows))]
+        if first_line.startswith(b'"') or count_up:
             return named
         # Otherwise the cell too many may be half of a number with a decimal comma.
         if self.delimiter == "," and any(map(read_number, firsts)):
@@ -78,16 +81,14 @@ class TextFile:
 
 
 class TextColumns:
-    """The rows under a heading, read by column."""
+    """The rows of a text file under its heading. A column is parsed only when it is asked for."""
 
     def __init__(self, file: TextFile, heading: Heading) -> None:
         self._sample = [record for record in file.sample.records if record.number > heading.end]
         self._delimiter = file.delimiter
         decimal = file.source.options.decimal or self._shown_decimal()
-        self.source, self._headers = (
-            replace(file.source, decimal=decimal, first_row=heading.end + 1),
-            heading.names,
-        )
+        self.source = replace(file.source, decimal=decimal, first_row=heading.end + 1)
+        self._headers = heading.names
         self.width = self._row_width(heading.names, file.sample.width)
         self._body = checked_body(file.data, heading.end, file.delimiter, self.width, self.source.label)
         self._index = pd.Index(self._body.lines)
@@ -97,14 +98,17 @@ class TextColumns:
         return len(self._index)
 
     def holds(self, word: str) -> bool:
+        """Whether this text occurs anywhere in the rows, even as part of a cell."""
         return self._body.data.find(word.encode(), self._body.start) >= 0
 
     def digest(self) -> bytes:
+        """A SHA-256 hash of the names and the rows."""
         digest = hashlib.sha256(hashlib.sha256(repr(self._headers).encode()).digest())
         digest.update(memoryview(self._body.data)[self._body.start :])
         return digest.digest()
 
     def _shown_decimal(self) -> str | None:
+        """The decimal mark that the first rows show, or None if they leave it in doubt."""
         marks = decimal_marks([record for record in self._sample if not record.is_comment])
         if len(marks) == 1:
             return marks.pop()
@@ -112,19 +116,30 @@ class TextColumns:
         return None if marks or self._delimiter == ";" else "."
 
     def _row_width(self, names: list[str], usual: int) -> int:
-        """The header's width, unless it or every row ends in a spare delimiter."""
+        """The number of cells that each row must have.
+
+        That is the number of names, unless the header or every row ends in a spare delimiter. It is then the
+        `usual` width of the rows.
+        """
         rows = [record.cells for record in self._sample if not record.is_comment]
         spare = all(len(cells) == usual and not any(cells[len(names) :]) for cells in rows)
         return usual if rows and spare and not any(names[usual:]) else len(names)
 
     def _refuse_overflow(self, spare: list[int]) -> None:
-        if spare and (filled := self._parse(spare, []).notna().any(axis="columns")).any():
+        """Check that the cells after the rows' spare delimiters are empty all the way down."""
+        if not spare:
+            return
+        filled = self._parse(spare, []).notna().any(axis="columns")
+        if filled.any():
             raise InputError(
                 f"{self.source.label}, line {filled.idxmax()} has more cells than there are columns"
             )
 
     def raw(self, positions: list[int]) -> pd.DataFrame:
-        """pandas reads plain numbers itself. Every other column comes back as its cells' text."""
+        """Parse these columns into a frame that is labelled by position and indexed by line number.
+
+        A column of plain numbers comes back as numbers, and every other one as the text of its cells.
+        """
         if not positions or self._index.empty:
             return pd.DataFrame(index=self._index, columns=positions, dtype=float)
         as_text = [at for at in positions if self._looks_like_text(at)]
@@ -135,6 +150,7 @@ class TextColumns:
         return frame
 
     def _looks_like_text(self, position: int) -> bool:
+        """Whether the first rows already show that pandas cannot read this column as numbers."""
         options = self.source.options
         if options.is_text(self._headers[position]):
             return True
@@ -142,11 +158,13 @@ class TextColumns:
         return not all(map(read_number, cells - options.missing_words))
 
     def _is_trusted(self, column: "pd.Series[Any]") -> bool:
+        """Whether pandas has read a column as numbers that need no second look at their text."""
         if column.dtype.kind != "f":
             return is_numeric(column)
         return self.source.decimal is not None and not (column.abs() == float("inf")).any()
 
     def _parse(self, positions: list[int], as_text: list[int]) -> pd.DataFrame:
+        """Have pandas parse the columns at `positions`, and leave those in `as_text` as text."""
         # In a column of text the cleaner decides what is missing, and sees what it was.
         words = [word for word in self.source.options.missing_words if not read_number(word)]
         missing: dict[Any, list[str]] = {at: [""] if at in as_text else words for at in positions}

@@ -1,26 +1,39 @@
-"""The ways in which people write a number."""
+"""Reads a number in the ways in which people write one: 1.5, 1,5, 1 234, 1.234,5 and so on."""
 
 import re
 from typing import NamedTuple
 
 
 class Number(NamedTuple):
-    """A cell's value if the decimal mark is a point, and if it is a comma. None where it cannot be."""
+    """The value of a cell under each of the two decimal marks, or None under a mark that does not fit.
+
+    For example, 1,234 is 1234 if the decimal mark is a point, and 1.234 if it is a comma.
+    """
 
     point: float | None
     comma: float | None
 
     @property
     def likeliest(self) -> float | None:
+        """The value with a decimal point if that fits, and otherwise the one with a decimal comma."""
         return self.comma if self.point is None else self.point
 
     @property
-    def proves(self) -> str | None:
+    def proven_mark(self) -> str | None:
         """The decimal mark, if only one of them makes this cell a number."""
-        return "." if self.comma is None else "," if self.point is None else None
+        if self.comma is None:
+            return "."
+        if self.point is None:
+            return ","
+        return None
+
+    def with_mark(self, mark: str) -> float | None:
+        """The value if `mark` is the decimal mark."""
+        return self.comma if mark == "," else self.point
 
 
 def _pattern(decimal: str, group: str) -> re.Pattern[str]:
+    """The pattern of a number with this decimal mark, whose thousands may be set apart by `group`."""
     grouped = rf"[1-9]\d{{0,2}}(?P<group>[{group} '’])\d{{3}}(?:(?P=group)\d{{3}})*"
     # Fortran's D needs a sign after it, so that a code such as 3D2 stays text.
     exponent = r"(?:[eE][+-]?\d+|[dD][+-]\d+)?"
@@ -29,19 +42,22 @@ def _pattern(decimal: str, group: str) -> re.Pattern[str]:
     )
 
 
-_POINT, _COMMA = _pattern(".", ","), _pattern(",", ".")
+_POINT = _pattern(".", ",")
+_COMMA = _pattern(",", ".")
 # The usual case, which is worth a shortcut: decimals that cannot be a group of thousands.
 _PLAIN = re.compile(r"-?\d+\.(?:\d{4,}|\d\d?)(?:e[+-]\d+)?", re.ASCII)
+# These rewrite a number that matches one of the two patterns as Python's float() takes it.
 _FROM_POINT = str.maketrans("dD", "ee", ", '’")
 _FROM_COMMA = str.maketrans("dD,", "ee.", ". '’")
 # Typeset minus signs, and the full-width forms of East Asian keyboards.
 _TO_ASCII = str.maketrans("−–－＋．，０１２３４５６７８９", "---+.,0123456789")
 _INFINITE = re.compile(r"[+-]?(?:inf|infinity|∞)", re.IGNORECASE)
+# Signs of units and of comparison, an accountant's brackets or closing minus, and Excel's leading quote.
 _ORNAMENTS = re.compile(r" ?[%‰$€£¥₹<>≤≥=()] ?|^'|(?<=\d)-$")
 
 
 def read_number(cell: str) -> Number | None:
-    """The trimmed `cell` as a number, correctly rounded, or None if it is a word."""
+    """Read a trimmed cell as a number, correctly rounded. Return None if it is not a number."""
     if _PLAIN.fullmatch(cell):
         return Number(float(cell), None)
     if not cell.isascii():

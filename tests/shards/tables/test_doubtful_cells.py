@@ -93,7 +93,7 @@ def test_ordinary_last_rows_are_not_taken_for_summaries():
     ("text", "note"),
     [
         (CLEAN + "\nSource: a secret, 2024\n", "the notes under the table, from line 43 on, were left out"),
-        (CLEAN + "ObservationSource: a secret\n", "from line 42 on"),
+        (CLEAN + "Source: a secret\n", "from line 42 on"),
         (CLEAN + ",,,\nA secret,,,\n* estimated,,,\n", "from line 43 on"),
         (CLEAN + "\nA secret, and more\n\n\n", "from line 43 on"),
         (f"{HEADER}\n,mg,mmol/l,days\n{BODY}", "line 2 was left out, as units or labels"),
@@ -140,7 +140,7 @@ def test_a_workbook_with_units_and_a_source(tmp_path):
         [None, "mg", "kg", "days"],
         *FRAME.to_numpy(),
         [None] * 4,
-        ["ObservationSource: x", *[None] * 3],
+        ["Source: x", *[None] * 3],
     ]
     pd.DataFrame(rows).to_excel(tmp_path / "a.xlsx", index=False, header=False)
     model = fedlsq.fit("y ~ x + z", [tmp_path / "a.xlsx"])
@@ -324,7 +324,7 @@ def test_bad_reading_options_in_python(options, message):
 LINES = [
     "",
     ",,,",
-    "ObservationSource: a",
+    "Source: a",
     "Total,1,2,3",
     '"',
     "a,1",

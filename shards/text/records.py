@@ -1,0 +1,61 @@
+"""Splits lines of delimited text into records, at a delimiter that is already known."""
+
+import csv
+import re
+from collections.abc import Iterator
+from itertools import chain
+
+from fedlsq.shards.names import trimmed
+from fedlsq.shards.text.header import TextRecord
+
+# The mark at the start of a comment. The space after it tells a comment from #N/A, and from a column named #.
+COMMENT = re.compile(r" *[#%]+(?: +|$)")
+
+
+def csv_reader(lines: Iterator[str], delimiter: str, strict: bool = False) -> Iterator[list[str]]:
+    """The standard library's reader, for which a space as the delimiter means any run of spaces and tabs."""
+    if delimiter == " ":
+        lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
+    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=strict)
+
+
+def split_records(lines: list[str], delimiter: str) -> Iterator[TextRecord]:
+    """The records of these lines, without the blank ones. A quoted cell may take up several lines."""
+    numbered = enumerate(lines, start=1)
+    for number, line in numbered:
+        comment = COMMENT.match(line)
+        if comment:
+            own_lines = iter([line[comment.end() :]])
+        else:
+            # The reader takes further lines only while a quote is open, and this loop then skips them.
+            own_lines = chain([line], (later for _, later in numbered))
+        try:
+            cells = next(csv_reader(own_lines, delimiter), [])
+        except csv.Error:
+            cells = [line]  # A cell is too long for the csv module, so this is not the delimiter.
+        cells = [trimmed(cell) for cell in cells]
+        if any(cells):
+            yield TextRecord(number, cells, bool(comment))
+
+
+def last_records(data: bytes, delimiter: str, count: int) -> list[TextRecord]:
+    """The records of about the last `count` lines, numbered as in the file."""
+    start = len(data)
+    for _ in range(count):
+        start = max(data.rfind(b"\n", 0, start), 0)
+    lines = data[start:].decode().split("\n")
+    lines_before = data.count(b"\n", 0, start)
+    # Each line is split by itself, since the first may be the end of a quoted cell.
+    return [
+        record._replace(number=lines_before + at)
+        for at, line in enumerate(lines, start=1)
+        for record in split_records([line], delimiter)
+    ]
+
+
+def before_line(data: bytes, number: int) -> bytes:
+    """The text above the line with this number, which is looked for from the end."""
+    end = len(data)
+    for _ in range(data.count(b"\n") - number + 2):
+        end = data.rfind(b"\n", 0, end)
+    return data[: end + 1]

@@ -1,1 +1,1 @@
-"""What the services say to each other, and how it is framed."""
+"""The messages that the services send to each other, and their encoding as ZeroMQ frames."""

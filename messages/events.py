@@ -1,4 +1,4 @@
-"""What a run tells those who watch it: monitors, the progress display and the run log."""
+"""The events and the status that a run reports to monitors, the progress display and the run log."""
 
 import json
 import time
@@ -14,7 +14,10 @@ OPEN_STATES = ("queued", "waiting", "running")
 
 
 def _finite(value: dict[str, JsonValue]) -> dict[str, JsonValue]:
-    """Within a union of models, pydantic lets NaN into a JsonValue whatever their settings."""
+    """Raise ValueError if a JSON object holds NaN or infinity.
+
+    Within a union of models, pydantic lets those into a JsonValue whatever the models' settings.
+    """
     json.dumps(value, allow_nan=False)
     return value
 
@@ -23,21 +26,33 @@ JsonObject = Annotated[dict[str, JsonValue], AfterValidator(_finite)]
 
 
 class Record(BaseModel):
+    """The base of all models that travel: immutable, strictly typed, and free of NaN and infinity."""
+
     model_config = ConfigDict(strict=True, frozen=True, allow_inf_nan=False, defer_build=True)
 
 
 class _Event(Record):
+    """The base of all events. Each is stamped with the time at which it was made."""
+
     # Seconds since 1970, by the server's clock.
     time: float = Field(default_factory=time.time)
 
 
 class StartEvent(_Event):
+    """A job has started, or has resumed from a checkpoint. `job` holds the choices that define it."""
+
     event: Literal["start"] = "start"
     job: JsonObject
     resumed: bool = False
 
 
 class SiteEvent(_Event):
+    """A site's state has changed.
+
+    A site that goes away before all have joined has "left". After that it is "lost", until it is "back" or
+    the run has "dropped" it and gone on without it.
+    """
+
     event: Literal["site"] = "site"
     site: str
     state: SiteState
@@ -45,6 +60,8 @@ class SiteEvent(_Event):
 
 
 class RoundEvent(_Event):
+    """A method has finished a round: the figures of its `Progress`, with the time and traffic so far."""
+
     event: Literal["round"] = "round"
     method: str
     round: int
@@ -61,12 +78,14 @@ class RoundEvent(_Event):
 
 
 class NoticeEvent(_Event):
+    """Something happened that is worth a line in the log."""
+
     event: Literal["notice"] = "notice"
     message: str
 
 
 class EndEvent(_Event):
-    """After "paused" the server may come back and go on from its checkpoint."""
+    """A job has ended. After "paused" the server may come back and go on from its checkpoint."""
 
     event: Literal["end"] = "end"
     outcome: Ending
@@ -81,19 +100,24 @@ Listener = Callable[[Event], None]
 
 
 class SiteStatus(Record):
+    """What the server knows of one site at this moment."""
+
     name: str
     state: Literal["idle", "computing", "lost", "dropped"]
     # The relay through which the server reaches it. Its reply time is then the relay's.
     via: str | None = None
     rows: int | None = None
-    # How long its last reply took, and for how long the next has been owed or the site has been lost.
+    # How long its last reply took.
     reply_seconds: float | None = None
+    # For how long it has owed the next reply, or has been lost.
     waiting_seconds: float | None = None
     # For how much longer a lost site is waited for.
     seconds_left: float | None = None
 
 
 class JobStatus(Record):
+    """One job of a study: who asked for what, and how far it has got."""
+
     id: int
     analyst: str
     state: JobState
@@ -106,16 +130,20 @@ class JobStatus(Record):
 
 
 class StudyStatus(Record):
-    # The open jobs, and the last that ended.
+    """A study's current jobs, and how many of all its jobs are in each state."""
+
+    # The jobs that ended most recently, and then the open ones.
     jobs: list[JobStatus]
     counts: dict[JobState, int]
 
 
 class Status(Record):
-    """The federation as it stands."""
+    """The state of the whole federation at this moment, as monitors are told it."""
 
+    # These two count the server's direct children, so a relay is one.
     expected: int
     joined: int
+    # All rounds so far, including those outside a method's loop.
     exchanges: int
     seconds: float
     bytes_sent: int

@@ -1,4 +1,4 @@
-"""The forms that a masked sum adds to surveys and requests. docs/protocol.md tells the conversation."""
+"""What a masked sum adds to surveys, requests and replies. docs/protocol.md describes the exchange."""
 
 import hashlib
 import json
@@ -13,18 +13,27 @@ from fedlsq.messages.ring import LIMBS, MAX_SITES, Window
 from fedlsq.shards.disclosure.traits import Traits
 from fedlsq.solvers.exchange import Slot
 
-# The questions of the two surveys, and the request's option that holds the Plan.
-NEW_KEY, PEERS, PLAN = "mask_key", "mask_peers", "mask"
-# Beside NEW_KEY it holds a design, and in the report the site's traits. Beside PEERS it holds a Roll.
+# The question of the first survey, which has each site make a key and report its PublicKeys.
+NEW_KEY = "mask_key"
+# The question of the second survey, which hands the Peers to every site.
+PEERS = "mask_peers"
+# An extra entry in both surveys. In the first it holds a design, and each site reports its Traits for that
+# design under the same name. In the second it holds the Roll.
 TRAITS = "mask_traits"
-# The arrays that a masked reply holds beside the digits.
-NEEDS, STALE = "mask.needs", "mask.stale"
+# The option of a masked request that holds its Plan, as JSON.
+PLAN = "mask"
+# An extra array of a masked reply. Its total is non-zero at the digits that some site's numbers need.
+NEEDS = "mask.needs"
+# Another. Its total is non-zero if some site could not mask the request, so that new keys must be agreed.
+STALE = "mask.stale"
 
 _Hex = Annotated[str, Field(pattern="^[0-9a-f]{64}$")]
-_Limb = Annotated[int, Field(ge=0, le=LIMBS)]
+_DigitPosition = Annotated[int, Field(ge=0, le=LIMBS)]
 
 
 class PublicKeys(Record):
+    """One site's public X25519 keys, in hexadecimal."""
+
     # Made for this agreement, and never stored.
     fresh: _Hex
     # From the site's key file, if it has one.
@@ -32,6 +41,8 @@ class PublicKeys(Record):
 
 
 class Peers(Record):
+    """The sites that mask together, with the public keys of each."""
+
     keys: dict[Name, PublicKeys] = Field(max_length=MAX_SITES)
 
     @property
@@ -40,10 +51,10 @@ class Peers(Record):
 
 
 class Roll(Record):
-    """Every site's traits under one design, as the server tells them.
+    """The list of every site's traits under one design, which the server hands to all sites.
 
-    Each site checks its own entry. Masks cancel only if all were told the same, so a lie about any site
-    is either refused by that site or leaves the server with noise.
+    Each site checks its own entry. Masks cancel only if all were told the same, so a lie about any site is
+    either refused by that site or leaves the server with noise.
     """
 
     design: str | None
@@ -55,19 +66,24 @@ class Roll(Record):
 
 
 class Plan(Record):
-    """How to mask one request."""
+    """The server's instructions to the sites on how to mask one request."""
 
+    # The digests of the Peers and the Roll that were agreed. A server of fedlsq 0.1 sends no roll.
     peers: _Hex
-    # The first release has no roll.
     roll: _Hex | None = None
     # Rises with every request. A site never masks twice under one value.
     counter: Count
+    # The arrays of the sum before masking, and the ends of the `Window` in which to write each.
     slots: dict[Token, SlotSpec]
-    windows: dict[Token, tuple[_Limb, _Limb]]
+    windows: dict[Token, tuple[_DigitPosition, _DigitPosition]]
 
 
 def masked_slots(slots: Mapping[str, Slot], windows: Mapping[str, Window]) -> dict[str, Slot]:
-    """A complex number counts as two real ones."""
+    """Return the layout of a masked reply to a request whose plain sum has these `slots`.
+
+    Each array becomes a row for each digit of its window, and a column for each real number. A complex number
+    counts as two real ones.
+    """
     digits = {name: Slot((windows[name].width, slot.nbytes // 8), "uint64") for name, slot in slots.items()}
     return digits | {NEEDS: Slot((len(slots), LIMBS), "uint64"), STALE: Slot((), "uint64")}
 

@@ -1,4 +1,7 @@
-"""Every message of the wire protocol. docs/protocol.md tells the conversation."""
+"""Every message of the wire protocol. docs/protocol.md describes when each is sent.
+
+The parent of a link is a server or a relay, and its child is an agent or a relay.
+"""
 
 from typing import Annotated, Any, Literal, NamedTuple, TypeVar
 
@@ -13,7 +16,7 @@ MAX_NAME_LENGTH = 200
 Name = Annotated[str, Field(min_length=1, max_length=MAX_NAME_LENGTH)]
 Token = Annotated[str, Field(max_length=128)]
 Count = Annotated[int, Field(ge=0, lt=2**63)]
-# A tuple travels as a list.
+# msgpack turns a tuple into a list, so these types accept a list and make the named tuple from it again.
 _Shape = Annotated[tuple[Count, ...], Field(max_length=2, strict=False)]
 _SlotPair = Annotated[tuple[_Shape, Dtype], Field(strict=False), AfterValidator(Slot._make)]
 SlotSpec = Annotated[Slot, GetPydanticSchema(lambda _, schema_of: schema_of(_SlotPair))]
@@ -36,24 +39,32 @@ class Hello(Record):
     instance: Token
     # The fingerprint of each site that it speaks for.
     sites: dict[Name, Token] = Field(min_length=1)
-    # Each `Ability` of its release. The first release sends none.
+    # What its release of fedlsq can do, as `solvers/releases.py` names it.
     abilities: list[Token] = Field(default_factory=list)
 
 
 class Ping(Record):
+    """A parent tells a child that it is a member, and asks for a Pong as a sign of life."""
+
     type: Literal["ping"] = "ping"
     serial: Count
     round_timeout: float = Field(gt=0)
 
 
 class Ticket(NamedTuple):
-    """Names one round. The epoch is new for each server process, so that no older reply can match."""
+    """The identifier of one round.
+
+    The epoch is random, and new for each process of a server or relay, so that no reply to an earlier process
+    can match.
+    """
 
     epoch: Token
     number: Count
 
 
 class Pong(Record):
+    """A child answers the Ping with this serial number, and says which round it is computing, if any."""
+
     type: Literal["pong"] = "pong"
     serial: Count
     working_on: Ticket | None = None
@@ -62,7 +73,10 @@ class Pong(Record):
 
 
 class Ask(Record):
-    """Asks for a share of a sum."""
+    """A parent asks a child for its share of a sum. This is a `Request` as it travels.
+
+    `dropped` names the sites that the run goes on without, so that a relay stops waiting for them.
+    """
 
     type: Literal["ask"] = "ask"
     ticket: Ticket
@@ -74,12 +88,13 @@ class Ask(Record):
     options: dict[Token, bool | int | float | str] = Field(default_factory=dict)
     design: str | None = None
     arrays: dict[str, Any] = Field(default_factory=dict, exclude=True)
-    # As it was received, up to the ticket's number: the same in every round of a loop. Otherwise empty.
+    # The header as it was received, without the ticket's number, by which an agent recognises the next round
+    # of the same loop. It is empty unless the codec could split the header in that way.
     header: bytes = Field(default=b"", exclude=True, repr=False)
 
 
 class Question(Record):
-    """Asks for a report from each site."""
+    """A parent asks a child for a report from each of its sites. This is a `Survey` as it travels."""
 
     type: Literal["question"] = "question"
     ticket: Ticket
@@ -90,7 +105,10 @@ class Question(Record):
 
 
 class Reply(Record):
-    """Answers an Ask with `arrays`, or a Question with `reports`, for so many sites."""
+    """A child answers an Ask with `arrays`, or a Question with `reports`.
+
+    `sites` is the number of sites that the answer covers, which is one for an agent.
+    """
 
     type: Literal["reply"] = "reply"
     ticket: Ticket
@@ -100,7 +118,7 @@ class Reply(Record):
 
 
 class Failure(Record):
-    """The site cannot or will not answer."""
+    """A child says why it cannot or will not answer a task."""
 
     type: Literal["failure"] = "failure"
     ticket: Ticket
@@ -108,20 +126,22 @@ class Failure(Record):
 
 
 class Refuse(Record):
-    """The receiver may not take part. Its form is the same in every version of the protocol."""
+    """A parent says why a peer may not take part. The form is the same in every version of the protocol."""
 
     type: Literal["refuse"] = "refuse"
     reason: str
 
 
 class StopMessage(Record):
+    """A parent tells a child that the run is over, and how it went."""
+
     type: Literal["stop"] = "stop"
     failed: bool
     reason: str
 
 
 class Watch(Record):
-    """A monitor asks for one batch of the events after those that it has."""
+    """A monitor asks for one Batch, with the events after the last serial number that it has seen."""
 
     type: Literal["watch"] = "watch"
     stream: Token = ""
@@ -129,7 +149,10 @@ class Watch(Record):
 
 
 class Batch(Record):
-    """Events with their serial numbers. The numbers start again in each `stream`."""
+    """The server answers a Watch with events, their serial numbers, and its present status.
+
+    `stream` is new for each server process, and the serial numbers start again with it.
+    """
 
     type: Literal["batch"] = "batch"
     stream: Token
@@ -139,22 +162,25 @@ class Batch(Record):
 
 
 class Petition(Record):
-    """An analyst asks something of a study. Asking twice does no harm."""
+    """An analyst's request to a study's server. It is safe to repeat.
+
+    "greet" does nothing but get a Response, and so tests the connection.
+    """
 
     type: Literal["petition"] = "petition"
     number: Count
     action: Literal["submit", "show", "follow", "cancel", "list", "greet"]
     job: Count = 0
-    # To submit: the job as JSON, and a random name by which a repeat is known.
+    # For "submit": the job as JSON, and a random token by which the server recognises a repeat.
     spec: str = ""
     token: Token = ""
-    # To follow: how far the analyst has got in the job's events.
+    # For "follow": the `stream` and `serial` of the last Response, so that only newer events are sent.
     stream: Token = ""
     after: Count = 0
 
 
 class Response(Record):
-    """Answers the petition of that number. Its one array is JSON: a result, or a list of jobs."""
+    """The server's answer to the Petition with the same number."""
 
     type: Literal["response"] = "response"
     number: Count
@@ -167,12 +193,14 @@ class Response(Record):
 
     @property
     def body(self) -> bytes:
+        """A job's result or a list of jobs, as JSON. It is empty if the response has neither."""
         return self.arrays["body"].tobytes() if "body" in self.arrays else b""
 
     def with_body(self, body: bytes) -> "Response":
-        return self.model_copy(
-            update={"arrays": {"body": np.frombuffer(body + b" " * (-len(body) % 4), "<u4")}}
-        )
+        """Return a copy that carries this JSON text, as an array, since a result may not fit in a header."""
+        # The protocol has no array of bytes, so the text is padded with spaces to whole 32-bit words.
+        padded = body + b" " * (-len(body) % 4)
+        return self.model_copy(update={"arrays": {"body": np.frombuffer(padded, "<u4")}})
 
 
 Message = (
@@ -190,19 +218,23 @@ Message = (
     | Watch
     | Batch
 )
+# What a parent sends to open a round, and what a child sends back.
 Task = Ask | Question
 Answer = Reply | Failure
 M = TypeVar("M", bound=Ask | Reply)
-_set = object.__setattr__
+_set_attribute = object.__setattr__
 
 
 def for_round(message: M, ticket: Ticket, arrays: dict[str, Any]) -> M:
-    """A shallow copy that is not validated again. `model_copy` would take several times as long."""
+    """Return a shallow copy of a message with another ticket and other arrays, without validating it.
+
+    This runs in every round, and pydantic's `model_copy` would take several times as long.
+    """
     copy = object.__new__(type(message))
-    _set(copy, "__dict__", {**message.__dict__, "ticket": ticket, "arrays": arrays})
-    _set(copy, "__pydantic_fields_set__", message.__pydantic_fields_set__)
-    _set(copy, "__pydantic_extra__", None)
-    _set(copy, "__pydantic_private__", None)
+    _set_attribute(copy, "__dict__", {**message.__dict__, "ticket": ticket, "arrays": arrays})
+    _set_attribute(copy, "__pydantic_fields_set__", message.__pydantic_fields_set__)
+    _set_attribute(copy, "__pydantic_extra__", None)
+    _set_attribute(copy, "__pydantic_private__", None)
     return copy
 
 

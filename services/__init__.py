@@ -1,1 +1,1 @@
-"""Server, agent, relay and monitor: all the sockets and asyncio."""
+"""The services of a federation: server, agent, relay, monitor and analyst, and the links between them."""

@@ -1,4 +1,4 @@
-"""The round barrier: it releases a round only when every named member has answered that round."""
+"""The round barrier, which collects the replies of one round until every member has answered."""
 
 from collections.abc import Collection, Mapping
 from typing import Any
@@ -8,52 +8,71 @@ from fedlsq.messages.models import Failure, Reply, Task
 from fedlsq.messages.shares import add_share, check_share
 from fedlsq.solvers.exchange import Request, Survey, site_order, zeros
 
-# Replies that came out of turn wait in memory, so only this much may be on its way at once.
+# A reply that arrives before its turn waits in memory. So members are asked only as long as their replies,
+# together with those that wait, fit in this many bytes. Two may always be asked.
 IN_FLIGHT_BYTES = 128 * 2**20
 
 
 class RoundBarrier:
-    """Adds the replies in the order of the members' names, whatever order they come in."""
+    """Collects one round's replies into a total.
+
+    It adds them in the order of the members' names, whatever order they arrive in, so that the total has the
+    same bits in every run. `members` maps each member's name to the sites that it must answer for.
+    """
 
     def __init__(self, query: Request | Survey, task: Task, members: Mapping[str, Collection[str]]) -> None:
         self.query = query
         self.task = task
         self._members = members
         self._order = sorted(members, key=site_order)
-        self._added = 0
-        self._invited = 0
-        self._early: dict[str, Reply] = {}
+        self._added_count = 0
+        self._asked_count = 0
+        self._waiting_replies: dict[str, Reply] = {}
+        # The members that have been asked and have not answered.
         self.owing: set[str] = set()
+        # The reason that each member gave for not answering.
         self.failures: dict[str, str] = {}
-        is_sum = isinstance(query, Request)
-        self._total: dict[str, Any] = zeros(query.slots) if isinstance(query, Request) else {}
-        reply_bytes = query.reply_bytes if isinstance(query, Request) else 0
-        self._window = max(2, IN_FLIGHT_BYTES // max(reply_bytes, 1)) if is_sum else len(members)
+        self._total: dict[str, Any]
+        if isinstance(query, Request):
+            self._total = zeros(query.slots)
+            self._most_in_flight = max(2, IN_FLIGHT_BYTES // max(query.reply_bytes, 1))
+        else:
+            self._total = {}
+            self._most_in_flight = len(members)
 
-    def invite(self) -> list[str]:
-        """The members whose turn to be asked has just come."""
-        names = self._order[self._invited : self._added + self._window]
-        self._invited += len(names)
+    def next_to_ask(self) -> list[str]:
+        """Return the members that should be asked now, and count them as owing a reply."""
+        names = self._order[self._asked_count : self._added_count + self._most_in_flight]
+        self._asked_count += len(names)
         self.owing.update(names)
         return names
 
     def deliver(self, name: str, reply: Reply) -> bool:
-        """Take a reply. A late or repeated one is ignored, and gives False."""
+        """Take a member's reply, and return whether it counted. A late or repeated one does not.
+
+        Raises BadMessageError if the reply does not hold what was asked for.
+        """
         if reply.ticket != self.task.ticket or name not in self.owing:
             return False
         self._check(reply, self._members[name])
         self.owing.remove(name)
-        self._early[name] = reply
-        while not self.is_complete and (ready := self._early.pop(self._order[self._added], None)):
+        self._waiting_replies[name] = reply
+        while not self.is_complete:
+            ready = self._waiting_replies.pop(self._order[self._added_count], None)
+            if ready is None:
+                break
             if isinstance(self.query, Request):
                 add_share(self._total, ready.arrays)
             else:
                 self._total.update(ready.reports)
-            self._added += 1
+            self._added_count += 1
         return True
 
     def decline(self, name: str, failure: Failure) -> None:
-        """The round cannot be released after this, but the others that were asked can still be heard."""
+        """Note that a member will not answer.
+
+        The round can no longer be completed, but the others that were asked can still be heard.
+        """
         if failure.ticket == self.task.ticket and name in self.owing:
             self.owing.remove(name)
             self.failures[name] = failure.reason
@@ -68,13 +87,15 @@ class RoundBarrier:
 
     @property
     def is_complete(self) -> bool:
-        return self._added == len(self._order)
+        return self._added_count == len(self._order)
 
     @property
-    def only_waits(self) -> bool:
-        return bool(self.owing) and not self.failures and self._invited == len(self._order)
+    def is_only_waiting(self) -> bool:
+        """Whether all have been asked, none has declined, and some replies are still to come."""
+        return bool(self.owing) and not self.failures and self._asked_count == len(self._order)
 
     def total(self) -> dict[str, Any]:
+        """Return the sum of a complete round, or for a survey the sites' reports by name."""
         assert self.is_complete
         if isinstance(self.query, Request):
             return self._total

@@ -22,46 +22,49 @@ from fedlsq.services.rounds.instructions import Finish, Outbox, Reconnect, Send,
 from fedlsq.services.rounds.policy import SERVER_TIMEOUT, ping_interval
 from fedlsq.solvers.errors import FederationError
 
-_FIRST_PATIENCE = 10.0
+# The round timeout that a child assumes until a ping tells it the parent's own.
+_ASSUMED_ROUND_TIMEOUT = 10.0
 
 
 class ChildLogic:
+    """Decides what an agent or a relay says to its parent, and when it reconnects or gives up.
+
+    It says hello until it is pinged, answers pings, and passes each new task on as `Work`. The caller carries
+    out the instructions in `outbox` after each call. `parent` is the parent's name in messages to the
+    operator.
+    """
+
     def __init__(self, hello: Hello, parent: str, server_timeout: float, now: float) -> None:
         self.outbox = Outbox()
-        self._stays = STUDY_MARK in hello.sites.values()
+        self._is_in_study = STUDY_MARK in hello.sites.values()
         self._hello = hello
         self._parent = parent
         # A study outlives its server's absences, unless the operator has set a limit.
-        self._server_timeout = (
-            math.inf if self._stays and server_timeout == SERVER_TIMEOUT else server_timeout
-        )
-        self._patience = _FIRST_PATIENCE
+        if self._is_in_study and server_timeout == SERVER_TIMEOUT:
+            server_timeout = math.inf
+        self._server_timeout = server_timeout
+        self._round_timeout = _ASSUMED_ROUND_TIMEOUT
         self._heard_at = self._connected_at = self._next_hello = now
         self._is_in_touch = False
+        # The ticket of the newest task.
         self._ticket: Ticket | None = None
         # Kept so that a repeated task gets the same bytes, and is not computed twice.
         self._answer: Answer | None = None
-        self._serial = 0
+        self._ping_serial = 0
         self._lost_below: dict[str, str] = {}
 
     def receive(self, message: Message, now: float) -> None:
+        """Act on a message from the parent."""
         match message:
             case Ask() | Question():
-                self._take(message)
+                self._on_task(message)
             case Ping():
-                self._serial, self._patience = message.serial, message.round_timeout
-                if not self._is_in_touch:
-                    self._is_in_touch = True
-                    self.outbox.append(NoticeEvent(message=f"joined {self._parent}"))
-                    if self._ticket is None:
-                        awaited = "a job" if self._stays else "the server to ask, once all sites are there"
-                        self.outbox.append(NoticeEvent(message=f"waiting for {awaited}"))
-                self._pong()
+                self._on_ping(message)
             case Refuse():
                 self.outbox.append(
-                    Finish(FederationError(f"{self._parent} refused {self._me}: {message.reason}"))
+                    Finish(FederationError(f"{self._parent} refused {self._own_label}: {message.reason}"))
                 )
-            case StopMessage() if self._stays:
+            case StopMessage() if self._is_in_study:
                 self.outbox.append(
                     NoticeEvent(message=f"{self._parent} has stopped ({message.reason}); waiting for it")
                 )
@@ -73,9 +76,10 @@ class ChildLogic:
                 self.reject(BadMessageError(f"a parent may not send {message.type}"))
                 return
         self._heard_at = now
-        self._next_hello = now + 1.5 * ping_interval(self._patience)
+        self._next_hello = now + 1.5 * ping_interval(self._round_timeout)
 
     def reject(self, error: BadMessageError) -> None:
+        """Act on a message that broke the protocol: stop for another version, and otherwise ignore it."""
         if isinstance(error, VersionError):
             self.outbox.append(
                 Finish(FederationError(f"{self._parent} runs another release of fedlsq: {error}"))
@@ -84,49 +88,66 @@ class ChildLogic:
             self.outbox.append(NoticeEvent(message=f"ignored a bad message from {self._parent}: {error}"))
 
     def answered(self, answer: Answer) -> None:
+        """Send the answer to a task, unless a newer task has come in the meantime."""
         if answer.ticket == self._ticket:
             self._answer = answer
-            self._say(answer)
+            self._send(answer)
 
     def report_absences(self, absent: dict[str, str]) -> None:
         """Tell the parent at once which of a relay's sites are missing. Every later pong repeats it."""
         if absent != self._lost_below:
             self._lost_below = dict(absent)
-            self._pong()
+            self._send_pong()
 
     def tick(self, now: float) -> None:
+        """Act on the parent's silence: first say hello again, then reconnect, and in the end give up."""
         silence = now - self._heard_at
         if silence >= self._server_timeout:
             cause = (
-                f"{self._me} heard nothing from {self._parent} for {self._server_timeout:g} s, and gave up"
+                f"{self._own_label} heard nothing from {self._parent} "
+                f"for {self._server_timeout:g} s, and gave up"
             )
             self.outbox.append(Finish(FederationError(cause)))
             return
-        if min(silence, now - self._connected_at) >= self._patience:
+        if min(silence, now - self._connected_at) >= self._round_timeout:
             if self._is_in_touch:
                 self._is_in_touch = False
                 self.outbox.append(NoticeEvent(message=f"lost touch with {self._parent}; trying again"))
             self._connected_at = self._next_hello = now
             self.outbox.append(Reconnect())
         if now >= self._next_hello:
-            self._next_hello = now + ping_interval(self._patience) / 2
-            self._say(self._hello)
+            self._next_hello = now + ping_interval(self._round_timeout) / 2
+            self._send(self._hello)
 
     @property
-    def _me(self) -> str:
+    def _own_label(self) -> str:
         return f"{self._hello.role} {self._hello.name}"
 
-    def _take(self, task: Task) -> None:
-        ticket, current = task.ticket, self._ticket
+    def _on_ping(self, ping: Ping) -> None:
+        self._ping_serial = ping.serial
+        self._round_timeout = ping.round_timeout
+        if not self._is_in_touch:
+            self._is_in_touch = True
+            self.outbox.append(NoticeEvent(message=f"joined {self._parent}"))
+            if self._ticket is None:
+                awaited = "a job" if self._is_in_study else "the server to ask, once all sites are there"
+                self.outbox.append(NoticeEvent(message=f"waiting for {awaited}"))
+        self._send_pong()
+
+    def _on_task(self, task: Task) -> None:
+        """Start work on a new task, send the kept answer for a repeated one, and ignore an older one."""
+        ticket = task.ticket
+        current = self._ticket
         if current is None or ticket.epoch != current.epoch or ticket.number > current.number:
-            self._ticket, self._answer = ticket, None
+            self._ticket = ticket
+            self._answer = None
             self.outbox.append(Work(task))
         elif ticket == current and self._answer is not None:
-            self._say(self._answer)
+            self._send(self._answer)
 
-    def _pong(self) -> None:
+    def _send_pong(self) -> None:
         working_on = self._ticket if self._answer is None else None
-        self._say(Pong(serial=self._serial, working_on=working_on, lost=self._lost_below))
+        self._send(Pong(serial=self._ping_serial, working_on=working_on, lost=self._lost_below))
 
-    def _say(self, message: Message) -> None:
+    def _send(self, message: Message) -> None:
         self.outbox.append(Send(b"", message))

@@ -1,4 +1,4 @@
-"""What the logic of a service, which has no sockets and no clock, asks its driver to do."""
+"""The instructions that the logic of a link gives to the code that owns the sockets."""
 
 from typing import Any, NamedTuple
 
@@ -15,7 +15,7 @@ class Send(NamedTuple):
 
 
 class Release(NamedTuple):
-    """The round is over. `total` covers these sites and no others."""
+    """A round is complete. `total` covers `sites` and no others, and `dropped` names those left out."""
 
     total: dict[str, Any]
     sites: tuple[str, ...]
@@ -33,6 +33,8 @@ class Reconnect(NamedTuple):
 
 
 class Finish(NamedTuple):
+    """The run or the job cannot go on because of `error`, or has ended well for `reason`."""
+
     error: FedlsqError | None
     reason: str = ""
 
@@ -41,7 +43,10 @@ Instruction = Send | Release | Work | Reconnect | Finish | SiteEvent | NoticeEve
 
 
 class Outbox(list[Instruction]):
+    """The instructions that have yet to be carried out, oldest first."""
+
     def take(self) -> list[Instruction]:
+        """Return all the instructions, and empty the outbox."""
         taken = self.copy()
         self.clear()
         return taken

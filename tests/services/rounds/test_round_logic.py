@@ -31,7 +31,7 @@ def test_the_sum_has_the_same_bits_in_any_order_of_arrival():
     shares = {"a": 1e16, "b": 1.0, "c": -1e16, "d": 3.0}
     for order in permutations(shares):
         round_ = open_barrier(order)
-        round_.invite()
+        round_.next_to_ask()
         for name in order:
             assert not round_.is_complete
             round_.deliver(name, reply(shares[name]))
@@ -40,7 +40,7 @@ def test_the_sum_has_the_same_bits_in_any_order_of_arrival():
 
 def test_late_repeated_and_foreign_replies_are_ignored():
     round_ = open_barrier("ab")
-    round_.invite()
+    round_.next_to_ask()
     assert round_.deliver("a", reply(1))
     assert not round_.deliver("a", reply(10))
     assert not round_.deliver("z", reply(10))
@@ -53,12 +53,12 @@ def test_late_repeated_and_foreign_replies_are_ignored():
 def test_only_so_many_replies_are_in_flight_behind_a_slow_agent(monkeypatch):
     monkeypatch.setattr(barrier, "IN_FLIGHT_BYTES", 3 * 8)
     round_ = open_barrier("abcdefg")
-    assert round_.invite() == ["a", "b", "c"]
+    assert round_.next_to_ask() == ["a", "b", "c"]
     round_.deliver("b", reply(1))
     round_.deliver("c", reply(1))
-    assert round_.invite() == []
+    assert round_.next_to_ask() == []
     round_.deliver("a", reply(1))
-    assert round_.invite() == ["d", "e", "f"]
+    assert round_.next_to_ask() == ["d", "e", "f"]
 
 
 class Bench:

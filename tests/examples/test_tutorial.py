@@ -14,15 +14,18 @@ from support.repository import ROOT, call
 pytestmark = pytest.mark.slow
 
 
-def blocks(language):
-    return re.findall(rf"```{language}\n(.*?)```", (ROOT / "docs/tutorial.md").read_text(), re.DOTALL)
+def blocks(language, page="tutorial.md"):
+    """The text of each of a page's code blocks in that language."""
+    return re.findall(rf"```{language}\n(.*?)```", (ROOT / "docs" / page).read_text(), re.DOTALL)
 
 
 def commands(block):
+    """The words of each command in a block, without the program's name."""
     return [shlex.split(line)[1:] for line in block.replace("\\\n", "").splitlines()]
 
 
 def estimates(text):
+    """Each term's estimate, as a summary prints it."""
     return dict(re.findall(r"^\s*(Intercept|age|ward\S+) +(\S+)", text, re.MULTILINE))
 
 
@@ -34,16 +37,19 @@ async def test_each_step_prints_what_the_page_says(launch, tmp_path, monkeypatch
     assert shown == {term: f"{value:.6g}" for term, value in expected.items()}
 
     address = free_address()
-    local, keys, services, asking, deciding = (
+    local, services, asking, deciding = (
         commands(block.replace("tcp://127.0.0.1:5555", address)) for block in blocks("sh")
     )
+    # The tutorial sends its reader to the page on keys for these commands.
+    keys = commands(blocks("sh", "keys.md")[0])
     fit, *others = (run(*words) for words in local + keys)
     assert [done.returncode for done in (fit, *others)] == [0] * 7
     assert estimates(fit.stdout) == shown
 
     for words in services:
         await launch(*words)
-    variables, printed = dict(word.split("=") for word in asking.pop(0)), []
+    variables = dict(word.split("=") for word in asking.pop(0))
+    printed = []
     for number, words in enumerate(asking, 1):
         analyst = await launch(*words, **variables)
         if words != ["jobs"]:

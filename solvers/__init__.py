@@ -1,1 +1,1 @@
-"""The mathematics: no sockets, no clock and no printing."""
+"""The mathematics of fedlsq, which works on sums over the sites: no sockets, no clock and no printing."""

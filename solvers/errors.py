@@ -6,7 +6,10 @@ from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from types import ModuleType
 
+# A message lists at most this many sites, or this many reasons, and counts the rest.
 _MOST_NAMED = 20
+# Up to this many sites with the same reason each get a sentence of their own.
+_MOST_REPEATED = 3
 
 
 class FedlsqError(Exception):
@@ -29,33 +32,45 @@ class PrivateInputError(InputError):
         self.public = public
 
 
-# How a site begins to say that it will not, or cannot, compute a model's sums at this x. A shorter
-# step may do.
+# A site's refusal starts with these words if it will not, or cannot, compute a model's sums at the x
+# that it was sent. The server recognises them, and tries a shorter step.
 TOO_FAR = "the step goes too far"
 
 
 class SitesError(InputError):
-    """Sites could not or would not answer. `reasons` is by speaker, such as "agent north"."""
+    """One or more sites could not or would not answer.
+
+    `reasons` maps each speaker, such as "agent north", to what it said.
+    """
 
     def __init__(self, reasons: Mapping[str, str]) -> None:
-        speakers = defaultdict(list)
+        speakers_by_reason = defaultdict(list)
         for speaker, reason in reasons.items():
-            speakers[reason].append(speaker)
-        parts = []
-        for reason, named in speakers.items():
-            rest = f" and {len(named) - _MOST_NAMED:,} more" if len(named) > _MOST_NAMED else ""
-            groups = named if len(named) <= 3 else [", ".join(named[:_MOST_NAMED]) + rest]
-            parts += [f"{group}: {reason}" for group in groups]
-        rest = f"; and {len(parts) - _MOST_NAMED:,} more" if len(parts) > _MOST_NAMED else ""
-        super().__init__("; ".join(parts[:_MOST_NAMED]) + rest)
+            speakers_by_reason[reason].append(speaker)
+        sentences = []
+        for reason, speakers in speakers_by_reason.items():
+            if len(speakers) <= _MOST_REPEATED:
+                sentences += [f"{speaker}: {reason}" for speaker in speakers]
+            else:
+                sentences.append(f"{_joined(speakers, ', ', before_rest=' ')}: {reason}")
+        super().__init__(_joined(sentences, "; ", before_rest="; "))
         self.reasons = dict(reasons)
 
 
+def _joined(items: list[str], separator: str, before_rest: str) -> str:
+    """Join the first few items, and say how many more there are."""
+    text = separator.join(items[:_MOST_NAMED])
+    if len(items) > _MOST_NAMED:
+        text += f"{before_rest}and {len(items) - _MOST_NAMED:,} more"
+    return text
+
+
 class FedlsqWarning(UserWarning):
-    """One of a result's `warnings`, as Python's own machinery reports it."""
+    """The category under which a result's `warnings` reach Python's `warnings` module."""
 
 
 def warn(messages: Iterable[str], stacklevel: int) -> None:
+    """Issue each message as a FedlsqWarning. `stacklevel` counts from the caller of this function."""
     for message in messages:
         warnings.warn(message, FedlsqWarning, stacklevel=stacklevel + 1)
 

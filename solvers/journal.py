@@ -9,7 +9,11 @@ from fedlsq.solvers.exchange import Request, Steps, Sums
 
 @dataclass(frozen=True)
 class Progress:
-    """One round of a method. `error` is relative, and is a true error only where a truth is known."""
+    """The figures of one round of a method, for the progress line, the log and monitors.
+
+    `error` is relative to the size of x. It is an estimate or a bound, unless the user gave the true
+    solution, and then `error_is_true` is set.
+    """
 
     method: str
     round: int
@@ -19,13 +23,17 @@ class Progress:
     gradient_norm: float | None
     residual_norm: float | None
     preconditioner_residual: float | None = None
-    # For a model beyond least squares, whose `error` is its step in standard errors.
+    # Set for a model that is fitted by likelihood. Its `error` is the step's size in standard errors.
     deviance: float | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
 class State:
-    """What a stage carries between rounds: scalars, arrays and dicts of arrays, never changed in place."""
+    """What a stage carries from one round to the next.
+
+    The fields are scalars, arrays and dicts of arrays, and are never changed in place. A checkpoint stores
+    them by name, so a field of any subclass must keep its name.
+    """
 
     rounds: int = 0
     done: bool = False
@@ -35,17 +43,21 @@ S = TypeVar("S", bound=State)
 
 
 class Stage(Protocol[S]):
-    """A loop of rounds, as pure steps."""
+    """A loop of rounds, written as pure functions of a state so that it can be saved and resumed."""
 
-    def start(self) -> S: ...
+    def start(self) -> S:
+        """Return the state before the first round."""
 
-    def request(self, state: S) -> Request: ...
+    def request(self, state: S) -> Request:
+        """Return what to ask the sites in the next round."""
 
     def absorb(self, state: S, total: Sums) -> tuple[S, Progress | str | None]:
-        """The next state, and what to show for the round: a method's figures, or a notice."""
+        """Take in the sum of the replies. Return the next state, and figures or a notice to show."""
 
 
 class Asking(Protocol):
+    """Anything that can get the sum for a request, such as a `Problem`."""
+
     def ask(self, request: Request) -> Steps[Sums]: ...
 
 
@@ -65,6 +77,7 @@ class Journal:
         self.stages = dict(stages or {})
 
     def run(self, name: str, stage: Stage[S], problem: Asking) -> Steps[S]:
+        """Run a stage to its end, resuming any state saved under `name`. Return its last state."""
         state = replace(stage.start(), **self.stages.get(name, {}))
         while not state.done:
             total = yield from problem.ask(stage.request(state))
@@ -77,11 +90,15 @@ class Journal:
 
 
 class SideJournal(Journal):
-    """For one of several right-hand sides, each of which runs stages of the same names."""
+    """A view of a journal for one of several right-hand sides.
+
+    Every right-hand side runs stages of the same names, so this adds its number to each name.
+    """
 
     def __init__(self, whole: Journal, side: int) -> None:
         super().__init__(whole.report)
-        self._whole, self._side = whole, side
+        self._whole = whole
+        self._side = side
 
     def run(self, name: str, stage: Stage[S], problem: Asking) -> Steps[S]:
         return self._whole.run(f"{name} {self._side}", stage, problem)

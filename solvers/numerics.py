@@ -1,4 +1,4 @@
-"""Double precision's limits, and the memory that one dense matrix may take."""
+"""Norms that do not overflow, the limits of double precision, and the memory limit for a matrix."""
 
 import numpy as np
 import scipy.linalg
@@ -7,7 +7,7 @@ from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Array
 
 EPSILON = float(np.finfo(np.float64).eps)
-# The most that one n-by-n matrix may take. The server holds about eight of them at its peak.
+# The most bytes that one n-by-n matrix may take. The server holds about eight of them at its peak.
 MATRIX_BUDGET = 256 * 2**20
 # A norm under this may have lost digits, or everything, when its entries were squared.
 SMALLEST_NORM = 1e-125
@@ -16,12 +16,12 @@ UNDERFLOW_MARK = 1e-300
 
 
 def norm(values: Array) -> float:
-    """The 2-norm of all the entries, safe from overflow."""
+    """Return the 2-norm of all the entries, without overflowing where their squares would."""
     return float(scipy.linalg.norm(values.ravel(order="K"), check_finite=False))
 
 
 def matrix_norm(matrix: Array) -> float:
-    """The largest singular value, from below and roughly, by a few power steps."""
+    """Estimate a matrix's largest singular value by a few power steps. The estimate is never too high."""
     vector: Array = np.random.default_rng(0).standard_normal((matrix.shape[1],))
     for _ in range(6):
         image = matrix @ (vector / (norm(vector) or 1.0))
@@ -30,8 +30,9 @@ def matrix_norm(matrix: Array) -> float:
 
 
 def checked_lengths(squares: Array) -> Array:
-    """The columns' lengths, from their sums of squares."""
+    """Return the columns' lengths from their sums of squares, and refuse a column too short to square."""
     lengths: Array = np.sqrt(squares)
-    if (faint := np.flatnonzero((lengths > 0) & (lengths < SMALLEST_NORM))).size:
-        raise InputError(f"column {faint[0] + 1} is too small to square in double precision: rescale it")
+    too_short = np.flatnonzero((lengths > 0) & (lengths < SMALLEST_NORM))
+    if too_short.size:
+        raise InputError(f"column {too_short[0] + 1} is too small to square in double precision: rescale it")
     return lengths

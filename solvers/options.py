@@ -14,12 +14,15 @@ from fedlsq.solvers.problem import Problem
 
 DEFAULT_TOL = 1e-8
 DEFAULT_MAX_ROUNDS = 100_000
+# The step sizes and momenta. Each iterative method takes some of them.
 PARAMETERS = ("alpha", "beta", "delta", "gamma", "eta")
 _MAY_BE_ZERO = ("beta", "ridge")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Options:
+    """The user's choices for a solve, named as in `fedlsq.solve`. None means that one was left out."""
+
     method: str = "auto"
     tol: float | None = None
     max_rounds: int = DEFAULT_MAX_ROUNDS
@@ -29,7 +32,8 @@ class Options:
     delta: float | None = None
     gamma: float | None = None
     eta: float | None = None
-    # A 0-d array fills the vector (truth, x0) or the diagonal (k0): the width is not known yet.
+    # The true solution, the first x and the first preconditioner. The number of columns is not known yet,
+    # so each may be a single number, which `sized` turns into a constant vector or a diagonal matrix.
     truth: Array | None = None
     x0: Array | None = None
     k0: Array | None = None
@@ -49,17 +53,18 @@ class Options:
 
     @property
     def target(self) -> float:
+        """The relative error to reach: `tol`, or its default."""
         return DEFAULT_TOL if self.tol is None else self.tol
 
     def identity(self) -> dict[str, Any]:
-        """As JSON values, with a hash for each array."""
+        """Return the options as JSON values, with a hash for each array, to tell one job from another."""
         return {
             name: hashlib.sha256(value.tobytes()).hexdigest()[:16] if isinstance(value, np.ndarray) else value
             for name, value in vars(self).items()
         }
 
     def sized(self, problem: Problem) -> "Options":
-        """These options with truth, x0 and k0 at the problem's width and in its number type."""
+        """Return these options with truth, x0 and k0 at the problem's width and in its number type."""
         return replace(
             self,
             truth=_sized("truth", self.truth, problem, 1),
@@ -68,24 +73,34 @@ class Options:
         )
 
     def start(self, problem: Problem) -> Array:
+        """Return the x at which a method starts: x0, or zeros."""
         return problem.zeros(problem.columns) if self.x0 is None else self.x0
 
 
-def _check_number(name: str, value: object) -> None:
+def _check_number(name: str, value: Any) -> None:
     is_number = isinstance(value, Real) and math.isfinite(value)
-    if not is_number or value < 0 or (value == 0 and name not in _MAY_BE_ZERO):  # type: ignore[operator]
-        bound = "0 or more" if name in _MAY_BE_ZERO else "above 0"
+    if name in _MAY_BE_ZERO:
+        bound = "0 or more"
+        is_valid = is_number and value >= 0
+    else:
+        bound = "above 0"
+        is_valid = is_number and value > 0
+    if not is_valid:
         raise InputError(f"{name} must be a finite number, {bound}, not {value!r}")
 
 
 def _sized(name: str, array: Array | None, problem: Problem, dimensions: int) -> Array | None:
+    """Expand the option `name` to the problem's width, or refuse it if its shape does not fit.
+
+    `dimensions` is 1 for an option that is a vector, and 2 for a square matrix.
+    """
     if array is None:
         return None
     n = problem.columns
     if array.dtype.kind == "c" and not problem.is_complex:
         raise InputError(f"{name} is complex, but the rows are real")
     if dimensions == 1 and problem.sides > 1 and problem.side is None:
-        # A column for each right-hand side, or one for all.
+        # The user may give a column for each right-hand side, or one vector for all of them.
         given = array.T if array.shape == (n, problem.sides) else [array] * problem.sides
         return np.column_stack([_sized(name, each, replace(problem, sides=1), 1) for each in given])  # type: ignore[misc]
     if array.ndim == 0:

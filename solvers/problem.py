@@ -23,18 +23,22 @@ class Problem:
 
     columns: int
     is_complex: bool = False
+    # For a fit: how each site turns its table into rows, as JSON.
     design: str | None = None
+    # The ridge penalty's weight for each column.
     penalty: Array | None = None
     # The sites divide b by 2 to this power, so that its squares neither overflow nor vanish.
     b_exponent: int = 0
+    # The number of rows at all sites together, where the server knows it.
     rows: int | None = None
-    # What the design needs of the sites.
+    # The abilities that a site must have to build this design, as `releases.py` names them.
     needs: tuple[str, ...] = ()
-    # How many columns b has, and the one that requests are about.
+    # How many right-hand sides (columns of b) there are, and which one to ask about if not all.
     sides: int = 1
     side: int | None = None
 
     def slot(self, *shape: int) -> Slot:
+        """Describe an array of this shape in a reply. It is complex if the rows are."""
         return Slot(shape, "complex128" if self.is_complex else "float64")
 
     def zeros(self, *shape: int) -> Array:
@@ -42,10 +46,12 @@ class Problem:
 
     @property
     def matrix_bytes(self) -> int:
+        """The memory that one n-by-n matrix takes."""
         return self.slot(self.columns, self.columns).nbytes
 
     @property
     def fits_matrices(self) -> bool:
+        """Whether the problem is narrow enough for methods that hold n-by-n matrices."""
         return self.matrix_bytes <= MATRIX_BUDGET
 
     @property
@@ -54,6 +60,7 @@ class Problem:
         return self.rows is not None and self.rows * self.columns <= 2**12
 
     def request(self, operation: str, slots: dict[str, Slot], **arrays: Array | None) -> Request:
+        """Build a request for an operation on this problem's rows. Arrays that are None are left out."""
         given = {name: array for name, array in arrays.items() if array is not None}
         if not self.b_exponent:
             options = {} if self.side is None else {SIDE: self.side}
@@ -64,6 +71,7 @@ class Problem:
 
     @property
     def gradient_slots(self) -> dict[str, Slot]:
+        """The layout of a reply with the gradient Aᴴ(Ax − b) and the squared residual ‖Ax − b‖²."""
         return {"gradient": self.slot(self.columns), "squares": Slot()}
 
     def gradient_request(self, x: Array) -> Request:
@@ -71,11 +79,15 @@ class Problem:
 
     @cached_property
     def _penalty_rows(self) -> ArrayRows:
+        """The n rows diag(√penalty), with b = 0, whose squared residual is the ridge penalty."""
         assert self.penalty is not None
         return ArrayRows(scipy.sparse.diags_array(np.sqrt(self.penalty)).tocsr(), np.zeros(self.columns))
 
     def ask(self, request: Request) -> Steps[Sums]:
-        """The sum over the sites. A ridge penalty is n more rows, which the server evaluates itself."""
+        """Get the sum over the sites for a request, including the ridge penalty's part.
+
+        The penalty counts as n more rows, which the server evaluates itself.
+        """
         total: Sums = yield request
         if self.penalty is None:
             return total

@@ -13,11 +13,16 @@ import numpy as np
 from fedlsq.solvers.exchange import Array
 from fedlsq.solvers.numerics import SMALLEST_NORM, norm
 
-# From a point, its gradient and its residual norm to its relative error.
+# A function that takes a point x, its gradient and its residual norm, and returns x's relative error.
 Gauge = Callable[[Array, Array, float], float]
+
+# The size of x never counts as less than this share of ‖r‖/‖A‖. See `relative`.
+LEAST_SIZE = 1e-4
 
 
 class Stop(StrEnum):
+    """Why a run ended. The values are those of a result's `stop_reason`."""
+
     CONVERGED = "converged"
     MAX_ROUNDS = "max_rounds"
     DIVERGED = "diverged"
@@ -27,37 +32,43 @@ class Stop(StrEnum):
 
 
 def true_error(x: Array, truth: Array) -> float:
+    """Return the distance of x from the true solution, relative to that solution's size."""
     return norm(x - truth) / norm(truth)
 
 
 def relative(distance: float, size: float, residual_norm: float, matrix_norm: float) -> float:
-    """`distance` over the size of the solution.
+    """Return `distance` as a share of `size`, the norm of the solution.
 
     Where b is all but orthogonal to the columns, x is rounding noise around zero. Its size then
     counts as a small share of ‖r‖/‖A‖, which is how large x would be if it explained b.
     """
     if distance == 0:
         return 0.0
-    size = max(size, 1e-4 * residual_norm / matrix_norm)
+    size = max(size, LEAST_SIZE * residual_norm / matrix_norm)
     return distance / size if size else float("inf")
 
 
 def bound_gauge(smallest: float, largest: float, scale: Array | float = 1.0) -> Gauge:
-    """A bound on the error, given bounds γ and λ on the eigenvalues of SHS, with S = diag(scale).
+    """Make a gauge that bounds the error from above, given bounds on the eigenvalues of SHS.
 
-    With e the error and r the residual, ‖S⁻¹e‖ is at most ‖Sg‖/γ, and at most ‖r‖/√γ as ‖Ae‖ ≤ ‖r‖.
-    It is never met if γ is 0.
+    S is diag(scale), and γ is `smallest`. With e the error and r the residual, ‖S⁻¹e‖ is at most ‖Sg‖/γ. It
+    is also at most ‖r‖/√γ, since ‖Ae‖ ≤ ‖r‖. If γ is 0, the bound is infinite unless the gradient is exactly
+    zero.
     """
     scales = np.atleast_1d(scale)
-    most = float(scales.max())
-    matrix_norm = largest**0.5 if np.ndim(scale) == 0 or not most else 1 / float(scales[scales > 0].min())
+    largest_scale = float(scales.max())
+    if np.ndim(scale) == 0 or not largest_scale:
+        matrix_norm = largest**0.5
+    else:
+        # The length of the longest column stands in for ‖A‖.
+        matrix_norm = 1 / float(scales[scales > 0].min())
 
     def gauge(x: Array, gradient: Array, residual_norm: float) -> float:
         if not smallest:
             return float("inf") if gradient.any() else 0.0
         # A residual of 0 may be one whose squares underflowed.
         from_residual = max(residual_norm, SMALLEST_NORM) / math.sqrt(smallest)
-        distance = most * min(norm(scale * gradient) / smallest, from_residual)
+        distance = largest_scale * min(norm(scale * gradient) / smallest, from_residual)
         share = relative(distance, norm(x), residual_norm, matrix_norm)
         # The solution may be shorter than x by the whole distance. From 1 up, the figure promises nothing.
         return share / max(1 - share, 0.5)

@@ -22,13 +22,13 @@ class Tuning(NamedTuple):
 
 
 def best_dgd(smallest: float, largest: float) -> Tuning:
-    """Gradient descent. The rate is the paper's ρ_GD."""
+    """Return the best step size for gradient descent. Its rate is the paper's ρ_GD."""
     _check_spectrum(smallest, largest)
     return Tuning({"delta": 2 / (largest + smallest)}, (largest - smallest) / (largest + smallest))
 
 
 def best_heavy_ball(smallest: float, largest: float) -> Tuning:
-    """Polyak's heavy ball."""
+    """Return the best step size and momentum for Polyak's heavy ball."""
     _check_spectrum(smallest, largest)
     low, high = math.sqrt(smallest), math.sqrt(largest)
     rate = (high - low) / (high + low)
@@ -36,14 +36,17 @@ def best_heavy_ball(smallest: float, largest: float) -> Tuning:
 
 
 def best_nesterov(smallest: float, largest: float) -> Tuning:
-    """Nesterov's method, tuned for a quadratic cost."""
+    """Return the best step size and momentum for Nesterov's method on a quadratic cost."""
     _check_spectrum(smallest, largest)
     root = math.sqrt(3 * largest / smallest + 1)
     return Tuning({"beta": (root - 2) / (root + 2), "delta": 4 / (3 * largest + smallest)}, 1 - 2 / root)
 
 
 def best_apc(smallest: float, largest: float) -> Tuning:
-    """APC. Here the eigenvalues are those of the mean over the sites of Aᵢ⁺Aᵢ, so they are at most 1."""
+    """Return the best γ and η for accelerated projection-based consensus (APC).
+
+    Here the eigenvalues are those of the mean over the sites of Aᵢ⁺Aᵢ, so they are at most 1.
+    """
     ball = best_heavy_ball(smallest, largest)
     if largest > 1 + 1e-9:
         raise InputError(f"a mean of projections has no eigenvalue above 1, unlike {largest!r}")
@@ -55,14 +58,22 @@ def best_apc(smallest: float, largest: float) -> Tuning:
 
 
 def best_ipg(smallest: float, largest: float, beta: float) -> Tuning:
-    """IPG's best parameters once K has converged, with the rate ρ*_β. On the way there, x may overflow."""
+    """Return the parameters that are best for IPG once its preconditioner K has converged.
+
+    Their rate is the paper's ρ*_β. They are not safe from the first round: x may overflow while K is still
+    far off.
+    """
     limit = best_dgd(*preconditioned_spectrum(smallest, largest, beta))
     alpha = 2 / (largest + smallest + 2 * beta)
     return Tuning({"alpha": alpha, "beta": beta} | limit.parameters, limit.rate)
 
 
 def preconditioner_rate(smallest: float, largest: float, beta: float, alpha: float | None = None) -> float:
-    """Lemma 1: each column of K nears that of K* = (AᵀA + βI)⁻¹ by this factor. The best α gives ρ*_K."""
+    """Return the rate at which IPG's preconditioner K converges (the paper's Lemma 1).
+
+    Each round, each column of K nears that of K* = (AᵀA + βI)⁻¹ by this factor. If `alpha` is left out, the
+    best one is taken, which gives the paper's ρ*_K.
+    """
     _check_spectrum(smallest, largest)
     _check_numbers(beta=beta, alpha=alpha)
     if alpha is None:
@@ -71,7 +82,7 @@ def preconditioner_rate(smallest: float, largest: float, beta: float, alpha: flo
 
 
 def preconditioned_spectrum(smallest: float, largest: float, beta: float) -> tuple[float, float]:
-    """Lemma 2: the smallest and the largest eigenvalue of K*AᵀA."""
+    """Return the smallest and the largest eigenvalue of K*AᵀA, with K* = (AᵀA + βI)⁻¹ (Lemma 2)."""
     _check_spectrum(smallest, largest)
     _check_numbers(beta=beta)
     low, high = smallest / (smallest + beta), largest / (largest + beta)
@@ -79,14 +90,17 @@ def preconditioned_spectrum(smallest: float, largest: float, beta: float) -> tup
 
 
 class IpgBound(NamedTuple):
-    """Proposition 1: ‖x(t+1) − x*‖ ≤ (rate + sigma·k_rate^(t+1))·‖x(t) − x*‖. Made by `ipg_bound`."""
+    """A bound on how much each round of IPG shrinks the error (Proposition 1). `ipg_bound` makes one.
+
+    It says that ‖x(t+1) − x*‖ ≤ (rate + sigma·k_rate^(t+1))·‖x(t) − x*‖.
+    """
 
     rate: float
     sigma: float
     k_rate: float
 
     def factor(self, t: int) -> float:
-        """The most by which the step from x(t) to x(t+1) can multiply the error."""
+        """Return the most by which the step from x(t) to x(t+1) can multiply the error."""
         return float(self.rate + self.sigma * np.float64(self.k_rate) ** (t + 1))
 
 
@@ -99,7 +113,11 @@ def ipg_bound(
     alpha: float | None = None,
     delta: float | None = None,
 ) -> IpgBound:
-    """The bound of Proposition 1. `k_distance` is ‖K(−1) − K*‖_F; α and δ default to the best."""
+    """Return the bound on IPG's error for these parameters (Proposition 1).
+
+    `k_distance` is ‖K(−1) − K*‖_F, the distance of the first preconditioner from its limit. `alpha` and
+    `delta` default to their best values.
+    """
     _check_numbers(k_distance=k_distance, delta=delta)
     spectrum = preconditioned_spectrum(smallest, largest, beta)
     delta = 2 / sum(spectrum) if delta is None else delta
@@ -108,10 +126,10 @@ def ipg_bound(
 
 
 def switch_round(bound: IpgBound, dgd_rate: float) -> int | None:
-    """Theorem 1: the last round at which IPG's error bound is not under DGD's, from the same x(0).
+    """Return the round after which IPG's error bound stays under gradient descent's (Theorem 1).
 
-    The bounds after t rounds are the product of the first t of `bound.factor`, and dgd_rate^t.
-    None means that IPG's never gets under DGD's to stay.
+    Both start from the same x(0). After t rounds, IPG's bound is the product of the first t values of
+    `bound.factor`, and that of gradient descent is dgd_rate^t. None means that there is no such round.
     """
     _check_numbers(dgd_rate=dgd_rate, **bound._asdict())
     if bound.rate >= dgd_rate or bound.k_rate >= 1:
@@ -122,7 +140,10 @@ def switch_round(bound: IpgBound, dgd_rate: float) -> int | None:
         low, high = high, 2 * high
     while high - low > 1:
         middle = (low + high) // 2
-        low, high = (middle, high) if _log_ratio(bound, dgd_rate, middle) >= 0 else (low, middle)
+        if _log_ratio(bound, dgd_rate, middle) >= 0:
+            low = middle
+        else:
+            high = middle
     return low
 
 
@@ -130,7 +151,11 @@ _MOST_TERMS = 2**16
 
 
 def _log_ratio(bound: IpgBound, dgd_rate: float, rounds: int) -> float:
-    """Σ log(factor(t)/dgd_rate) over t < rounds. Long runs of terms that hardly differ are taken together."""
+    """Return the log of IPG's error bound over gradient descent's, after this many rounds.
+
+    That is Σ log(factor(t)/dgd_rate) over t < rounds. Long runs of terms that hardly differ are taken
+    together, so that billions of rounds stay cheap.
+    """
     if bound.k_rate == 0 or bound.sigma == 0:
         return rounds * math.log(bound.rate / dgd_rate) if bound.rate else -math.inf
     decay = -math.log(bound.k_rate)
@@ -143,7 +168,9 @@ def _log_ratio(bound: IpgBound, dgd_rate: float, rounds: int) -> float:
     transient = math.log(bound.sigma) - decay * (starts + (counts + 1) / 2)
     floor = math.log(bound.rate) if bound.rate else -math.inf
     total = float(counts @ (np.logaddexp(floor, transient) - math.log(dgd_rate)))
-    return total + ((rounds - varying) * (floor - math.log(dgd_rate)) if rounds > varying else 0.0)
+    if rounds > varying:
+        total += (rounds - varying) * (floor - math.log(dgd_rate))
+    return total
 
 
 def _check_spectrum(smallest: float, largest: float) -> None:

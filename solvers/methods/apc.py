@@ -24,17 +24,24 @@ from fedlsq.solvers.problem import Problem
 from fedlsq.solvers.stopping import Stop
 from fedlsq.solvers.theory import best_apc
 
+# The method has come to rest once it moves by less than this share of the size of its iterates.
 _SETTLED = 1e-10
 
 
 @dataclass(frozen=True, eq=False)
 class Apc(Method):
+    """The method apc, which averages the sites' projections onto the solutions of their own rows.
+
+    Its variables are "x", the consensus x̄, and "w".
+    """
+
     name = "apc"
     parameters = ("gamma", "eta")
     caveat = "apc solves consistent systems only: on noisy data its x is not the least-squares solution"
 
     gamma: float
     eta: float
+    # The first x̄: the mean over the sites of their solutions nearest to the start.
     first_mean: Array
 
     @classmethod
@@ -46,14 +53,15 @@ class Apc(Method):
 
     @classmethod
     def tuned(cls, probes: Probes) -> Steps[Self]:
-        problem, gamma, eta = probes.problem, probes.options.gamma, probes.options.eta
+        problem = probes.problem
+        gamma, eta = probes.options.gamma, probes.options.eta
         start = probes.options.start(problem)
         total = yield from problem.ask(_request(problem, start, start))
         sites = float(total["sites"])
         if gamma is None or eta is None:
             spectrum = yield from probes.projection_spectrum()
             largest = min(spectrum.largest / sites, 1.0)
-            gamma, eta = _completed(gamma, eta, min(spectrum.smallest / sites, largest), largest)
+            gamma, eta = _best_gamma_and_eta(gamma, eta, min(spectrum.smallest / sites, largest), largest)
         return cls(problem, gamma, eta, start - total["correction"] / sites)
 
     def start(self, options: Options) -> Variables:
@@ -64,12 +72,15 @@ class Apc(Method):
         return _request(self.problem, variables["x"], variables["w"])
 
     def absorb(self, variables: Variables, total: Sums) -> Step:
-        x, w, sites = variables["x"], variables["w"], float(total["sites"])
+        x, w = variables["x"], variables["w"]
+        sites = float(total["sites"])
         new = x + self.eta * (w - total["correction"] / sites - x)
-        pull, scatter = norm(total["correction"]), float(total["scatter"])
+        pull = norm(total["correction"])  # ‖Σcᵢ‖
+        scatter = float(total["scatter"])  # Σ‖cᵢ‖²
         size = max(norm(w), math.sqrt(scatter / sites))
         is_settled = max(pull / sites, norm(x - w)) <= _SETTLED * size
-        # An exact solution x* has Σ‖cᵢ‖² = ⟨Σcᵢ, w − x*⟩, so this shows that there is none anywhere near.
+        # An exact solution x* has Σ‖cᵢ‖² = ⟨Σcᵢ, w − x*⟩. So if the corrections are large and yet cancel,
+        # there is none anywhere near.
         is_inconsistent = is_settled and scatter > 10 * size * (pull + sites * EPSILON * size)
         return Step(
             {"x": new, "w": w + self.gamma * (new - w)},
@@ -87,20 +98,26 @@ class Apc(Method):
 
 
 def _request(problem: Problem, x: Array, w: Array) -> Request:
+    """Ask for the gradient at x, the sums of cᵢ and ‖cᵢ‖² at w, and the number of sites with rows."""
     slots = {"correction": problem.slot(problem.columns), "scatter": Slot(), "sites": Slot()}
     return problem.request("gradient_and_correction", problem.gradient_slots | slots, x=x, w=w)
 
 
-def _completed(
+def _best_gamma_and_eta(
     gamma: float | None, eta: float | None, smallest: float, largest: float
 ) -> tuple[float, float]:
-    """The best pair, or the best partner of the one that is given. The rate is symmetric in the two."""
+    """Fill in whichever of γ and η the user left out, given the eigenvalues of the mean projection.
+
+    If one is given, a search finds its best partner. The rate is symmetric in the two, so the same search
+    serves for either.
+    """
     given = gamma or eta
     if given is None:
         best = best_apc(smallest, largest).parameters
         return best["gamma"], best["eta"]
     partners = np.geomspace(1e-3, 4 / min(given, 1.0) / largest, 40_001)
     momentum = (given - 1) * (partners - 1)
+    # For each extreme eigenvalue, the error follows a 2-by-2 recurrence with the roots half_trace ± spread.
     half_trace = (1 + momentum - given * partners * np.array([[smallest], [largest]])) / 2
     spread = np.emath.sqrt(half_trace**2 - momentum)
     rates = np.maximum(abs(half_trace + spread), abs(half_trace - spread)).max(axis=0)

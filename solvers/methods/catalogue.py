@@ -16,6 +16,7 @@ from fedlsq.solvers.numerics import MATRIX_BUDGET
 from fedlsq.solvers.options import PARAMETERS, Options
 from fedlsq.solvers.problem import Problem
 
+# The methods that take many small steps. The two that build a factor first have loops of their own.
 ITERATIVE: dict[str, type[Method]] = {
     method.name: method for method in (Ipg, Dgd, FixedPreconditioner, HeavyBall, Nesterov, Apc, Cg)
 }
@@ -40,7 +41,11 @@ def check_method(options: Options) -> None:
 
 
 def choose_method(options: Options, problem: Problem) -> tuple[str, list[str]]:
-    """The method to run where there is no sparse factor, and what the user should know about that."""
+    """Return the name of the method to run, ipg-sparse aside, and any warnings about that choice.
+
+    If the problem is too wide for n-by-n matrices, `auto` falls back on cg, and any other choice that
+    needs them is refused.
+    """
     name = ipg_factored.NAME if options.method == "auto" else options.method
     if problem.fits_matrices or not (needs_matrices(name) or options.k0 is not None):
         return name, []
@@ -50,8 +55,10 @@ def choose_method(options: Options, problem: Problem) -> tuple[str, list[str]]:
     )
     if options.method == "auto":
         return Cg.name, [f"auto chose {Cg.name}: {name} {reason}"]
-    raise InputError(f"{name if needs_matrices(name) else f'{name} with k0'} {reason}: use {Cg.name}")
+    subject = name if needs_matrices(name) else f"{name} with k0"
+    raise InputError(f"{subject} {reason}: use {Cg.name}")
 
 
 def needs_matrices(name: str) -> bool:
+    """Whether the method of this name always holds n-by-n matrices."""
     return name == ipg_factored.NAME or ITERATIVE[name].needs_matrices

@@ -19,20 +19,30 @@ from fedlsq.solvers.probes.lanczos import LOOSE
 from fedlsq.solvers.probes.probes import NullSpace, Probes
 from fedlsq.solvers.stopping import Gauge, Stop
 
-# The recurrence restarts from the fresh gradient once it is down to this multiple of their difference.
-# Going far below that noise refines x, but lets it run off along a null vector that is not known.
-_DEEP, _CAUTIOUS = 1e-6, 100.0
+# The recurrence's gradient and the fresh one differ by rounding noise. The method restarts from the fresh
+# one once the recurrence's has fallen to a multiple of that noise. Going far below the noise refines x,
+# but lets it run off along any null vector that is not known, so then the method restarts early.
+_RESTART_LATE = 1e-6
+_RESTART_EARLY = 100.0
 
 
 @dataclass(frozen=True, eq=False)
 class Cg(Method):
+    """The method cg.
+
+    Its variables are "x", the search "direction", the "gradient" that the recurrence gives, and
+    "size_at_restart", which is that gradient's size at the latest restart.
+    """
+
     name = "cg"
     parameters = ()
     scales_columns = True
 
+    # One over the length of each column.
     scale: Array
     null: NullSpace
-    depth: float
+    # _RESTART_LATE or _RESTART_EARLY.
+    restart_level: float
     first_gradient: Array
 
     @classmethod
@@ -42,12 +52,14 @@ class Cg(Method):
         is_regular = False
         # Given a truth, the spectrum's one use is to find dependent columns, which takes matrices.
         if probes.options.truth is None or problem.fits_matrices:
-            is_regular = (yield from probes.scaled_spectrum(LOOSE)).is_proven
+            spectrum = yield from probes.scaled_spectrum(LOOSE)
+            is_regular = spectrum.is_proven
         if probes.known_factor is not None:
             is_regular = not probes.known_factor.dependent
         null = probes.null_space()
         total = yield from problem.ask(problem.gradient_request(probes.options.start(problem)))
-        return cls(problem, scale, null, _DEEP if is_regular or null.size else _CAUTIOUS, total["gradient"])
+        restart_level = _RESTART_LATE if is_regular or null.size else _RESTART_EARLY
+        return cls(problem, scale, null, restart_level, total["gradient"])
 
     def gauge(self, probes: Probes) -> Steps[Gauge]:
         return probes.scaled_gauge()
@@ -62,29 +74,34 @@ class Cg(Method):
 
     def absorb(self, variables: Variables, total: Sums) -> Step:
         x, direction, recurred = variables["x"], variables["direction"], variables["gradient"]
-        fresh, residual_norm = total["gradient"], math.sqrt(total["squares"])
+        fresh = total["gradient"]
+        residual_norm = math.sqrt(total["squares"])
         size = self._size(recurred)
-        if size <= self.depth * self._size(fresh - recurred) or not total["curvature"]:
+        if size <= self.restart_level * self._size(fresh - recurred) or not total["curvature"]:
+            # The run has stalled if the gradient has not even halved since the last restart.
             is_stuck = not self._size(fresh) < variables["size_at_restart"] / 2
             return Step(
                 self._restart(x, fresh), x, fresh, residual_norm, stop=Stop.STALLED if is_stuck else None
             )
         length = size**2 / total["curvature"]
         recurred = self.null.remove(recurred + length * total["product"])
-        turned = (self._size(recurred) / size) ** 2 * direction + self._descent(recurred)
-        new = variables | {"x": x + length * direction, "direction": turned, "gradient": recurred}
+        next_direction = (self._size(recurred) / size) ** 2 * direction + self._descent(recurred)
+        new = variables | {"x": x + length * direction, "direction": next_direction, "gradient": recurred}
         return Step(new, x, fresh, residual_norm)
 
     def blame(self, state: IterationState) -> str:
         return "rounding has overwhelmed the method; a small ridge makes the problem better conditioned"
 
     def _restart(self, x: Array, gradient: Array) -> Variables:
+        """Return the variables that begin the recurrence anew at x."""
         gradient = self.null.remove(gradient)
         size = np.asarray(self._size(gradient))
         return {"x": x, "gradient": gradient, "direction": self._descent(gradient), "size_at_restart": size}
 
     def _descent(self, gradient: Array) -> Array:
+        """Return the direction of steepest descent for unit columns, in the units of x."""
         return self.null.remove(-self.scale * (self.scale * gradient))
 
     def _size(self, gradient: Array) -> float:
+        """Return the norm that the gradient would have with unit columns."""
         return norm(self.scale * gradient)

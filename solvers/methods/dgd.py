@@ -12,6 +12,8 @@ from fedlsq.solvers.theory import best_dgd
 
 @dataclass(frozen=True, eq=False)
 class Dgd(Method):
+    """The method dgd: each round takes a step of size δ against the summed gradient."""
+
     name = "dgd"
     parameters = ("delta",)
 

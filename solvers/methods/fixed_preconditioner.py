@@ -18,13 +18,15 @@ from fedlsq.solvers.theory import best_dgd
 
 @dataclass(frozen=True, eq=False)
 class FixedPreconditioner(Method):
+    """The method fixed-preconditioner, whose K is the option k0 or else scales the columns to unit length."""
+
     name = "fixed-preconditioner"
     parameters = ("delta",)
     takes_k0 = True
     scales_columns = True
 
     delta: float
-    # A matrix, or the diagonal of one.
+    # The preconditioner K: a matrix, or the diagonal of one.
     k: Array
     null: NullSpace
 
@@ -32,10 +34,14 @@ class FixedPreconditioner(Method):
     def tuned(cls, probes: Probes) -> Steps[Self]:
         k, delta = probes.options.k0, probes.options.delta
         if delta is None:
-            spectrum = yield from (probes.scaled_spectrum() if k is None else probes.spectrum_under(_root(k)))
+            if k is None:
+                spectrum = yield from probes.scaled_spectrum()
+            else:
+                spectrum = yield from probes.spectrum_under(_cholesky_root(k))
             delta = best_dgd(spectrum.smallest, spectrum.largest).parameters["delta"]
         if k is None:
-            k = (yield from probes.column_scale()) ** 2
+            scale = yield from probes.column_scale()
+            k = scale**2
         return cls(probes.problem, delta, k, probes.null_space())
 
     def gauge(self, probes: Probes) -> Steps[Gauge]:
@@ -53,12 +59,12 @@ class FixedPreconditioner(Method):
         return cause if self.k.ndim == 1 else f"k0 is not positive definite, or {cause}"
 
 
-def _root(k: Array) -> Array:
-    """L with LLᴴ = K. Then LᴴAᴴAL has the eigenvalues of KAᴴA, and is Hermitian as Lanczos needs."""
-    problem = InputError("k0 is not symmetric and positive definite, so no step can be estimated: give delta")
+def _cholesky_root(k: Array) -> Array:
+    """Return L with LLᴴ = K. Then LᴴAᴴAL has the eigenvalues of KAᴴA, and is Hermitian as Lanczos needs."""
+    refusal = "k0 is not symmetric and positive definite, so no step can be estimated: give delta"
     if norm(k - adjoint(k)) > 1e-6 * norm(k):
-        raise problem
+        raise InputError(refusal)
     try:
         return np.linalg.cholesky((k + adjoint(k)) / 2)
     except np.linalg.LinAlgError as error:
-        raise problem from error
+        raise InputError(refusal) from error

@@ -1,4 +1,4 @@
-"""Polyak's heavy ball."""
+"""Polyak's heavy ball: gradient descent in which each step repeats a share β of the one before."""
 
 import math
 from typing import Self
@@ -11,7 +11,7 @@ from fedlsq.solvers.theory import best_heavy_ball
 
 
 class HeavyBall(Momentum):
-    """x(t+1) = x(t) − δg + β(x(t) − x(t−1))."""
+    """The method heavy-ball: x(t+1) = x(t) − δg + β(x(t) − x(t−1)), with g the gradient at x(t)."""
 
     name = "heavy-ball"
 
@@ -25,7 +25,8 @@ class HeavyBall(Momentum):
             root = max(abs(1 - math.sqrt(delta * value)) for value in (smallest, largest))
             beta = root**2 if root < 1 else 0.0
         elif delta is None:
-            delta = (1 + math.sqrt(beta)) ** 2 / (yield from probes.largest())
+            largest = yield from probes.largest()
+            delta = (1 + math.sqrt(beta)) ** 2 / largest
         return cls(probes.problem, beta, delta)
 
     def absorb(self, variables: Variables, total: Sums) -> Step:

@@ -21,6 +21,12 @@ from fedlsq.solvers.stopping import Stop
 
 @dataclass(frozen=True, eq=False)
 class Ipg(Method):
+    """The method ipg, exactly as in the paper.
+
+    Its variables are "x", the preconditioner "k", and "k_residuals": ‖ΣRᵢ‖ in the first round and in the
+    latest.
+    """
+
     name = "ipg"
     parameters = ("alpha", "beta", "delta")
     takes_k0 = True
@@ -34,11 +40,16 @@ class Ipg(Method):
 
     @classmethod
     def tuned(cls, probes: Probes) -> Steps[Self]:
-        """The defaults keep ‖I − δKH‖ under 1 from the first round. The best values in the limit do not."""
+        """Choose defaults that keep ‖I − δKAᴴA‖ under 1 from the first round.
+
+        The paper's values are the best in the limit, but do not have that property.
+        """
         options = probes.options
-        alpha, beta = options.alpha, options.beta or 0.0
+        alpha = options.alpha
+        beta = options.beta or 0.0
         if alpha is None:
-            alpha = 1.9 / ((yield from probes.largest()) + beta)
+            largest = yield from probes.largest()
+            alpha = 1.9 / (largest + beta)
         return cls(probes.problem, alpha, beta, options.delta or 1.0)
 
     def start(self, options: Options) -> Variables:
@@ -53,13 +64,14 @@ class Ipg(Method):
 
     def absorb(self, variables: Variables, total: Sums) -> Step:
         x, k, gradient = variables["x"], variables["k"], total["gradient"]
+        # r = ΣRᵢ, and then the new K, are built in one array, since each n-by-n temporary is costly.
         r = self.beta * k
         r += total["product"]
-        r.flat[:: len(x) + 1] -= 1
+        r.flat[:: len(x) + 1] -= 1  # The diagonal.
         k_residual = float(np.linalg.norm(r))
         r *= -self.alpha
         k = np.add(k, r, out=r)
-        # The first and the latest. With a sound α the residual of K never grows.
+        # With a sound α the residual of K never grows, so the first is kept to compare with.
         k_residuals = np.append(variables["k_residuals"][:1], k_residual)
         new = {"x": x - self.delta * (k @ gradient), "k": k, "k_residuals": k_residuals}
         stop = Stop.DIVERGED if k_residual > 1e3 * max(k_residuals[0], 1) else None

@@ -27,10 +27,12 @@ from fedlsq.solvers.problem import Problem
 from fedlsq.solvers.stopping import Gauge, Stop, relative, true_error
 from fedlsq.solvers.sums.scaling import ORDINARY_EXPONENT, times_power
 
+# A relative error under this, as read from a plain gradient, may be that gradient's own rounding.
 _GRADIENT_NOISE = 1e-9
 
 
 def least_squares(problem: Problem, options: Options, journal: Journal, goal: Goal) -> Steps[Solution]:
+    """Solve for one right-hand side with any method but ipg-sparse. Solves and linear fits both use this."""
     name, notes = choose_method(options, problem)
     options = in_scaled_units(options.sized(problem), problem.b_exponent)
     gauge = None
@@ -42,12 +44,13 @@ def least_squares(problem: Problem, options: Options, journal: Journal, goal: Go
     if options.truth is not None:
         solution.relative_error = true_error(solution.x, options.truth)
     if math.isnan(solution.residual_norm):
-        yield from _measure(solution, problem, options, gauge)
-    solution.warnings[:0] = notes
+        yield from _measure_final_x(solution, problem, options, gauge)
+    solution.warnings = notes + solution.warnings
     return finished(solution, problem)
 
 
 def finished(solution: Solution, problem: Problem) -> Solution:
+    """Complete a solution for the user: its condition number, the units of b, and its message."""
     if solution.factor is not None:
         solution.condition_number = solution.factor.condition_number()
     _restore_units(solution, problem.b_exponent)
@@ -56,57 +59,86 @@ def finished(solution: Solution, problem: Problem) -> Solution:
 
 
 def in_scaled_units(options: Options, exponent: int) -> Options:
+    """Return the options with truth and x0 divided by 2^exponent, as the sites divide b."""
     if not exponent:
         return options
-    truth, x0 = (None if x is None else times_power(x, -exponent) for x in (options.truth, options.x0))
-    if truth is not None and not 0 < norm(truth) < math.inf:
-        raise InputError("truth is so far from the scale of b that it cannot be the solution")
-    # A start that cannot be squared is worse than none.
-    return replace(
-        options, truth=truth, x0=x0 if x0 is not None and norm(x0) < 2.0**ORDINARY_EXPONENT else None
-    )
+    truth, x0 = options.truth, options.x0
+    if truth is not None:
+        truth = times_power(truth, -exponent)
+        if not 0 < norm(truth) < math.inf:
+            raise InputError("truth is so far from the scale of b that it cannot be the solution")
+    if x0 is not None:
+        x0 = times_power(x0, -exponent)
+        if not norm(x0) < 2.0**ORDINARY_EXPONENT:
+            # A start that cannot be squared is worse than none.
+            x0 = None
+    return replace(options, truth=truth, x0=x0)
 
 
 def _restore_units(solution: Solution, exponent: int) -> None:
+    """Multiply x and the residual by 2^exponent, which the sites divided b by."""
     if not exponent:
         return
     x = times_power(solution.x, exponent)
     if not np.isfinite(x).all() or (solution.x.any() and norm(x) < np.finfo(float).tiny):
         raise InputError("the solution is out of the range of double precision: rescale A or b")
-    solution.x, solution.residual_norm = x, float(times_power(np.array(solution.residual_norm), exponent))
+    solution.x = x
+    solution.residual_norm = float(times_power(np.array(solution.residual_norm), exponent))
 
 
 def without_futile_start(problem: Problem, options: Options) -> Steps[Options]:
-    """Where the solution is 0, small steps from elsewhere never come within a share of its size."""
+    """Return the options without x0 if the solution is 0, which takes a round to find out.
+
+    The tolerance is a share of the solution's size, so small steps from elsewhere would never meet it.
+    """
     if options.x0 is None or not options.x0.any():
         return options
     total = yield problem.gradient_request(problem.zeros(problem.columns))
     return options if total["gradient"].any() else replace(options, x0=None)
 
 
-def _measure(solution: Solution, problem: Problem, options: Options, gauge: Gauge | None) -> Steps[None]:
-    """One more round, for the residual and the error of the final x."""
-    x, penalty = solution.x, 0.0 if problem.penalty is None else problem.penalty
-    request, v = problem.gradient_request(x), None
+def _measure_final_x(
+    solution: Solution, problem: Problem, options: Options, gauge: Gauge | None
+) -> Steps[None]:
+    """Take one more round, and note on the solution the residual and the error of its x.
+
+    If the run ended because x came near the user's truth, the round also checks that truth.
+    """
+    x = solution.x
+    penalty = 0.0 if problem.penalty is None else problem.penalty
+    request = problem.gradient_request(x)
+    v = None
     if options.truth is not None and solution.stop is Stop.CONVERGED:
         v = x if np.array_equal(x, options.truth) else x - options.truth
         v = v / norm(v)
         slots = problem.gradient_slots | {"product": problem.slot(len(x)), "curvature": Slot()}
         request = problem.request("gradient_and_curvature", slots, x=x, v=v)
+    # This does not go through `problem.ask`, since the residual is reported without the penalty.
     total = yield request
-    solution.residual_norm, gradient = math.sqrt(total["squares"]), total["gradient"] + penalty * x
+    solution.residual_norm = math.sqrt(total["squares"])
+    gradient = total["gradient"] + penalty * x
     if gauge is not None:
         estimate = gauge(x, gradient, math.sqrt(total["squares"] + np.vdot(x, penalty * x).real))
         solution.error_estimate = estimate if math.isfinite(estimate) else None
-    if v is not None and (pull := norm(total["product"] + penalty * v)):
-        # Being near the truth is not enough. With e the error of x, vᴴg = (Hv)ᴴe bounds ‖e‖ from below.
-        least = relative(abs(np.vdot(v, gradient)) / pull, norm(x), 0, 1)
-        if least > 2 * options.target + _GRADIENT_NOISE:
+    if v is not None:
+        least_error = _least_error(x, gradient, v, total["product"] + penalty * v)
+        if least_error > 2 * options.target + _GRADIENT_NOISE:
             solution.stop = Stop.STALLED
             solution.message = "the sites' gradient shows that the truth is not the least-squares solution"
 
 
+def _least_error(x: Array, gradient: Array, v: Array, product: Array) -> float:
+    """Bound the relative error of x from below, given its gradient g and product = AᴴAv for any v.
+
+    With e the error, vᴴg = productᴴe, so ‖e‖ is at least |vᴴg|/‖product‖.
+    """
+    if not product.any():
+        return 0.0
+    return relative(abs(np.vdot(v, gradient)) / norm(product), norm(x), 0, 1)
+
+
 def _run_factored(probes: Probes, goal: Goal) -> Steps[Solution]:
+    """Run ipg-factored, and warn where the problem leaves x in doubt."""
     state = yield from probes.journal.run(
         "method", IpgFactored(probes.problem, probes.options, goal), probes.problem
     )
@@ -136,8 +168,11 @@ def _run_factored(probes: Probes, goal: Goal) -> Steps[Solution]:
 
 
 def _run_iterative(probes: Probes, name: str, goal: Goal) -> Steps[tuple[Solution, Gauge | None]]:
+    """Tune and run a method of small steps. Return its solution, and the gauge that measured it."""
     method = yield from ITERATIVE[name].tuned(probes)
-    gauge = (yield from method.gauge(probes)) if probes.options.truth is None else None
+    gauge = None
+    if probes.options.truth is None:
+        gauge = yield from method.gauge(probes)
     state = yield from probes.journal.run("method", Iteration(method, probes.options, gauge), probes.problem)
     assert state.stop is not None
     parameters = {parameter: float(getattr(method, parameter)) for parameter in method.parameters}
@@ -163,6 +198,7 @@ def _run_iterative(probes: Probes, name: str, goal: Goal) -> Steps[tuple[Solutio
 
 
 def _least_norm_warnings(x: Array, probes: Probes, method: Method) -> list[str]:
+    """Warn if a method of small steps has missed the solution of least norm, or may have."""
     factor, options = probes.known_factor, probes.options
     has_start = any(given is not None and given.any() for given in (options.x0, options.k0))
     cause = "it depends on x0 or k0" if has_start else f"{method.name} scales the columns"
@@ -170,12 +206,9 @@ def _least_norm_warnings(x: Array, probes: Probes, method: Method) -> list[str]:
         if norm(x - factor.without_null(x)) <= 2 * options.target * norm(x):
             return []
         return [NOT_SHORTEST.format("not", cause if factor.is_shortest else _spread_cause(factor))]
-    if (
-        probes.is_regular
-        or options.truth is not None
-        or not (has_start or method.scales_columns)
-        or not x.any()
-    ):
+    # Plain gradient steps from zero stay in the row space of A, where the only solution is the shortest.
+    may_leave_row_space = has_start or method.scales_columns
+    if probes.is_regular or options.truth is not None or not may_leave_row_space or not x.any():
         return []
     return [NOT_SHORTEST.format("perhaps not", f"A may have dependent columns, and {cause}")]
 

@@ -9,6 +9,11 @@ from fedlsq.solvers.options import Options
 
 @dataclass(frozen=True, eq=False)
 class Momentum(Method):
+    """The base of the methods with a step size δ and a momentum β.
+
+    Their variables are "x" and "previous", the earlier point from which the momentum is measured.
+    """
+
     parameters = ("beta", "delta")
 
     beta: float

@@ -1,4 +1,4 @@
-"""Nesterov's accelerated gradient."""
+"""Nesterov's accelerated gradient: a gradient step, and then a further move in the direction of travel."""
 
 import math
 from typing import Self
@@ -11,7 +11,7 @@ from fedlsq.solvers.theory import best_nesterov
 
 
 class Nesterov(Momentum):
-    """y(t+1) = x(t) − δg, then x(t+1) = y(t+1) + β(y(t+1) − y(t))."""
+    """The method nesterov: y(t+1) = x(t) − δg, and then x(t+1) = y(t+1) + β(y(t+1) − y(t))."""
 
     name = "nesterov"
 
@@ -27,7 +27,8 @@ class Nesterov(Momentum):
                 # So long a step is stable with little momentum only. This is half of the limit.
                 beta = min(beta, max(0.0, (2 - delta * largest) / (delta * largest - 1) / 4))
         elif delta is None:
-            delta = 4 / 3 / (yield from probes.largest())
+            largest = yield from probes.largest()
+            delta = 4 / 3 / largest
         return cls(probes.problem, beta, delta)
 
     def absorb(self, variables: Variables, total: Sums) -> Step:

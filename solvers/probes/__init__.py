@@ -1,1 +1,1 @@
-"""What the server measures of AᴴA for a method: its spectrum and its factor."""
+"""Set-up rounds in which the server measures AᴴA for a method: its eigenvalues, its rank and its factor."""

@@ -18,9 +18,10 @@ from fedlsq.solvers.numerics import EPSILON, norm
 from fedlsq.solvers.problem import Problem
 
 _FAILURE_CHANCE = 1e-4
-# How far below and above the Ritz values the bounds lie. A step size needs them close; an error bound
-# does not, and loose ones take half the rounds.
-CLOSE, LOOSE = (0.9, 1.01), (0.5, 1.5)
+# The bounds are the lowest and the highest estimate (Ritz value) times these margins. A step size needs
+# close bounds. An error bound does not, and loose ones take half the rounds.
+CLOSE = (0.9, 1.01)
+LOOSE = (0.5, 1.5)
 # Up to this width every vector is kept and reorthogonalised against, which ends the search by round n.
 _MAX_WIDTH_WITH_BASIS = 2048
 _ROUNDS_PER_NOTICE = 500
@@ -28,12 +29,16 @@ _ROUNDS_PER_NOTICE = 500
 
 @dataclass(frozen=True, kw_only=True)
 class LanczosState(State):
+    """The Lanczos recurrence so far and, once it is done, the bounds that it found."""
+
     # The Lanczos vectors as rows, newest last: all of them, or the last two.
     vectors: Array
+    # The tridiagonal matrix T, whose eigenvalues are the Ritz values.
     diagonal: Array
     off_diagonal: Array
+    # The upper bound.
     largest: float = 0.0
-    # Stays 0 where H is singular to rounding, or the rounds ran out.
+    # The lower bound. It stays 0 if H is singular to rounding, or if the rounds ran out.
     smallest: float = 0.0
     # The lowest Ritz value above the rounding level. It is no bound, but good enough to tune by.
     lowest_seen: float = 0.0
@@ -41,7 +46,11 @@ class LanczosState(State):
 
 @dataclass(frozen=True, eq=False)
 class Lanczos:
-    """Bounds for SᴴHS. `scale` is the matrix S, or its diagonal, in which a 0 leaves a column out."""
+    """The stage that bounds the eigenvalues of SᴴHS, with one product of H and a vector a round.
+
+    `scale` is the matrix S, or its diagonal, in which a 0 leaves a column out. `operation` names what the
+    sites compute as that product.
+    """
 
     problem: Problem
     max_rounds: int
@@ -62,8 +71,10 @@ class Lanczos:
         return self.problem.request(self.operation, slots, v=_times(self.scale, state.vectors[-1]))
 
     def absorb(self, state: LanczosState, total: Sums) -> tuple[LanczosState, str | None]:
-        basis, rest = state.vectors, _times(np.conj(self.scale).T, total["product"])
+        basis = state.vectors
+        rest = _times(np.conj(self.scale).T, total["product"])
         diagonal = np.append(state.diagonal, np.vdot(basis[-1], rest).real)
+        # Orthogonalise twice, since rounding leaves too much after once.
         for _ in range(2):
             rest = rest - (basis @ rest.conj()).conj() @ basis
         length = norm(rest)
@@ -79,15 +90,17 @@ class Lanczos:
         is_last = is_exhausted or state.rounds >= self.max_rounds
         # A check costs O(rounds), so it is made less often as they add up.
         if is_last or state.rounds % min(1 + state.rounds // 100, 100) == 0:
-            state = self._check(state, is_exhausted, is_last)
+            state = self._finish_if_bounded(state, is_exhausted, is_last)
         if state.done or state.rounds % _ROUNDS_PER_NOTICE:
             return state, None
-        return (
-            state,
-            f"setting up: {state.rounds:,} of at most {self.max_rounds:,} rounds to bound the spectrum",
-        )
+        notice = f"setting up: {state.rounds:,} of at most {self.max_rounds:,} rounds to bound the spectrum"
+        return state, notice
 
-    def _check(self, state: LanczosState, is_exhausted: bool, is_last: bool) -> LanczosState:
+    def _finish_if_bounded(self, state: LanczosState, is_exhausted: bool, is_last: bool) -> LanczosState:
+        """End the search if the bounds that are needed hold, or if this round was the last.
+
+        `is_exhausted` says that the vectors span all that the start can reach, so the Ritz values are exact.
+        """
         unit = float(state.diagonal.max())
         if unit <= 0:
             return replace(state, done=True)
@@ -95,11 +108,12 @@ class Lanczos:
         low, high = (_ritz_value(diagonal, off_diagonal, index) for index in (0, len(diagonal) - 1))
         below, above = self.margins
         is_singular = low <= 64 * EPSILON * high
-        has_top = is_exhausted or self._excludes(above * high - diagonal, off_diagonal)
+        has_top = is_exhausted or self._rules_out_beyond(above * high - diagonal, off_diagonal)
         has_bottom = not is_singular and (
-            is_exhausted or self._excludes(diagonal - below * low, off_diagonal)
+            is_exhausted or self._rules_out_beyond(diagonal - below * low, off_diagonal)
         )
-        if not is_last and not (has_top and (has_bottom or is_singular or not self.needs_smallest)):
+        is_bottom_settled = has_bottom or is_singular or not self.needs_smallest
+        if not (is_last or (has_top and is_bottom_settled)):
             return state
         smallest = below * low * unit if has_bottom else 0.0
         return replace(
@@ -111,8 +125,12 @@ class Lanczos:
             vectors=state.vectors[:0].copy(),
         )
 
-    def _excludes(self, shifted: Array, off_diagonal: Array) -> bool:
-        """Whether |p(t)| = |det(T − tI)| / Πβ is past the limit, given the diagonal of ±(T − tI)."""
+    def _rules_out_beyond(self, shifted: Array, off_diagonal: Array) -> bool:
+        """Whether no eigenvalue lies beyond a point t, by the argument at the top of this file.
+
+        `shifted` is the diagonal of T − tI for a t under the Ritz values, or of tI − T for one above them.
+        |p(t)| is that matrix's determinant over the product of the off-diagonal.
+        """
         pivots, failed = shifted, False
         if len(shifted) > 1:
             pivots, _, failed = scipy.linalg.lapack.dpttrf(shifted, off_diagonal[:-1])
@@ -121,14 +139,17 @@ class Lanczos:
 
 
 def _times(scale: Array | float, vector: Array) -> Array:
+    """Multiply a vector by a scale that is a number, a diagonal or a matrix."""
     return np.asarray(scale @ vector if np.ndim(scale) == 2 else scale * vector)
 
 
 def _lowest_above_noise(diagonal: Array, off_diagonal: Array, high: float) -> float:
+    """Return the lowest Ritz value that rounding cannot explain, given the highest."""
     values = (_ritz_value(diagonal, off_diagonal, index) for index in range(len(diagonal)))
     return next((value for value in values if value > 1e4 * EPSILON * high), high)
 
 
 def _ritz_value(diagonal: Array, off_diagonal: Array, index: int) -> float:
+    """Return one eigenvalue of T, counting from the lowest."""
     values = scipy.linalg.eigvalsh_tridiagonal(diagonal, off_diagonal[:-1], "i", (index, index))
     return float(values[0])

@@ -1,4 +1,9 @@
-"""IPG's preconditioner K = (AᴴA + βI)⁻¹ as a sparse factor, from the sites' patterns and one sum."""
+"""Build IPG's preconditioner K = (AᴴA + βI)⁻¹ as a sparse factor.
+
+The sites first show their patterns: the places that they fill in the lower triangle of AᴴA. Each place is
+known by its key, row·n + column. Then they sum their values on the union of the patterns, and the server
+factors that sum.
+"""
 
 import base64
 from dataclasses import dataclass, replace
@@ -14,101 +19,134 @@ from fedlsq.solvers.problem import Problem
 from fedlsq.solvers.sums.rows import Matrix, Rows
 from fedlsq.solvers.sums.sparse import MAX_PATTERN, TOO_DENSE, UNIT_SIZES, gram_entries, key_type
 
-# The two questions: about how many places a site fills in AᴴA, and which.
-PLACES, PATTERN = "places", "pattern"
-# SuperLU keeps both triangles, at 12 bytes for each real entry and 20 for a complex one.
+# The two questions that a survey can ask a site: about how many places it fills in AᴴA, and which ones.
+PLACES = "places"
+PATTERN = "pattern"
+# The most memory that the factor may take.
 FACTOR_BYTES = 2**30
-# All the sites' keys in one survey, which a relay must fit into one header.
+# Patterns are asked for a page at a time, with this many keys from all sites together, because a relay
+# must fit their reports into one header.
 _PAGE = 2**20
 
 
 class UnsuitedError(Exception):
-    """Why the problem has no sparse factor."""
+    """The sparse method cannot be used on this problem, or should not be. The message says why."""
 
 
 @dataclass(frozen=True, eq=False)
 class SparseFactor:
+    """A sparse factor of AᴴA, with the columns' lengths and the conditioning that were found on the way."""
+
     lengths: Array
     # The lengths, with 1 for a column of zeros. The factor is of the columns divided by these.
     scales: Array
+    # SciPy's SuperLU object.
     lu: Any
-    # Estimates for A, and for A with unit columns.
+    # Estimates of the condition number of A as it is, and of A with unit columns.
     condition_number: float
     condition: float
 
     def newton_step(self, gradient: Array) -> Array:
+        """Return about (AᴴA)⁻¹·gradient, for a gradient with one column for each right-hand side."""
         step: Array = self.lu.solve(gradient / self.scales[:, None])
         return np.divide(step, self.scales[:, None], order="C")
 
 
 def pattern_page(rows: Rows, asked: object) -> Report:
-    """A site's answer."""
-    keys = gram_entries(rows)[0]
-    start, count = asked if isinstance(asked, list) and [*map(type, asked)] == [int, int] else (0, 0)
-    return {
-        "total": len(keys),
-        "keys": base64.b64encode(
-            keys[start : start + count].astype(key_type(rows.columns)).tobytes()
-        ).decode(),
-    }
+    """Answer, at a site, the question for one page of its pattern.
+
+    `asked` is [start, count]. Anything else gets an empty page.
+    """
+    keys, _ = gram_entries(rows)
+    start, count = 0, 0
+    if isinstance(asked, list) and [type(number) for number in asked] == [int, int]:
+        start, count = asked
+    page = keys[start : start + count].astype(key_type(rows.columns))
+    return {"total": len(keys), "keys": base64.b64encode(page.tobytes()).decode()}
 
 
 def sparse_factor(problem: Problem, sites: int, most_entries: float) -> Steps[SparseFactor]:
-    # Slow to import, and most solves need neither.
-    from scipy.sparse.linalg import splu
+    """Gather AᴴA from the sites and factor it.
 
-    from fedlsq.solvers.probes.fill import MINIMUM_DEGREE, SYMMETRIC, fits_within
-
+    Raises UnsuitedError if the factor would have over `most_entries` entries, or take too much memory.
+    """
     n = problem.columns
     keys = yield from _pattern(n, sites)
-    most = min(most_entries, FACTOR_BYTES // (40 if problem.is_complex else 24))
     places = _symmetric(keys, n)
-    if not fits_within(places, most):
-        fill = (
-            f"take over the limit of {FACTOR_BYTES // 2**20:,} MiB"
-            if most < most_entries
-            else "be nearly dense"
-        )
-        raise UnsuitedError(f"its factor would fill in, and {fill}")
+    _check_fill(places, most_entries, problem.is_complex)
+
     total = yield problem.request("gram_diagonal", {"squares": Slot((n,))})
-    lengths = checked_lengths(total["squares"] + (0 if problem.penalty is None else problem.penalty))
+    squares = total["squares"]
+    if problem.penalty is not None:
+        squares = squares + problem.penalty
+    lengths = checked_lengths(squares)
     scales = np.where(lengths > 0, lengths, 1)
+
     slots = {"values": problem.slot(len(keys))}
     request = problem.request("gram_values", slots, pattern=keys.astype(key_type(n)), scales=scales)
-    values = (yield replace(request, sizes=UNIT_SIZES))["values"]
+    total = yield replace(request, sizes=UNIT_SIZES)
+    gram, lu = _shifted_factor(total["values"], keys, places)
+    return SparseFactor(lengths, scales, lu, *_condition_numbers(gram, lu, lengths))
+
+
+def _check_fill(places: Matrix, most_entries: float, is_complex: bool) -> None:
+    """Raise UnsuitedError if the factor of a matrix with this pattern would be too large."""
+    # Imported here because it is slow to import, and most solves do not need it.
+    from fedlsq.solvers.probes.fill import fits_within
+
+    # SuperLU keeps both triangles, at 12 bytes for each real entry and 20 for a complex one.
+    most_in_memory = FACTOR_BYTES // (40 if is_complex else 24)
+    if fits_within(places, min(most_entries, most_in_memory)):
+        return
+    if most_in_memory < most_entries:
+        outcome = f"take over the limit of {FACTOR_BYTES // 2**20:,} MiB"
+    else:
+        outcome = "be nearly dense"
+    raise UnsuitedError(f"its factor would fill in, and {outcome}")
+
+
+def _shifted_factor(values: Array, keys: Array, places: Matrix) -> tuple[Matrix, Any]:
+    """Return AᴴA with unit columns and a tiny shift on its diagonal, and SuperLU's factor of that."""
+    from scipy.sparse.linalg import splu
+
+    from fedlsq.solvers.probes.fill import MINIMUM_DEGREE, SYMMETRIC
+
+    n = places.shape[0]
     diagonal = np.flatnonzero(keys % (n + 1) == 0)
-    # Rounding may leave a pivot of exactly zero, and then the shift was too small.
     for shift in 4 * EPSILON * 16.0 ** np.arange(13):
         values[diagonal] = 1 + shift
-        both = np.concatenate([values, values.conj()])
-        gram = scipy.sparse.csc_array((both[places.data], places.indices, places.indptr), (n, n))
+        both_triangles = np.concatenate([values, values.conj()])
+        gram = scipy.sparse.csc_array((both_triangles[places.data], places.indices, places.indptr), (n, n))
         try:
-            lu = splu(gram, MINIMUM_DEGREE, relax=4, panel_size=4, **SYMMETRIC)
+            return gram, splu(gram, MINIMUM_DEGREE, relax=4, panel_size=4, **SYMMETRIC)
         except RuntimeError:
+            # Rounding left a pivot of exactly zero, so the shift was too small.
             continue
-        return SparseFactor(lengths, scales, lu, *_conditions(gram, lu, lengths))
     raise UnsuitedError("the sum of the sites' products cannot be factored")
 
 
 def _pattern(n: int, sites: int) -> Steps[Array]:
-    """The union of the sites' keys, and the diagonal's."""
-    keys, start, count, most = np.arange(n) * (n + 1), 0, max(_PAGE // sites, 256), 1
-    while start < most:
-        reports = yield Survey({PATTERN: [start, count]})
+    """Ask for the sites' patterns page by page. Return their union, with the diagonal, as rising keys."""
+    keys = np.arange(n) * (n + 1)
+    page_size = max(_PAGE // sites, 256)
+    start = 0
+    while True:
+        reports = yield Survey({PATTERN: [start, page_size]})
         pages = [_read_page(site, report, n) for site, report in reports.items()]
         # Each page is in order already, which this kind of sort makes use of.
         keys = np.sort(np.concatenate([keys, *(page for page, _ in pages)]), kind="stable")
-        keys, most, start = (
-            keys[np.diff(keys, prepend=-1) > 0],
-            max(total for _, total in pages),
-            start + count,
-        )
-        if max(len(keys), most) > MAX_PATTERN:
+        is_new = np.diff(keys, prepend=-1) > 0
+        keys = keys[is_new]
+        longest_pattern = max(total for _, total in pages)
+        if max(len(keys), longest_pattern) > MAX_PATTERN:
             raise UnsuitedError(TOO_DENSE)
-    return keys
+        start += page_size
+        if start >= longest_pattern:
+            return keys
 
 
 def _read_page(site: str, report: Report, n: int) -> tuple[Array, int]:
+    """Check a site's report. Return the keys on its page, and how many its whole pattern has."""
     try:
         keys = np.frombuffer(base64.b64decode(report["keys"]), key_type(n)).astype(np.int64)
         rows, columns = np.divmod(keys, n)
@@ -120,9 +158,10 @@ def _read_page(site: str, report: Report, n: int) -> tuple[Array, int]:
 
 
 def _symmetric(keys: Array, n: int) -> Matrix:
-    """Both triangles by column.
+    """Lay out both triangles of the pattern as a sparse matrix, whose entries say where their values are.
 
-    Each entry holds the place of its key, counted on past the end for a mirror image.
+    An entry of the lower triangle holds the position of its key. Its mirror image holds that plus len(keys),
+    which is where its value lies once the conjugates are appended to the values.
     """
     rows, columns = (part.astype(np.int32) for part in np.divmod(keys, n))
     below = np.flatnonzero(rows != columns)
@@ -132,13 +171,25 @@ def _symmetric(keys: Array, n: int) -> Matrix:
 
 
 @np.errstate(all="ignore")
-def _conditions(gram: Matrix, lu: Any, lengths: Array) -> list[float]:
-    """By a few power steps each way, with the columns as they are and at unit length."""
+def _condition_numbers(gram: Matrix, lu: Any, lengths: Array) -> list[float]:
+    """Estimate the condition number of A as it is, and of A with unit columns.
+
+    A few power steps on AᴴA give its largest eigenvalue, and a few on its inverse the smallest. The two
+    estimates run side by side, as the two columns of each array.
+    """
     is_used = lengths[:, None] > 0
-    scales = np.where(is_used, np.column_stack([lengths / (lengths.max() or 1), np.ones(len(lengths))]), 1)
+    relative_lengths = lengths / (lengths.max() or 1)
+    scales = np.where(is_used, np.column_stack([relative_lengths, np.ones(len(lengths))]), 1)
     up = down = (np.random.default_rng(0).standard_normal(scales.shape) * is_used).astype(gram.dtype)
     for _ in range(3):
-        up = scales * (gram @ (scales * up / [*map(norm, up.T)]))
-        down = lu.solve(down / [*map(norm, down.T)] / scales) / scales
-    squares = (norm(largest) * norm(inverse) for largest, inverse in zip(up.T, down.T, strict=True))
-    return [max(square**0.5, 1.0) if square >= 0 else np.inf for square in squares]
+        up = scales * (gram @ (scales * up / _column_norms(up)))
+        down = lu.solve(down / _column_norms(down) / scales) / scales
+    conditions = []
+    for largest, inverse_of_smallest in zip(_column_norms(up), _column_norms(down), strict=True):
+        square = largest * inverse_of_smallest
+        conditions.append(np.inf if np.isnan(square) else max(square**0.5, 1.0))
+    return conditions
+
+
+def _column_norms(matrix: Array) -> list[float]:
+    return [norm(column) for column in matrix.T]

@@ -12,27 +12,33 @@ from fedlsq.solvers.sums.rows import Rows, block_rows
 
 
 class RowSpace(NamedTuple):
-    """A⁺A = basisᴴ·basis and A⁺b = basisᴴ·target, on the `used` columns. The other columns are zero."""
+    """One site's equations Ax = b, reduced to an orthonormal basis of A's rows.
+
+    On the `used` columns, A⁺A = basisᴴ·basis and A⁺b = basisᴴ·target, with A⁺ the pseudoinverse. The other
+    columns of A are all zero.
+    """
 
     used: Array
     basis: Array
     target: Array
 
     def project(self, v: Array) -> Array:
-        """A⁺Av."""
-        return self._spread(self.basis @ v[self.used], len(v))
+        """Return A⁺Av, the part of v that lies in the span of the rows."""
+        return self._combination(self.basis @ v[self.used], len(v))
 
     def correction(self, w: Array) -> Array:
-        """A⁺(Aw − b), the shortest step back from w to a solution."""
-        return self._spread(self.basis @ w[self.used] - self.target, len(w))
+        """Return A⁺(Aw − b). Subtracting it from w gives the nearest solution of the site's equations."""
+        return self._combination(self.basis @ w[self.used] - self.target, len(w))
 
-    def _spread(self, weights: Array, columns: int) -> Array:
+    def _combination(self, weights: Array, columns: int) -> Array:
+        """Return basisᴴ·weights at the full width, with zeros for the columns that are not used."""
         result = np.zeros(columns, weights.dtype)
         result[self.used] = (weights.conj() @ self.basis).conj()
         return result
 
 
 def row_space(rows: Rows) -> RowSpace:
+    """Return the row space of a site's rows. It is computed once, and then kept with them."""
     if "row_space" not in rows.cache:
         rows.cache["row_space"] = _decompose(rows)
     space: RowSpace = rows.cache["row_space"]
@@ -40,6 +46,7 @@ def row_space(rows: Rows) -> RowSpace:
 
 
 def _decompose(rows: Rows) -> RowSpace:
+    """Find the row space from a singular value decomposition."""
     used = np.flatnonzero(rows.total(lambda a, b: {"entries": (a != 0).sum(axis=0)})["entries"])
     if not used.size:
         return RowSpace(used, np.zeros((0, 0)), np.zeros(0))
@@ -52,7 +59,10 @@ def _decompose(rows: Rows) -> RowSpace:
 
 
 def _reduced(rows: Rows, used: Array) -> Array:
-    """[A b] on the used columns as a dense array. QR folds a tall one into a triangle as it is read."""
+    """Return a dense array with the same least-squares solutions as [A b] on the used columns.
+
+    Rows beyond its width are folded into a triangle by QR as they are read, so a tall A is never held whole.
+    """
     width = len(used) + 1
     step = block_rows(width)
     needed = min(rows.count, width + step) * width * (16 if rows.is_complex else 8)

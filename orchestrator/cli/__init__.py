@@ -1,1 +1,1 @@
-"""The `fedlsq` command: a file for each subcommand. Nothing imports it."""
+"""The `fedlsq` command, with a file for each subcommand. The rest of the package never imports it."""

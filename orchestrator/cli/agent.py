@@ -1,4 +1,4 @@
-"""`fedlsq agent`."""
+"""`fedlsq agent`: the service that runs at a site and answers requests from its rows."""
 
 from typing import Annotated
 
@@ -36,4 +36,5 @@ def agent(
     settings = parent.child_settings(name, credentials)
     mark, answers = guards.answers(location(data), name, credentials, reading, table, limits)
     log(f"agent {name} is connecting to {settings.address}")
-    log(f"the run has ended: {loops.run(run_agent(settings, mark, answers.answer, owns_loop=True))}")
+    ending = loops.run(run_agent(settings, mark, answers.answer, owns_loop=True))
+    log(f"the run has ended: {ending}")

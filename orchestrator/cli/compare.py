@@ -37,7 +37,9 @@ _ROW = "{:<21}{:>8}{:>8}{:>11}{:>10}{:>11}  {}".format
 
 
 @dataclass
-class _Entry:
+class _Attempt:
+    """One method's go at the problem: its result or why it refused, and its error after each round."""
+
     method: str
     result: Result | None = None
     refusal: str | None = None
@@ -74,28 +76,33 @@ def compare(
     if plot is not None:
         check_plottable(plot)
     sites = matrix_sites(read_problem(matrix, rhs, options.truth), agents)
-    entries: list[_Entry] = []
-    error = "error" if truth else "est. error"
-    unprinted = [_ROW("method", "rounds", "set-up", "bytes", "time", error, "outcome")]
+    attempts: list[_Attempt] = []
+    error_heading = "error" if truth else "est. error"
+    unprinted = [_ROW("method", "rounds", "set-up", "bytes", "time", error_heading, "outcome")]
     for name in names:
-        entries.append(_run(replace(options, method=name), sites, local))
-        unprinted.append(_row(entries[-1]))
-        # Until one method has run, the fault may lie in the problem, which is an error and not a table.
-        if not as_json and any(entry.result for entry in entries):
+        attempts.append(_run(replace(options, method=name), sites, local))
+        unprinted.append(_row(attempts[-1]))
+        # Rows are held back until one method has run. If all refuse, the user gets an error and no table.
+        if not as_json and any(attempt.result for attempt in attempts):
             print("\n".join(unprinted), flush=True)
             unprinted.clear()
-    _conclude(entries, as_json)
+    if all(attempt.result is None for attempt in attempts):
+        raise InputError(str(attempts[0].refusal))
+    if as_json:
+        results = [_as_dict(attempt) for attempt in attempts]
+        print(json.dumps({"format_version": FORMAT_VERSION, "results": results}, allow_nan=False))
+    _log_remarks(attempts)
     if plot is not None:
-        curves = {entry.method: (entry.rounds, entry.errors) for entry in entries if entry.rounds}
+        curves = {attempt.method: (attempt.rounds, attempt.errors) for attempt in attempts if attempt.rounds}
         ylabel = "relative error" if truth else "estimated relative error"
         plot_curves(curves, plot, title=matrix.name, ylabel=ylabel, log_x=True)
         log(f"wrote {plot}")
-    raise typer.Exit(
-        0 if any(entry.result and entry.result.converged for entry in entries) else NOT_CONVERGED
-    )
+    any_converged = any(attempt.result and attempt.result.converged for attempt in attempts)
+    raise typer.Exit(0 if any_converged else NOT_CONVERGED)
 
 
 def _method_names(text: str | None) -> list[str]:
+    """Read the value of --methods. Without it, every method runs."""
     if text is None:
         return [name for name in NAMES if name != "auto"]
     names = list(dict.fromkeys(name.strip() for name in text.split(",")))
@@ -104,31 +111,34 @@ def _method_names(text: str | None) -> list[str]:
     return names
 
 
-def _run(options: Options, sites: Sites, local: LocalFlags) -> _Entry:
-    entry = _Entry(options.method)
+def _run(options: Options, sites: Sites, local: LocalFlags) -> _Attempt:
+    attempt = _Attempt(options.method)
     with OutputFlags().listeners() as listeners:
-        settings = local.settings([*listeners, entry.listen])
+        settings = local.settings([*listeners, attempt.listen])
         try:
-            entry.result = run_local(SolveJob(options), sites, settings)
+            attempt.result = run_local(SolveJob(options), sites, settings)
         except InputError as error:
             # One method may be unable to take a problem that the others can.
-            entry.refusal = str(error)
-    # Agents are forked only once this run's threads have ended. Otherwise a slow start would skew the times.
+            attempt.refusal = str(error)
+    # The next run can fork its agents only if no other thread is left. The slower way to start them would
+    # skew its time.
     for thread in threading.enumerate():
         if thread is not threading.current_thread():
             thread.join(1.0)
-    return entry
+    return attempt
 
 
-def _row(entry: _Entry) -> str:
-    result = entry.result
+def _row(attempt: _Attempt) -> str:
+    """Return an attempt's line of the table."""
+    result = attempt.result
     if result is None:
-        return _ROW(entry.method, *"-----", "refused")
+        return _ROW(attempt.method, "-", "-", "-", "-", "-", "refused")
     error = result.error_estimate if result.relative_error is None else result.relative_error
+    # An estimate of 1 or more says only that x may be anywhere.
     is_known = error is not None and (result.relative_error is not None or error < 1)
     traffic = result.bytes_sent + result.bytes_received
     return _ROW(
-        entry.method,
+        attempt.method,
         f"{result.rounds:,}",
         f"{result.setup_rounds:,}",
         format_bytes(traffic) if traffic else "-",
@@ -138,28 +148,26 @@ def _row(entry: _Entry) -> str:
     )
 
 
-def _conclude(entries: list[_Entry], as_json: bool) -> None:
-    if all(entry.result is None for entry in entries):
-        raise InputError(str(entries[0].refusal))
-    if as_json:
-        results = [_as_dict(entry) for entry in entries]
-        print(json.dumps({"format_version": FORMAT_VERSION, "results": results}, allow_nan=False))
-    remarks: dict[str, list[str]] = {}
-    for entry in entries:
-        for remark in _remarks(entry):
-            remarks.setdefault(remark, []).append(entry.method)
-    for remark, names in remarks.items():
+def _log_remarks(attempts: list[_Attempt]) -> None:
+    """Log each remark once, after the names of the methods that it applies to."""
+    methods_by_remark: dict[str, list[str]] = {}
+    for attempt in attempts:
+        for remark in _remarks(attempt):
+            methods_by_remark.setdefault(remark, []).append(attempt.method)
+    for remark, names in methods_by_remark.items():
         log(printable(f"{', '.join(names)}: {remark}"))
 
 
-def _remarks(entry: _Entry) -> list[str]:
-    if entry.result is None:
-        return [str(entry.refusal)]
-    is_plain = entry.result.stop_reason in ("converged", "max_rounds")
-    return [*([] if is_plain else [entry.result.message]), *entry.result.warnings]
+def _remarks(attempt: _Attempt) -> list[str]:
+    """Return what the table does not show: a refusal, the cause of a failure, and warnings."""
+    if attempt.result is None:
+        return [str(attempt.refusal)]
+    if attempt.result.stop_reason in ("converged", "max_rounds"):
+        return attempt.result.warnings
+    return [attempt.result.message, *attempt.result.warnings]
 
 
-def _as_dict(entry: _Entry) -> dict[str, Any]:
-    if entry.result is None:
-        return {"method": entry.method, "converged": False, "refused": entry.refusal}
-    return entry.result.to_dict()
+def _as_dict(attempt: _Attempt) -> dict[str, Any]:
+    if attempt.result is None:
+        return {"method": attempt.method, "converged": False, "refused": attempt.refusal}
+    return attempt.result.to_dict()

@@ -1,4 +1,4 @@
-"""`fedlsq demo`."""
+"""`fedlsq demo`: a first look that needs no data, in which three methods solve one generated problem."""
 
 import numpy as np
 
@@ -11,13 +11,17 @@ from fedlsq.orchestrator.local.run import run_local
 from fedlsq.solvers.options import Options
 from fedlsq.solvers.sums.rows import ArrayRows
 
-ROWS, COLUMNS, AGENTS = 2000, 40, 4
+ROWS = 2000
+COLUMNS = 40
+AGENTS = 4
 CONDITION = 20_000
-TOL, MAX_ROUNDS = 1e-8, 5000
+TOL = 1e-8
+MAX_ROUNDS = 5000
+_ROW = "{:<14}{:>8}{:>11}{:>11}{:>9}  {}".format
 
 
 def ill_conditioned_rows() -> ArrayRows:
-    """Random rows whose AᵀA has the condition number CONDITION, and whose solution is all ones."""
+    """Generate rows whose AᵀA has the condition number CONDITION, and whose solution is all ones."""
     random = np.random.default_rng(2020)
     left = np.linalg.qr(random.standard_normal((ROWS, COLUMNS)))[0]
     right = np.linalg.qr(random.standard_normal((COLUMNS, COLUMNS)))[0]
@@ -31,8 +35,7 @@ def demo() -> None:
     print(
         f"A'A has condition number {CONDITION:,}. The goal: an error of {TOL:g} in {MAX_ROUNDS:,} rounds.\n"
     )
-    row = "{:<14}{:>8}{:>11}{:>11}{:>9}  {}".format
-    print(row("method", "rounds", "error", "bytes", "time", "outcome"), flush=True)
+    print(_ROW("method", "rounds", "error", "bytes", "time", "outcome"), flush=True)
     sites = matrix_sites(ill_conditioned_rows(), AGENTS)
     for method in ("dgd", "ipg", "ipg-factored"):
         job = SolveJob(Options(method=method, tol=TOL, max_rounds=MAX_ROUNDS, truth=np.ones(COLUMNS)))
@@ -40,15 +43,7 @@ def demo() -> None:
             result = run_local(job, sites, LocalFlags().settings(listeners))
         traffic = format_bytes(result.bytes_sent + result.bytes_received)
         outcome = "converged" if result.converged else "did not converge"
-        print(
-            row(
-                method,
-                f"{result.rounds:,}",
-                f"{result.relative_error:.1e}",
-                traffic,
-                f"{result.seconds:.2f} s",
-                outcome,
-            ),
-            flush=True,
-        )
+        error = f"{result.relative_error:.1e}"
+        seconds = f"{result.seconds:.2f} s"
+        print(_ROW(method, f"{result.rounds:,}", error, traffic, seconds, outcome), flush=True)
     print("\nipg-factored is the default. Try your own matrix: fedlsq solve A.mtx --rhs b.mtx")

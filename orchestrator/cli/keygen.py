@@ -1,7 +1,7 @@
-"""`fedlsq keygen`."""
+"""`fedlsq keygen`: make the key pair by which a service or an analyst proves who it is."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, cast
 
 from typer import Argument, Option
 
@@ -17,7 +17,14 @@ def keygen(
     ] = None,
 ) -> None:
     """Make a key pair. Keep NAME.key to yourself, and send NAME.pub to the other side."""
-    role = role or next((known for known in ROLES if known == name != "analyst"), "agent")
+    role = role or _default_role(name)
     secret, public = generate(name, role, out)
     print(f"{secret}  the secret key of {role} {name}: keep it on this machine")
     print(f"{public}  its public key: send it to those who must recognise it")
+
+
+def _default_role(name: str) -> KeyRole:
+    """A key that is named after a service, such as "server", gets that role. Any other is an agent's."""
+    if name in ROLES and name != "analyst":
+        return cast(KeyRole, name)
+    return "agent"

@@ -37,12 +37,14 @@ from fedlsq.solvers.errors import FederationError, InputError
 
 
 class _Commands(TyperGroup):
+    """The group of subcommands. It hides passwords in usage errors, which quote the user's arguments."""
+
     def invoke(self, ctx: Any) -> Any:
-        """A usage error quotes the arguments."""
         try:
             return super().invoke(ctx)
         except Exception as error:
-            if isinstance(message := vars(error).get("message"), str):
+            message = vars(error).get("message")
+            if isinstance(message, str):
                 vars(error)["message"] = without_passwords(message)
             raise
 
@@ -60,6 +62,8 @@ app = typer.Typer(
 
 
 def _as_service(command: Callable[..., None]) -> Callable[..., None]:
+    """Wrap a long-running command, so that its log never blocks it and it can hold many connections."""
+
     @functools.wraps(command)
     def service(**values: Any) -> None:
         sys.stderr = Outlet(sys.stderr)
@@ -105,10 +109,11 @@ def _options(
         bool, typer.Option("--version", callback=_print_version, help="Print the version.")
     ] = False,
 ) -> None:
-    pass
+    """Declare the options that come before a subcommand."""
 
 
 def main() -> None:
+    """Run the command line. An expected error becomes one line on standard error, and an exit code."""
     try:
         try:
             app(prog_name="fedlsq")
@@ -121,7 +126,8 @@ def main() -> None:
     except MemoryError:
         _fail("there is not enough memory for this problem", BAD_INPUT)
     except OSError as error:
-        # Every file has its own explanation, which leaves these two.
+        # Errors on named files are explained where they arise. That leaves running out of descriptors,
+        # and failing to write to standard output.
         if error.errno in (errno.EMFILE, errno.ENFILE):
             _fail("too many files are open: raise the limit with ulimit -n", FEDERATION_FAILED)
         abandon(sys.stdout)

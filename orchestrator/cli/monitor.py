@@ -1,4 +1,4 @@
-"""`fedlsq monitor`."""
+"""`fedlsq monitor`: follow a server's run in the terminal, as lines of text or JSON, or on a web page."""
 
 import asyncio
 import sys
@@ -29,9 +29,11 @@ def monitor(
     web_host: Annotated[str, Option(metavar="HOST", help="The interface for --web.")] = "127.0.0.1",
 ) -> None:
     """Watch a run. Attach at any time; the run does not depend on it."""
-    address, credentials = parent.address, keys.credentials("monitor", parent)
+    address = parent.address
+    credentials = keys.credentials("monitor", parent)
     credentials.check(address)
-    board, updates = Board(str(address)), watch(address, credentials, parent.server_timeout, log)
+    board = Board(str(address))
+    updates = watch(address, credentials, parent.server_timeout, log)
 
     async def follow() -> None:
         if web is not None:
@@ -46,6 +48,7 @@ def monitor(
 
 
 async def _print_lines(updates: AsyncIterator[Update], board: Board, jsonl: bool) -> None:
+    """Print a line for each event until the run ends, and keep the board up to date."""
     log(f"watching {board.address}")
     line = json_line if jsonl else plain_line
     async for update in updates:
@@ -57,6 +60,7 @@ async def _print_lines(updates: AsyncIterator[Update], board: Board, jsonl: bool
 
 
 async def _draw(updates: AsyncIterator[Update], board: Board) -> None:
+    """Show a live view of the run, or plain lines if the terminal cannot redraw."""
     from rich.console import Console
 
     from fedlsq.services.monitor.terminal import live_view
@@ -74,6 +78,7 @@ async def _draw(updates: AsyncIterator[Update], board: Board) -> None:
 async def _serve_page(
     updates: AsyncIterator[Update], board: Board, jsonl: bool, host: str, port: int
 ) -> None:
+    """Serve the live page while printing lines, and go on serving it after the run has ended."""
     from fedlsq.services.monitor.web import serving
 
     # The page must not wait for whoever reads the lines.

@@ -1,4 +1,4 @@
-"""`fedlsq plot`."""
+"""`fedlsq plot`: draw the convergence of logged runs, or the forest plot of a saved model."""
 
 import re
 from collections import Counter
@@ -14,6 +14,7 @@ from fedlsq.services.monitor.run_log import read_rounds
 from fedlsq.solvers.errors import InputError
 
 _MOST_TERMS = 300
+# For each value of --norm: the field of a round's event that it draws, and the label of the axis.
 _NORMS = {
     "error": ("error", "relative error"),
     "gradient": ("gradient_norm", "gradient norm"),
@@ -40,30 +41,37 @@ def plot(
         if len(logs) > 1 or log_x or norm != "error":
             raise InputError("a forest plot is of one model, and takes no --norm or --log-x")
         _plot_model(logs[0], out)
-        return
+    else:
+        _plot_runs(logs, out, norm, log_x)
+    log(f"wrote {out}")
+
+
+def _plot_runs(logs: list[Path], out: Path, norm: str, log_x: bool) -> None:
+    """Draw one curve for each log, labelled with the file's name and the method."""
     field, ylabel = _NORMS[norm]
     paths = list(dict.fromkeys(logs))
     stems = Counter(path.stem for path in paths)
-    curves, without = {}, []
+    curves = {}
+    complaints = []
     for path in paths:
         rounds, values, remarks = _read_curve(path, field)
         name = path.stem if stems[path.stem] == 1 else str(path)
-        if remarks := [remark for remark in remarks if remark != name]:
+        remarks = [remark for remark in remarks if remark != name]
+        if remarks:
             name += f" ({', '.join(remarks)})"
         if rounds:
             curves[name] = rounds, values
         else:
-            without.append(f"{path} has no round with a {ylabel} above 0")
+            complaints.append(f"{path} has no round with a {ylabel} above 0")
     if not curves:
-        raise InputError(f"there is nothing to plot: {without[0]}")
-    for line in without:
+        raise InputError(f"there is nothing to plot: {complaints[0]}")
+    for line in complaints:
         log(f"warning: {line}")
     plot_curves(curves, out, ylabel=ylabel, log_x=log_x)
-    log(f"wrote {out}")
 
 
 def _is_model(path: Path) -> bool:
-    """A result says whether it converged before all else, and an event of a log says when it happened."""
+    """Whether a file is a saved result, and not a log. Only a result has "converged" as its second key."""
     with suppress(OSError):
         if path.is_file():
             with path.open("rb") as stream:
@@ -72,25 +80,29 @@ def _is_model(path: Path) -> bool:
 
 
 def _plot_model(path: Path, out: Path) -> None:
+    """Draw the forest plot of a saved model, without its intercept."""
     from fedlsq.orchestrator.results.model import Model
 
     model = Model.load(path)
     if not model.converged or model.covariance_factor is None:
         raise InputError(f"{path} has no intervals to plot: its fit {model.message}")
-    table = model.ratios() if model._ratio_name else model.conf_int().assign(x=model.params)[["x", 0, 1]]
+    # The table has three columns: the estimate, and the two ends of its interval.
+    if model._ratio_name:
+        table = model.ratios()
+    else:
+        table = model.conf_int()
+        table.insert(0, "estimate", model.params)
     table = table.drop("Intercept", errors="ignore").dropna()
     if not 0 < len(table) <= _MOST_TERMS:
         raise InputError(
             f"a forest plot takes 1 to {_MOST_TERMS} terms beside the intercept, not {len(table):,}"
         )
-    plot_forest(
-        dict(zip(table.index, table.to_numpy().tolist(), strict=True)), out, model.formula, model._ratio_name
-    )
-    log(f"wrote {out}")
+    rows = dict(zip(table.index, table.to_numpy().tolist(), strict=True))
+    plot_forest(rows, out, model.formula, model._ratio_name)
 
 
 def _read_curve(path: Path, field: str) -> tuple[list[int], list[float], list[str]]:
-    """The rounds, their values, and what the legend should say about the run."""
+    """Read from a log its rounds, their values of `field`, and what the legend should say about the run."""
     rounds: list[int] = []
     values: list[float] = []
     remarks = []
@@ -98,8 +110,11 @@ def _read_curve(path: Path, field: str) -> tuple[list[int], list[float], list[st
         # A run that went back, to a checkpoint or to its start, has these rounds twice. The later ones count.
         while rounds and rounds[-1] >= event.round:
             del rounds[-1], values[-1]
-        if value := getattr(event, field):
+        value = getattr(event, field)
+        if value:
             rounds.append(event.round)
             values.append(value)
-        remarks = [event.method, *(["estimated"] if field == "error" and not event.error_is_true else [])]
+        remarks = [event.method]
+        if field == "error" and not event.error_is_true:
+            remarks.append("estimated")
     return rounds, values, remarks

@@ -1,4 +1,7 @@
-"""`fedlsq predict`. It imports pandas only when it runs."""
+"""`fedlsq predict`: apply a saved model to the rows of a table.
+
+Whatever needs pandas is imported inside the functions, so that the other commands start without it.
+"""
 
 import math
 import sys
@@ -44,13 +47,16 @@ def predict(
 
     if not 0 < level < 1:
         raise InputError(f"--level must be between 0 and 1, such as 0.95, not {level:g}")
-    model, options = Model.load(model_file), reading.options()
+    model = Model.load(model_file)
+    options = reading.options()
     if not model.converged:
         log(f"warning: this model's fit did not converge: {model.message}")
     if model.aliased:
         log(f"warning: the model ignores its aliased terms: {name_some(model.aliased)}")
     table = open_table(location(table_file), options)
-    if (as_fitted := options.with_categories(fitted_categories(model.design, table.names))) != options:
+    # A column that was a category in the fit must be read as one here, even if its cells look like numbers.
+    as_fitted = options.with_categories(fitted_categories(model.design, table.names))
+    if as_fitted != options:
         table = open_table(location(table_file), as_fitted)
     fitted = model._predictions(table, site, scale, interval, 1 - level)
     notes = [
@@ -66,7 +72,10 @@ def predict(
 
 
 def _csv(fitted: Array) -> Iterator[str]:
-    """Numbers under a fixed header: no text of the user's, so none that a spreadsheet could run."""
+    """Yield the predictions as CSV, many lines at a time.
+
+    It holds only numbers under a fixed header, so there is no user's text that a spreadsheet could run.
+    """
     from fedlsq.orchestrator.results.model import PREDICTED
 
     yield ",".join(PREDICTED[: fitted.shape[1]]) + "\n"

@@ -1,4 +1,4 @@
-"""`fedlsq relay`."""
+"""`fedlsq relay`: the service that adds up the replies of some agents, and passes one sum to the server."""
 
 from dataclasses import replace
 from typing import Annotated
@@ -38,7 +38,8 @@ def relay(
         if credentials.own is None:
             raise InputError("a relay needs --name")
         name = credentials.own.name
-    settings, bind = parent.child_settings(name, credentials), Address.parse(children.bind)
+    settings = parent.child_settings(name, credentials)
+    bind = Address.parse(children.bind)
     if bind == settings.address:
         raise InputError(f"--bind and --connect are both {bind}: a relay needs a port of its own")
     policy = children.policy(credentials, on_drop=None)
@@ -55,4 +56,5 @@ def relay(
         log(f"listening on {service.address}")
         return await service.run()
 
-    log(f"the run has ended: {loops.run(serve())}")
+    ending = loops.run(serve())
+    log(f"the run has ended: {ending}")

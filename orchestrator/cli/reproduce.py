@@ -1,4 +1,4 @@
-"""`fedlsq reproduce`."""
+"""`fedlsq reproduce`: run the IPG paper's experiments, and write a report with tables and plots."""
 
 import json
 import platform
@@ -42,7 +42,8 @@ def reproduce(
     workers = min(core_count(), len(runs))
     log(f"{len(runs)} runs of up to {max_rounds:,} rounds, {workers} at a time")
     measured = measure_all(rows, runs, workers)
-    setting = _setting(workers, time.monotonic() - started, sum(run.cpu_seconds for run in measured.values()))
+    cpu_seconds = sum(run.cpu_seconds for run in measured.values())
+    setting = _describe_setting(workers, time.monotonic() - started, cpu_seconds)
 
     results = {name: vars(run) for name, run in measured.items()}
     _write(data_file, json.dumps({"format_version": FORMAT_VERSION, "setting": setting, "runs": results}))
@@ -54,7 +55,8 @@ def reproduce(
     log(f"wrote {report_file}, {data_file.name} and {len(images)} plots")
 
 
-def _setting(workers: int, seconds: float, cpu_seconds: float) -> str:
+def _describe_setting(workers: int, seconds: float, cpu_seconds: float) -> str:
+    """Return the report's paragraph on how the experiments were run, on what, and for how long."""
     from importlib.metadata import version
 
     versions = ", ".join(f"{name} {version(name)}" for name in ("fedlsq", "numpy", "scipy"))

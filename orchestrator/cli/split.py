@@ -1,4 +1,4 @@
-"""`fedlsq split`."""
+"""`fedlsq split`: cut one problem into files of rows (shards), to try out a federation with."""
 
 from pathlib import Path
 from typing import Annotated
@@ -28,13 +28,16 @@ def split(
     agents: AgentCount = 10,
 ) -> None:
     """Write a matrix and its right-hand side as one shard for each agent."""
-    if (leftover := out / f"shard-{agents}.npz").exists():
+    leftover = out / f"shard-{agents}.npz"
+    if leftover.exists():
         raise InputError(
             f"{leftover} is from a split into more parts, and would be mistaken for one of these"
         )
+    # Refuse a matrix that cannot be read before the folder is made.
     first_bytes(matrix)
     check_folder(out, (f"shard-{index}.npz" for index in range(agents)), matrix=matrix, rhs=rhs, truth=truth)
     parts = split_rows(read_problem(matrix, rhs, read_truth(truth)), agents)
     for index, part in enumerate(parts):
-        write_shard(path := out / f"shard-{index}.npz", part)
+        path = out / f"shard-{index}.npz"
+        write_shard(path, part)
         print(f"{path}  {part.count:,} rows")

@@ -1,1 +1,1 @@
-"""A whole federation on one machine: in processes, in threads or inline."""
+"""Run a whole federation on one machine, with its sites in processes of their own or in this one."""

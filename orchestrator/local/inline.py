@@ -30,6 +30,12 @@ def run_inline(
     listeners: Sequence[Listener] = (),
     cancelled: threading.Event | None = None,
 ) -> R:
+    """Run a job to its end in this process, and return its result.
+
+    `sites` maps each site's name to a function that opens it. Setting `cancelled` ends the run before its
+    next round.
+    """
+
     def emit(event: Event) -> None:
         for listener in listeners:
             listener(event)
@@ -37,12 +43,13 @@ def run_inline(
     emit(StartEvent(job=job.identity() | {"agents": len(sites)}))
     try:
         opened = {name: sites[name]() for name in sorted(sites, key=site_order)}
-        runner, threads = JobRunner(job, emit), _threads(opened.values())
+        runner = JobRunner(job, emit)
+        threads = _thread_count(opened.values())
         while runner.result is None:
             if cancelled is not None and cancelled.is_set():
                 raise CancelledError
             try:
-                total = _total(opened, runner.query, threads)
+                total = _ask_all(opened, runner.query, threads)
             except SitesError as refusal:
                 runner.decline(refusal)
             else:
@@ -55,19 +62,21 @@ def run_inline(
     return runner.result
 
 
-def _total(sites: Mapping[str, Site], query: Request | Survey, threads: int) -> dict[str, Any]:
+def _ask_all(sites: Mapping[str, Site], query: Request | Survey, threads: int) -> dict[str, Any]:
+    """Return the sum of the sites' replies to a request, or their reports by name for a survey."""
     if isinstance(query, Survey):
-        # In turn, as a survey reads the files, and the readers change the process's warning filters.
-        return {name: _share(site, name, query)[name] for name, site in sites.items()}
+        # One site at a time, since a survey reads files, and the readers change the global warning filters.
+        return {name: _ask_one(site, name, query)[name] for name, site in sites.items()}
     total = zeros(query.slots)
-    calls = (partial(_share, site, name, query) for name, site in sites.items())
+    calls = (partial(_ask_one, site, name, query) for name, site in sites.items())
     with results_in_order(calls, threads) as shares:
         for share in shares:
             add_share(total, share)
     return total
 
 
-def _share(site: Site, name: str, query: Request | Survey) -> dict[str, Any]:
+def _ask_one(site: Site, name: str, query: Request | Survey) -> dict[str, Any]:
+    """Return one site's reply. Its refusal is raised, unless the query is a survey that collects them."""
     try:
         return share_of(site, name, query, may_scatter=True)
     except InputError as error:
@@ -76,12 +85,16 @@ def _share(site: Site, name: str, query: Request | Survey) -> dict[str, Any]:
         return {name: {REFUSAL: str(error)}}
 
 
-def _threads(sites: Iterable[Site]) -> int:
-    """Only for rows in this process: Dask has threads of its own, and a stream's reader is for one thread."""
+def _thread_count(sites: Iterable[Site]) -> int:
+    """Return how many sites to evaluate at once. That is 1 unless every site's rows are in memory.
+
+    Dask has threads of its own, and the reader of a streamed file works on one thread only.
+    """
     sizes = []
     for site in sites:
         if isinstance(site, MatrixSite):
-            size = rows.a.size if isinstance(rows := site.rows(None), ArrayRows) else None
+            rows = site.rows(None)
+            size = rows.a.size if isinstance(rows, ArrayRows) else None
         else:
             size = cast("TableSite", site).table.held_cells
         if size is None:

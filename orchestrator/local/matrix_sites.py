@@ -13,31 +13,29 @@ from fedlsq.solvers.sums.rows import ArrayRows
 
 
 def matrix_sites(rows: ArrayRows, agents: int) -> dict[str, partial[MatrixSite]]:
+    """Share one matrix's rows out among sites named agent-0, agent-1 and so on."""
     return {f"agent-{i}": partial(MatrixSite, part) for i, part in enumerate(split_rows(rows, agents))}
 
 
 def given_pairs(shards: Any, transport: str) -> Sites:
-    """The `shards` of fedlsq.solve."""
+    """Check the `shards` argument of `fedlsq.solve`, and make a site of each pair (A, b) in it."""
     if not isinstance(shards, Iterable):
         raise InputError("shards must be a list of pairs (A, b), one for each site")
-    named = (
-        shards.items()
-        if isinstance(shards, Mapping)
-        else ((f"agent-{i}", pair) for i, pair in enumerate(shards))
-    )
+    if not isinstance(shards, Mapping):
+        shards = {f"agent-{i}": pair for i, pair in enumerate(shards)}
     pairs = {}
-    for name, pair in named:
+    for name, pair in shards.items():
         if not isinstance(pair, tuple | list) or len(pair) != 2:
             raise InputError(f"{name}: a shard must be a pair (A, b); for a single site, pass [(A, b)]")
         if str(name) in pairs:
             raise InputError(f"two sites are named {name}")
         pairs[str(name)] = pair
-    matrices = _matched_by_name({name: a for name, (a, _) in pairs.items()})
+    matrices = _with_columns_matched({name: a for name, (a, _) in pairs.items()})
     return {name: _site_opener(matrices[name], b, name, transport) for name, (_, b) in pairs.items()}
 
 
-def _matched_by_name(matrices: dict[str, Any]) -> dict[str, Any]:
-    """DataFrames take the first one's order of columns."""
+def _with_columns_matched(matrices: dict[str, Any]) -> dict[str, Any]:
+    """Reorder the columns of each A that is a DataFrame, so that their names match the first one's."""
     labels = {site: list(a.columns) for site, a in matrices.items() if _is_frame(a)}
     # The labels 0, 1, 2 and so on are what pandas gives to columns that have no names.
     if all(found == list(range(len(found))) for found in labels.values()):
@@ -48,12 +46,15 @@ def _matched_by_name(matrices: dict[str, Any]) -> dict[str, Any]:
     for site, found in names.items():
         if found == wanted:
             continue
-        if strays := sorted(set(found) ^ set(wanted)):
+        strays = sorted(set(found) ^ set(wanted))
+        if strays:
             raise InputError(
                 f"{first} and {site} have different columns, as only one has {listed(strays)}: rename them, "
                 "or pass A.to_numpy() to join them by position"
             )
-        if len({*found}) < max(len(found), len(wanted)) or len(names) < len(matrices):
+        has_repeats = len(set(found)) < max(len(found), len(wanted))
+        some_lack_names = len(names) < len(matrices)
+        if has_repeats or some_lack_names:
             raise InputError(
                 f"{site} has the columns of {first} in another order, and they cannot be matched where a "
                 "name repeats or a site has no names: put them in one order"
@@ -64,11 +65,13 @@ def _matched_by_name(matrices: dict[str, Any]) -> dict[str, Any]:
 
 
 def _is_frame(a: Any) -> bool:
-    """Asked of the class, since a lazy object claims every attribute."""
+    """Whether `a` is a DataFrame, found without importing pandas."""
+    # The class is asked, since a lazy object claims to have every attribute.
     return hasattr(type(a), "iloc") and hasattr(type(a), "columns")
 
 
 def _site_opener(a: Any, b: Any, name: str, transport: str) -> Callable[[], Site]:
+    """Return the function that opens the site for one pair (A, b), of plain arrays or of Dask's."""
     if not any(type(part).__module__.startswith("dask") for part in (a, b)):
         return partial(MatrixSite, checked_rows(a, b, name))
     if transport == "tcp":

@@ -26,12 +26,15 @@ from fedlsq.solvers.errors import FederationError, InputError
 TRANSPORTS = ("tcp", "inline")
 MAX_PROCESSES = 256
 _JOIN_TIMEOUT = 120.0
-# A short run can end between two tries of a monitor that is waiting for it.
+# With --bind, the server stays this long after the run. A short run could otherwise begin and end between
+# two attempts of a monitor to connect.
 _LINGER_SECONDS = 0.5
 
 
 @dataclass(frozen=True, kw_only=True)
 class LocalSettings:
+    """How a local run is carried out: in this process ("inline"), or by agent processes over "tcp"."""
+
     transport: str = "inline"
     # Where monitors can attach. The default is a free port.
     bind: Address | None = None
@@ -52,10 +55,11 @@ class LocalSettings:
 
 
 def run_local(job: Job[R], sites: Sites, settings: LocalSettings) -> R:
-    """Run `job` to its end. This works inside a running event loop too, such as Jupyter's."""
+    """Run `job` on these sites, and return its result. This also works inside a running event loop."""
     cancelled = threading.Event()
     if settings.transport == "inline" or not _is_in_event_loop():
         return _run(job, sites, settings, cancelled)
+    # The server needs an event loop of its own, and this thread has one already, as in Jupyter.
     with ThreadPoolExecutor(1) as pool:
         try:
             return pool.submit(_run, job, sites, settings, cancelled).result()
@@ -88,6 +92,11 @@ def _run(job: Job[R], sites: Sites, settings: LocalSettings, cancelled: threadin
             )
     if settings.transport == "inline":
         return run_inline(job, sites, settings.listeners, cancelled)
+    return _run_over_tcp(job, sites, settings, cancelled)
+
+
+def _run_over_tcp(job: Job[R], sites: Sites, settings: LocalSettings, cancelled: threading.Event) -> R:
+    """Start a process for each site, and run the server in this one."""
     if len(sites) > MAX_PROCESSES:
         raise InputError(
             f"{len(sites):,} agent processes are over the limit of {MAX_PROCESSES}: use --transport inline"
@@ -95,6 +104,7 @@ def _run(job: Job[R], sites: Sites, settings: LocalSettings, cancelled: threadin
     make_room_for(len(sites))
     if settings.secure_sum:
         job = SecureSum(job)
+    # Only the agents that are started here know this, so no other can join.
     token = secrets.token_hex(16)
     policy = Policy(
         children=len(sites),
@@ -107,6 +117,7 @@ def _run(job: Job[R], sites: Sites, settings: LocalSettings, cancelled: threadin
         policy=policy,
         linger=0.0 if settings.bind is None else _LINGER_SECONDS,
     )
+    # A fork copies no thread but the caller's, so a lock that another holds would never be released.
     can_fork = settings.may_fork and threading.active_count() == 1
     agents: Agents
     try:
@@ -124,6 +135,7 @@ async def _serve(
     agents: Agents,
     cancelled: threading.Event,
 ) -> R:
+    """Run the server until the job ends, an agent's process dies, or the run is cancelled."""
     server = Server(job, settings, listeners)
     agents.connect(server.address)
 
@@ -131,8 +143,10 @@ async def _serve(
         death = asyncio.ensure_future(loops.in_thread(agents.wait_for_death))
         try:
             while not cancelled.is_set():
-                if (await asyncio.wait([death], timeout=loops.TICK_SECONDS))[0]:
+                await asyncio.wait([death], timeout=loops.TICK_SECONDS)
+                if death.done():
                     server.abort(FederationError(death.result()))
+                    # The server now raises that error, which ends this wait too.
                     await asyncio.Event().wait()
             raise CancelledError
         finally:

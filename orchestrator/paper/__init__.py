@@ -1,1 +1,1 @@
-"""The experiments of the IPG paper, behind `fedlsq reproduce`."""
+"""The experiments of Chakrabarti, Gupta and Chopra's paper on IPG, which `fedlsq reproduce` runs."""

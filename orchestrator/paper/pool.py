@@ -16,7 +16,7 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 from threadpoolctl import threadpool_limits
 
-from fedlsq.orchestrator.paper.runs import Measured, Run, measure
+from fedlsq.orchestrator.paper.runs import Experiment, Measured, measure
 from fedlsq.solvers.errors import FederationError
 from fedlsq.solvers.sums.rows import ArrayRows
 
@@ -24,27 +24,30 @@ _TICK_SECONDS = 0.25
 # Where there is no terminal to redraw, a line is written this often.
 _LINE_SECONDS = 30.0
 
-# In a worker: the round that each run has reached, shared with the parent.
+# Set in each worker: an array in shared memory, with the round that each experiment has reached.
 _reached: Any = None
 
 
-def measure_all(rows: ArrayRows, runs: Mapping[str, Run], workers: int) -> dict[str, Measured]:
+def measure_all(rows: ArrayRows, experiments: Mapping[str, Experiment], workers: int) -> dict[str, Measured]:
+    """Carry out the experiments in `workers` processes, and return what each showed, in the given order."""
     context = multiprocessing.get_context("spawn")
-    reached = context.RawArray("q", len(runs))
+    reached = context.RawArray("q", len(experiments))
     theirs, lifeline = context.Pipe(duplex=False)
     pool = ProcessPoolExecutor(workers, context, _start_worker, (reached, theirs))
-    display = _Display(list(runs), lambda: list(reached))
+    display = _Display(list(experiments), lambda: list(reached))
     try:
-        futures = {
-            pool.submit(_work, rows, run, index): name for index, (name, run) in enumerate(runs.items())
-        }
-        pending, measured = set(futures), {}
+        names = {}
+        for index, (name, experiment) in enumerate(experiments.items()):
+            names[pool.submit(_work, rows, experiment, index)] = name
+        pending = set(names)
+        measured = {}
         with display.progress:
             while pending:
                 done, pending = wait(pending, _TICK_SECONDS, FIRST_COMPLETED)
                 for future in done:
-                    measured[futures[future]] = future.result()
-                    display.finish(futures[future], future.result())
+                    name = names[future]
+                    measured[name] = future.result()
+                    display.finish(name, measured[name])
                 display.update()
         pool.shutdown()
     except BrokenProcessPool as error:
@@ -52,12 +55,15 @@ def measure_all(rows: ArrayRows, runs: Mapping[str, Run], workers: int) -> dict[
     finally:
         lifeline.close()
         pool.shutdown(cancel_futures=True)
-    return {name: measured[name] for name in runs}
+    return {name: measured[name] for name in experiments}
 
 
 class _Display:
+    """Shows on standard error which experiments have ended, and the round that the others have reached."""
+
     def __init__(self, names: list[str], reached: Callable[[], list[int]]) -> None:
-        self._names, self._reached = names, reached
+        self._names = names
+        self._reached = reached
         self._finished: set[str] = set()
         self._last_line = time.monotonic()
         self._console = Console(stderr=True, markup=False, highlight=False, soft_wrap=True)
@@ -84,9 +90,10 @@ class _Display:
 
 
 def _start_worker(reached: Any, lifeline: Any) -> None:
+    """Prepare a worker process. It exits when the parent's end of the `lifeline` pipe closes."""
     global _reached
     _reached = reached
-    # Ctrl-C is the parent's to answer. A worker ends when the parent lets go, however that happens.
+    # Ctrl-C reaches every process, and only the parent should act on it.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threadpool_limits(1)
     # Once glibc has freed a large block it keeps smaller ones for reuse, which halves the cost of a round.
@@ -99,5 +106,8 @@ def _start_worker(reached: Any, lifeline: Any) -> None:
     threading.Thread(target=end_with_parent, daemon=True).start()
 
 
-def _work(rows: ArrayRows, run: Run, index: int) -> Measured:
-    return measure(rows, run, lambda number: _reached.__setitem__(index, number))
+def _work(rows: ArrayRows, experiment: Experiment, index: int) -> Measured:
+    def note_round(number: int) -> None:
+        _reached[index] = number
+
+    return measure(rows, experiment, note_round)

@@ -13,6 +13,8 @@ from fedlsq.solvers.theory import switch_round
 
 
 class Plot(NamedTuple):
+    """One figure of the report: its title, and the names of the experiments whose errors it draws."""
+
     title: str
     runs: tuple[str, ...]
     log_x: bool = False
@@ -35,10 +37,12 @@ PLOTS = {
 
 # The rounds to a relative error of 1e-4 in the paper's Table I. Its APC is the one with the best rate.
 _PAPER_ROUNDS = {"dgd-paper": f"over {MAX_ROUNDS:,}", "apc-best": "48,500", "ipg-paper": "21,100"}
+# These experiments lead the table. The others follow by name.
 _ORDER = (*_PAPER_ROUNDS, "ipg-factored")
 
 
 def draw_plots(measured: Mapping[str, Measured], folder: Path) -> None:
+    """Write each figure of PLOTS into the folder."""
     for name, plot in PLOTS.items():
         runs = [measured[key] for key in plot.runs]
         curves = {run.label: (range(1, run.rounds + 1), _errors(run).tolist()) for run in runs}
@@ -54,27 +58,31 @@ def _rounds_needed(run: Measured) -> str:
 
 
 def tables(measured: Mapping[str, Measured], predictions: Predictions) -> str:
-    """Markdown, which reads well in a terminal too."""
-    names = [*_ORDER, *sorted(measured.keys() - set(_ORDER))]
-    rounds = [
-        [
-            run.label,
-            _PAPER_ROUNDS.get(name, ""),
-            _rounds_needed(run),
-            f"{_errors(run)[-1]:.4g}",
-            f"{np.nanmax(_errors(run)):.2g}",
-            f"{run.cpu_seconds:.1f}",
-        ]
-        for name in names
-        for run in [measured[name]]
-    ]
+    """Return two Markdown tables: the rounds of each experiment, and the paper's other claims."""
+    rows = []
+    for name in [*_ORDER, *sorted(measured.keys() - set(_ORDER))]:
+        run = measured[name]
+        errors = _errors(run)
+        rows.append(
+            [
+                run.label,
+                _PAPER_ROUNDS.get(name, ""),
+                _rounds_needed(run),
+                f"{errors[-1]:.4g}",
+                f"{np.nanmax(errors):.2g}",
+                f"{run.cpu_seconds:.1f}",
+            ]
+        )
     heads = ["rounds to a relative error of 1e-4", "paper", "measured", "last error", "top error", "CPU s"]
     claims = _table(["", "paper", "measured"], _claims(measured, predictions))
-    return f"{_table(heads, rounds)}\n\n{claims}"
+    return f"{_table(heads, rows)}\n\n{claims}"
 
 
 def _claims(measured: Mapping[str, Measured], predictions: Predictions) -> list[list[str]]:
-    bound, apc, ipg = predictions.bound, predictions.apc.parameters, predictions.ipg.parameters
+    """Return a row for each claim: what it is about, the paper's figure, and ours."""
+    bound = predictions.bound
+    apc = predictions.apc.parameters
+    ipg = predictions.ipg.parameters
     paper_ipg = measured["ipg-paper"]
     return [
         ["condition number of AᵀA", "5.8e7", f"{predictions.largest / predictions.smallest:.4g}"],
@@ -98,22 +106,27 @@ def _claims(measured: Mapping[str, Measured], predictions: Predictions) -> list[
 
 
 def _lead(run: Measured, rival: Measured) -> str:
-    """From which round one run's error stays under the other's, over the rounds that both have."""
+    """Say from which round one run's error stays under its rival's, over the rounds that both have."""
     both = min(run.rounds, rival.rounds)
     behind = np.flatnonzero(~(_errors(run)[:both] < _errors(rival)[:both]))
+    # Rounds count from 1, and the lead begins one round after the last in which the run was behind.
     first = behind[-1] + 2 if behind.size else 1
     return f"from round {first:,}" if first <= both else f"not by round {both:,}"
 
 
 def _errors(run: Measured) -> Array:
+    """Return a run's error after each round, with NaN where it was not finite."""
     return np.array(run.errors, dtype=float)
 
 
 def _table(heads: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
+    """Lay out a Markdown table. The cells are padded, so that it also reads well in a terminal."""
     widths = [max(map(len, column)) for column in zip(heads, *rows, strict=True)]
     rule = ["-" * widths[0], *("-" * (width - 1) + ":" for width in widths[1:])]
 
     def line(cells: Sequence[str]) -> str:
-        return f"| {' | '.join([cells[0].ljust(widths[0]), *map(str.rjust, cells[1:], widths[1:])])} |"
+        padded = [cells[0].ljust(widths[0])]
+        padded += [cell.rjust(width) for cell, width in zip(cells[1:], widths[1:], strict=True)]
+        return f"| {' | '.join(padded)} |"
 
     return "\n".join(map(line, [heads, rule, *rows]))

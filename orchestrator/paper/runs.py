@@ -21,20 +21,30 @@ from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.options import Options
 from fedlsq.solvers.sums.rows import ArrayRows, Rows
 
-AGENTS, SIZE, TOL, MAX_ROUNDS = 10, 420, 1e-4, 100_000
+# The paper's setting: 10 agents share the rows of a 420-by-420 matrix.
+AGENTS = 10
+SIZE = 420
+TOL = 1e-4
+MAX_ROUNDS = 100_000
 SOURCE = "https://sparse.tamu.edu/HB/bcsstm07"
 PAPER_BETA = 5.0
+# The largest eigenvalue of AᵀA, by which bcsstm07 is recognised.
 _TOP_EIGENVALUE = 6_302_093.65
+_LETTERS = {"alpha": "α", "beta": "β", "delta": "δ", "gamma": "γ", "eta": "η"}
 
 
 @dataclass(frozen=True)
-class Run:
+class Experiment:
+    """One solve to carry out, with its label in tables and plots."""
+
     label: str
     options: Options
 
 
 @dataclass(frozen=True)
 class Measured:
+    """What one experiment showed. Its fields are written to results.json under these names."""
+
     label: str
     method: str
     parameters: dict[str, float]
@@ -49,8 +59,9 @@ class Measured:
 
 @dataclass(frozen=True)
 class Predictions:
-    """From the exact eigenvalues of the pooled matrix, as the paper takes them."""
+    """What theory says of each method, from the exact eigenvalues of the pooled matrix as in the paper."""
 
+    # The extreme eigenvalues of AᵀA.
     smallest: float
     largest: float
     dgd: theory.Tuning
@@ -60,7 +71,7 @@ class Predictions:
 
 
 def read_paper_rows(path: Path) -> ArrayRows:
-    """bcsstm07, with b = A·1. The paper's parameters suit no other matrix."""
+    """Read bcsstm07, and set b = A·1. Other matrices are refused: the paper's parameters suit none."""
     a = read_matrix(path)
     if a.shape == (SIZE, SIZE) and a.dtype.kind == "f":
         a = scipy.sparse.csr_array(a, dtype=np.float64)
@@ -72,8 +83,10 @@ def read_paper_rows(path: Path) -> ArrayRows:
 
 
 def predict(rows: ArrayRows) -> Predictions:
+    """Work out each method's best parameters and rate, and the bound on IPG's error."""
     eigenvalues = np.linalg.svd(rows.a.toarray(), compute_uv=False) ** 2
     smallest, largest = float(eigenvalues[-1]), float(eigenvalues[0])
+    # APC depends on the eigenvalues of the mean of the projections onto the sites' row spaces.
     bases = [np.linalg.qr(part.a.toarray().T)[0] for part in split_rows(rows, AGENTS)]
     projections = np.linalg.svd(np.hstack(bases), compute_uv=False) ** 2 / AGENTS
     # K(−1) = 0, so its distance from K* is the norm of K*.
@@ -88,43 +101,47 @@ def predict(rows: ArrayRows) -> Predictions:
     )
 
 
-def plan(predictions: Predictions, max_rounds: int) -> dict[str, Run]:
-    """The runs by name, longest first, so that the cores finish together."""
+def plan(predictions: Predictions, max_rounds: int) -> dict[str, Experiment]:
+    """Return the experiments by name. The longest come first, so that the cores finish together."""
     base = Options(tol=TOL, max_rounds=max_rounds, truth=np.ones(SIZE))
     random = np.random.default_rng(2020)
-    x0, k0 = 5 * random.standard_normal(SIZE), 1e-8 * random.standard_normal((SIZE, SIZE))
+    x0 = 5 * random.standard_normal(SIZE)
+    k0 = 1e-8 * random.standard_normal((SIZE, SIZE))
 
-    def run(method: str, remark: str = "", **values: Any) -> Run:
+    def experiment(method: str, remark: str = "", **values: Any) -> Experiment:
         shown = [f"{_LETTERS[name]} = {_short(value)}" for name, value in values.items() if name in _LETTERS]
-        label = ", ".join([method, *shown, *([remark] if remark else [])])
-        return Run(label, replace(base, method=method, **values))
+        if remark:
+            shown.append(remark)
+        label = ", ".join([method, *shown])
+        return Experiment(label, replace(base, method=method, **values))
 
     arbitrary: dict[str, Any] = {"beta": 100.0, "alpha": 2e-7, "delta": 1.0}
     best_apc: dict[str, Any] = predictions.apc.parameters
     return {
-        "ipg-random-x": run("ipg", "random x(0)", x0=x0, **arbitrary),
-        "ipg-random-x-k": run("ipg", "random x(0) and K(−1)", x0=x0, k0=k0, **arbitrary),
-        "ipg-arbitrary": run("ipg", **arbitrary),
-        "apc-arbitrary": run("apc", gamma=1.0, eta=1.0),
-        "ipg-default": run("ipg", "default parameters"),
-        "ipg-paper": run("ipg", beta=PAPER_BETA, alpha=3.17e-7, delta=1.95),
-        "ipg-calm": run("ipg", beta=PAPER_BETA, alpha=3.1e-7, delta=1.95),
-        "dgd-paper": run("dgd", delta=3.17e-7),
-        "dgd-arbitrary": run("dgd", delta=1e-7),
-        "apc-rounded": run("apc", gamma=1.08, eta=12.03),
-        "apc-best": run("apc", **best_apc),
-        "ipg-factored": run("ipg-factored"),
+        "ipg-random-x": experiment("ipg", "random x(0)", x0=x0, **arbitrary),
+        "ipg-random-x-k": experiment("ipg", "random x(0) and K(−1)", x0=x0, k0=k0, **arbitrary),
+        "ipg-arbitrary": experiment("ipg", **arbitrary),
+        "apc-arbitrary": experiment("apc", gamma=1.0, eta=1.0),
+        "ipg-default": experiment("ipg", "default parameters"),
+        "ipg-paper": experiment("ipg", beta=PAPER_BETA, alpha=3.17e-7, delta=1.95),
+        "ipg-calm": experiment("ipg", beta=PAPER_BETA, alpha=3.1e-7, delta=1.95),
+        "dgd-paper": experiment("dgd", delta=3.17e-7),
+        "dgd-arbitrary": experiment("dgd", delta=1e-7),
+        "apc-rounded": experiment("apc", gamma=1.08, eta=12.03),
+        "apc-best": experiment("apc", **best_apc),
+        "ipg-factored": experiment("ipg-factored"),
     }
 
 
-_LETTERS = {"alpha": "α", "beta": "β", "delta": "δ", "gamma": "γ", "eta": "η"}
-
-
 def _short(value: float) -> str:
+    """Write a number as the paper does, such as 3.17e-7."""
     return f"{value:.7g}".replace("e-0", "e-")
 
 
-def measure(rows: ArrayRows, run: Run, on_round: Callable[[int], None] = lambda number: None) -> Measured:
+def measure(
+    rows: ArrayRows, experiment: Experiment, on_round: Callable[[int], None] = lambda number: None
+) -> Measured:
+    """Carry out one experiment in this process. `on_round` is called with the number of each round."""
     errors: list[float | None] = []
 
     def listen(event: Event) -> None:
@@ -133,12 +150,15 @@ def measure(rows: ArrayRows, run: Run, on_round: Callable[[int], None] = lambda 
             on_round(event.round)
 
     split = split_rows(rows, AGENTS)
-    parts: list[Rows] = [SideBySide(split)] if run.options.method in ("ipg", "dgd") else [*split]
+    parts: list[Rows] = list(split)
+    if experiment.options.method in ("ipg", "dgd"):
+        # These take many rounds, and this gives the same sums much faster.
+        parts = [SideBySide(split)]
     sites = {f"agent-{i}": partial(MatrixSite, part) for i, part in enumerate(parts)}
     started = time.process_time()
-    result = run_local(SolveJob(run.options), sites, LocalSettings(listeners=[listen]))
+    result = run_local(SolveJob(experiment.options), sites, LocalSettings(listeners=[listen]))
     return Measured(
-        run.label,
+        experiment.label,
         result.method,
         result.parameters,
         result.stop_reason,

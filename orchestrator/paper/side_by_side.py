@@ -1,7 +1,7 @@
-"""Many small sparse sites evaluated as one, with the same sums to the bit.
+"""Evaluate many small sparse sites as one, to make the paper's long runs fast. The sums keep their bits.
 
-Apart, each site of an IPG round fills, checks and adds an n-by-n share that is mostly zero. Here the
-sites' products are the blocks of one sparse product, and a second one adds them in the sites' order.
+Taken one by one, each site of an IPG round fills, checks and adds an n-by-n share that is mostly zero. Here
+the sites' products are the blocks of one sparse product, and a second one adds them in the sites' order.
 """
 
 from collections.abc import Iterator, Sequence
@@ -16,6 +16,8 @@ from fedlsq.solvers.sums.rows import ArrayRows, Block, Matrix, Rows
 
 @dataclass(frozen=True)
 class _Transposed:
+    """Stands in for Aᵀ in a product: `shares` gives each site's part, and `adder` adds those up."""
+
     shares: Matrix
     adder: Matrix
 
@@ -25,6 +27,8 @@ class _Transposed:
 
 @dataclass(frozen=True)
 class _Stacked:
+    """Stands in for A, with just what the kernels use of a matrix: `@`, `.T` and `.dtype`."""
+
     rows: Matrix
     T: _Transposed
     dtype = np.dtype(np.float64)
@@ -34,13 +38,19 @@ class _Stacked:
 
 
 class SideBySide(Rows):
-    """Real sparse rows, no more than columns in all. Serves ipg and dgd, given a truth."""
+    """The rows of several sites, as one site whose sums equal the total of theirs to the bit.
+
+    The rows must be real and sparse, and no more in all than the columns. It has only the operations that ipg
+    and dgd ask for when they are given the true solution.
+    """
 
     def __init__(self, parts: Sequence[ArrayRows]) -> None:
         super().__init__(sum(part.count for part in parts), parts[0].columns)
         used = [np.unique(part.a.indices) for part in parts]
         blocks = [part.a[:, columns].T for part, columns in zip(parts, used, strict=True)]
+        # Row i of the stacked shares belongs to the unknown targets[i].
         targets = np.concatenate(used)
+
         ones = np.ones(len(targets)), (targets, np.arange(len(targets)))
         adder = scipy.sparse.csr_array(ones, shape=(self.columns, len(targets)))
         transposed = _Transposed(scipy.sparse.block_diag(blocks, "csr"), adder)

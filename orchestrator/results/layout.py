@@ -1,4 +1,4 @@
-"""Rows of text as a table, for a terminal or for a notebook."""
+"""Lay out rows of text as a table, for a terminal or for a notebook."""
 
 import html
 import math
@@ -10,11 +10,12 @@ from fedlsq.messages.text import printable
 
 
 def number(value: float | None, digits: int = 6) -> str:
+    """Write a number to so many significant digits, or a dash if it is missing."""
     return "-" if value is None or math.isnan(value) else f"{value:.{digits}g}"
 
 
 def aligned(rows: Sequence[Sequence[str]], left: int = 1) -> list[str]:
-    """The first `left` columns are set to the left, and the others to the right."""
+    """Return the lines of a plain-text table. The first `left` columns are aligned left, the others right."""
     cells = [[printable(cell) for cell in row] for row in rows]
     widths = [max(map(cell_len, column)) for column in zip(*cells, strict=True)]
 
@@ -26,19 +27,18 @@ def aligned(rows: Sequence[Sequence[str]], left: int = 1) -> list[str]:
 
 
 def as_html(text: str) -> str:
-    """A notebook would take what stands between dollar signs for mathematics."""
+    """Escape text for HTML. Dollar signs are wrapped, or a notebook would read them as mathematics."""
     return html.escape(printable(text)).replace("$", "<span>$</span>")
 
 
 def html_table(rows: Sequence[Sequence[str]]) -> str:
-    def line(row: Sequence[str], tag: str) -> str:
-        first, *rest = map(as_html, row)
-        return (
-            f'<tr><th style="text-align: left">{first}</th>'
-            + "".join(f"<{tag}>{cell}</{tag}>" for cell in rest)
-            + "</tr>"
-        )
-
+    """Return an HTML table whose first row and first column are headings."""
     head, *body = rows
-    lines = "".join(line(row, "td") for row in body)
-    return f"<table><thead>{line(head, 'th')}</thead><tbody>{lines}</tbody></table>"
+    body_rows = "".join(_html_row(row, "td") for row in body)
+    return f"<table><thead>{_html_row(head, 'th')}</thead><tbody>{body_rows}</tbody></table>"
+
+
+def _html_row(row: Sequence[str], tag: str) -> str:
+    label, *values = map(as_html, row)
+    cells = "".join(f"<{tag}>{value}</{tag}>" for value in values)
+    return f'<tr><th style="text-align: left">{label}</th>{cells}</tr>'

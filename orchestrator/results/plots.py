@@ -1,4 +1,4 @@
-"""Convergence curves, and a model's forest plot, as an image file."""
+"""Draw convergence curves, or a model's forest plot, into an image file."""
 
 import textwrap
 import warnings
@@ -16,12 +16,14 @@ from fedlsq.solvers.errors import InputError, import_extra
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+# For each curve's label, its rounds and their values.
 Curves = Mapping[str, tuple[Sequence[int], Sequence[float]]]
 
 _FORMATS = ("png", "svg", "pdf")
 _LINE_STYLES = ("-", "--", "-.", ":")
+# Matplotlib repeats its colours after this many curves, so the line style changes then.
 _COLOURS = 10
-# Tick placement overflows near the ends of double precision, where a diverging run goes.
+# Values are clipped to this range, since placing the ticks overflows on those of a diverging run.
 _SMALLEST, _LARGEST = 1e-100, 1e100
 
 
@@ -36,24 +38,29 @@ def check_plottable(out: Path) -> None:
 def plot_curves(
     curves: Curves, out: Path, *, title: str = "", ylabel: str = "relative error", log_x: bool = False
 ) -> None:
-    """Overlay curves, each a label's rounds and values, on a log scale.
+    """Draw the curves in one plot, with their values on a log scale.
 
     A value that a log scale cannot show (zero, negative or not finite) is left out.
     """
     with _figure(out, 5) as axes:
         axes.set(xscale="log" if log_x else "linear", yscale="log")
-        _draw(axes, curves, log_x)
+        _draw_curves(axes, curves, log_x)
         axes.set_title(printable(title), parse_math=False)
         axes.set_ylabel(printable(ylabel), parse_math=False)
 
 
 def plot_forest(rows: Mapping[str, Sequence[float]], out: Path, title: str, ratio: str | None) -> None:
-    """A line for each term's estimate, low and high. Ratios go on a log scale."""
+    """Draw a forest plot: for each term, its estimate as a square and its interval as a line.
+
+    `rows` maps each term to its estimate, low and high. `ratio` says what kind of ratio they are, such as
+    "odds ratio", and puts them on a log scale. It is None for plain coefficients.
+    """
     from matplotlib.ticker import LogLocator
 
     with _figure(out, 1 + 0.35 * len(rows)) as axes:
         values = np.array(list(rows.values()))
-        middle, low, high = (values.clip(_SMALLEST, _LARGEST) if ratio else values).T
+        drawn = values.clip(_SMALLEST, _LARGEST) if ratio else values
+        middle, low, high = drawn.T
         places = np.arange(len(rows))
         axes.axvline(1 if ratio else 0, color="0.5", linewidth=1)
         axes.hlines(places, low, high, linewidth=2)
@@ -76,6 +83,7 @@ def plot_forest(rows: Mapping[str, Sequence[float]], out: Path, title: str, rati
 
 @contextmanager
 def _figure(out: Path, height: float) -> Iterator["Axes"]:
+    """Give the axes of a new figure, `height` inches high, and save it to `out` when the block ends."""
     check_plottable(out)
     from matplotlib import rc_context
     from matplotlib.figure import Figure
@@ -87,13 +95,16 @@ def _figure(out: Path, height: float) -> Iterator["Axes"]:
         write_atomically(out, lambda stream: figure.savefig(stream, format=_format(out), bbox_inches="tight"))
 
 
-def _draw(axes: "Axes", curves: Curves, log_x: bool) -> None:
+def _draw_curves(axes: "Axes", curves: Curves, log_x: bool) -> None:
     from matplotlib.ticker import MaxNLocator
 
     lines = []
     for index, (rounds, values) in enumerate(curves.values()):
         x, y = np.asarray(rounds, dtype=float), np.asarray(values, dtype=float)
-        shown = np.isfinite(y) & (y > 0) & ((x > 0) | (not log_x))
+        shown = np.isfinite(y) & (y > 0)
+        if log_x:
+            shown &= x > 0
+
         lines += axes.plot(
             x[shown],
             y[shown].clip(_SMALLEST, _LARGEST),

@@ -1,4 +1,4 @@
-"""The result of a run, for programs and for people."""
+"""The result of a solve, as an object, as JSON and as a summary. A fitted model extends it."""
 
 import math
 from collections.abc import Sequence
@@ -16,13 +16,42 @@ from fedlsq.solvers.exchange import Array
 from fedlsq.solvers.methods.solution import Solution
 from fedlsq.solvers.stopping import Stop
 
-_IF_ANY = ("data_versions", "residual_norms", "undetermined")
+# These fields are left out of the JSON when they are empty.
+_OMITTED_IF_EMPTY = ("data_versions", "residual_norms", "undetermined")
 _SHOWN_ENTRIES = 10
+# The JSON's format_version, where x is a vector and where it is a matrix.
+_VECTOR_FORMAT = 1
+_MATRIX_FORMAT = 2
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class Result:
-    """The answer and how it was reached. Check `converged` before you use `x`."""
+    """The answer of a solve, and how it was reached. Check `converged` before you use `x`.
+
+    Attributes:
+        converged: Whether x is within the tolerance of the solution.
+        stop_reason: Why the run ended, such as "converged", "max_rounds" or "stalled".
+        message: The same as a sentence, with the size of the error.
+        warnings: What else you should know before you rely on x.
+        method: The method that ran. It is never "auto".
+        parameters: The method's step sizes and other parameters, whether given or estimated.
+        rounds: How many rounds the method itself took.
+        setup_rounds: How many other rounds the job took, such as those that estimate parameters.
+        x: The solution. If b has several columns, so does x.
+        residual_norm: ‖Ax − b‖ over all sites, without any ridge penalty.
+        relative_error: The error of x against `truth`, if that was given.
+        error_estimate: The relative error of x as the method measured or bounded it, if it could.
+        rank: The rank of A, if the method found it.
+        condition_number: An estimate of the condition number of A, if the method found one.
+        agents: The sites whose rows are in the result.
+        dropped: The sites that were lost during the run, whose rows are not.
+        bytes_sent: What the server sent. It is 0 for an inline run.
+        bytes_received: What the server received.
+        seconds: How long the run took.
+        data_versions: In a study, a name for each site's data that changes whenever the data does.
+        residual_norms: If b has several columns, ‖Ax − b‖ for each.
+        undetermined: From ipg-sparse, the positions in x that the rows leave open, counting from 0.
+    """
 
     converged: bool
     stop_reason: str
@@ -43,39 +72,37 @@ class Result:
     bytes_sent: int
     bytes_received: int
     seconds: float
-    # In a study: for each site, a name for its data that changes whenever the data does.
     data_versions: dict[str, str] = field(default_factory=dict)
-    # Where b has several columns, and so x too: one for each.
     residual_norms: list[float] = field(default_factory=list)
-    # From ipg-sparse: the positions in x that the rows leave open.
     undetermined: list[int] = field(default_factory=list)
 
     def to_dict(self) -> dict[str, Any]:
-        """The object that --json prints. Its format is 1, or 2 where x is a matrix."""
+        """Return the object that --json prints. Its `format_version` is 1, or 2 if x is a matrix."""
         values = {each.name: jsonable(getattr(self, each.name)) for each in fields(Result)}
-        values = {name: value for name, value in values.items() if value or name not in _IF_ANY}
-        return {"format_version": self.x.ndim} | values
+        values = {name: value for name, value in values.items() if value or name not in _OMITTED_IF_EMPTY}
+        version = _VECTOR_FORMAT if self.x.ndim == 1 else _MATRIX_FORMAT
+        return {"format_version": version} | values
 
     def _stored(self) -> dict[str, Any]:
+        """Return the form in which a study stores this result and sends it to an analyst."""
         return self.to_dict()
 
     @classmethod
     def _from_stored(cls, stored: dict[str, Any]) -> "Result":
+        """Rebuild a result from what `_stored` gave."""
         x = np.array(stored["x"], np.float64)
-        return cls(
-            **restored_fields(
-                cls, stored, {"x": x if x.ndim == stored["format_version"] else x[..., 0] + 1j * x[..., 1]}
-            )
-        )
+        dimensions = 1 if stored["format_version"] == _VECTOR_FORMAT else 2
+        if x.ndim != dimensions:
+            # Each complex entry was stored as [real, imaginary].
+            x = x[..., 0] + 1j * x[..., 1]
+        return cls(**restored_fields(cls, stored, {"x": x}))
 
     def summary(self) -> str:
-        """The text that the command prints."""
-        shown = ", ".join(f"{value:.10g}" for value in self.x.reshape(len(self.x), -1)[:_SHOWN_ENTRIES, 0])
-        more = f", ... ({len(self.x):,} entries)" if len(self.x) > _SHOWN_ENTRIES else ""
+        """Return the text that the command prints."""
+
         traffic = f"{format_bytes(self.bytes_sent)} sent, {format_bytes(self.bytes_received)} received"
         facts = {
-            "x": f"[{shown}{more}]"
-            + (f", the first of {self.x.shape[1]:,} columns" if self.x.ndim > 1 else ""),
+            "x": _first_entries(self.x),
             "residual norm": f"{self.residual_norm:.10g}",
             "rank": "" if self.rank is None else f"{self.rank:,} of {len(self.x):,}",
             "condition": "" if self.condition_number is None else f"about {self.condition_number:.2g}",
@@ -94,21 +121,42 @@ class Result:
         return f"<{type(self).__name__}: {self.method} {self.message}>"
 
 
+def _first_entries(x: Array) -> str:
+    """Show how x begins, or its first column if it has several."""
+    column = x if x.ndim == 1 else x[:, 0]
+    entries = ", ".join(f"{value:.10g}" for value in column[:_SHOWN_ENTRIES])
+    if len(column) > _SHOWN_ENTRIES:
+        entries += f", ... ({len(column):,} entries)"
+    if x.ndim == 1:
+        return f"[{entries}]"
+    return f"[{entries}], the first of {x.shape[1]:,} columns"
+
+
 def result_fields(solution: Solution, tally: Tally, warnings: Sequence[str] = ()) -> dict[str, Any]:
-    """The arguments of Result, for a job that has just ended."""
+    """Return the arguments of `Result` for a job that has just ended.
+
+    `tally` is the federation's own record of the run, and `warnings` are the job's.
+    """
     rank = solution.rank if solution.factor is None else len(solution.factor.kept)
-    losses = []
+    about_sites = []
     if tally.dropped:
-        losses.append(f"the rows of {name_some(tally.dropped)} are not in this result: lost during the run")
+        about_sites.append(
+            f"the rows of {name_some(tally.dropped)} are not in this result: lost during the run"
+        )
         if rank is not None and rank < len(solution.x):
-            losses.append("the remaining agents do not determine x: other solutions fit their rows as well")
-    twins = [[site for site in sites if tally.rows.get(site)] for sites in tally.twins]
-    losses += [twins_warning(sites) for sites in twins if len(sites) > 1]
+            about_sites.append(
+                "the remaining agents do not determine x: other solutions fit their rows as well"
+            )
+    # Twins are sites that seem to hold the same data. That is harmless if they have no rows.
+    for twins in tally.twins:
+        with_rows = [site for site in twins if tally.rows.get(site)]
+        if len(with_rows) > 1:
+            about_sites.append(twins_warning(with_rows))
     return {
         "converged": solution.stop is Stop.CONVERGED,
         "stop_reason": solution.stop.value,
         "message": solution.message,
-        "warnings": [*losses, *tally.warnings, *warnings, *solution.warnings],
+        "warnings": [*about_sites, *tally.warnings, *warnings, *solution.warnings],
         "method": solution.method,
         "parameters": solution.parameters,
         "rounds": solution.rounds,
@@ -131,12 +179,18 @@ def result_fields(solution: Solution, tally: Tally, warnings: Sequence[str] = ()
 
 
 def restored_fields(kind: type[Result], saved: dict[str, Any], values: dict[str, Any]) -> dict[str, Any]:
-    """`values`, and all the other arguments of `kind`, checked, from its JSON."""
+    """Return the arguments with which to rebuild a result of class `kind` from its JSON, `saved`.
+
+    `values` holds those that the caller has already converted. The others are checked against their fields'
+    types, and added to it.
+    """
     for each in fields(kind):
         # A field that a later release added has a default.
         is_optional = each.default is not MISSING or each.default_factory is not MISSING
         if each.name not in values and (each.name in saved or not is_optional):
-            value = math.nan if each.type is float and saved[each.name] is None else saved[each.name]
+            value = saved[each.name]
+            if value is None and each.type is float:
+                value = math.nan
             values[each.name] = _adapter(each.type).validate_python(value)  # type: ignore[arg-type]
     return values
 
@@ -147,11 +201,18 @@ def _adapter(kind: type) -> TypeAdapter[Any]:
 
 
 def jsonable(value: Any) -> Any:
-    """Strict JSON: NaN and infinity become null, and a complex number becomes [real, imaginary]."""
+    """Convert an array or a float to strict JSON values, and return anything else as it is.
+
+    NaN and infinity become null, and a complex entry of an array becomes [real, imaginary].
+    """
     if isinstance(value, np.ndarray):
-        pairs = np.stack([value.real, value.imag], axis=-1) if value.dtype.kind == "c" else value
-        finite = np.isfinite(pairs)
-        return (pairs if finite.all() else np.where(finite, pairs.astype(object), None)).tolist()  # type: ignore[call-overload]
+        if value.dtype.kind == "c":
+            value = np.stack([value.real, value.imag], axis=-1)
+        is_finite = np.isfinite(value)
+        if not is_finite.all():
+            value = value.astype(object)
+            value[~is_finite] = None
+        return value.tolist()
     if isinstance(value, float):
         return float(value) if math.isfinite(value) else None
     return value

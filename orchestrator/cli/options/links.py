@@ -33,7 +33,7 @@ from fedlsq.solvers.errors import InputError
 
 @dataclass(frozen=True)
 class ParentFlags:
-    """For a service that connects."""
+    """The options of a service that connects to a server or a relay, which is called its parent."""
 
     connect: Annotated[str, Option(metavar="ADDRESS", help="The server or relay.")] = DEFAULT_ADDRESS
     server_key: Annotated[
@@ -57,6 +57,7 @@ class ParentFlags:
         return address
 
     def child_settings(self, name: str, credentials: Credentials) -> ChildSettings:
+        """Return the settings with which the service called `name` connects to its parent."""
         return ChildSettings(
             name=name,
             address=self.address,
@@ -68,7 +69,7 @@ class ParentFlags:
 
 @dataclass(frozen=True)
 class ServerFlags(ParentFlags):
-    """For one that can connect to the server alone."""
+    """The options of a client that connects to the server itself, and never to a relay."""
 
     connect: Annotated[str, Option(metavar="ADDRESS", help="The server.")] = DEFAULT_ADDRESS
     server_key: Annotated[Path | None, Option(metavar="FILE", help="The server's public key.")] = None
@@ -76,7 +77,7 @@ class ServerFlags(ParentFlags):
 
 @dataclass(frozen=True)
 class ChildrenFlags:
-    """For a service that listens."""
+    """The options of a service that listens for agents and relays, which are called its children."""
 
     agents: Annotated[
         int | None, Option(metavar="N", help="How many agents and relays connect directly.")
@@ -103,8 +104,12 @@ class ChildrenFlags:
     ] = JOIN_TIMEOUT
 
     def policy(self, credentials: Credentials, **recovery: Any) -> Policy:
+        """Check these options, and return the policy on whom to wait for and for how long.
+
+        `recovery` holds the policy's other fields, which say what to do when a child is lost.
+        """
         sites = split_names(self.sites) or ()
-        if self.sites is not None and (not sites or not all(sites) or len({*sites}) < len(sites)):
+        if self.sites is not None and (not sites or not all(sites) or len(set(sites)) < len(sites)):
             raise InputError(f"--sites must name each site once, as in north,south,west, not {self.sites!r}")
         if self.agents is None and not sites:
             raise InputError("say who takes part, with --sites or --agents")
@@ -113,24 +118,40 @@ class ChildrenFlags:
             raise InputError(f"--agents is {children}, but --sites names only {len(sites)}")
         keys = [key for key in credentials.allowed.values() if key.role in ("agent", "relay")]
         invited = tuple(key.name for key in keys)
-        if not sites and sum(key.role == "agent" for key in keys) > children and children > 0:
+        agent_keys = [key for key in keys if key.role == "agent"]
+        if not sites and 0 < children < len(agent_keys):
             log(
                 f"warning: --allow holds the keys of {name_some(invited)}, "
-                f"and whichever {children} come first "
-                "will be the study: name them with --sites"
+                f"and whichever {children} come first will be the study: name them with --sites"
             )
-        keyless = [site for site in sites if site not in invited]
-        if credentials.own is not None and keyless and all(key.role == "agent" for key in keys):
-            lack = f"--sites names {name_some(keyless)}, but {self.allow} has no such agent's key"
-            if credentials.watched is None:
-                raise InputError(lack)
-            log(f"warning: {lack} yet")
-        timeouts = {name: value for name, value in vars(self).items() if name.endswith("_timeout")}
-        return Policy(children=children, sites=sites, invited=invited, **timeouts, **recovery)
+        # A site behind a relay needs no key here, so a missing one shows only if there is no relay.
+        has_relay = len(agent_keys) < len(keys)
+        if credentials.own is not None and not has_relay:
+            self._report_missing_keys([site for site in sites if site not in invited], credentials)
+        return Policy(
+            children=children,
+            sites=sites,
+            invited=invited,
+            round_timeout=self.round_timeout,
+            compute_timeout=self.compute_timeout,
+            join_timeout=self.join_timeout,
+            **recovery,
+        )
+
+    def _report_missing_keys(self, sites: list[str], credentials: Credentials) -> None:
+        """Refuse sites that have no key in --allow, or only warn if that folder is watched for new keys."""
+        if not sites:
+            return
+        message = f"--sites names {name_some(sites)}, but {self.allow} has no such agent's key"
+        if credentials.watched is None:
+            raise InputError(message)
+        log(f"warning: {message} yet")
 
 
 @dataclass(frozen=True)
 class KeyFlags:
+    """The options that give a service its own secret key, or let it do without one."""
+
     key: Annotated[
         Path | None, Option(metavar="FILE", help="This service's secret key, from `fedlsq keygen`.")
     ] = None
@@ -141,10 +162,13 @@ class KeyFlags:
     def credentials(
         self, role: KeyRole, parent: ParentFlags | None = None, children: ChildrenFlags | None = None
     ) -> Credentials:
-        server_key, allow = parent and parent.server_key, children and children.allow
-        for flag, value, group in (("--server-key", server_key, parent), ("--allow", allow, children)):
-            if group is not None and (value is None) != (self.key is None):
-                raise InputError(f"--key and {flag} go together")
+        """Read the keys that the options name: the service's own, its parent's, and its children's."""
+        server_key = None if parent is None else parent.server_key
+        allow = None if children is None else children.allow
+        if parent is not None and (server_key is None) != (self.key is None):
+            raise InputError("--key and --server-key go together")
+        if children is not None and (allow is None) != (self.key is None):
+            raise InputError("--key and --allow go together")
         proxy = Proxy.parse(parent.proxy) if parent and parent.proxy else None
         if self.key is None:
             return Credentials(insecure=self.insecure, proxy=proxy)

@@ -17,6 +17,8 @@ SecureSumFlag = Annotated[
 
 @dataclass(frozen=True)
 class LocalFlags:
+    """The options that say how a command runs its own agents on this machine."""
+
     transport: Annotated[
         Literal["tcp", "inline"], Option(help="tcp runs one process for each agent; inline runs none.")
     ] = "tcp"
@@ -26,6 +28,7 @@ class LocalFlags:
     secure_sum: SecureSumFlag = False
 
     def settings(self, listeners: list[Listener]) -> LocalSettings:
+        """Return the settings of the run, with `listeners` to follow its events."""
         bind = None if self.bind is None else Address.parse(self.bind)
         return LocalSettings(
             transport=self.transport,

@@ -25,13 +25,14 @@ Truth = Annotated[
 
 
 def read_truth(truth: str | None) -> Array | None:
+    """Read the value of --truth. "ones" gives the single number 1, which stands for a vector of them."""
     if truth is None:
         return None
     return np.array(1.0) if truth == "ones" else read_vector(Path(truth))
 
 
 def read_problem(matrix: Path, rhs: Path | None, truth: Array | None) -> ArrayRows:
-    """The rows of a file. Where it has no b and none is given, b = A·truth."""
+    """Read A and b. If the matrix's file holds no b and `rhs` is not given, b is A·truth."""
     if rhs is not None or holds_rhs(matrix):
         return read_rows(matrix, rhs)
     a = read_matrix(matrix)

@@ -22,6 +22,8 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class OutputFlags:
+    """The options that say how a result is printed and saved, and where the run is logged."""
+
     out: Annotated[Path | None, Option(metavar="FILE", help="Save the result as JSON.")] = None
     as_json: Annotated[bool, Option("--json", help="Print the result as one JSON object.")] = False
     log_file: Annotated[
@@ -30,7 +32,7 @@ class OutputFlags:
 
     @contextmanager
     def listeners(self) -> Iterator[list[Listener]]:
-        """Those who follow the run's events while the block lasts."""
+        """Open the log file and, on a terminal, the progress line, for as long as the block lasts."""
         listeners: list[Listener] = []
         with ExitStack() as stack:
             if self.log_file is not None:
@@ -42,6 +44,7 @@ class OutputFlags:
             yield listeners
 
     def deliver(self, result: "Result | Report") -> None:
+        """Save the result and print it. It is printed even if saving fails, so that it is not lost."""
         text = json.dumps(result.to_dict(), allow_nan=False) if self.as_json or self.out else ""
         try:
             if self.out is not None:
@@ -50,5 +53,8 @@ class OutputFlags:
             sys.stdout.write(f"{text if self.as_json else result.summary()}\n")
             sys.stdout.flush()
         if self.as_json:
-            for line in [*[result.message] * bool(exit_code(result)), *result.warnings]:
-                log(f"warning: {line}")
+            # The summary would have shown these, and they are easily missed inside the JSON.
+            if exit_code(result) != 0:
+                log(f"warning: {result.message}")
+            for warning in result.warnings:
+                log(f"warning: {warning}")

@@ -1,4 +1,4 @@
-"""How a site's rows are read, at an agent or at a relay that has some."""
+"""The options for how a site's rows are read, at an agent or at a relay that has rows of its own."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -19,7 +19,7 @@ from fedlsq.shards.site import Site
 
 @dataclass(frozen=True)
 class DataFlags:
-    """How a site's own file is read. A relay with rows of its own shares these."""
+    """The options for opening a site's data, beside those that say how a table's cells are read."""
 
     rhs: Rhs = None
     threads: Annotated[
@@ -38,6 +38,7 @@ class DataFlags:
         limits: LimitFlags,
         grammar: Literal["plain", "any"],
     ) -> Site:
+        """Open the data as a matrix or as a table, and refuse the options that do not apply to its kind."""
         if self.threads is not None:
             threadpool_limits(self.threads)
         if not isinstance(data, Path):
@@ -61,25 +62,32 @@ class DataFlags:
         limits: LimitFlags,
         grammar: Literal["plain", "any"],
     ) -> Site:
+        """Open the data on the workers of a Dask cluster: a Parquet table, or else a matrix."""
         from fedlsq.shards.dask.cluster import loading
         from fedlsq.shards.dask.files import file_site
         from fedlsq.shards.dask.tables import parquet_table
         from fedlsq.shards.table_site import TableSite
 
         with loading(scheduler, data):
-            if self.rhs is None and (found := parquet_table(data, table.options())) is not None:
-                return TableSite(found, name, limits.limits(grammar), log)
+            if self.rhs is None:
+                parquet = parquet_table(data, table.options())
+                if parquet is not None:
+                    return TableSite(parquet, name, limits.limits(grammar), log)
             _refuse_for_matrix(data, table, limits)
             return file_site(data, self.rhs)
 
 
 def _refuse_for_matrix(data: Path, *groups: object) -> None:
+    """Refuse any option that was given in these groups, which apply to tables only."""
     for group in groups:
         refuse_given(group, f"is for tables, but {data} is read as a matrix")
 
 
 def _is_matrix_file(path: Path) -> bool:
-    """Delimited text is a matrix only with --rhs, as it has no place for b."""
+    """Whether a file is in a format for matrices, going by its first bytes or its suffix.
+
+    Delimited text does not count. It has no place for b, so it is read as a matrix only with --rhs.
+    """
     start = first_bytes(path)
     if start.startswith(ZIP_MAGIC):
         # An archive starts with the name of its first member, and a workbook has no .npy among them.

@@ -11,10 +11,13 @@ from fedlsq.orchestrator.results.result import Result
 from fedlsq.services.job import Outcome
 from fedlsq.services.monitor.lines import plain_line
 
-BAD_INPUT, NOT_CONVERGED, FEDERATION_FAILED = 2, 3, 4
+BAD_INPUT = 2
+NOT_CONVERGED = 3
+FEDERATION_FAILED = 4
 
 
 def log(message: str) -> None:
+    """Write one line to standard error, with control characters escaped. A failure to write is ignored."""
     try:
         sys.stderr.write(f"{printable(message)}\n")
         sys.stderr.flush()
@@ -23,6 +26,7 @@ def log(message: str) -> None:
 
 
 def exit_code(result: Outcome) -> int:
+    """Return the exit code for a job's result: 0, unless it did not converge or it lists sites' refusals."""
     if isinstance(result, Result):
         return 0 if result.converged else NOT_CONVERGED
     return BAD_INPUT if getattr(result, "refusals", None) else 0
@@ -33,6 +37,7 @@ def exit_with(result: Outcome) -> None:
 
 
 def log_event(event: Event) -> None:
+    """Log a service's event, other than a round or the end, which the command reports in its own way."""
     if isinstance(event, EndEvent) and event.outcome == "paused":
         log("the checkpoint is saved: run the same command to resume")
     elif not isinstance(event, RoundEvent | EndEvent):
@@ -45,5 +50,5 @@ def log_notice(event: Event) -> None:
 
 
 def with_notices(listeners: list[Listener]) -> list[Listener]:
-    """A terminal has them in its line of progress."""
+    """Add a listener that logs notices, unless a terminal's progress line shows them already."""
     return listeners if sys.stderr.isatty() else [*listeners, log_notice]

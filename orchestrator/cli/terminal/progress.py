@@ -15,13 +15,16 @@ from fedlsq.messages.text import printable
 
 
 class ProgressLine:
-    """The bar shows how many of the digits between an error of 1 and the target have been won."""
+    """A listener that shows a run's latest round, its error and a bar, for as long as its block lasts.
+
+    The bar is on a log scale, from an error of 1 to the tolerance.
+    """
 
     def __init__(self) -> None:
         self._round: RoundEvent | None = None
         self._notice = "setting up"
         self._started = 0.0
-        # Started by the first event, after the agents are forked, since it runs a thread.
+        # This runs a thread, which would rule out forking the agents, so only the first event starts it.
         self._live = Live(
             get_renderable=self._render,
             console=Console(stderr=True),
@@ -49,12 +52,14 @@ class ProgressLine:
                 self._live.stop()
 
     def _render(self) -> Table:
-        latest, bar = self._round, ProgressBar(total=None, width=24)
+        latest = self._round
+        bar = ProgressBar(total=None, width=24)
         text = self._notice
         if latest is not None:
             text = f"{latest.method}  round {latest.round:,}"
             if latest.error:
-                text += f"  {'error' if latest.error_is_true else 'estimated error'} {latest.error:.1e}"
+                label = "error" if latest.error_is_true else "estimated error"
+                text += f"  {label} {latest.error:.1e}"
                 done = math.log(latest.error) / math.log(min(latest.tol, 0.5))
                 bar = ProgressBar(total=1, completed=min(max(done, 0), 1), width=24)
         line = Table.grid(padding=(0, 2))

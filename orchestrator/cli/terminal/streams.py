@@ -1,4 +1,4 @@
-"""Standard output and error that are closed, full or never read must not stop a service."""
+"""Keep a service running when its standard output or error is closed, full or never read."""
 
 import atexit
 import io
@@ -9,14 +9,21 @@ import threading
 from contextlib import suppress
 from typing import TextIO
 
+# An Outlet drops what it is given while this many writes are waiting.
 _MOST_WAITING = 1000
+# At exit, the waiting writes get this long to finish.
 _EXIT_SECONDS = 2.0
 
 
 def repair_streams() -> None:
-    """A closed descriptor would be given to the next file or socket, which would then receive the log."""
-    while (descriptor := os.open(os.devnull, os.O_RDWR)) <= 2:
-        pass
+    """Open the null device in place of any standard stream that is closed.
+
+    Otherwise its descriptor would be given to the next file or socket, which would then receive the log.
+    """
+    # Each call takes the lowest free descriptor, so this fills any gaps among 0, 1 and 2.
+    descriptor = os.open(os.devnull, os.O_RDWR)
+    while descriptor <= 2:
+        descriptor = os.open(os.devnull, os.O_RDWR)
     os.close(descriptor)
     for number, name in enumerate(("stdout", "stderr"), 1):
         if getattr(sys, name) is None:
@@ -26,19 +33,25 @@ def repair_streams() -> None:
 
 
 def abandon(stream: TextIO) -> None:
-    """After a failed write. Python would try again as it exits, complain, and change the exit code."""
+    """Point a stream at the null device, after a write to it has failed.
+
+    Otherwise Python would try the write again as it exits, complain, and change the exit code.
+    """
     with suppress(OSError, ValueError):
         os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
 
 
 class Outlet(io.TextIOBase):
-    """Stands in for a stream, and leaves the writing to a thread. What cannot be written is dropped."""
+    """A stand-in for a stream that never blocks, because a thread does the writing.
+
+    What cannot be written is dropped, and the latest failure is kept in `error`.
+    """
 
     def __init__(self, stream: TextIO) -> None:
         self._stream = stream
         self._waiting: queue.Queue[bytes | threading.Event] = queue.Queue()
         self.error: OSError | None = None
-        threading.Thread(target=self._pour, daemon=True).start()
+        threading.Thread(target=self._write_waiting, daemon=True).start()
         atexit.register(self.drain, _EXIT_SECONDS)
 
     @property
@@ -57,20 +70,26 @@ class Outlet(io.TextIOBase):
         return len(text)
 
     def drain(self, timeout: float | None = None) -> None:
-        self._waiting.put(reached := threading.Event())
+        """Wait until all that was written so far has gone out, or the timeout has passed."""
+        reached = threading.Event()
+        self._waiting.put(reached)
         reached.wait(timeout)
 
-    def _pour(self) -> None:
-        # Past Python's buffer, whose lock a blocked thread would hold while the process tries to exit.
+    def _write_waiting(self) -> None:
+        # This bypasses Python's buffer, whose lock a blocked thread would hold as the process tries to exit.
         raw = getattr(self._stream.buffer, "raw", self._stream.buffer)
         while True:
-            if isinstance(item := self._waiting.get(), threading.Event):
+            item = self._waiting.get()
+            if isinstance(item, threading.Event):
                 item.set()
                 continue
             try:
                 while item:
-                    if (written := raw.write(item)) is None:
+                    written = raw.write(item)
+                    if written is None:
+                        # The stream is non-blocking, and full for now.
                         threading.Event().wait(0.01)
-                    item = item[written or 0 :]
+                    else:
+                        item = item[written:]
             except OSError as error:
                 self.error = error

@@ -114,7 +114,7 @@ def test_no_wait_is_for_more_handles_than_windows_allows(monkeypatch):
         return [handle for handle in handles if handle == 200]
 
     monkeypatch.setattr(multiprocessing.connection, "wait", wait)
-    assert processes._ended(list(range(256))) == [200]
+    assert processes._wait_for_any(list(range(256))) == [200]
 
 
 def test_the_monitors_help_offers_no_relay():

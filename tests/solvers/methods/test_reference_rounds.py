@@ -9,7 +9,7 @@ import scipy.sparse
 
 import fedlsq
 from fedlsq import theory
-from fedlsq.orchestrator.paper.runs import Run, measure
+from fedlsq.orchestrator.paper.runs import Experiment, measure
 from fedlsq.solvers.options import Options
 from fedlsq.solvers.sums.rows import ArrayRows
 from support.problems import cut, distance
@@ -47,7 +47,7 @@ def rounds_needed(a, b, method, **parameters):
     options = Options(method=method, tol=1e-4, max_rounds=200_000, truth=np.ones(a.shape[1]), **parameters)
     if a.shape[0] == a.shape[1]:
         # The quicker way to the same ten sites' sums.
-        result = measure(ArrayRows(a, b), Run(method, options))
+        result = measure(ArrayRows(a, b), Experiment(method, options))
     else:
         result = fedlsq.solve(cut(a, b, 10), method, tol=1e-4, truth=1, **parameters)
     assert result.stop_reason == "converged"

@@ -1,1 +1,4 @@
-"""Addresses, keys, sockets and the event loop. It knows nothing of rows, methods or models."""
+"""Addresses, keys, sockets and the event loop, on which the logic of `services/rounds/` runs.
+
+Nothing here knows of rows, methods or models.
+"""

@@ -25,6 +25,8 @@ _TICK_SECONDS = 0.2
 
 @dataclass(frozen=True, kw_only=True)
 class ChildSettings:
+    """What an agent or a relay is called, and how it reaches its parent at `address`."""
+
     name: str
     address: Address
     credentials: Credentials = field(default_factory=Credentials)
@@ -32,10 +34,9 @@ class ChildSettings:
     log: Callable[[str], None] = lambda message: None
 
     def __post_init__(self) -> None:
-        if (
-            not 0 < len(self.name) <= MAX_NAME_LENGTH
-            or self.name != self.name.encode(errors="replace").decode()
-        ):
+        # A name from a file or the command line may hold bytes that are not text.
+        is_text = self.name == self.name.encode(errors="replace").decode()
+        if not (is_text and 0 < len(self.name) <= MAX_NAME_LENGTH):
             raise InputError(
                 f"a name must be text of 1 to {MAX_NAME_LENGTH} characters, not {self.name[:40]!r}"
             )
@@ -44,7 +45,11 @@ class ChildSettings:
 
 
 class ChildEnd:
-    """Hands each task to `on_task`, which must call `answer` in its own time."""
+    """Connects to a parent, and drives a `ChildLogic` from the socket and the clock.
+
+    `sites` holds the fingerprint of each site that this child speaks for. Each new task goes to `on_task`,
+    which must see that `answer` is called, at once or later.
+    """
 
     def __init__(
         self, settings: ChildSettings, role: Role, sites: dict[str, str], on_task: Callable[[Task], None]
@@ -66,7 +71,7 @@ class ChildEnd:
         self._ticker = Ticker(self._tick, self.fail, _TICK_SECONDS)
 
     async def run(self) -> str:
-        """Take part until the run ends, and return how it did."""
+        """Take part until the run ends. Returns the parent's closing message, or raises the error."""
         try:
             return await self._end
         finally:
@@ -74,15 +79,21 @@ class ChildEnd:
             self._socket.close()
 
     def answer(self, answer: Answer, waits: bool = False) -> None:
-        """With `waits`, it stays at the socket for the next message."""
+        """Send the answer to a task.
+
+        With `waits`, the socket then blocks briefly for the next message, and does not go back to the event
+        loop first.
+        """
         self.logic.answered(answer)
         self.carry_out()
         self._socket.raw.may_wait = waits and not self._end.done()
 
     def fail(self, error: Exception) -> None:
+        """End this child's part in the run, so that `run` raises `error`."""
         settle(self._end, error)
 
     def carry_out(self) -> None:
+        """Carry out the instructions that the logic has put in its outbox."""
         for instruction in self.logic.outbox.take():
             if self._end.done():
                 return
@@ -106,6 +117,7 @@ class ChildEnd:
         self.carry_out()
 
     def _tick(self) -> None:
+        # What has arrived is read first, so that a pause of this process is not taken for silence.
         self._socket.raw.drain()
         self.logic.tick(time.monotonic())
         self.carry_out()

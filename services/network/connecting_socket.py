@@ -1,4 +1,4 @@
-"""The DEALER socket of a child or a monitor, which says why it cannot connect, and backs off."""
+"""The DEALER socket with which an agent, a relay, a monitor or an analyst connects to its parent."""
 
 import asyncio
 from collections.abc import Callable
@@ -13,7 +13,7 @@ from fedlsq.messages.codec import Frame, encode
 from fedlsq.messages.models import Message
 from fedlsq.services.network.address import Address
 from fedlsq.services.network.async_socket import AsyncSocket, Context, open_socket
-from fedlsq.services.network.diagnosis import diagnose, explained
+from fedlsq.services.network.diagnosis import cause_to_report, diagnose
 from fedlsq.services.network.keys import Credentials
 from fedlsq.services.network.proxy import Tunnel
 from fedlsq.solvers.errors import FederationError, InputError
@@ -26,13 +26,22 @@ _LINK_EVENTS = (
     | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
     | zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL
 )
-_FIRST_PAUSE, _LONGEST_PAUSE = 0.1, 2.0
+# The seconds between tries to connect, which double from the first to the longest.
+_FIRST_PAUSE = 0.1
+_LONGEST_PAUSE = 2.0
 # A connection that takes longer than this is looked into, though nothing has failed.
 _SLOW_SECONDS = 2.0
-_INQUIRY_PAUSES = (0.2, 0.2, 1.0, 2.0, 5.0, 15.0)
+# The seconds between diagnoses of a link that does not come up. The last is repeated.
+_DIAGNOSIS_PAUSES = (0.2, 0.2, 1.0, 2.0, 5.0, 15.0)
 
 
 class ConnectingSocket:
+    """A connection that keeps trying to reach its address, and says why while it cannot.
+
+    Each message's frames go to `on_message`. A cause that may pass, such as a server that is not up yet, goes
+    to `on_notice`. One that will not, such as a wrong key, goes to `on_error`.
+    """
+
     def __init__(
         self,
         address: Address,
@@ -56,18 +65,19 @@ class ConnectingSocket:
         self._has_failed = asyncio.Event()
         self._failed_handshakes = 0
         self._redial: asyncio.TimerHandle | None = None
-        self._inquiry = asyncio.create_task(self._inquire())
+        self._diagnosing = asyncio.create_task(self._diagnose_until_connected())
         self._connect()
 
     def send(self, message: Message) -> None:
         self.raw.send(encode(message))
 
     def reconnect(self) -> None:
+        """Replace the ZeroMQ socket with a new one, and drop whatever was queued on the old."""
         self._disconnect()
         self._connect()
 
     def close(self, linger: float = 0.0) -> None:
-        self._inquiry.cancel()
+        self._diagnosing.cancel()
         if self._tunnel is not None:
             self._tunnel.close()
         self._disconnect(linger)
@@ -78,7 +88,7 @@ class ConnectingSocket:
         socket = open_socket(self._context, zmq.DEALER, self._is_ipv6)
         socket.reconnect_ivl_max = round(self._longest_pause * 1000)
         own, parent = self._credentials.own, self._credentials.parent
-        self._handshakes = AsyncSocket(
+        self._link_events = AsyncSocket(
             socket.get_monitor_socket(_LINK_EVENTS), self._on_link_event, self._on_error
         )
         self.raw = AsyncSocket(
@@ -86,10 +96,8 @@ class ConnectingSocket:
         )
         try:
             if own is not None and parent is not None:
-                socket.curve_publickey, socket.curve_secretkey = (
-                    own.public_key.encode(),
-                    str(own.secret_key).encode(),
-                )
+                socket.curve_publickey = own.public_key.encode()
+                socket.curve_secretkey = str(own.secret_key).encode()
                 socket.curve_serverkey = parent.public_key.encode()
             socket.connect(self._endpoint)
         except zmq.ZMQError as error:
@@ -103,17 +111,18 @@ class ConnectingSocket:
             self._redial.cancel()
             self._redial = None
         self.raw.socket.disable_monitor()
-        self._handshakes.close()
+        self._link_events.close()
         self.raw.close(linger)
 
     def _on_link_event(self, frames: list[zmq.Frame]) -> None:
+        """Act on ZeroMQ's report that a connection or a handshake has succeeded or failed."""
         event = parse_monitor_message([frame.bytes for frame in frames])["event"]
         self.is_connected = event == zmq.EVENT_HANDSHAKE_SUCCEEDED
         if event == zmq.EVENT_DISCONNECTED:
             return
         if self.is_connected:
             self._failed_handshakes = 0
-            self._inquiry.cancel()
+            self._diagnosing.cancel()
         elif event == zmq.EVENT_HANDSHAKE_FAILED_AUTH:
             own = self._credentials.own
             name = "its" if own is None else own.name
@@ -126,34 +135,50 @@ class ConnectingSocket:
                 self._back_off()
 
     def _back_off(self) -> None:
-        """ZeroMQ's own pauses grow only while connections are refused, and not while they are cut."""
+        """Disconnect after a failed handshake, and try again after a pause that doubles each time.
+
+        ZeroMQ's own pauses grow only while connections are refused, and not while they are cut.
+        """
         with suppress(zmq.ZMQError):
             self.raw.socket.disconnect(self._endpoint)
         pause = min(_FIRST_PAUSE * 2.0 ** min(self._failed_handshakes, 10), self._longest_pause)
         self._failed_handshakes += 1
         self._redial = asyncio.get_running_loop().call_later(pause, self.reconnect)
 
-    async def _inquire(self) -> None:
-        """Until the first handshake succeeds. After that, the address and the keys are known to be right."""
+    async def _diagnose_until_connected(self) -> None:
+        """Keep finding out why the link is not up, and report each cause once.
+
+        The first handshake that succeeds cancels this, since the address and the keys are then known
+        to be right.
+        """
         with suppress(TimeoutError):
             await asyncio.wait_for(self._has_failed.wait(), _SLOW_SECONDS)
-        said, last, repeats = {""}, None, 0
-        for pause in chain(_INQUIRY_PAUSES, repeat(_INQUIRY_PAUSES[-1])):
-            finding = await diagnose(self._address, self._credentials)
-            last, repeats = finding, repeats + 1 if finding == last else 1
-            if finding.fatal_after:
-                if repeats >= finding.fatal_after:
-                    self._on_error(FederationError(f"{self._address} {finding.cause}"))
+        reported: set[str] = set()
+        previous = None
+        times_in_a_row = 0
+        for pause in chain(_DIAGNOSIS_PAUSES, repeat(_DIAGNOSIS_PAUSES[-1])):
+            diagnosis = await diagnose(self._address, self._credentials)
+            times_in_a_row = times_in_a_row + 1 if diagnosis == previous else 1
+            previous = diagnosis
+            if diagnosis.fatal_after:
+                if times_in_a_row >= diagnosis.fatal_after:
+                    self._on_error(FederationError(f"{self._address} {diagnosis.cause}"))
                     return
                 continue
-            if finding.is_ipv6 and not self._is_ipv6:
+            cause = cause_to_report(diagnosis, self._failed_handshakes > 0)
+            if diagnosis.is_ipv6 and not self._is_ipv6:
+                # The host's name leads to an IPv6 address, which ZeroMQ uses only when it is told to.
                 self._is_ipv6 = True
                 self.reconnect()
-            elif (cause := explained(finding, self._failed_handshakes > 0)) not in said:
-                said.add(cause)
+            elif cause and cause not in reported:
+                reported.add(cause)
                 self._on_notice(f"cannot reach {self._address}: {cause}; still trying")
-            # A server that comes up with another key is looked at without delay.
-            failed = self._failed_handshakes
-            for _ in range(round(pause / _FIRST_PAUSE)):
-                if failed or not self._failed_handshakes:
-                    await asyncio.sleep(_FIRST_PAUSE)
+            await self._pause_diagnosis(pause)
+
+    async def _pause_diagnosis(self, seconds: float) -> None:
+        """Sleep, but wake at the first failed handshake: a server may have come up with another key."""
+        had_failed_before = self._failed_handshakes > 0
+        for _ in range(round(seconds / _FIRST_PAUSE)):
+            if self._failed_handshakes and not had_failed_before:
+                return
+            await asyncio.sleep(_FIRST_PAUSE)

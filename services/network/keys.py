@@ -1,4 +1,7 @@
-"""Key files. Each binds a name and a role to one Curve25519 key."""
+"""Make and read key files, and keep the list of keys that may connect.
+
+Each key file binds a name and a role to one Curve25519 key.
+"""
 
 import json
 import os
@@ -20,11 +23,14 @@ from fedlsq.solvers.errors import InputError
 FORMAT_VERSION = 1
 KeyRole = Literal["agent", "relay", "monitor", "server", "analyst"]
 ROLES = get_args(KeyRole)
+# A key of 32 bytes in Z85, ZeroMQ's encoding of bytes as text.
 _Z85 = Annotated[str, Field(pattern=r"^[0-9a-zA-Z.\-:+=^!/*?&<>()\[\]{}@%$#]{40}$")]
 _LARGEST_FILE = 4096
 
 
 class Key(Record):
+    """The content of a key file. A NAME.pub file has no `secret_key`."""
+
     format_version: Literal[1] = 1
     name: Name
     role: KeyRole
@@ -45,21 +51,27 @@ class Key(Record):
 
 @dataclass(frozen=True)
 class Credentials:
-    """What a service proves itself with, and whom it trusts. Without `own`, links are plain."""
+    """The keys with which a service proves who it is, and those that it trusts.
 
+    Without `own`, its links are neither encrypted nor authenticated.
+    """
+
+    # This service's own key pair, and the public key of the server or relay that it connects to.
     own: Key | None = None
     parent: Key | None = None
     # The children that may connect, by public key.
     allowed: dict[str, Key] = field(default_factory=dict)
+    # Whether links without keys may reach beyond this machine.
     insecure: bool = False
-    # Where `allowed` came from, if changes to it are to take effect.
+    # The folder that `allowed` was read from, if later changes to it are to take effect.
     watched: Path | None = None
-    # The way to the parent.
+    # The proxy through which to reach the parent.
     proxy: Proxy | None = None
 
     def check(self, address: Address) -> None:
-        is_near = address.is_loopback and (self.proxy is None or self.proxy.address.is_loopback)
-        if self.own is None and not (is_near or self.insecure):
+        """Raise InputError for a link that would leave this machine without keys, unless `insecure`."""
+        is_local = address.is_loopback and (self.proxy is None or self.proxy.address.is_loopback)
+        if self.own is None and not (is_local or self.insecure):
             raise InputError(
                 f"{address} is beyond this machine, and without keys anyone could listen or join: "
                 "give --key (see `fedlsq keygen --help`), or --insecure on a network that you trust"
@@ -87,6 +99,7 @@ def generate(name: str, role: KeyRole, folder: Path) -> tuple[Path, Path]:
 
 
 def read_secret(path: Path, role: KeyRole) -> Key:
+    """Read a service's own key file, and check that it is private, undamaged and for this role."""
     key = read_public(path, (role,))
     if key.secret_key is None:
         raise InputError(f"{path} is a public key; --key takes the secret one, {key.name}.key")
@@ -102,11 +115,15 @@ def read_secret(path: Path, role: KeyRole) -> Key:
 
 
 def has_no_mode(path: Path) -> bool:
-    """Every file reads as 777 on a Windows disk that Docker Desktop or WSL has mounted."""
+    """Whether a file's permissions seem to mean nothing.
+
+    Every file reads as 777 on a Windows disk that Docker Desktop or WSL has mounted.
+    """
     return os.name == "posix" and path.stat().st_mode & 0o777 == 0o777
 
 
 def read_public(path: Path, roles: tuple[KeyRole, ...] = ROLES) -> Key:
+    """Read a key file of either kind, and check that its role is one of `roles`."""
     try:
         with path.open("rb") as stream:
             # Given bytes, json detects the encoding, so a key that went through a Windows editor still reads.
@@ -127,13 +144,18 @@ def read_public(path: Path, roles: tuple[KeyRole, ...] = ROLES) -> Key:
 
 
 def read_folder(folder: Path, skip: Callable[[InputError], None] | None = None) -> dict[str, Key]:
-    """The *.pub files of a folder, by public key. With `skip`, a bad one is handed to that and left out."""
+    """Read the *.pub files of a folder, and return their keys by public key.
+
+    A bad file, or a folder with no keys, raises InputError. With `skip`, a bad file's error is passed to that
+    function instead, and an empty folder is allowed.
+    """
     keys: dict[str, Key] = {}
     names: set[str] = set()
     for path in sorted(folder.glob("*.pub")):
         try:
             key = read_public(path)
-            if keys.get(key.public_key) != key and (key.public_key in keys or key.name in names):
+            is_exact_copy = keys.get(key.public_key) == key
+            if not is_exact_copy and (key.public_key in keys or key.name in names):
                 raise InputError(f"{path} repeats the name or the key of another file in {folder}")
         except InputError as error:
             if skip is None:
@@ -148,15 +170,17 @@ def read_folder(folder: Path, skip: Callable[[InputError], None] | None = None) 
 
 
 class AllowList:
-    """The keys that may connect, kept up with their folder where that is watched."""
+    """The keys that may connect. If their folder is watched, `refresh` picks up changes to it."""
 
     def __init__(self, credentials: Credentials, notice: Callable[[str], None]) -> None:
         self.keys = credentials.allowed
-        self._folder, self._notice = credentials.watched, notice
+        self._folder = credentials.watched
+        self._notice = notice
+        # The names, sizes and times of the files when they were last read.
         self._stamp: object = None
 
     def refresh(self) -> list[Key]:
-        """Returns the keys that have gone."""
+        """Read the folder again if its files have changed, and return the keys that were removed."""
         if self._folder is None:
             return []
         try:
@@ -173,7 +197,8 @@ class AllowList:
         ]
         if stamp == self._stamp:
             return []
-        before, self._stamp = self.keys, stamp
+        self._stamp = stamp
+        before = self.keys
         self.keys = read_folder(self._folder, lambda error: self._notice(f"left out of --allow: {error}"))
         for key in self.keys.values():
             if before.get(key.public_key) != key:

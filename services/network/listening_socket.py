@@ -11,7 +11,7 @@ from zmq.utils.monitor import parse_monitor_message
 from fedlsq.messages.codec import Frame, encode
 from fedlsq.messages.models import Refuse
 from fedlsq.services.network.address import Address
-from fedlsq.services.network.async_socket import AsyncSocket, Context, open_socket
+from fedlsq.services.network.async_socket import AsyncSocket, Context, Socket, open_socket
 from fedlsq.services.network.keys import AllowList, Credentials, Key
 from fedlsq.solvers.errors import InputError
 
@@ -23,8 +23,11 @@ _HANDSHAKE_FAULTS: dict[int, str] = {
 
 
 class Sender(NamedTuple):
+    """Who sent a message: its connection's routing id and, where links have keys, its key."""
+
     peer: bytes
     key: Key | None
+    # The message's first frame, from which the sender's IP address can be read.
     frame: zmq.Frame
 
     def __str__(self) -> str:
@@ -36,6 +39,12 @@ class Sender(NamedTuple):
 
 
 class ListeningSocket:
+    """Listens at an address, admits only the allowed keys, and passes each message to `on_message`.
+
+    Refused peers and changes to the allowed keys are reported to `on_notice`. Without a key of its own, it
+    admits everyone.
+    """
+
     def __init__(
         self,
         address: Address,
@@ -57,13 +66,7 @@ class ListeningSocket:
         faults = socket.get_monitor_socket(zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL)
         self._side_sockets = [AsyncSocket(faults, self._on_handshake_fault, on_error)]
         if credentials.own is not None:
-            # Without a handler and an enforced domain, a CURVE server admits every key.
-            gate = open_socket(self._context, zmq.REP)
-            gate.bind("inproc://zeromq.zap.01")
-            self._gate = AsyncSocket(gate, self._on_key, on_error)
-            self._side_sockets.append(self._gate)
-            socket.zap_domain, socket.zap_enforce_domain = b"fedlsq", True
-            socket.curve_secretkey, socket.curve_server = str(credentials.own.secret_key).encode(), True
+            self._require_keys(socket, credentials.own, on_error)
         self.raw = AsyncSocket(socket, self._on_frames, on_error)
         try:
             socket.bind(str(address))
@@ -74,7 +77,7 @@ class ListeningSocket:
         self.address = Address.parse(socket.getsockopt_string(zmq.LAST_ENDPOINT))
 
     def send(self, peer: bytes, frames: list[Frame]) -> bool:
-        """False where the peer's connection has closed."""
+        """Send frames to a peer. Returns False if its connection has closed."""
         try:
             self.raw.send([peer, *frames])
         except zmq.ZMQError as error:
@@ -84,11 +87,13 @@ class ListeningSocket:
         return True
 
     def refresh_keys(self) -> None:
+        """Pick up changes to the folder of allowed keys, and call `on_revoked` for each removed key."""
         for key in self._allowed.refresh():
             self._on_notice(f"the key of {key} was removed")
             self.on_revoked(key)
 
     def knows(self, role: str, name: str) -> bool:
+        """Whether a key with this role and name is allowed."""
         return any((key.role, key.name) == (role, name) for key in self._allowed.keys.values())
 
     def close(self, linger: float = 0.0) -> None:
@@ -98,19 +103,43 @@ class ListeningSocket:
             socket.close()
         self._context.term()
 
+    def _require_keys(self, socket: Socket, own: Key, on_error: Callable[[Exception], Any]) -> None:
+        """Make `socket` a CURVE server that asks `_authenticate` about each client's key."""
+        # ZeroMQ's authentication protocol, ZAP, sends its questions to this fixed address. Without a handler
+        # there and an enforced domain, a CURVE server admits every key.
+        handler = open_socket(self._context, zmq.REP)
+        handler.bind("inproc://zeromq.zap.01")
+        self._authenticator = AsyncSocket(handler, self._authenticate, on_error)
+        self._side_sockets.append(self._authenticator)
+        socket.zap_domain = b"fedlsq"
+        socket.zap_enforce_domain = True
+        socket.curve_secretkey = str(own.secret_key).encode()
+        socket.curve_server = True
+
     def _on_frames(self, frames: list[zmq.Frame]) -> None:
-        peer, first, key = frames[0].bytes, frames[1], None
+        """Pass a message on with its sender, unless the sender's key is no longer allowed."""
+        peer = frames[0].bytes
+        first = frames[1]
+        key = None
         if self._credentials.own is not None:
             # The routing id is the sender's own choice. Only the handshake's key proves anything.
             public_key = str(first.get("User-Id"))
-            if (known := self._allowed.keys.get(public_key)) is not None and known.role == "analyst":
+            key = self._allowed.keys.get(public_key)
+            if key is not None and key.role == "analyst":
+                # An analyst whose key was removed a moment ago must not get one more job in.
                 self.refresh_keys()
-            if (key := self._allowed.keys.get(public_key)) is None:
+                key = self._allowed.keys.get(public_key)
+            if key is None:
                 self.send(peer, encode(Refuse(reason=REVOKED)))
                 return
         self._on_message(Sender(peer, key, first), [frame.buffer for frame in frames[1:]])
 
-    def _on_key(self, frames: list[zmq.Frame]) -> None:
+    def _authenticate(self, frames: list[zmq.Frame]) -> None:
+        """Answer ZeroMQ's question whether a connecting key is allowed.
+
+        The answer gives the key as the user id, which ZeroMQ then attaches to each of that connection's
+        messages.
+        """
         version, request, _, host, _, _, raw_key = (frame.bytes for frame in frames)
         public_key = z85.encode(raw_key)
         self.refresh_keys()
@@ -119,7 +148,8 @@ class ListeningSocket:
             self._on_notice(
                 f"refused a peer at {host.decode()}: its key {public_key.decode()} is not in --allow"
             )
-        self._gate.send([version, request, b"200" if is_allowed else b"400", b"", public_key, b""])
+        status = b"200" if is_allowed else b"400"
+        self._authenticator.send([version, request, status, b"", public_key, b""])
 
     def _on_handshake_fault(self, frames: list[zmq.Frame]) -> None:
         code = int(parse_monitor_message([frame.bytes for frame in frames])["value"])

@@ -14,6 +14,7 @@ TICK_SECONDS = 0.05
 
 
 def run(main: Coroutine[Any, Any, T]) -> T:
+    """Run a coroutine to its end, like asyncio.run, on a kind of loop that ZeroMQ works with."""
     # Windows' default loop cannot watch a ZeroMQ socket.
     with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:
         return runner.run(main)
@@ -42,6 +43,7 @@ async def in_thread(work: Callable[[], T]) -> T:
             outcome = work()
         except Exception as error:
             outcome = error
+        # The loop may have closed in the meantime.
         with suppress(RuntimeError):
             loop.call_soon_threadsafe(settle, future, outcome)
 
@@ -50,7 +52,10 @@ async def in_thread(work: Callable[[], T]) -> T:
 
 
 async def first_of(*contenders: Coroutine[Any, Any, T]) -> T:
-    """The outcome of whichever ends first. The others are cancelled, and waited for."""
+    """Run coroutines together, and return or raise as the first to end does.
+
+    The others are cancelled, and waited for.
+    """
     tasks = [asyncio.create_task(contender) for contender in contenders]
     try:
         await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
@@ -62,7 +67,7 @@ async def first_of(*contenders: Coroutine[Any, Any, T]) -> T:
 
 
 class Ticker:
-    """Calls `tick` now and at each interval. Whatever that raises goes to `on_error`."""
+    """Calls `tick` at once, and then every `interval` seconds. Its exceptions go to `on_error`."""
 
     def __init__(
         self, tick: Callable[[], None], on_error: Callable[[Exception], Any], interval: float = TICK_SECONDS
@@ -84,6 +89,7 @@ class Ticker:
 
 
 async def until_terminated() -> None:
+    """Wait for SIGTERM. Where the loop cannot handle signals, as on Windows, wait for ever."""
     terminated = asyncio.Event()
     with suppress(NotImplementedError):
         asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, terminated.set)

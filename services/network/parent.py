@@ -20,16 +20,25 @@ from fedlsq.services.rounds.run_ending import RunEnding, stop_for
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Request, Survey
 
+# The name of every analyst where links have no keys.
 LOCAL_ANALYST = "local"
 
-_FAREWELL_SECONDS = 2.0
+# How long the last messages get to leave when the socket closes.
+_CLOSE_LINGER_SECONDS = 2.0
 _KEY_CHECK_SECONDS = 0.5
-# A peer that keeps trying is mentioned this often, and strangers cannot fill the log.
+# Within a window, the same notice is logged once and only so many in all, so strangers cannot fill the log.
 _NOTICE_WINDOW_SECONDS = 10.0
 _NOTICES_PER_WINDOW = 20
 
 
 class ParentEnd:
+    """Listens for children, and drives a `ParentLogic` from the socket and the clock.
+
+    `exchange` runs one round. Events go to `emit`, and the traffic is counted in `tally`. A server sets
+    `on_watch` to serve monitors, and a study's server sets `on_petition` to serve analysts; without those,
+    such peers are refused.
+    """
+
     def __init__(
         self, address: Address, credentials: Credentials, policy: Policy, emit: Listener, tally: Tally
     ) -> None:
@@ -49,7 +58,7 @@ class ParentEnd:
         self._ticker = Ticker(self._tick, self.fail)
 
     async def exchange(self, query: Request | Survey) -> Release:
-        """One round: returns when every agent has answered it, and raises when one never will."""
+        """Run one round. Returns when every member has answered it, and raises when one never will."""
         if self.error is not None:
             raise self.error
         round_: asyncio.Future[Release] = asyncio.get_running_loop().create_future()
@@ -64,20 +73,24 @@ class ParentEnd:
             raise
 
     def close(self, ending: RunEnding | None) -> None:
-        """Without an ending, the children wait for this service to come back."""
+        """Tell the children how the run ended, and stop listening.
+
+        With no `ending` they are told nothing, and so wait for this service to come back.
+        """
         self._ticker.cancel()
         if ending is not None:
             self.dismiss(ending)
-        self.socket.close(_FAREWELL_SECONDS)
+        self.socket.close(_CLOSE_LINGER_SECONDS)
 
     def dismiss(self, ending: RunEnding) -> None:
-        """Those who leave after this are not lost."""
+        """Tell the children that the run is over. Those that leave after this do not count as lost."""
         self._is_over = True
         for member in self.logic.membership.members.values():
             if member.peer:
                 self.socket.send(member.peer, encode(stop_for(member, ending)))
 
     def _on_message(self, sender: Sender, frames: list[Frame]) -> None:
+        """Decode a message, check that its sender may send it, and pass it to whatever handles its type."""
         now = time.monotonic()
         try:
             message = decode(frames)
@@ -91,9 +104,8 @@ class ParentEnd:
             elif type(message) is Watch and self.on_watch is not None:
                 self.on_watch(sender.peer, message)
             elif type(message) is Petition and self.on_petition is not None:
-                self.on_petition(
-                    sender.peer, LOCAL_ANALYST if sender.key is None else sender.key.name, message
-                )
+                analyst = LOCAL_ANALYST if sender.key is None else sender.key.name
+                self.on_petition(sender.peer, analyst, message)
             else:
                 self.tally.bytes_received += sum(map(len, frames))
                 self.logic.receive(sender.peer, message, now)
@@ -101,6 +113,7 @@ class ParentEnd:
             self._carry_out()
 
     def _objection(self, sender: Sender, message: Message) -> str | None:
+        """Return why this sender may not send this message here, or None if it may."""
         key = sender.key
         if type(message) is Watch and self.on_watch is None:
             return "this is a relay; a monitor attaches to the server"
@@ -119,13 +132,14 @@ class ParentEnd:
         return None
 
     def _is_own_connection(self, sender: Sender) -> bool:
-        """False where a key holder has taken the routing id of another member's closed connection."""
+        """Whether the sender's key fits the member, if any, that is known by its routing id.
+
+        A peer chooses its routing id, so it could take that of another member's closed connection.
+        """
         member = self.logic.membership.at(sender.peer)
-        return (
-            sender.key is None
-            or member is None
-            or (member.role, member.name) == (sender.key.role, sender.key.name)
-        )
+        if sender.key is None or member is None:
+            return True
+        return (member.role, member.name) == (sender.key.role, sender.key.name)
 
     def _on_revoked(self, key: Key) -> None:
         member = self.logic.membership.members.get(key.name)
@@ -145,20 +159,24 @@ class ParentEnd:
         self.on_tick(now)
 
     def _carry_out(self) -> None:
-        encoded: tuple[Message, list[Frame]] | None = None
+        """Carry out the instructions that the logic has put in its outbox."""
+        # A task goes to many members in a row, and is encoded once for all of them.
+        encoded_message: Message | None = None
+        frames: list[Frame] = []
         for instruction in self.logic.outbox.take():
             match instruction:
                 case Send(peer, message):
-                    if encoded is None or encoded[0] is not message:
-                        encoded = message, encode(message)
-                    if self.socket.send(peer, encoded[1]):
-                        self.tally.bytes_sent += sum(map(len, encoded[1]))
+                    if message is not encoded_message:
+                        frames = encode(message)
+                        encoded_message = message
+                    if self.socket.send(peer, frames):
+                        self.tally.bytes_sent += sum(map(len, frames))
                     else:
                         self.logic.unreachable(peer, time.monotonic())
                 case Release() if self._round is not None:
                     settle(self._round, instruction)
                 case Finish(InputError() as refusal) if self._round is not None:
-                    # It ends the job, but a study has more to come.
+                    # This fails the round but not the links, since a study has more jobs to come.
                     settle(self._round, refusal)
                 case Finish(error) if error is not None:
                     self.fail(error)
@@ -168,6 +186,7 @@ class ParentEnd:
                     self._emit(instruction)
 
     def _notice(self, message: str) -> None:
+        """Emit a notice, unless it repeats a recent one or there have been too many lately."""
         now = time.monotonic()
         recent = {text: at for text, at in self._recent_notices.items() if now - at < _NOTICE_WINDOW_SECONDS}
         self._recent_notices = recent
@@ -176,6 +195,7 @@ class ParentEnd:
             self._emit(NoticeEvent(message=message[:500]))
 
     def fail(self, error: Exception) -> None:
+        """Make the open round raise `error`. Every later round raises the first such error."""
         self.error = self.error or error
         if self._round is not None:
             settle(self._round, error)

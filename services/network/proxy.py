@@ -16,11 +16,13 @@ Streams = tuple[asyncio.StreamReader, asyncio.StreamWriter]
 
 
 class ProxyError(OSError):
-    """Its text is the whole cause."""
+    """A proxy cannot be reached, or will not connect. The text is fit to show to the user as it is."""
 
 
 @dataclass(frozen=True)
 class Proxy:
+    """An HTTP CONNECT or SOCKS5 proxy, as given with --proxy."""
+
     is_http: bool
     address: Address
     user: str | None
@@ -31,7 +33,8 @@ class Proxy:
         with suppress(ValueError):
             parts = urlsplit(url)
             if parts.scheme in ("http", "socks5", "socks5h") and parts.hostname and parts.port:
-                user, password = (text and unquote(text) for text in (parts.username, parts.password))
+                user = None if parts.username is None else unquote(parts.username)
+                password = None if parts.password is None else unquote(parts.password)
                 address = Address.parse(str(Address(parts.hostname, parts.port)))
                 return cls(parts.scheme == "http", address, user, password)
         # The text may hold a password, so it is not shown.
@@ -40,9 +43,14 @@ class Proxy:
         )
 
     async def open(self, target: Address) -> Streams:
-        """The proxy resolves the target's name, as a closed network often cannot."""
+        """Open a connection to `target` through the proxy.
+
+        The proxy resolves the target's name, since a machine in a closed network often cannot.
+        """
         try:
-            return await (self._over_http(target) if self.is_http else self._over_socks(target))
+            if self.is_http:
+                return await self._over_http(target)
+            return await self._over_socks(target)
         except ProxyError:
             raise
         except (OSError, EOFError, asyncio.LimitOverrunError) as error:
@@ -64,7 +72,11 @@ class Proxy:
             raise ProxyError(f"{self} will not connect to it ({error})") from error
 
     async def _over_http(self, target: Address) -> Streams:
-        """python-socks reads past the answer, and so would lose the greeting that ZeroMQ sends at once."""
+        """Connect with an HTTP CONNECT request.
+
+        python-socks is not used for this, because it reads past the proxy's answer and so would lose the
+        greeting that ZeroMQ sends at once.
+        """
         where = str(target).removeprefix("tcp://")
         lines = [f"CONNECT {where} HTTP/1.1", f"Host: {where}"]
         if self.user is not None:
@@ -74,7 +86,9 @@ class Proxy:
         with ExitStack() as on_failure:
             on_failure.callback(writer.close)
             writer.write("\r\n".join([*lines, "", ""]).encode())
-            status = (await reader.readuntil(b"\r\n\r\n")).splitlines()[0].decode("latin-1").partition(" ")[2]
+            response = await reader.readuntil(b"\r\n\r\n")
+            status_line = response.splitlines()[0].decode("latin-1")
+            _, _, status = status_line.partition(" ")
             if not status.startswith("2"):
                 raise ProxyError(f"{self} will not connect to it ({status[:80]})")
             on_failure.pop_all()
@@ -82,10 +96,14 @@ class Proxy:
 
 
 class Tunnel:
-    """A port on loopback that leads to `target`, since ZeroMQ cannot speak to every proxy itself."""
+    """A port on loopback that forwards each connection through a proxy to `target`.
+
+    ZeroMQ connects to this port, since it cannot speak to every kind of proxy itself.
+    """
 
     def __init__(self, proxy: Proxy, target: Address) -> None:
-        self._proxy, self._target = proxy, target
+        self._proxy = proxy
+        self._target = target
         self._listener = socket.create_server(("127.0.0.1", 0))
         self._listener.setblocking(False)
         self.address = Address(*self._listener.getsockname())
@@ -98,19 +116,21 @@ class Tunnel:
     async def _accept(self) -> None:
         with self._listener:
             while True:
-                near, _ = await asyncio.get_running_loop().sock_accept(self._listener)
-                self._tasks.add(task := asyncio.create_task(self._carry(near)))
+                connection, _ = await asyncio.get_running_loop().sock_accept(self._listener)
+                task = asyncio.create_task(self._forward(connection))
+                self._tasks.add(task)
                 task.add_done_callback(self._tasks.discard)
 
-    async def _carry(self, connection: socket.socket) -> None:
-        near = await asyncio.open_connection(sock=connection)
-        # Why it failed is for the diagnosis to find out.
-        with closing(near[1]), suppress(OSError):
-            far = await self._proxy.open(self._target)
-            with closing(far[1]):
-                far[1].get_extra_info("socket").setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    async def _forward(self, connection: socket.socket) -> None:
+        """Copy bytes both ways between a local connection and the target, until either side closes."""
+        local_reader, local_writer = await asyncio.open_connection(sock=connection)
+        # A failure only closes the connection. `diagnosis.py` finds out its cause.
+        with closing(local_writer), suppress(OSError):
+            remote_reader, remote_writer = await self._proxy.open(self._target)
+            with closing(remote_writer):
+                remote_writer.get_extra_info("socket").setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
                 connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-                await first_of(_pump(near[0], far[1]), _pump(far[0], near[1]))
+                await first_of(_pump(local_reader, remote_writer), _pump(remote_reader, local_writer))
 
 
 async def _pump(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:

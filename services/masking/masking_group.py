@@ -1,4 +1,4 @@
-"""A site's checks on those among whom it hides: that there are enough of them, and that they are real."""
+"""A site's checks on the sites that it masks with: that there are enough of them, and that they are real."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -12,7 +12,7 @@ from fedlsq.solvers.errors import InputError
 
 
 class LastingKey(Protocol):
-    """The Curve25519 key in a key file."""
+    """The Curve25519 key in a key file, as opposed to the fresh key that is made for one agreement."""
 
     @property
     def role(self) -> str: ...
@@ -26,8 +26,9 @@ class LastingKey(Protocol):
 
 @dataclass(frozen=True)
 class MaskPolicy:
-    """What the site's operator demands."""
+    """What a site's operator demands of masked sums."""
 
+    # Whether the site refuses to send a sum that is not masked.
     is_required: bool = False
     own: LastingKey | None = None
     # The only sites to mask with. Without them, the server is trusted to pass on the real keys.
@@ -39,6 +40,12 @@ class MaskPolicy:
 
 
 class MaskingGroup:
+    """Decides whether the group that the server proposes is one that can hide this site's sums.
+
+    A design whose totals would show some of this site's own sums is reported to `warn`. While `is_strict`
+    returns True, one that would show the site's own fit is refused instead.
+    """
+
     def __init__(
         self,
         name: str,
@@ -46,66 +53,94 @@ class MaskingGroup:
         warn: Callable[[str], None],
         is_strict: Callable[[], bool] = lambda: False,
     ) -> None:
-        """While `is_strict`, a design that shows this site's own fit is refused, and not only warned of."""
-        self._name, self._policy, self._warn, self._is_strict = name, policy, warn, is_strict
+        self._name = name
+        self._policy = policy
+        self._warn = warn
+        self._is_strict = is_strict
         self._members: frozenset[str] = frozenset()
 
     def check_members(self, peers: Peers) -> None:
-        names, pinned = frozenset(peers.keys), self._policy.pinned
+        """Raise InputError unless this site may mask with these sites. The first group accepted is final."""
+        names = frozenset(peers.keys)
         if self._name not in names or len(names) < MIN_SITES:
             raise InputError(f"it masks only in a group of at least {MIN_SITES} sites that includes it")
         if self._members and self._members != names:
             raise InputError("the group of sites has changed, and two totals would give away the difference")
-        if pinned is not None:
-            for name in sorted(names - {self._name}):
-                if name not in pinned or lasting_key(pinned[name]) != peers.keys[name].lasting:
-                    raise InputError(f"the key given for {name} is not among its pinned --peers")
-            if sum(map(self._counts, names)) < MIN_SITES:
-                raise InputError(
-                    f"it masks only in a group of at least {MIN_SITES} sites, and with --peers a relay's key "
-                    "does not count as one"
-                )
-            absent = name_some([name for name in pinned if self._counts(name) and name not in names])
-            if absent and self._policy.needs_all:
-                raise InputError(
-                    f"it masks with all of its --peers or not at all, and this run lacks {absent}"
-                )
-            if absent:
-                self._warn(
-                    f"this run lacks {absent} from --peers, and the totals of different groups can give "
-                    "away a site's own sums: --all-peers refuses such a run"
-                )
+        if self._policy.pinned is not None:
+            self._check_against_pinned(peers, self._policy.pinned)
         self._members = names
 
-    def check_design(self, design: str | None, own: Traits, roll: Roll | None) -> None:
-        if roll is not None:
-            if (roll.design, roll.traits.get(self._name), {*roll.traits}) != (design, own, {*self._members}):
-                raise InputError("what the server says of this site to the others is not true")
-            traits = {name: each for name, each in roll.traits.items() if self._counts(name)}
-        else:
-            # Nothing is known of the others. But one with no rows refuses, and then there is no total.
-            own = Traits(has_rows=own.has_rows, values={c: v for c, v in own.values.items() if len(v) == 1})
-            traits = {self._name: own}
-        if sum(each.has_rows for each in traits.values()) < (1 if roll is None else MIN_SITES):
-            cause = (
-                "it has none itself, and this server does not say who has"
-                if roll is None
-                else "there are fewer"
+    def _check_against_pinned(self, peers: Peers, pinned: Mapping[str, LastingKey]) -> None:
+        """Check the group against the keys that the operator gave with --peers."""
+        for name in sorted(peers.keys.keys() - {self._name}):
+            if name not in pinned or lasting_key(pinned[name]) != peers.keys[name].lasting:
+                raise InputError(f"the key given for {name} is not among its pinned --peers")
+        counted = [name for name in peers.keys if self._counts_as_site(name)]
+        if len(counted) < MIN_SITES:
+            raise InputError(
+                f"it masks only in a group of at least {MIN_SITES} sites, and with --peers a relay's key "
+                "does not count as one"
             )
-            raise InputError(f"it masks only among {MIN_SITES} sites that add rows, and {cause}")
-        if design is not None:
-            from fedlsq.shards.disclosure.exposure import exposures
+        absent = name_some([name for name in pinned if self._counts_as_site(name) and name not in peers.keys])
+        if absent and self._policy.needs_all:
+            raise InputError(f"it masks with all of its --peers or not at all, and this run lacks {absent}")
+        if absent:
+            self._warn(
+                f"this run lacks {absent} from --peers, and the totals of different groups can give "
+                "away a site's own sums: --all-peers refuses such a run"
+            )
 
-            for exposure in exposures(design, [self._name], traits).values():
-                if exposure.is_interaction and self._is_strict():
-                    raise RefusalError("secure-sum", exposure.warning(self._name))
-                self._warn(exposure.warning(self._name) + ", unless others share its values" * (roll is None))
+    def check_design(self, design: str | None, own: Traits, roll: Roll | None) -> None:
+        """Check that the group hides this site under a design, given the site's `own` traits.
 
-    def _counts(self, name: str) -> bool:
-        """Whoever runs the server often runs the relays too."""
+        `roll` holds every site's traits. It is None if the server does not send them.
+        """
+        traits = self._traits_without_roll(own) if roll is None else self._traits_from_roll(design, own, roll)
+        if design is None:
+            return
+        from fedlsq.shards.disclosure.exposure import exposures
+
+        for exposure in exposures(design, [self._name], traits).values():
+            warning = exposure.warning(self._name)
+            if exposure.is_interaction and self._is_strict():
+                raise RefusalError("secure-sum", warning)
+            if roll is None:
+                warning += ", unless others share its values"
+            self._warn(warning)
+
+    def _traits_from_roll(self, design: str | None, own: Traits, roll: Roll) -> dict[str, Traits]:
+        """Return the traits of the sites that count, after checking the roll and that enough add rows."""
+        is_true = (
+            roll.design == design and roll.traits.get(self._name) == own and set(roll.traits) == self._members
+        )
+        if not is_true:
+            raise InputError("what the server says of this site to the others is not true")
+        traits = {name: each for name, each in roll.traits.items() if self._counts_as_site(name)}
+        with_rows = [name for name, each in traits.items() if each.has_rows]
+        if len(with_rows) < MIN_SITES:
+            raise InputError(f"it masks only among {MIN_SITES} sites that add rows, and there are fewer")
+        return traits
+
+    def _traits_without_roll(self, own: Traits) -> dict[str, Traits]:
+        """Return this site's traits alone, with only the columns that have a single value here."""
+        # Nothing is known of the others. But each site with no rows refuses, and then there is no total.
+        if not own.has_rows:
+            raise InputError(
+                f"it masks only among {MIN_SITES} sites that add rows, and "
+                "it has none itself, and this server does not say who has"
+            )
+        constant = {column: hashes for column, hashes in own.values.items() if len(hashes) == 1}
+        return {self._name: Traits(has_rows=True, values=constant)}
+
+    def _counts_as_site(self, name: str) -> bool:
+        """Whether a member counts towards the size of the group.
+
+        A pinned relay does not, because whoever runs the server often runs the relays too.
+        """
         pinned = self._policy.pinned
         return pinned is None or name == self._name or pinned[name].role == "agent"
 
 
 def lasting_key(key: LastingKey | None) -> str | None:
+    """Return a key file's public key in hexadecimal, as it travels in `PublicKeys`."""
     return None if key is None else key.public_bytes.hex()

@@ -1,7 +1,8 @@
 """A site's side of a masked sum.
 
-Each pair of sites shares a secret. One adds the stream that it yields and the other subtracts it, so the
-masks cancel in the total over all the sites, and in no smaller one.
+Each pair of sites shares a secret, from which both derive the same stream of random numbers. One adds that
+stream to its share and the other subtracts it, so the masks cancel in the total over all the sites, and in no
+smaller one.
 """
 
 import hashlib
@@ -32,7 +33,7 @@ from fedlsq.messages.ring import Window
 from fedlsq.services.masking.masking_group import MaskingGroup, MaskPolicy, lasting_key
 from fedlsq.shards.disclosure.traits import Traits
 from fedlsq.solvers.errors import InputError
-from fedlsq.solvers.exchange import Array, Request, Slot, Sums, Survey
+from fedlsq.solvers.exchange import Array, Report, Request, Slot, Sums, Survey
 from fedlsq.solvers.probes.sparse_factor import PATTERN, PLACES
 
 Evaluate = Callable[[Request | Survey], dict[str, Any]]
@@ -41,31 +42,42 @@ TraitsOf = Callable[[str | None], Traits]
 
 @dataclass
 class _Agreement:
+    """What a site holds from one agreement on keys. All but its own key comes with the second survey."""
+
     secret: bytes = field(repr=False)
     public: PublicKeys
-    peers: str | None = None
+    peers_digest: str | None = None
+    # The secret that is shared with each other site, by its name.
     pair_secrets: dict[str, bytes] = field(default_factory=dict, repr=False)
+    # The counter of the last request that was masked.
     counter: int = -1
     roll: Roll | None = None
     roll_digest: str | None = None
-    # The designs for which the masking_group has been found large enough.
+    # The designs that `MaskingGroup.check_design` has passed.
     checked: set[str | None] = field(default_factory=set)
 
 
 class SiteMasks:
+    """Answers the surveys that set up masks, and masks this site's share of each sum.
+
+    `traits` gives the site's traits under a design.
+    """
+
     def __init__(self, name: str, policy: MaskPolicy, traits: TraitsOf, masking_group: MaskingGroup) -> None:
         self._name = name
         self._policy = policy
-        self._traits = traits
+        self._traits_of = traits
         self._masking_group = masking_group
         self._agreement: _Agreement | None = None
 
     def share(self, query: Request | Survey, evaluate: Evaluate) -> dict[str, Any]:
+        """Return this site's answer to any query, masked if the server asks for that.
+
+        `evaluate` computes a plain answer from the site's rows.
+        """
         try:
             if isinstance(query, Survey) and NEW_KEY in query.question:
-                asked = query.question
-                traits = {TRAITS: self._traits(asked[TRAITS]).model_dump()} if TRAITS in asked else {}
-                return {self._name: self._new_key().model_dump() | traits}
+                return {self._name: self._key_report(query.question)}
             if isinstance(query, Survey) and PEERS in query.question:
                 roll = Roll.model_validate(query.question[TRAITS]) if TRAITS in query.question else None
                 self._agree(Peers.model_validate(query.question[PEERS]), roll)
@@ -74,89 +86,121 @@ class SiteMasks:
                 return self._masked(query, Plan.model_validate_json(str(query.options[PLAN])), evaluate)
         except ValidationError:
             raise InputError("the server's request for a masked sum is not valid") from None
-        if self._policy.is_required and isinstance(query, Request):
+        if isinstance(query, Survey):
+            return self._report(query, evaluate)
+        if self._policy.is_required:
             raise InputError("it sends masked sums only: start the server with --secure-sum")
-        return evaluate(query) if isinstance(query, Request) else self._report(query, evaluate)
+        return evaluate(query)
 
     def _report(self, survey: Survey, evaluate: Evaluate) -> dict[str, Any]:
+        """Answer an ordinary survey, but keep back the matrix's sparsity pattern if the policy says so."""
         is_withheld = self._policy.is_required and not self._policy.shows_pattern
         if is_withheld and PATTERN in survey.question:
             raise InputError("it sends masked sums only, and shows its pattern only with --show-pattern")
-        report = (share := evaluate(survey))[self._name]
+        share = evaluate(survey)
+        report = share[self._name]
         if PLACES in survey.question and PLACES in report:
             if is_withheld:
                 del report[PLACES]
-            if is_withheld or self._policy.shows_pattern:
-                report[PATTERN] = "withheld" if is_withheld else "shown"
+                report[PATTERN] = "withheld"
+            elif self._policy.shows_pattern:
+                report[PATTERN] = "shown"
         return share
 
     def forget(self) -> None:
-        """What was found sound for one job does not hold for the next."""
+        """Discard the agreed keys, since the checks that one job has passed do not hold for the next."""
         self._agreement = None
 
+    def _key_report(self, question: Report) -> Report:
+        """Answer the first survey, with a new public key and, if it is asked for them, the site's traits."""
+        traits = {}
+        if TRAITS in question:
+            traits[TRAITS] = self._traits_of(question[TRAITS]).model_dump()
+        return self._new_key().model_dump() | traits
+
     def _new_key(self) -> PublicKeys:
+        """Begin a new agreement with a fresh key pair, and return the public keys."""
         from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 
-        secret, own = X25519PrivateKey.generate(), self._policy.own
-        public = PublicKeys(fresh=secret.public_key().public_bytes_raw().hex(), lasting=lasting_key(own))
+        secret = X25519PrivateKey.generate()
+        fresh = secret.public_key().public_bytes_raw().hex()
+        public = PublicKeys(fresh=fresh, lasting=lasting_key(self._policy.own))
         self._agreement = _Agreement(secret.private_bytes_raw(), public)
         return public
 
     def _agree(self, peers: Peers, roll: Roll | None) -> None:
+        """Answer the second survey: check the group, and work out the secret shared with each other site."""
         self._masking_group.check_members(peers)
-        agreement, own = self._agreement, self._policy.own
+        agreement = self._agreement
+        own = self._policy.own
         # After a restart the list holds an older key of ours. The next request is then answered as stale.
         if agreement is None or peers.keys[self._name] != agreement.public:
             return
         if roll is not None:
-            self._masking_group.check_design(roll.design, self._traits(roll.design), roll)
-        agreement.peers, agreement.pair_secrets, agreement.roll = peers.digest, {}, roll
-        agreement.roll_digest, agreement.checked = (
-            (None, set()) if roll is None else (roll.digest, {roll.design})
-        )
+            self._masking_group.check_design(roll.design, self._traits_of(roll.design), roll)
+        agreement.peers_digest = peers.digest
+        agreement.roll = roll
+        agreement.roll_digest = None if roll is None else roll.digest
+        agreement.checked = set() if roll is None else {roll.design}
+        agreement.pair_secrets = {}
         for name, theirs in peers.keys.items():
             if name != self._name:
-                secret = _exchange(agreement.secret, theirs.fresh)
+                secret = _shared_secret(agreement.secret, theirs.fresh)
                 if own is not None and theirs.lasting is not None:
                     # A server that swapped the fresh keys still lacks this half.
-                    secret += _exchange(own.secret_bytes, theirs.lasting)
+                    secret += _shared_secret(own.secret_bytes, theirs.lasting)
                 agreement.pair_secrets[name] = secret
 
     def _masked(self, request: Request, plan: Plan, evaluate: Evaluate) -> Sums:
-        slots, windows = plan.slots, {name: Window(*ends) for name, ends in plan.windows.items()}
+        """Compute this site's share and mask it as the plan says.
+
+        If the plan is for other keys, or its counter has been used, the answer is noise that is marked STALE.
+        """
+        slots = plan.slots
+        windows = {name: Window(*ends) for name, ends in plan.windows.items()}
         is_sound = windows.keys() == slots.keys() and all(window.width > 0 for window in windows.values())
         if not is_sound or masked_slots(slots, windows) != request.slots:
             raise InputError("the server's request for a masked sum is not valid")
         agreement = self._agreement
         if (
             agreement is None
-            or (agreement.peers, agreement.roll_digest) != (plan.peers, plan.roll)
+            or (agreement.peers_digest, agreement.roll_digest) != (plan.peers, plan.roll)
             or plan.counter <= agreement.counter
         ):
             return _noise(request.slots) | {STALE: np.array(1, np.uint64)}
         agreement.counter = plan.counter
         if request.design not in agreement.checked:
-            self._masking_group.check_design(request.design, self._traits(request.design), agreement.roll)
+            self._masking_group.check_design(request.design, self._traits_of(request.design), agreement.roll)
             agreement.checked = {request.design}
         options = {name: value for name, value in request.options.items() if name != PLAN}
         share = evaluate(replace(request, slots=slots, options=options))
-        reply = _in_ring(
-            {name: np.ravel(share[name]).view(np.float64) for name in sorted(slots)}, windows, request
-        )
-        context = _digest(request)
-        for peer, secret in agreement.pair_secrets.items():
-            stream, apply = _key_stream(secret, context), np.add if self._name < peer else np.subtract
+        values = {name: np.ravel(share[name]).view(np.float64) for name in sorted(slots)}
+        reply = _unmasked_digits(values, windows, request)
+        self._add_masks(reply, agreement.pair_secrets, _request_digest(request))
+        masked = {name: digits if name == NEEDS else ring.carried(digits) for name, digits in reply.items()}
+        unsigned = {name: digits.view(np.uint64) for name, digits in masked.items()}
+        return unsigned | {STALE: np.array(0, np.uint64)}
+
+    def _add_masks(self, reply: Sums, pair_secrets: Mapping[str, bytes], context: bytes) -> None:
+        """Mask a reply in place. Of each pair of sites, the one with the lesser name adds their stream."""
+        for peer, secret in pair_secrets.items():
+            stream = _key_stream(secret, context)
             for name, digits in reply.items():
                 mask = stream(digits.shape)
-                apply(digits, mask if name == NEEDS else mask & ring.DIGIT_MASK, out=digits)
-        masked = {name: digits if name == NEEDS else ring.carried(digits) for name, digits in reply.items()}
-        return {name: digits.view(np.uint64) for name, digits in masked.items()} | {
-            STALE: np.array(0, np.uint64)
-        }
+                # NEEDS is no number in the ring, and is masked in all of its 64 bits.
+                if name != NEEDS:
+                    mask = mask & ring.DIGIT_MASK
+                if self._name < peer:
+                    digits += mask
+                else:
+                    digits -= mask
 
 
-def _in_ring(values: Mapping[str, Array], windows: Mapping[str, Window], request: Request) -> Sums:
-    """The share's digits, and which digits it needs, before masking."""
+def _unmasked_digits(values: Mapping[str, Array], windows: Mapping[str, Window], request: Request) -> Sums:
+    """Write a share as digits of the ring, with the array NEEDS, which says what digits it needs.
+
+    If any array does not fit its window, all the digits are random, and NEEDS makes the server ask again.
+    """
     needed = {name: ring.window_for(array) for name, array in values.items()}
     # Random where a digit is needed, so that the total tells whether any site needs it, not how many do.
     needs = np.zeros((len(values), ring.LIMBS), np.int64)
@@ -171,8 +215,8 @@ def _in_ring(values: Mapping[str, Array], windows: Mapping[str, Window], request
     return digits | {NEEDS: needs}
 
 
-def _digest(request: Request) -> bytes:
-    """Masks depend on the whole request, so they cancel only if every site was asked the same."""
+def _request_digest(request: Request) -> bytes:
+    """Hash a request. Masks depend on this hash, so they cancel only if all sites were asked the same."""
     layout = {name: [array.dtype.name, array.shape] for name, array in request.arrays.items()}
     header = [request.operation, dict(request.options), request.design, layout]
     digest = hashlib.sha256(json.dumps(header, sort_keys=True).encode())
@@ -182,6 +226,7 @@ def _digest(request: Request) -> bytes:
 
 
 def _key_stream(secret: bytes, context: bytes) -> Callable[[tuple[int, ...]], Array]:
+    """Return a function that draws arrays of random int64, the same at both sites that know `secret`."""
     from cryptography.hazmat.primitives.ciphers import Cipher, algorithms
     from cryptography.hazmat.primitives.hashes import SHA256
     from cryptography.hazmat.primitives.kdf.hkdf import HKDF
@@ -189,10 +234,17 @@ def _key_stream(secret: bytes, context: bytes) -> Callable[[tuple[int, ...]], Ar
     # The key is new for each request, so the nonce need not be.
     key = HKDF(SHA256(), 32, salt=context, info=b"fedlsq mask").derive(secret)
     cipher = Cipher(algorithms.ChaCha20(key, bytes(16)), mode=None).encryptor()
-    return lambda shape: np.frombuffer(cipher.update(bytes(8 * int(np.prod(shape)))), "<i8").reshape(shape)
+
+    def draw(shape: tuple[int, ...]) -> Array:
+        # Encrypting zeros gives the cipher's own stream.
+        zeros = bytes(8 * int(np.prod(shape)))
+        return np.frombuffer(cipher.update(zeros), "<i8").reshape(shape)
+
+    return draw
 
 
-def _exchange(secret: bytes, public: str) -> bytes:
+def _shared_secret(secret: bytes, public: str) -> bytes:
+    """Do an X25519 exchange between a secret key and another site's hexadecimal public key."""
     from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X25519PublicKey
 
     return X25519PrivateKey.from_private_bytes(secret).exchange(

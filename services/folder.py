@@ -7,12 +7,17 @@ from pathlib import Path
 
 from fedlsq.solvers.errors import InputError, PrivateInputError
 
-SERVER_FILE, SITE_FILE = "study.sqlite", "site.sqlite"
+SERVER_FILE = "study.sqlite"
+SITE_FILE = "site.sqlite"
 _OWNERS = {SERVER_FILE: "a server", SITE_FILE: "an agent"}
 
 
 def claim(folder: Path, own_file: str) -> sqlite3.Connection:
-    """Make the folder, and hold it for as long as the returned lock is open, or the process lives."""
+    """Make a study's folder if need be, and lock it against any other service.
+
+    `own_file` is SERVER_FILE or SITE_FILE, and says which kind of service this is. The lock holds until the
+    returned connection is closed or the process ends.
+    """
     for name, owner in _OWNERS.items():
         if name != own_file and (folder / name).exists():
             raise InputError(f"{folder} is the --study folder of {owner}: each service needs its own")
@@ -29,11 +34,15 @@ def claim(folder: Path, own_file: str) -> sqlite3.Connection:
 
 
 class Database:
-    """Its format version is SQLite's `user_version`. A file of another is refused, and left as it is."""
+    """An SQLite file with a format version, whose errors are raised as StoreError.
+
+    A new file is made from `schema`. The version is kept as SQLite's `user_version`, and a file with another
+    version is refused and left as it is.
+    """
 
     def __init__(self, path: Path, version: int, schema: str) -> None:
         self._path = path
-        with self._explained():
+        with self._as_store_errors():
             # An agent answers from one thread after another.
             self._connection = sqlite3.connect(path, timeout=30, check_same_thread=False)
             self._connection.row_factory = sqlite3.Row
@@ -47,20 +56,20 @@ class Database:
             self._connection.execute("PRAGMA synchronous = FULL")
 
     def read(self, query: str, *values: object) -> list[sqlite3.Row]:
-        with self._explained():
+        with self._as_store_errors():
             return self._connection.execute(query, values).fetchall()
 
     @contextmanager
     def writing(self) -> Iterator[sqlite3.Connection]:
-        """One transaction, which is on the disk when the block ends."""
-        with self._explained(), self._connection:
+        """Run the block as one transaction, which is on the disk when the block ends."""
+        with self._as_store_errors(), self._connection:
             yield self._connection
 
     def close(self) -> None:
         self._connection.close()
 
     @contextmanager
-    def _explained(self) -> Iterator[None]:
+    def _as_store_errors(self) -> Iterator[None]:
         try:
             yield
         except sqlite3.Error as error:
@@ -68,4 +77,4 @@ class Database:
 
 
 class StoreError(PrivateInputError):
-    """The disk is full, or the file is damaged."""
+    """A study's database cannot be used, as when the disk is full or the file is damaged."""

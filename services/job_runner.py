@@ -1,4 +1,4 @@
-"""Step a job from one total to the next, and tell its listeners how it goes. No sockets."""
+"""Step a job from one round to the next, and report its progress as events. Nothing here uses a socket."""
 
 import math
 import time
@@ -18,7 +18,11 @@ _COUNTERS = ("exchanges", "bytes_sent", "bytes_received")
 
 
 class JobRunner(Generic[R]):
-    """`query` is what to ask the federation next, until there is a `result`."""
+    """Drives a job's generator for whatever transport carries its rounds.
+
+    Until `result` is set, the caller puts `query` to the sites, and passes the answer to `absorb` or their
+    refusal to `decline`. `saved` is what `save` returned in an earlier run, to resume from.
+    """
 
     def __init__(self, job: Job[R], emit: Listener, saved: dict[str, Any] | None = None) -> None:
         self.tally = Tally()
@@ -28,24 +32,32 @@ class JobRunner(Generic[R]):
         self._emit = emit
         if saved is not None:
             self.tally = Tally(tuple(saved["agents"]), started=time.monotonic() - saved["seconds"])
-            vars(self.tally).update({name: saved[name] for name in _COUNTERS})
+            for name in _COUNTERS:
+                setattr(self.tally, name, saved[name])
         self._begin({} if saved is None else saved["stages"])
 
     def save(self) -> dict[str, Any]:
-        """Not to be called while `absorb` runs. The arrays in it never change afterwards."""
+        """Return the job's state for a checkpoint. The arrays in it never change afterwards.
+
+        This must not be called while `absorb` runs in another thread.
+        """
         tally = self.tally
         counters = {name: getattr(tally, name) for name in _COUNTERS}
         return {
             "stages": self._journal.stages,
             "agents": list(tally.agents),
             "seconds": tally.seconds,
-        } | counters
+            **counters,
+        }
 
     def absorb(self, release: Release) -> None:
+        """Give the job a round's total. If the set of sites has changed, start the job again instead."""
         tally = self.tally
         tally.exchanges += 1
-        before, tally.agents, tally.dropped = tally.agents, release.sites, release.dropped
-        if before and before != release.sites:
+        sites_before = tally.agents
+        tally.agents = release.sites
+        tally.dropped = release.dropped
+        if sites_before and sites_before != release.sites:
             # Every sum so far includes rows that are gone, so none of the solver's state holds.
             self._emit(
                 NoticeEvent(message=f"starting again on the rows of the {len(release.sites)} agents left")
@@ -57,11 +69,12 @@ class JobRunner(Generic[R]):
         self._resume(self._steps.send, release.total)
 
     def decline(self, refusal: SitesError) -> None:
-        """The sites would not answer. A job that knows no other way raises that again."""
+        """Raise the sites' refusal inside the job. Unless the job handles it, it is raised from here."""
         self.tally.exchanges += 1
         self._resume(self._steps.throw, refusal)
 
     def _resume(self, resume: Callable[[Any], Request | Survey], answer: object) -> None:
+        """Run the job to its next query or to its end. `resume` is its generator's `send` or `throw`."""
         try:
             self.query = resume(answer)
         except StopIteration as end:
@@ -73,9 +86,11 @@ class JobRunner(Generic[R]):
         self.query = next(self._steps)
 
     def _report(self, progress: Progress | str) -> None:
+        """Emit what the job has reported: a notice, or a round's figures."""
         if isinstance(progress, str):
             self._emit(NoticeEvent(message=progress))
             return
+        # Events cannot hold NaN or infinity.
         values = {
             name: None if isinstance(value, float) and not math.isfinite(value) else value
             for name, value in vars(progress).items()
@@ -86,13 +101,17 @@ class JobRunner(Generic[R]):
 
 
 def end_event(result: Outcome) -> EndEvent:
-    """Of a bounded size, since it goes to every monitor."""
+    """Return the event that announces a job's result.
+
+    It goes to every monitor, so it holds only the result's scalars and the first entries of its main lists.
+    """
     full = result.to_dict()
     if "x" not in full:
         return EndEvent(outcome="converged", message=full["message"])
     scalars = {name: value for name, value in full.items() if not isinstance(value, list | dict)}
     lists = {name: full[name][:_MOST_ENTRIES_SHOWN] for name in _SHOWN_LISTS if full.get(name) is not None}
     if "residual_norms" in full:
+        # A solve with several right-hand sides shows its first solution.
         lists["x"] = [row[0] for row in lists["x"]]
     return EndEvent(
         outcome="converged" if full["converged"] else "unconverged",

@@ -1,1 +1,1 @@
-"""The server, with its checkpoint and its side of the monitors."""
+"""The server, for a single run (`service.py`) or for a study with many jobs (`study.py`)."""

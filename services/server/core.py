@@ -20,17 +20,23 @@ from fedlsq.solvers.errors import FedlsqError
 
 @dataclass(frozen=True, kw_only=True)
 class ServerSettings:
+    """Where a server listens, whom it admits, and how it saves its progress."""
+
     address: Address
     policy: Policy
     credentials: Credentials = field(default_factory=Credentials)
     checkpoint: Path | None = None
+    # The seconds between checkpoints. 0 asks for one after every round.
     checkpoint_every: float = 1.0
     # How long to go on answering monitors after the end.
     linger: float = 0.0
 
 
 class ServerCore:
-    """Listens from the moment it is made."""
+    """The base of both kinds of server. It listens from the moment it is made.
+
+    Every event goes to the `listeners`, and into the history from which monitors are served.
+    """
 
     def __init__(self, settings: ServerSettings, listeners: Sequence[Listener]) -> None:
         self._settings = settings
@@ -43,13 +49,15 @@ class ServerCore:
         self._monitors = Monitors(
             self._history, self._status, lambda peer, batch: self._parent_end.socket.send(peer, encode(batch))
         )
-        self._parent_end.on_watch, self._parent_end.on_tick = self._monitors.on_watch, self._on_tick
+        self._parent_end.on_watch = self._monitors.on_watch
+        self._parent_end.on_tick = self._on_tick
 
     def abort(self, error: FedlsqError) -> None:
-        """Stop, for a cause that was seen from outside."""
+        """Make the server fail with an error that was noticed outside it, such as an agent's crash."""
         self._parent_end.fail(error)
 
     def _close(self, ending: RunEnding | None) -> None:
+        """Send the monitors their last batch, and close the links as `ParentEnd.close` does."""
         self._parent_end.socket.raw.drain()
         self._monitors.serve(time.monotonic(), is_last=True)
         self._parent_end.close(ending)
@@ -60,7 +68,8 @@ class ServerCore:
             listener(event)
 
     def _status(self) -> Status:
-        logic, tally = self._parent_end.logic, self._parent_end.tally
+        logic = self._parent_end.logic
+        tally = self._parent_end.tally
         return Status(
             expected=self._settings.policy.children,
             joined=len(logic.membership.members),

@@ -16,26 +16,40 @@ from fedlsq.services.server.offer import Offered, PendingError
 from fedlsq.shards.names import nearest, quoted
 from fedlsq.solvers.errors import FederationError, FedlsqError, InputError, SitesError
 
-MOST_OPEN, MOST_OPEN_EACH = 200, 50
+# The most jobs that may be open at once, in all and for one analyst.
+MOST_OPEN = 200
+MOST_OPEN_EACH = 50
 # A job that takes a site or the server down each time must not hold the study for ever.
 MOST_STARTS = 25
-_SHOWN = 20
+# How many of the jobs that have ended are shown to monitors.
+_ENDED_JOBS_SHOWN = 20
+# The shortest pause before a job that waits for an operator is offered again.
 _OFFER_SECONDS = 1.0
 
-# From what was asked, and whether sums are masked.
+# Builds a job from what the analyst asked for, and from whether sums are masked.
 MakeJob = Callable[[Spec, bool], Job[Any]]
 
 
 @dataclass
 class _OpenJob:
+    """A job that has not ended, with the sites that it needs."""
+
     status: JobStatus
     sites: list[str]
     has_started: bool = False
+    # Since when some of its sites have been away. None while all are there.
     away_since: float | None = None
+    # It gets no turn before this time.
     next_offer: float = 0.0
 
 
 class JobQueue:
+    """Holds a study's open jobs, and gives them turns at the sites, one at a time and oldest first.
+
+    A job that waits for a site or for an operator does not hold up those behind it. The jobs that `store` has
+    as open are taken up again, and each change of a job's status goes to `on_change`.
+    """
+
     def __init__(
         self,
         store: JobStore,
@@ -44,32 +58,42 @@ class JobQueue:
         make_job: MakeJob,
         on_change: Callable[[JobStatus], None],
     ) -> None:
-        self._store, self._policy, self._is_masked = store, policy, is_masked
-        self._make_job, self._on_change = make_job, on_change
+        self._store = store
+        self._policy = policy
+        self._is_masked = is_masked
+        self._make_job = make_job
+        self._on_change = on_change
         self._open: dict[int, _OpenJob] = {}
-        self._ended = deque(store.last_ended(_SHOWN), _SHOWN)
+        self._ended = deque(store.last_ended(_ENDED_JOBS_SHOWN), _ENDED_JOBS_SHOWN)
         self._counts = store.ended_counts()
         # The job whose turn it is.
         self.current: int | None = None
         for status in store.open():
-            self._enter(status).has_started = status.state == "running"
+            job = self._add_open(status)
+            job.has_started = status.state == "running"
 
     def submit(self, analyst: str, token: str, text: str) -> JobStatus:
-        if (repeat := self._store.find_repeat(analyst, token)) is not None:
+        """Check a job that is given as JSON, and queue it. A repeated `token` gives the earlier job."""
+        repeat = self._store.find_repeat(analyst, token)
+        if repeat is not None:
             return self._latest(repeat)
-        own = sum(job.status.analyst == analyst for job in self._open.values())
-        if own >= MOST_OPEN_EACH or len(self._open) >= MOST_OPEN:
-            count = f"{own} jobs of yours" if own >= MOST_OPEN_EACH else f"{MOST_OPEN} jobs"
+        own = [job for job in self._open.values() if job.status.analyst == analyst]
+        if len(own) >= MOST_OPEN_EACH or len(self._open) >= MOST_OPEN:
+            count = f"{len(own)} jobs of yours" if len(own) >= MOST_OPEN_EACH else f"{MOST_OPEN} jobs"
             raise InputError(f"the queue is at its limit, with {count}: wait, or cancel some")
         spec = read_spec(text)
-        self._sites(spec.sites)
+        # These two are called only for their errors, so that a bad job is refused before it is stored.
+        self._checked_sites(spec.sites)
         self._make_job(spec, self._is_masked)
-        job = self._enter(self._store.add(analyst, token, spec))
+        job = self._add_open(self._store.add(analyst, token, spec))
         self._on_change(job.status)
         return job.status
 
     def find(self, analyst: str, number: int) -> JobStatus:
-        """Another analyst's job looks like none at all."""
+        """Return the status of one of the analyst's jobs.
+
+        Another analyst's job raises the same InputError as one that does not exist.
+        """
         job = self._open.get(number)
         status = job.status if job and job.status.analyst == analyst else self._store.find(analyst, number)
         if status is None:
@@ -77,9 +101,11 @@ class JobQueue:
         return status
 
     def listing(self, analyst: str) -> list[JobStatus]:
+        """Return all of an analyst's jobs, oldest first."""
         return list(map(self._latest, self._store.of_analyst(analyst)))
 
     def cancel(self, number: int, why: str = "it was cancelled") -> None:
+        """End a job as cancelled, unless it has already ended."""
         if number in self._open:
             self._end(self._open[number], "cancelled", why)
 
@@ -92,29 +118,39 @@ class JobQueue:
         return StudyStatus(jobs=[*self._ended, *jobs], counts=dict(counts))
 
     def review(self, away: Collection[str], now: float) -> None:
-        """Note who waits for whom. `current` becomes None if its turn must be broken off."""
-        for number, job in list(self._open.items()):
+        """Update each open job for the sites that are `away`.
+
+        `current` becomes None if the job whose turn it is must be broken off.
+        """
+        for job in list(self._open.values()):
             absent = [site for site in job.sites if site in away]
-            if not absent:
-                if job.away_since is not None:
-                    job.away_since = None
-                    self._set(job, "queued")
-                continue
-            if job.away_since is None:
-                job.away_since = now
-            limit = self._policy.rejoin_timeout if job.has_started else self._policy.join_timeout
-            if number == self.current:
-                self.current = None
-                if job.status.state == "running" and self._policy.on_drop is OnDrop.FAIL:
-                    self._end(job, "failed", f"agent {absent[0]} was lost")
-                    continue
-            if now - job.away_since >= limit:
-                self._end(job, "failed", f"{name_some(absent)} did not connect within {limit:g} s")
-            else:
-                self._set(job, "waiting", f"waiting up to {limit:g} s for {name_some(absent)} to connect")
+            if absent:
+                self._wait_or_fail(job, absent, now)
+            elif job.away_since is not None:
+                job.away_since = None
+                self._set_state(job, "queued")
+
+    def _wait_or_fail(self, job: _OpenJob, absent: list[str], now: float) -> None:
+        """Make a job wait for its absent sites, or fail it if the policy allows no more waiting."""
+        if job.away_since is None:
+            job.away_since = now
+        if job.status.id == self.current:
+            self.current = None
+            if job.status.state == "running" and self._policy.on_drop is OnDrop.FAIL:
+                self._end(job, "failed", f"agent {absent[0]} was lost")
+                return
+        limit = self._policy.rejoin_timeout if job.has_started else self._policy.join_timeout
+        if now - job.away_since >= limit:
+            self._end(job, "failed", f"{name_some(absent)} did not connect within {limit:g} s")
+        else:
+            self._set_state(job, "waiting", f"waiting up to {limit:g} s for {name_some(absent)} to connect")
 
     def next_turn(self, now: float, on_start: Callable[[], None]) -> Offered[Any] | None:
-        """The oldest job that can go on, after a `review`. `end_turn` follows, unless it is broken off."""
+        """Give the turn to the oldest job that can go on, and return it ready to run.
+
+        Call `review` first, and `end_turn` afterwards unless the turn is broken off. `on_start` is called
+        once all of the job's sites have agreed to it.
+        """
         for number, job in list(self._open.items()):
             if job.away_since is None and now >= job.next_offer:
                 self.current = number
@@ -125,12 +161,17 @@ class JobQueue:
         return None
 
     def end_turn(self, outcome: Outcome | Exception, now: float) -> None:
+        """Record how the current turn ended: with a result, an error, or operators yet to decide."""
         if self.current is None:
             return
-        job, self.current = self._open[self.current], None
+        job = self._open[self.current]
+        self.current = None
         if isinstance(outcome, PendingError):
+            # With many open jobs the pause grows, so that there are at most about ten offers a second.
             job.next_offer = now + _OFFER_SECONDS * max(1, len(self._open) / 10)
-            self._set(job, "waiting", f"waiting for the operator at {name_some(outcome.sites)} to accept it")
+            self._set_state(
+                job, "waiting", f"waiting for the operator at {name_some(outcome.sites)} to accept it"
+            )
         elif isinstance(outcome, Exception):
             message = (
                 str(outcome) if isinstance(outcome, FedlsqError) else f"it could not be run ({outcome!r})"
@@ -142,50 +183,54 @@ class JobQueue:
             self._end(job, "refused" if result.get("refusals") else "done", result["message"], result=result)
 
     def _offered(self, job: _OpenJob, on_start: Callable[[], None]) -> Offered[Any]:
+        """Build a stored job, wrapped so that it is masked if need be and is first offered to its sites."""
+
         def start() -> None:
             if self._store.count_start(job.status.id) > MOST_STARTS:
                 raise FederationError(f"it was broken off {MOST_STARTS} times, and may be why")
             job.has_started = True
-            self._set(job, "running")
+            self._set_state(job, "running")
             on_start()
 
         spec = self._store.spec(job.status.id)
-        told = without_arrays(spec).model_copy(update={"sites": self._sites(spec.sites)})
+        spec_for_sites = without_arrays(spec).model_copy(update={"sites": self._checked_sites(spec.sites)})
         note = JobNote(
             study=self._store.name,
             id=job.status.id,
             analyst=job.status.analyst,
-            spec=told,
+            spec=spec_for_sites,
             masked=self._is_masked,
         )
         inner = self._make_job(spec, self._is_masked)
         return Offered(SecureSum(inner) if self._is_masked else inner, note, start)
 
-    def _sites(self, chosen: list[str]) -> list[str]:
+    def _checked_sites(self, chosen: list[str]) -> list[str]:
+        """Check an analyst's choice of sites, and return them in the study's order. No choice is all."""
         known = self._policy.sites
         for name in chosen:
             if name not in known:
-                hint = (
-                    "".join(f": did you mean {near}?" for near in nearest(name, known))
-                    or f", but {name_some(known)}"
-                )
+                similar = nearest(name, known)
+                hint = f": did you mean {similar[0]}?" if similar else f", but {name_some(known)}"
                 raise InputError(f"the study has no site {quoted(name)}{hint}")
-        if self._is_masked and chosen and {*chosen} != {*known}:
+        if not chosen:
+            return list(known)
+        if self._is_masked and set(chosen) != set(known):
             raise InputError(
                 "under masks a job uses all the sites, as two totals would give away the difference"
             )
-        return [site for site in known if site in chosen or not chosen]
+        return [site for site in known if site in chosen]
 
-    def _enter(self, status: JobStatus) -> _OpenJob:
+    def _add_open(self, status: JobStatus) -> _OpenJob:
         chosen = status.asked.get("sites")
         sites = [site for site in self._policy.sites if not isinstance(chosen, list) or site in chosen]
         self._open[status.id] = _OpenJob(status.model_copy(update={"state": "queued"}), sites)
         return self._open[status.id]
 
     def _latest(self, stored: JobStatus) -> JobStatus:
+        """Return a stored job's present status. The store does not follow an open job's every change."""
         return self._open[stored.id].status if stored.id in self._open else stored
 
-    def _set(self, job: _OpenJob, state: JobState, message: str = "") -> None:
+    def _set_state(self, job: _OpenJob, state: JobState, message: str = "") -> None:
         if (job.status.state, job.status.message) != (state, message):
             job.status = job.status.model_copy(update={"state": state, "message": message})
             self._on_change(job.status)
@@ -198,12 +243,14 @@ class JobQueue:
         is_bad_input: bool = False,
         result: dict[str, Any] | None = None,
     ) -> None:
+        """Store how a job ended, take it off the queue, and announce that."""
         status = job.status.model_copy(
             update={"state": state, "message": message, "is_bad_input": is_bad_input}
         )
         self._store.end(status, result)
         del self._open[status.id]
-        self.current = None if self.current == status.id else self.current
+        if self.current == status.id:
+            self.current = None
         self._ended.append(status)
         self._counts[state] += 1
         self._on_change(status)

@@ -1,4 +1,4 @@
-"""A study's jobs and results, in SQLite. What a method has returned from is on the disk."""
+"""A study's jobs and their results, kept in SQLite so that they outlast the server."""
 
 import json
 import secrets
@@ -25,14 +25,18 @@ CREATE TABLE results (job INTEGER PRIMARY KEY REFERENCES jobs, zlib_json BLOB NO
 
 
 class JobStore:
+    """The database in a study's folder. Each change is on the disk when its method returns."""
+
     def __init__(self, folder: Path) -> None:
         self._database = database = Database(folder / SERVER_FILE, FORMAT_VERSION, _SCHEMA)
         if not database.read("SELECT name FROM study"):
             with database.writing() as connection:
                 connection.execute("INSERT INTO study VALUES (?)", (secrets.token_hex(8),))
+        # A random name, made with the folder, by which sites tell one study from another.
         self.name: str = database.read("SELECT name FROM study")[0][0]
 
     def add(self, analyst: str, token: str, spec: Spec) -> JobStatus:
+        """Store a new job as queued, and return its status with the number that it was given."""
         row = analyst, token, json.dumps(as_asked(spec)), time.time(), spec_text(spec)
         with self._database.writing() as connection:
             number = connection.execute(
@@ -41,6 +45,7 @@ class JobStore:
         return self._where("id = ?", number)[0]
 
     def count_start(self, number: int) -> int:
+        """Mark a job as running, and return how many times it has now been started."""
         with self._database.writing() as connection:
             connection.execute(
                 "UPDATE jobs SET state = 'running', starts = starts + 1 WHERE id = ?", (number,)
@@ -48,6 +53,7 @@ class JobStore:
         return int(self._database.read("SELECT starts FROM jobs WHERE id = ?", number)[0][0])
 
     def end(self, status: JobStatus, result: dict[str, Any] | None) -> None:
+        """Store how a job ended together with its result, if it has one."""
         with self._database.writing() as connection:
             query = "UPDATE jobs SET state = ?, message = ?, is_bad_input = ? WHERE id = ?"
             connection.execute(query, (status.state, status.message, status.is_bad_input, status.id))
@@ -59,6 +65,7 @@ class JobStore:
         return read_spec(self._database.read("SELECT spec FROM jobs WHERE id = ?", number)[0][0])
 
     def result(self, number: int) -> bytes:
+        """Return a job's result as JSON, or no bytes if it has none."""
         rows = self._database.read("SELECT zlib_json FROM results WHERE job = ?", number)
         return zlib.decompress(rows[0][0]) if rows else b""
 
@@ -66,15 +73,18 @@ class JobStore:
         return next(iter(self._where("analyst = ? AND id = ?", analyst, number)), None)
 
     def find_repeat(self, analyst: str, token: str) -> JobStatus | None:
+        """Return the job that this analyst has already submitted with this token, if any."""
         return next(iter(self._where("analyst = ? AND token = ?", analyst, token)), None)
 
     def of_analyst(self, analyst: str) -> list[JobStatus]:
         return self._where("analyst = ?", analyst)
 
     def open(self) -> list[JobStatus]:
+        """Return the jobs that have not ended, oldest first."""
         return self._where("state IN (?, ?, ?)", *OPEN_STATES)
 
     def last_ended(self, count: int) -> list[JobStatus]:
+        """Return the newest `count` of the jobs that have ended, oldest first."""
         inner = "SELECT id FROM jobs WHERE state NOT IN (?, ?, ?) ORDER BY id DESC LIMIT ?"
         return self._where(f"id IN ({inner})", *OPEN_STATES, count)
 
@@ -86,6 +96,7 @@ class JobStore:
         self._database.close()
 
     def _where(self, condition: str, *values: object) -> list[JobStatus]:
+        """Return the jobs that meet an SQL condition, oldest first."""
         fields = "id, analyst, state, asked, message, is_bad_input, submitted"
         rows = self._database.read(f"SELECT {fields} FROM jobs WHERE {condition} ORDER BY id", *values)
         return [

@@ -1,7 +1,7 @@
 """The server's side of its monitors.
 
-A monitor gets one batch for each request that it makes, and says itself where it has got to. So a slow
-or frozen one is owed nothing, and costs neither memory nor time.
+A monitor gets one batch for each request that it makes, and says itself which events it already has. So no
+messages pile up for a slow or frozen one, and it costs the server neither memory nor time.
 """
 
 import secrets
@@ -21,12 +21,19 @@ _PAUSE_PER_SITE = 0.001
 
 @dataclass
 class _Monitor:
+    """One attached monitor: the last serial number that it has or was sent, and whether it wants more."""
+
     after: int
     is_waiting: bool
     served_at: float
 
 
 class Monitors:
+    """Sends each attached monitor the events of `history` that it lacks, with the current `status`.
+
+    `send` returns False for a monitor whose connection has closed.
+    """
+
     def __init__(
         self, history: History, status: Callable[[], Status], send: Callable[[bytes, Batch], bool]
     ) -> None:
@@ -38,6 +45,10 @@ class Monitors:
         self._next_batch = 0.0
 
     def on_watch(self, peer: bytes, watch: Watch) -> None:
+        """Note a monitor's request, for `serve` to answer.
+
+        If there are too many monitors, the one that has gone longest without asking is forgotten.
+        """
         known = self._monitors.get(peer)
         after = watch.after if watch.stream == self._stream else 0
         if known is not None and after < known.after:
@@ -46,10 +57,13 @@ class Monitors:
         self._monitors.pop(peer, None)
         if len(self._monitors) >= MAX_MONITORS:
             del self._monitors[next(iter(self._monitors))]
-        self._monitors[peer] = _Monitor(after, True, known.served_at if known else 0.0)
+        self._monitors[peer] = _Monitor(after, is_waiting=True, served_at=known.served_at if known else 0.0)
 
     def serve(self, now: float, is_last: bool = False) -> None:
-        """The last batch goes to every monitor, whether or not it has asked yet."""
+        """Send a batch to each monitor that waits for one and is due.
+
+        With `is_last`, every monitor gets one, whether or not it has asked yet.
+        """
         if now < self._next_batch and not is_last:
             return
         status = None
@@ -59,10 +73,15 @@ class Monitors:
                 continue
             status = status or self._status()
             self._next_batch = now + min(len(status.sites) * _PAUSE_PER_SITE, _STATUS_SECONDS)
-            entries = self._history.after(monitor.after)
-            serials, events = [serial for serial, _ in entries], [event for _, event in entries]
-            monitor.after, monitor.is_waiting, monitor.served_at = self._history.serial, False, now
-            if not self._send(
-                peer, Batch(stream=self._stream, serials=serials, events=events, status=status)
-            ):
+            batch = self._batch_after(monitor.after, status)
+            monitor.after = self._history.serial
+            monitor.is_waiting = False
+            monitor.served_at = now
+            if not self._send(peer, batch):
                 del self._monitors[peer]
+
+    def _batch_after(self, last_serial: int, status: Status) -> Batch:
+        entries = self._history.after(last_serial)
+        serials = [serial for serial, _ in entries]
+        events = [event for _, event in entries]
+        return Batch(stream=self._stream, serials=serials, events=events, status=status)

@@ -11,26 +11,30 @@ from fedlsq.services.job_runner import end_event
 from fedlsq.services.rounds.run_ending import RunEnding
 from fedlsq.services.server.checkpoint import Checkpoint, read_checkpoint
 from fedlsq.services.server.core import ServerCore, ServerSettings
-from fedlsq.services.server.run import Run, Saving
+from fedlsq.services.server.run import CheckpointSchedule, Run
 from fedlsq.shards.atomic import check_writable, remove_drafts
 from fedlsq.solvers.errors import FederationError, FedlsqError, InputError
 
+# The start event names at most this many of the sites that are awaited.
 _MOST_NAMED = 1000
 
 
 class Server(ServerCore, Generic[R]):
-    """`run` must follow its making, and closes it."""
+    """Runs one job over its agents, resuming from its checkpoint if there is one.
+
+    It listens from the moment it is made, so `run` must be called, which closes it at the end.
+    """
 
     def __init__(self, job: Job[R], settings: ServerSettings, listeners: Sequence[Listener] = ()) -> None:
         self._identity = job.identity() | {"agents": settings.policy.children}
-        saved = saving = None
+        saved = schedule = None
         if settings.checkpoint is not None:
             saved = read_checkpoint(settings.checkpoint, self._identity)
             check_writable(settings.checkpoint)
-            saving = Saving(settings.checkpoint, settings.checkpoint_every, self._checkpoint)
+            schedule = CheckpointSchedule(settings.checkpoint, settings.checkpoint_every, self._checkpoint)
         super().__init__(settings, listeners)
         try:
-            self._run = Run(job, self._parent_end, self._emit, saving, saved)
+            self._run = Run(job, self._parent_end, self._emit, schedule, saved)
             if saved is not None:
                 self._parent_end.logic.restore(saved.roster, time.monotonic())
         except BaseException:
@@ -38,23 +42,25 @@ class Server(ServerCore, Generic[R]):
             raise
         if settings.checkpoint is not None:
             remove_drafts(settings.checkpoint)
-        for event in saved.events if saved else ():
-            self._history.add(EVENT.validate_python(event))
+        if saved is not None:
+            for event in saved.events:
+                self._history.add(EVENT.validate_python(event))
         missing = self._parent_end.logic.membership.missing()
-        named: dict[str, Any] = {"awaited": missing[:_MOST_NAMED]} if missing else {}
-        self._start = StartEvent(job=self._identity | named, resumed=saved is not None)
+        awaited: dict[str, Any] = {"awaited": missing[:_MOST_NAMED]} if missing else {}
+        self._start_event = StartEvent(job=self._identity | awaited, resumed=saved is not None)
 
     async def run(self, deliver: Callable[[R], None] = lambda result: None) -> R:
         """Run the job. `deliver` gets the result before the agents are let go, so a crash cannot lose it."""
+        # What the agents are told at the end. With None they wait for this server to come back.
         run_ending: RunEnding | None = None
         try:
-            self._emit(self._start)
+            self._emit(self._start_event)
             result = await self._run.rounds()
             await self._run.save_now()
-            ending = end_event(result)
-            self._emit(ending)
+            end = end_event(result)
+            self._emit(end)
             deliver(result)
-            run_ending = ending.message
+            run_ending = end.message
             return result
         except BaseException as error:
             cause = error if isinstance(error, FedlsqError) else FederationError("the server was stopped")
@@ -72,6 +78,7 @@ class Server(ServerCore, Generic[R]):
                 self._close(run_ending)
 
     def _checkpoint(self, run: dict[str, Any]) -> Checkpoint | None:
+        """Build a checkpoint around the job's state, unless the sites have yet to join."""
         membership = self._parent_end.logic.membership
         if not membership.is_sealed:
             return None

@@ -48,7 +48,7 @@ class _Unmasker:
         self._roll: Roll | None = None
         self._roll_digest = ""
         self._counter = 0
-        # The window that each array of each operation needed last. A wrong guess costs a round, not a digit.
+        # The window that each array of each operation needed last. A wrong one costs a round, never accuracy.
         self._windows: dict[tuple[str, str], Window] = {}
 
     def ask(self, query: Request | Survey) -> Steps[dict[str, Any]]:
@@ -90,6 +90,7 @@ class _Unmasker:
         return _refusals(reports)
 
     def _read_key_reports(self, design: str | None, reports: dict[str, Report]) -> tuple[Peers, Roll]:
+        """Gather the sites' answers to the first survey into their keys and their traits."""
         # A site that runs fedlsq 0.1 reports no traits.
         traits = {
             site: report.get(TRAITS, {"has_rows": self._tally.rows.get(site) != 0})

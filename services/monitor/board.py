@@ -20,16 +20,28 @@ MOST_NOTES = 200
 _MOST_LOSSES = 50
 # The weight of the newest reply time in a site's running mean.
 _SMOOTHING = 0.15
+# A shorter wait for a reply is not shown.
 _NOTICEABLE_SECONDS = 1.0
 
 
 def owed_seconds(site: SiteStatus) -> float:
-    """For how long the site has owed a reply, if that is long enough to be worth a look."""
+    """Return for how long a site has owed a reply, or 0 if that is too short to be worth showing."""
     waited = site.waiting_seconds or 0.0
     return waited if site.state == "computing" and waited >= _NOTICEABLE_SECONDS else 0.0
 
 
+def is_of_study(job: dict[str, Any]) -> bool:
+    """Whether the job in a StartEvent is one of a study's, which alone have an analyst."""
+    return "analyst" in job
+
+
+def _is_join(event: Event) -> bool:
+    return isinstance(event, SiteEvent) and event.state == "joined"
+
+
 class Board:
+    """The state of the run at `address`, built up from the updates that are passed to `apply`."""
+
     def __init__(self, address: str) -> None:
         self.address = address
         self.is_connected = False
@@ -38,13 +50,14 @@ class Board:
     def _reset(self) -> None:
         self.job: dict[str, Any] = {}
         self.curve = Curve()
-        # The last that was heard, also while the server is silent.
+        # The latest status, which is kept while the server is silent.
         self.status: Status | None = None
         self.ending: EndEvent | None = None
-        # Events other than rounds, each with how many sites joined in the same run of joins.
+        # The events other than rounds, each with a count, since consecutive joins share one entry.
         self.notes: deque[tuple[Event, int]] = deque(maxlen=MOST_NOTES)
         # The rounds at which a site was lost.
         self.losses: deque[int] = deque(maxlen=_MOST_LOSSES)
+        # A running mean of each site's reply time.
         self.reply_seconds: dict[str, float] = {}
 
     @property
@@ -57,6 +70,7 @@ class Board:
 
     @property
     def has_ended(self) -> bool:
+        """Whether there is no more to watch. A paused run may go on, and a study has more jobs to come."""
         return self.ending is not None and self.ending.outcome != "paused" and self.study is None
 
     @property
@@ -66,62 +80,85 @@ class Board:
         return self.is_connected and self.ending is None and is_whole and not self.overdue()
 
     def overdue(self) -> list[SiteStatus]:
-        """The sites that have owed a reply for much longer than any site usually takes."""
+        """Return the sites that have owed a reply for much longer than any site usually takes."""
         usual = max(self.reply_seconds.values(), default=0.0)
         return [site for site in self.sites if owed_seconds(site) > 3 * usual]
 
     def apply(self, update: Update) -> None:
+        """Take in an update's events and its status."""
         for event in update.events:
             self._add(event)
         self.is_connected = update.status is not None
         if update.status is not None:
             # While a round hangs, each status repeats the same reply times, which must count once.
             is_new = self.status is None or self.status.exchanges != update.status.exchanges
+            weight = _SMOOTHING if is_new else 0.0
             self.status = update.status
             self.reply_seconds = {
-                site.name: self._smoothed(site.name, site.reply_seconds, _SMOOTHING * is_new)
+                site.name: self._smoothed(site.name, site.reply_seconds, weight)
                 for site in self.sites
                 if site.reply_seconds is not None
             }
 
     def rounds_left(self) -> float | None:
-        """Until the target or the limit on rounds, whichever the trend reaches first."""
+        """Estimate the rounds until the target or --max-rounds is reached, whichever comes first."""
         needed = self.curve.rounds_to_target()
         return None if needed is None else min(needed, self.rounds_allowed())
 
     def rounds_allowed(self) -> float:
-        limit, latest = self.job.get("max_rounds"), self.curve.latest
-        return max(limit - latest.round, 0) if latest and isinstance(limit, int) else float("inf")
+        """Return how many more rounds --max-rounds allows, or infinity if that is not known."""
+        limit = self.job.get("max_rounds")
+        latest = self.curve.latest
+        if latest is None or not isinstance(limit, int):
+            return float("inf")
+        return max(limit - latest.round, 0)
 
     def seconds_left(self) -> float | None:
-        rounds, rate = self.rounds_left(), self.curve.rate()
-        return rounds / rate if self.is_running and rounds is not None and rate else None
+        """Estimate the time to the end at the recent pace. There is none while the run is held up."""
+        rounds = self.rounds_left()
+        rate = self.curve.rate()
+        if not self.is_running or rounds is None or not rate:
+            return None
+        return rounds / rate
 
     def _add(self, event: Event) -> None:
+        """Put one event on the board: a round into the curve, and the other kinds into the notes."""
         match event:
             case RoundEvent():
                 self.curve.add(event)
-                return
             case StartEvent():
-                if not event.resumed:
-                    notes = self.notes
-                    self._reset()
-                    # A study's log goes on from job to job.
-                    self.notes = notes if "analyst" in event.job else self.notes
-                self.job, self.ending = event.job, None
+                self._start_job(event)
+                self._add_note(event)
             case EndEvent():
                 self.ending = event
-                if "analyst" in self.job:
-                    # A notice tells of it, with the job's number.
-                    return
-            case SiteEvent(state="lost") if latest := self.curve.latest:
-                if latest.round not in self.losses:
+                # In a study a notice already tells of the end, with the job's number.
+                if not is_of_study(self.job):
+                    self._add_note(event)
+            case SiteEvent(state="lost"):
+                latest = self.curve.latest
+                if latest is not None and latest.round not in self.losses:
                     self.losses.append(latest.round)
-            case SiteEvent(state="joined") if self.notes:
-                last, count = self.notes[-1]
-                if isinstance(last, SiteEvent) and last.state == "joined":
-                    self.notes[-1] = event, count + 1
-                    return
+                self._add_note(event)
+            case _:
+                self._add_note(event)
+
+    def _start_job(self, event: StartEvent) -> None:
+        """Clear the board for a new job. A resumed job keeps what was known of it."""
+        if not event.resumed:
+            notes = self.notes
+            self._reset()
+            if is_of_study(event.job):
+                # A study's log goes on from job to job.
+                self.notes = notes
+        self.job = event.job
+        self.ending = None
+
+    def _add_note(self, event: Event) -> None:
+        if self.notes:
+            last, count = self.notes[-1]
+            if _is_join(event) and _is_join(last):
+                self.notes[-1] = (event, count + 1)
+                return
         self.notes.append((event, 1))
 
     def _smoothed(self, site: str, seconds: float, weight: float) -> float:

@@ -16,12 +16,12 @@ from fedlsq.solvers.errors import FederationError
 
 _ASK_AGAIN_SECONDS = 1.5
 _RECONNECT_SECONDS = 15.0
-# Between tries to connect. It is short, or a monitor that waits for a short run would miss it.
+# The longest pause between tries to connect. With a long one, a waiting monitor could miss a short run.
 _LONGEST_PAUSE = 0.25
 
 
 class Update(NamedTuple):
-    """Events not seen before. `status` is None while the server cannot be heard."""
+    """The events that are new to the monitor, and the server's status, or None while it is silent."""
 
     events: list[Event]
     status: Status | None
@@ -33,7 +33,10 @@ async def watch(
     server_timeout: float,
     log: Callable[[str], None] = lambda line: None,
 ) -> AsyncIterator[Update]:
-    """Updates until the run ends, at least one every few seconds."""
+    """Yield an update at least every few seconds, until the run ends. A study has no such end.
+
+    Raises FederationError if the server refuses this monitor, or is silent for `server_timeout` seconds.
+    """
     inbox: asyncio.Queue[list[Frame] | Exception] = asyncio.Queue()
     socket = ConnectingSocket(address, credentials, inbox.put_nowait, inbox.put_nowait, log, _LONGEST_PAUSE)
     cursor = _Cursor()
@@ -62,6 +65,7 @@ async def watch(
 
 
 async def _next_batch(inbox: "asyncio.Queue[list[Frame] | Exception]", address: Address) -> Batch | None:
+    """Wait for the server's next batch, and return None if it is time to ask again."""
     try:
         async with asyncio.timeout(_ASK_AGAIN_SECONDS):
             while True:
@@ -77,6 +81,7 @@ async def _next_batch(inbox: "asyncio.Queue[list[Frame] | Exception]", address: 
 
 
 def _as_batch(frames: list[Frame], address: Address) -> Batch | None:
+    """Decode a message, and return it if it is a Batch. A refusal raises FederationError."""
     try:
         message = decode(frames)
     except VersionError as error:
@@ -87,12 +92,15 @@ def _as_batch(frames: list[Frame], address: Address) -> Batch | None:
 
 
 class _Cursor:
+    """How far a monitor has got in the server's events."""
+
     def __init__(self) -> None:
         self.stream = ""
         self.after = 0
         self._latest_time = 0.0
 
     def advance(self, batch: Batch) -> list[Event]:
+        """Move past a batch, and return those of its events that have not been seen before."""
         if batch.stream == self.stream:
             events = [
                 event
@@ -100,9 +108,12 @@ class _Cursor:
                 if serial > self.after
             ]
         else:
-            # A resumed server sends its saved history again, of which this monitor has seen the most.
-            self.stream, self.after = batch.stream, 0
+            # A resumed server sends its saved history again, under new serial numbers. So
+            # the events' times must tell which are new.
+            self.stream = batch.stream
+            self.after = 0
             events = [event for event in batch.events if event.time > self._latest_time]
         self.after = max([self.after, *batch.serials])
-        self._latest_time = events[-1].time if events else self._latest_time
+        if events:
+            self._latest_time = events[-1].time
         return events

@@ -14,24 +14,27 @@ _SITE_VERBS = {
 
 
 def plain_line(event: Event) -> str:
+    """Describe an event in one line that is safe to print on a terminal."""
     match event:
         case StartEvent(resumed=True):
             text = "resumed from the checkpoint"
         case StartEvent(job={"id": number, "analyst": analyst}):
             text = f"job {number} of {analyst} has started"
         case StartEvent():
-            names = event.job.get("awaited")
             text = f"waiting for {event.job.get('agents')} agents"
-            text += f" ({name_some(names)})" if isinstance(names, list) else ""
+            names = event.job.get("awaited")
+            if isinstance(names, list):
+                text += f" ({name_some(names)})"
         case SiteEvent():
-            text = (
-                f"agent {event.site} {_SITE_VERBS[event.state]}{f': {event.reason}' if event.reason else ''}"
-            )
+            text = f"agent {event.site} {_SITE_VERBS[event.state]}"
+            if event.reason:
+                text += f": {event.reason}"
         case RoundEvent():
-            parts = [
-                f"{norm.label} {value:.3e}" for norm in norms(event) if (value := norm.of(event)) is not None
-            ]
-            text = "  ".join([f"round {event.round}", *parts])
+            text = f"round {event.round}"
+            for norm in norms(event):
+                value = norm.of(event)
+                if value is not None:
+                    text += f"  {norm.label} {value:.3e}"
         case EndEvent(outcome="failed" | "paused"):
             text = f"{event.outcome}: {event.message}"
         case _:

@@ -14,17 +14,36 @@ from fedlsq.services.monitor.curve import norms
 
 
 class BoardCollector(Collector):
+    """Gives Prometheus the board's present figures whenever it is scraped."""
+
     def __init__(self, board: Board) -> None:
         self._board = board
 
     def collect(self) -> Iterator[Metric]:
+        yield from self._gauges()
+        status = self._board.status
+        if status is not None:
+            yield CounterMetricFamily("fedlsq_sent_bytes", "From the server.", status.bytes_sent)
+            yield CounterMetricFamily("fedlsq_received_bytes", "To the server.", status.bytes_received)
+        study = self._board.study
+        if study is not None:
+            jobs = GaugeMetricFamily("fedlsq_jobs", "A study's jobs.", labels=["state"])
+            for state in get_args(JobState):
+                jobs.add_metric([state], study.counts.get(state, 0))
+            yield jobs
+        yield self._norms()
+        yield self._outcome()
+        yield from self._sites()
+
+    def _gauges(self) -> Iterator[Metric]:
+        """Yield the gauges that have no labels, except those whose value is not known yet."""
         board = self._board
-        latest, status = board.curve.latest, board.status
+        latest = board.curve.latest
+        status = board.status
+        # The server of a single run exits when its job ends, and that of a study stays.
+        is_up = board.is_connected and (board.study is not None or board.ending is None)
         gauges = {
-            "server_up": (
-                "Whether the monitor hears the server.",
-                board.is_connected and bool(board.study or not board.ending),
-            ),
+            "server_up": ("Whether the monitor hears the server.", is_up),
             "round": ("The method's latest round.", latest.round if latest else None),
             "target_error": ("The relative error to reach.", latest.tol if latest else None),
             "rounds_per_second": ("The recent pace.", board.curve.rate() if board.is_running else 0),
@@ -36,15 +55,6 @@ class BoardCollector(Collector):
         for name, (meaning, value) in gauges.items():
             if value is not None:
                 yield GaugeMetricFamily(f"fedlsq_{name}", meaning, float(value))
-        if status is not None:
-            yield CounterMetricFamily("fedlsq_sent_bytes", "From the server.", status.bytes_sent)
-            yield CounterMetricFamily("fedlsq_received_bytes", "To the server.", status.bytes_received)
-        if board.study is not None:
-            jobs = GaugeMetricFamily("fedlsq_jobs", "A study's jobs.", labels=["state"])
-            for state in get_args(JobState):
-                jobs.add_metric([state], board.study.counts.get(state, 0))
-            yield jobs
-        yield from (self._norms(), self._outcome(), *self._sites())
 
     def _norms(self) -> Metric:
         family = GaugeMetricFamily("fedlsq_norm", "The norms of the latest round.", labels=["norm"])
@@ -62,6 +72,7 @@ class BoardCollector(Collector):
         return family
 
     def _sites(self) -> list[Metric]:
+        """Return the gauges that have a series for each site, labelled with its name and its relay's."""
         meanings = {
             "up": "0 for a site that is lost or dropped.",
             "rows": "The site's rows.",
@@ -74,7 +85,8 @@ class BoardCollector(Collector):
         ]
         spellings = Counter(printable(site.name) for site in self._board.sites)
         for site in self._board.sites:
-            # Two series with the same labels would spoil the scrape.
+            # Two names may be the same once they are made printable, and two series with the same labels
+            # would spoil the scrape. Such names are left as they are.
             name = printable(site.name) if spellings[printable(site.name)] == 1 else site.name
             is_up = site.state not in ("lost", "dropped")
             values = (is_up, site.rows, site.reply_seconds, site.waiting_seconds or 0.0)

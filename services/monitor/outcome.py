@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 from fedlsq.messages.text import printable
 from fedlsq.services.monitor.wording import NOTHING
 
+# For each field of a result that is shown: its label, and the format of its numbers.
 _FACTS = {
     "rows": ("rows", ","),
     "r_squared": ("R²", ".6g"),
@@ -18,45 +19,61 @@ _STATISTICS = {"std_errors": ("std. error", ".4g"), "p_values": ("p-value", ".3g
 
 
 class ResultTable(NamedTuple):
+    """A result as text that is ready to show: a table, and the lines that go with it."""
+
     facts: dict[str, str]
     warnings: list[str]
     tests: list[str]
     columns: list[str]
     rows: list[list[str]]
-    # Says so when the rows are not all there are.
+    # Says how many rows there are in all, if some are left out. Otherwise it is empty.
     footnote: str
 
 
 def result_table(result: dict[str, Any], most: int | None = None) -> ResultTable:
+    """Format the result in an EndEvent, with at most `most` rows in its table."""
     x = result.get("x", [])[:most]
-    if terms := result.get("terms"):
-        columns = {
-            "term": [printable(str(term)) for term in terms],
-            "estimate": ["aliased" if value is None else _number(value, ".6g") for value in x],
-        }
-        for field, (label, style) in _STATISTICS.items():
-            if result.get(field):
-                columns[label] = [_number(value, style) for value in result[field]]
-        if intervals := result.get("conf_int"):
-            columns["95% interval"] = [_interval(ends) for ends in intervals]
-    else:
-        columns = {
-            "entry": [f"x{index + 1}" for index in range(len(x))],
-            "value": [_number(value, ".10g") for value in x],
-        }
+    columns = _coefficient_columns(result, x) if result.get("terms") else _entry_columns(x)
+    facts = {
+        label: _number(result[field], style)
+        for field, (label, style) in _FACTS.items()
+        if result.get(field) is not None
+    }
     total = result.get("unknowns", len(x))
+    footnote = ""
+    if total != len(x):
+        footnote = f"The first {len(x):,} of {total:,}. The run's own output has them all."
     return ResultTable(
-        {
-            label: _number(result[field], style)
-            for field, (label, style) in _FACTS.items()
-            if result.get(field) is not None
-        },
-        [printable(str(warning)) for warning in result.get("warnings", [])],
-        _tests(result),
-        list(columns),
-        [list(row) for row in zip(*columns.values(), strict=False)],
-        f"The first {len(x):,} of {total:,}. The run's own output has them all." if total != len(x) else "",
+        facts=facts,
+        warnings=[printable(str(warning)) for warning in result.get("warnings", [])],
+        tests=_tests(result),
+        columns=list(columns),
+        # The shortest column, which is that of x, sets the number of rows.
+        rows=[list(row) for row in zip(*columns.values(), strict=False)],
+        footnote=footnote,
     )
+
+
+def _coefficient_columns(result: dict[str, Any], x: list[Any]) -> dict[str, list[str]]:
+    """Return the columns of a fitted model's table, by their headings."""
+    columns = {
+        "term": [printable(str(term)) for term in result["terms"]],
+        "estimate": ["aliased" if value is None else _number(value, ".6g") for value in x],
+    }
+    for field, (label, style) in _STATISTICS.items():
+        if result.get(field):
+            columns[label] = [_number(value, style) for value in result[field]]
+    if intervals := result.get("conf_int"):
+        columns["95% interval"] = [_interval(ends) for ends in intervals]
+    return columns
+
+
+def _entry_columns(x: list[Any]) -> dict[str, list[str]]:
+    """Return the columns of a solve's table, by their headings."""
+    return {
+        "entry": [f"x{index + 1}" for index in range(len(x))],
+        "value": [_number(value, ".10g") for value in x],
+    }
 
 
 def _interval(ends: object) -> str:
@@ -67,6 +84,7 @@ def _interval(ends: object) -> str:
 
 
 def _tests(result: dict[str, Any]) -> list[str]:
+    """Return a line for each of a result's hypothesis tests, with the overall F test first."""
     tests = [test for test in result.get("tests", []) if isinstance(test, dict)]
     if result.get("f_statistic") is not None:
         overall = {
@@ -86,6 +104,7 @@ def _tests(result: dict[str, Any]) -> list[str]:
 
 
 def _number(value: object, style: str) -> str:
+    """Format a real number, or a complex one given as [real, imaginary]. Anything else is a dash."""
     match value:
         case int() | float():
             return format(value, style)

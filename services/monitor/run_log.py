@@ -12,16 +12,21 @@ from fedlsq.solvers.errors import InputError
 
 FORMAT_VERSION = 1
 _LONGEST_LINE = 2**24
-# Any other JSON of ours has the version too, but no time after it.
+# How every line of a log begins. fedlsq's other JSON files begin with a version too, but no time follows it.
 _LINE_START = b'{"format_version": %d, "time": ' % FORMAT_VERSION
 
 
 def json_line(event: Event) -> str:
+    """Return an event as one line of a log, without the line break."""
     return json.dumps({"format_version": FORMAT_VERSION} | event.model_dump())
 
 
 class RunLog:
-    """A listener. It touches the file only once the run has started, and a fault in it ends no run."""
+    """A listener that writes each event to a log file.
+
+    The file is not touched until a job starts. A new run then empties it, while a resumed run or a study
+    appends to it. An error in writing goes to `warn`, and does not end the run.
+    """
 
     def __init__(self, path: Path, warn: Callable[[str], None], is_of_study: bool = False) -> None:
         check_writable(path)
@@ -39,31 +44,37 @@ class RunLog:
         return self
 
     def __exit__(self, *_: object) -> None:
-        if self._stream is not None:
-            self._stream.close()
-            self._stream = None
+        self._close()
 
     def __call__(self, event: Event) -> None:
         try:
             if isinstance(event, StartEvent):
-                self.__exit__()
-                if self._is_file and (event.resumed or self._is_of_study):
-                    cut_torn_line(self._path)
-                elif self._is_file:
-                    self._path.write_bytes(b"")
-                # Unbuffered, so that a kill loses one line at most.
-                self._stream = self._path.open("ab", buffering=0)
+                self._open(keeps_lines=event.resumed or self._is_of_study)
             if self._stream is not None:
                 append_whole(self._stream, f"{json_line(event)}\n".encode())
         except OSError as error:
-            self.__exit__()
+            self._close()
             self._warn(
                 f"warning: the run goes on without its log: cannot write {self._path}: {error.strerror}"
             )
 
+    def _open(self, keeps_lines: bool) -> None:
+        self._close()
+        if self._is_file and keeps_lines:
+            cut_torn_line(self._path)
+        elif self._is_file:
+            self._path.write_bytes(b"")
+        # Unbuffered, so that a kill loses one line at most.
+        self._stream = self._path.open("ab", buffering=0)
+
+    def _close(self) -> None:
+        if self._stream is not None:
+            self._stream.close()
+            self._stream = None
+
 
 def read_events(path: Path) -> Iterator[Event]:
-    """The events in a log, less a last line that was cut off."""
+    """Yield the events in a log. A last line that was cut off is skipped, and any other bad one raises."""
     with _opened(path) as raw:
         # PowerShell saves redirected output as UTF-16.
         stream = io.TextIOWrapper(raw, json.detect_encoding(raw.peek(4)), errors="replace")
@@ -77,7 +88,8 @@ def read_events(path: Path) -> Iterator[Event]:
                     yield EVENT.validate_python(record)
                     continue
             except (ValueError, KeyError, TypeError, RecursionError) as error:
-                if number > 1 and not line.endswith("\n") and len(line) < _LONGEST_LINE:
+                is_cut_off = not line.endswith("\n") and len(line) < _LONGEST_LINE
+                if number > 1 and is_cut_off:
                     return
                 raise InputError(
                     f"{path}, line {number}: not an event of a run log, as --log writes"

@@ -1,4 +1,7 @@
-"""The live page and /metrics. The page asks for the state, so a slow browser is owed nothing."""
+"""Serve the monitor's live page and its Prometheus metrics over HTTP.
+
+The page polls for the state and nothing is pushed to it, so no data piles up for a slow browser.
+"""
 
 import ipaddress
 import logging
@@ -46,7 +49,7 @@ _HEADERS = {
 
 @asynccontextmanager
 async def serving(board: Board, host: str, port: int) -> AsyncIterator[str]:
-    """Serve while the block lasts. Gives the page's address."""
+    """Serve the page and /metrics while the block lasts, and yield the page's URL."""
     if not host:
         # To a socket this means every interface, which nobody should get by accident.
         raise InputError("--web-host is empty: give an address, such as 127.0.0.1")
@@ -60,17 +63,19 @@ async def serving(board: Board, host: str, port: int) -> AsyncIterator[str]:
             number = getattr(error, "errno", None) or 0
             cause = os.strerror(number) if number > 0 else "no such host"
             raise InputError(f"cannot serve the page on {host}, port {port}: {cause}") from error
-        bound = runner.addresses[0]
-        shown = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(bound[0], bound[0])
-        yield f"{Address(shown, bound[1])}/".replace("tcp", "http", 1)
+        bound_host, bound_port, *_ = runner.addresses[0]
+        # A browser cannot open "every interface", so the URL names loopback instead.
+        shown_host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(bound_host, bound_host)
+        yield f"{Address(shown_host, bound_port)}/".replace("tcp", "http", 1)
     finally:
         await runner.cleanup()
 
 
 def is_allowed_host(header: str, own_host: str) -> bool:
-    """Whether a Host header rules out a web site that has pointed its own name at this machine.
+    """Whether to answer a request with this Host header, when serving on `own_host`.
 
-    Any port will do, since a container or a tunnel may publish the page on another.
+    This guards against DNS rebinding, in which a web site points its own name at this machine to read the
+    page. Any port will do, since a container or a tunnel may publish the page on another.
     """
     try:
         name = (urlsplit(f"//{header}").hostname or "").removesuffix(".")
@@ -87,18 +92,13 @@ def is_allowed_host(header: str, own_host: str) -> bool:
 
 
 def page_state(board: Board) -> dict[str, Any]:
-    points, result = board.curve.points, board.ending and board.ending.result
-    series = {norm: [norm.of(point) for point in points] for norm in norms(points[-1])} if points else {}
+    """Return all that the page shows, as the JSON object that `static/page.js` fetches from /state."""
+    result = board.ending.result if board.ending else None
     return {
         "subject": wording.subject(board),
         "headline": wording.headline(board)._asdict(),
         "facts": wording.facts(board),
-        "chart": {
-            "rounds": [point.round for point in points],
-            "series": [norm._asdict() | {"values": values} for norm, values in series.items() if any(values)],
-            "target": points[-1].tol if points else None,
-            "losses": list(board.losses),
-        },
+        "chart": _chart_state(board),
         "site_summary": wording.site_summary(board),
         "sites": [row._asdict() for row in wording.site_rows(board)],
         "job_summary": wording.job_summary(board),
@@ -109,19 +109,38 @@ def page_state(board: Board) -> dict[str, Any]:
     }
 
 
+def _chart_state(board: Board) -> dict[str, Any]:
+    """Return the data that `static/chart.js` plots. A norm that has no value above zero is left out."""
+    points = board.curve.points
+    latest = board.curve.latest
+    series = []
+    if latest is not None:
+        for norm in norms(latest):
+            values = [norm.of(point) for point in points]
+            if any(values):
+                series.append(norm._asdict() | {"values": values})
+    return {
+        "rounds": [point.round for point in points],
+        "series": series,
+        "target": latest.tol if latest else None,
+        "losses": list(board.losses),
+    }
+
+
 def _application(board: Board, host: str) -> web.Application:
+    """Build the web application: the page's files, /state and /metrics, behind the check of the host."""
     registry = CollectorRegistry()
     registry.register(BoardCollector(board))
 
     @web.middleware
-    async def guard(request: web.Request, handler: Handler) -> web.StreamResponse:
+    async def check_host(request: web.Request, handler: Handler) -> web.StreamResponse:
         if not is_allowed_host(request.headers.get("Host", ""), host):
             raise web.HTTPForbidden(
                 text="Open this monitor by its IP address, localhost or its --web-host.\n"
             )
         return await handler(request)
 
-    async def secure(request: web.Request, response: web.StreamResponse) -> None:
+    async def add_security_headers(request: web.Request, response: web.StreamResponse) -> None:
         response.headers.update(_HEADERS)
 
     async def state(request: web.Request) -> web.Response:
@@ -131,14 +150,15 @@ def _application(board: Board, host: str) -> web.Application:
         encode, content_type = choose_encoder(request.headers.get("Accept", ""))
         return web.Response(body=encode(registry), headers={"Content-Type": content_type})
 
-    application = web.Application(middlewares=[guard])
-    application.on_response_prepare.append(secure)
+    application = web.Application(middlewares=[check_host])
+    application.on_response_prepare.append(add_security_headers)
     application.add_routes([web.get("/state", state), web.get("/metrics", metrics)])
     application.add_routes(web.get(route, _asset(*asset)) for route, asset in _ASSETS.items())
     return application
 
 
 def _asset(name: str, content_type: str) -> Handler:
+    """Return a handler that serves one file of `static/`, which is read now and kept."""
     body = files("fedlsq.services.monitor").joinpath(f"static/{name}").read_bytes()
 
     async def handler(request: web.Request) -> web.Response:
@@ -148,5 +168,9 @@ def _asset(name: str, content_type: str) -> Handler:
 
 
 def _is_own_fault(record: logging.LogRecord) -> bool:
-    """aiohttp logs a traceback for whatever is not HTTP, such as a browser that tries https."""
+    """Whether to keep a record of aiohttp's log.
+
+    It logs a traceback for every request that is not HTTP, as from a browser that tries https, and those are
+    dropped.
+    """
     return not (record.exc_info and isinstance(record.exc_info[1], HttpProcessingError))

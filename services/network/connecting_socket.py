@@ -84,6 +84,7 @@ class ConnectingSocket:
         self._context.term()
 
     def _connect(self) -> None:
+        """Open a ZeroMQ socket and connect it, with a second socket that reports on its handshakes."""
         self.is_connected = False
         socket = open_socket(self._context, zmq.DEALER, self._is_ipv6)
         socket.reconnect_ivl_max = round(self._longest_pause * 1000)

@@ -1,9 +1,11 @@
-// Asks the monitor for its state and shows it. Text enters the page through textContent alone.
+// Polls the monitor for its state, which `page_state` in web.py builds, and shows it.
+// Text enters the page through textContent alone, so that no name or message is ever read as HTML.
 import { drawChart } from "./chart.js";
 
 const POLL_MS = 400;
+// The pause between polls once the run has ended, or while the monitor does not answer.
 const IDLE_POLL_MS = 2000;
-const PATIENCE_MS = 5000;
+const FETCH_TIMEOUT_MS = 5000;
 
 const find = (selector) => document.querySelector(selector);
 
@@ -18,7 +20,8 @@ function element(tag, ...children) {
   return node;
 }
 
-// Gives `parent` one child for each item, and reuses those that it has.
+// Gives `parent` one child for each item, and calls update(child, item) on each. Existing children are
+// reused, and `create` makes any that are lacking.
 function fill(parent, items, create, update = setText) {
   while (parent.children.length > items.length) parent.lastElementChild.remove();
   while (parent.children.length < items.length) parent.append(create());
@@ -37,8 +40,9 @@ function showHeadline({ title, detail, tone }) {
 }
 
 function siteRow() {
-  const [state, bar] = [element("td"), element("div")];
+  const state = element("td");
   state.className = "state";
+  const bar = element("div");
   bar.className = "bar";
   bar.title = "reply time, against the slowest site's";
   const name = element("td", element("bdi"), element("small"));
@@ -70,6 +74,7 @@ function showNote(item, note) {
   setTexts(item.children, [new Date(note.time * 1000).toTimeString().slice(0, 8), note.text]);
 }
 
+// Fills a table's head or body with rows of text, in cells of the kind `tag`.
 function showCells(section, rows, tag) {
   fill(section, rows, () => element("tr"), (row, cells) => fill(row, cells, () => element(tag)));
 }
@@ -102,9 +107,10 @@ function show(state) {
   drawChart(find("#chart"), state.chart);
 }
 
+// Returns null if the monitor does not answer.
 async function fetchState() {
   try {
-    const response = await fetch("state", { signal: AbortSignal.timeout(PATIENCE_MS) });
+    const response = await fetch("state", { signal: AbortSignal.timeout(FETCH_TIMEOUT_MS) });
     return await response.json();
   } catch {
     return null;

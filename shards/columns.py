@@ -13,6 +13,8 @@ import pandas as pd
 from fedlsq.shards.names import trimmed
 
 T = TypeVar("T")
+# From this size on, a float cannot tell neighbouring whole numbers apart.
+LONG_INTEGER = 2**53
 
 
 class Spread(Protocol):
@@ -47,6 +49,8 @@ class Columns(Protocol):
         """Yield the named columns in one chunk of rows or more, indexed by line or row number.
 
         A column is either numeric or a categorical of str, the same in every chunk. A missing value is NaN.
+        Numbers are floats, unless the chunk has whole numbers from `LONG_INTEGER` on. To keep those exact, it
+        then has 64-bit integers (nullable ones if a value is missing), or else Python's numbers as objects.
         """
 
     def is_typed_text(self, name: str) -> bool:
@@ -82,6 +86,8 @@ def cell_text(value: Any) -> str | None:
         return trimmed(value)
     if isinstance(value, bool | np.bool_ | numbers.Integral):
         return str(value)
+    if isinstance(value, decimal.Decimal) and value.is_finite() and value == value.to_integral_value():
+        return f"{value.to_integral_value():zf}"
     if isinstance(value, numbers.Real | decimal.Decimal):
         # Adding zero turns -0.0 into 0.0.
         return repr(float(value) + 0.0).removesuffix(".0")

@@ -4,13 +4,14 @@ import hashlib
 import re
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import pandas as pd
 
 from fedlsq.shards.opening import file_stamp, reading
 from fedlsq.shards.tables.table import Table
 from fedlsq.shards.text.cells import Series
+from fedlsq.shards.text.long_integers import with_exact_integers
 from fedlsq.shards.text.options import TableOptions
 from fedlsq.shards.text.source import TableSource
 from fedlsq.solvers.errors import InputError, import_extra
@@ -18,6 +19,7 @@ from fedlsq.solvers.errors import InputError, import_extra
 # Sizes are counted in cells, because the size on disk says little about the size in memory.
 STREAM_ABOVE_CELLS = 2**23
 CHUNK_CELLS = 2**20
+_NULLABLE = {"int64": pd.Int64Dtype(), "uint64": pd.UInt64Dtype()}
 
 
 class ParquetTable(Table):
@@ -58,7 +60,7 @@ class ParquetTable(Table):
 
     def _frame(self, batch: Any, positions: list[int], first_row: int) -> pd.DataFrame:
         """Convert an Arrow table or batch to a frame as `_raw` returns it."""
-        columns = {at: batch.column(self._fields[at]).to_pandas() for at in positions}
+        columns = {at: _as_series(batch.column(self._fields[at])) for at in positions}
         frame = pd.DataFrame(columns, index=pd.RangeIndex(batch.num_rows), copy=False)
         frame.index = pd.RangeIndex(first_row, first_row + batch.num_rows)
         return frame
@@ -80,7 +82,8 @@ class ParquetTable(Table):
             return
         self._observe([at for at in positions if at not in self._observed])
         for raw in self._raw_chunks(positions):
-            yield raw.index, {at: self._cleaners[at].clean_chunk(raw[at]) for at in positions}
+            cleaned = {at: self._cleaners[at].clean_chunk(raw[at]) for at in positions}
+            yield raw.index, {at: with_exact_integers(cleaned[at], raw[at]) for at in positions}
 
     def _observe(self, positions: list[int]) -> None:
         """Make a first pass over those of these columns that hold text.
@@ -96,3 +99,10 @@ class ParquetTable(Table):
                 for at in textual:
                     cleaners[at].observe(raw[at])
         self._observed.update(positions)
+
+
+def _as_series(column: Any) -> Series:
+    """Convert an Arrow column to pandas."""
+    # With a value missing, pyarrow would give floats, in which long identifiers run together.
+    nullable = _NULLABLE.get(str(column.type)) if column.null_count else None
+    return cast(Series, column.to_pandas(types_mapper=lambda _: nullable))

@@ -13,6 +13,7 @@ from fedlsq.shards.names import column_key, listed, quoted, trimmed
 from fedlsq.shards.text.cells import ColumnCleaner, Series
 from fedlsq.shards.text.date_columns import column_days
 from fedlsq.shards.text.footer import summary_rows
+from fedlsq.shards.text.long_integers import with_exact_integers
 from fedlsq.shards.text.options import named_column
 from fedlsq.shards.text.source import TableSource
 from fedlsq.solvers.errors import InputError, PrivateInputError
@@ -185,7 +186,7 @@ class Table(ABC):
         if fresh or not positions:
             raw = self._raw(fresh)
             for at in fresh:
-                self._cleaned[at] = self._cleaner(at).clean(raw[at])
+                self._cleaned[at] = with_exact_integers(self._cleaner(at).clean(raw[at]), raw[at])
             self._row_numbers = raw.index
         yield self._row_numbers, self._cleaned
 

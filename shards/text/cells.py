@@ -12,8 +12,9 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
-from fedlsq.shards.columns import cell_text
+from fedlsq.shards.columns import LONG_INTEGER, cell_text
 from fedlsq.shards.names import quoted, trimmed
+from fedlsq.shards.text.long_integers import exact_integer
 from fedlsq.shards.text.numbers import Number, is_ornamented, read_number
 from fedlsq.shards.text.source import CellAt, TableSource
 from fedlsq.shards.text.source import CellError as CellError
@@ -78,7 +79,7 @@ def is_numeric(column: Series) -> bool:
 
 
 class ColumnCleaner:
-    """Turns one column into numbers or categories, with NaN for its missing values.
+    """Turns one column into floats or categories, with NaN for its missing values.
 
     Call `clean` on a whole column. If the column comes in chunks, first `observe` all of them and then call
     `clean_chunk` on each, so that all chunks get the same kind. The index must hold the rows' numbers.
@@ -162,7 +163,7 @@ class ColumnCleaner:
             if text is None:
                 raise self._unusable_type(value, column.index[int(np.argmax(codes == code))])
             number = read_number(text) if isinstance(value, str | bytes) else _stored_number(value)
-            if text in self._missing_words or (number and number.likeliest in self._missing_numbers):
+            if text in self._missing_words or (number and self._is_missing_code(value, number.likeliest)):
                 self._found_missing.add(text)
                 if number:
                     self._found_missing.add(number.likeliest)
@@ -173,6 +174,17 @@ class ColumnCleaner:
                 parsed.append(number)
         # pandas gives an empty cell the code -1, which picks the None that is added at the end.
         return DistinctCells(codes, [*texts, None], [*parsed, None])
+
+    def _is_missing_code(self, cell: object, rounded: float | None) -> bool:
+        """Whether a cell, whose value as a float is `rounded`, is a number that was given to --missing."""
+        if rounded is None or rounded not in self._missing_numbers:
+            return False
+        whole = exact_integer(cell) if LONG_INTEGER <= abs(rounded) < math.inf else None
+        if whole is None:
+            return True
+        # A long identifier has the same float as its neighbours, so compare all the digits.
+        codes = [code for code in self._missing_codes if code.number and code.number.likeliest == rounded]
+        return any(exact_integer(code.word) in (whole, None) for code in codes)
 
     def _convert(self, column: Series, cells: DistinctCells | None) -> Series:
         if cells is None:
@@ -200,13 +212,13 @@ class ColumnCleaner:
             # A float32 column holds -99.9 as the nearest float32.
             codes = np.array(declared, np.float32 if column.dtype == np.float32 else np.float64)
             is_missing = np.isin(values, codes)
+            if column.dtype.kind in "iu":
+                for at in np.flatnonzero(is_missing & (np.abs(values) >= LONG_INTEGER)).tolist():
+                    is_missing[at] = self._is_missing_code(column.iloc[at], values[at])
             if is_missing.any():
-                for at in np.flatnonzero(np.isin(codes, values[is_missing])):
+                for at in np.flatnonzero(np.isin(codes, values[is_missing])).tolist():
                     self._found_missing.add(declared[at])
                 return np.where(is_missing, np.nan, values)
-        if column.dtype.kind in "iu" and np.abs(values).max(initial=0) >= 2**53:
-            # Long identifiers would run together as floats.
-            return column.to_numpy(np.uint64 if column.dtype.kind == "u" else np.int64, copy=True)
         return values
 
     def _from_parsed_numbers(self, column: Series, cells: DistinctCells) -> Series:

@@ -17,6 +17,7 @@ from fedlsq.shards.text.decoding import read_text
 from fedlsq.shards.text.footer import FOOTER_ROWS, start_of_notes
 from fedlsq.shards.text.header import FirstRecords, Heading, TextRecord
 from fedlsq.shards.text.layout import decimal_marks, sample_records, without_declaration
+from fedlsq.shards.text.long_integers import has_long_values, with_exact_integers
 from fedlsq.shards.text.numbers import read_number
 from fedlsq.shards.text.options import TableOptions
 from fedlsq.shards.text.records import before_line, last_records
@@ -147,6 +148,14 @@ class TextColumns:
         doubtful = [at for at in positions if at not in as_text and not self._is_trusted(frame[at])]
         if doubtful:
             frame[doubtful] = self._parse(doubtful, doubtful)
+        # pandas reads whole numbers as floats if one of them is missing.
+        rounded = [
+            at for at in positions if frame[at].dtype == float and has_long_values(frame[at].to_numpy())
+        ]
+        if rounded:
+            texts = self._parse(rounded, rounded)
+            for at in rounded:
+                frame[at] = with_exact_integers(frame[at], texts[at])
         return frame
 
     def _looks_like_text(self, position: int) -> bool:

@@ -51,6 +51,7 @@ _FROM_POINT = str.maketrans("dD", "ee", ", '’")
 _FROM_COMMA = str.maketrans("dD,", "ee.", ". '’")
 # Typeset minus signs, and the full-width forms of East Asian keyboards.
 _TO_ASCII = str.maketrans("−–－＋．，０１２３４５６７８９", "---+.,0123456789")
+_WHOLE = re.compile(r"([+-]?\d+)(?:\.0*)?")
 _INFINITE = re.compile(r"[+-]?(?:inf|infinity|∞)", re.IGNORECASE)
 # Signs of units and of comparison, an accountant's brackets or closing minus, and Excel's leading quote.
 _ORNAMENTS = re.compile(r" ?[%‰$€£¥₹<>≤≥=()] ?|^'|(?<=\d)-$")
@@ -67,6 +68,18 @@ def read_number(cell: str) -> Number | None:
     if point is not None or comma is not None:
         return Number(point, comma)
     return Number(float("inf"), float("inf")) if _INFINITE.fullmatch(cell) else None
+
+
+def read_whole_number(cell: str) -> int | None:
+    """Read a trimmed cell exactly if it is a whole number with all its digits, such as 1,234 or 1234.0."""
+    if cell.isdecimal():
+        return int(cell)
+    cell = cell.translate(_TO_ASCII)
+    for pattern, to_plain in ((_POINT, _FROM_POINT), (_COMMA, _FROM_COMMA)):
+        if pattern.fullmatch(cell):
+            whole = _WHOLE.fullmatch(cell.translate(to_plain))
+            return int(whole[1]) if whole else None
+    return None
 
 
 def is_ornamented(word: str) -> bool:

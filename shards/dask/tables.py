@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from fedlsq.shards.columns import Spread, T
+from fedlsq.shards.dask.folders import refuse_lake_table
 from fedlsq.shards.dask.tasks import compute, dask, default_client, kept
 from fedlsq.shards.names import column_key, listed
 from fedlsq.shards.opening import file_stamp, reading
@@ -152,6 +153,7 @@ def _open_frame(label: str, options: TableOptions, is_last: bool, frame: pd.Data
 def _parquet_files(name: str) -> list[tuple[str, tuple[int, int]]]:
     """Each with its stamp, in the order of their names, with part-2 before part-10."""
     data = Path(name)
+    refuse_lake_table(data)
     found = [
         path
         for path in ([*data.rglob("*")] if data.is_dir() else [data])

@@ -7,59 +7,81 @@ from fedlsq.shards.locations import DatabaseUrl, Location
 from fedlsq.shards.opening import ZIP_MAGIC, first_bytes
 from fedlsq.shards.tables.excel import ExcelTable
 from fedlsq.shards.tables.parquet import ParquetTable
+from fedlsq.shards.tables.readstat import statistical_format
 from fedlsq.shards.tables.sql import SqlTable
-from fedlsq.shards.tables.statistical import StatisticalTable, statistical_format
+from fedlsq.shards.tables.statistical import StatisticalTable
 from fedlsq.shards.tables.table import Table
 from fedlsq.shards.tables.text import TextTable
 from fedlsq.shards.tables.workbooks import XLS_MAGIC
 from fedlsq.shards.text.options import TableOptions
 from fedlsq.solvers.errors import InputError
 
-_DETECT = TableOptions()
+_DETECT_ALL = TableOptions()
+# Each of these tables is keyed by a regular expression that a file's first bytes match.
+_DATABASE_FILES = {rb"SQLite format 3\0": "SQLite", rb"(?s).{8}DUCK..\0\0": "DuckDB"}
 _NOT_TABLES = {
-    b"\x93NUMPY": "a matrix, not a table with named columns",
-    b"%%MatrixMarket": "a matrix, not a table with named columns",
-    b"MATLAB 5.0": "a MATLAB file, not a table: save it as CSV",
-    b"%PDF": "a PDF document, not a table",
+    rb"\x93NUMPY|%%MatrixMarket": "a matrix, not a table with named columns",
+    rb"MATLAB 5\.0": "a MATLAB file, not a table: save it as CSV",
+    rb"%PDF": "a PDF document, not a table",
+    rb"\*\*COMPRESSED\*\* ": "from SAS's PROC CPORT, which only SAS reads: save it as .sas7bdat or .xpt",
+    rb"\0{12}\xc2\xea\x81\x63": "a catalogue of SAS formats, not a table: give the .sas7bdat file",
+    rb"(?s)\x1c\0{7}ENCRYPTED": "an SPSS file with a password: save it without one",
 }
+# These are ZIP archives, as an .xlsx workbook is.
+_OTHER_ARCHIVES = (".npz", ".zip", ".ods", ".xlsb", ".numbers")
 
 
-def open_table(path: Location, options: TableOptions = _DETECT) -> Table:
-    """A file's format is told by its content. Delimited text may be compressed."""
+def open_table(path: Location, options: TableOptions = _DETECT_ALL) -> Table:
+    """Open the table in a file or a database.
+
+    A file's format is told from its content. What has no other known format is read as delimited text,
+    which may be compressed.
+    """
     if isinstance(path, DatabaseUrl):
         return SqlTable(path, options)
     start = first_bytes(path)
-    if start.startswith(b"SQLite format 3\0"):
-        raise InputError(
-            f'{path} is a SQLite database: give it as sqlite:///{path}, with --query "select ..."'
-        )
+    _refuse_database_file(path, start)
     if options.query is not None:
         raise InputError(f"--query is for a database's URL, but {path} is a file")
-    if start.startswith(b"PAR1") and (b"\0" in start or path.suffix.lower() == ".parquet"):
+    suffix = path.suffix.lower()
+    # A text file may start with a column named PAR1, but has no zero byte.
+    if start.startswith(b"PAR1") and (b"\0" in start or suffix == ".parquet"):
         return ParquetTable(path, options)
     if start.startswith((ZIP_MAGIC, XLS_MAGIC)):
-        if path.suffix.lower() in (".npz", ".zip", ".ods", ".xlsb", ".numbers"):
+        if suffix in _OTHER_ARCHIVES:
             raise InputError(f"{path} is not a table that fedlsq reads: use CSV, .xlsx or Parquet")
         return ExcelTable(path, options)
-    if (kind := statistical_format(start)) is not None:
+    kind = statistical_format(start)
+    if kind is not None:
         return StatisticalTable(path, options, kind)
     _refuse_r_data(path, start)
-    for magic, what in _NOT_TABLES.items():
-        if start.startswith(magic):
+    for signature, what in _NOT_TABLES.items():
+        if re.match(signature, start):
             raise InputError(f"{path} is {what}")
     return TextTable(path, options)
 
 
+def _refuse_database_file(path: Path, start: bytes) -> None:
+    """Explain that a database's file has to be given as a URL, with a query."""
+    for signature, name in _DATABASE_FILES.items():
+        if re.match(signature, start):
+            raise InputError(
+                f'{path} is a {name} database: give it as {name.lower()}:///{path}, with --query "select ..."'
+            )
+
+
 def _refuse_r_data(path: Path, start: bytes) -> None:
-    is_workspace = re.match(rb"RD[XAB][23]\n", start)
-    if (
-        is_workspace
-        or re.match(rb"X\n\0\0\0[\x02\x03]", start)
-        or path.suffix.lower() in (".rds", ".rdata", ".rda")
-    ):
-        is_single = not is_workspace and path.suffix.lower() not in (".rdata", ".rda")
-        table = f"readRDS({str(path)!r})" if is_single else f"get(load({str(path)!r})[1])"
-        raise InputError(
-            f"{path} is R's own {'.rds' if is_single else '.RData'} format. In R, convert it with: "
-            f"write.csv({table}, {str(path.with_suffix('.csv'))!r}, row.names = FALSE)"
-        )
+    """Refuse a file in one of R's own formats, and give the line of R that converts it."""
+    suffix = path.suffix.lower()
+    if re.match(rb"RD[XAB][23]\n", start) or suffix in (".rdata", ".rda"):
+        name = ".RData"
+        table = f"get(load({str(path)!r})[1])"
+    elif re.match(rb"X\n\0\0\0[\x02\x03]", start) or suffix == ".rds":
+        name = ".rds"
+        table = f"readRDS({str(path)!r})"
+    else:
+        return
+    raise InputError(
+        f"{path} is R's own {name} format. In R, convert it with: "
+        f"write.csv({table}, {str(path.with_suffix('.csv'))!r}, row.names = FALSE)"
+    )

@@ -1,135 +1,120 @@
 """A table that the operator's query gives. It is fetched once, so every round sees the same rows."""
 
+import datetime
 import hashlib
-import os
-import sqlite3
 import uuid
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from decimal import Decimal
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from fedlsq.shards.locations import PASSWORD, DatabaseUrl
-from fedlsq.shards.names import quoted
-from fedlsq.shards.opening import first_bytes
-from fedlsq.shards.tables.frame import FrameTable, check_size
+from fedlsq.shards.locations import DatabaseUrl
+from fedlsq.shards.tables.frame import check_size
+from fedlsq.shards.tables.sql_connections import backslash_within, connected, reads_byte_for_byte
+from fedlsq.shards.tables.sql_queries import check_query
+from fedlsq.shards.tables.times import duration_text
+from fedlsq.shards.tables.unreadable import (
+    BYTE_FOR_BYTE,
+    LIKELY_ENCODINGS,
+    PartlyReadableTable,
+    redecoded,
+    redecoded_name,
+)
+from fedlsq.shards.text.cells import Series
 from fedlsq.shards.text.options import TableOptions
-from fedlsq.solvers.errors import FedlsqError, InputError, PrivateInputError, import_extra
+from fedlsq.solvers.errors import InputError
 
 CHUNK_ROWS = 10_000
-_CONNECT_SECONDS = 10
-# Other kinds of database have no such statement. Nothing is ever committed.
-_READ_ONLY = dict.fromkeys(("postgresql", "mysql", "mariadb", "oracle"), "SET TRANSACTION READ ONLY") | {
-    "sqlite": "PRAGMA query_only = ON"
-}
 
 
-class SqlTable(FrameTable):
+class SqlTable(PartlyReadableTable):
+    """The rows that `options.query` selects from a database, held in memory."""
+
     def __init__(self, url: DatabaseUrl, options: TableOptions) -> None:
-        if not (options.query or "").strip():
+        if options.query is None or not options.query.strip():
             raise InputError(
                 f'{url} is a database: say which rows to use, as in --query "select * from visits"'
             )
-        with _connected(url) as connection:
-            streaming = connection.execution_options(stream_results=True, no_parameters=True)
-            result = streaming.exec_driver_sql(options.query)
-            if not result.returns_rows:
-                raise InputError("--query must be one SELECT")
-            names, count = list(result.keys()), 0
-            parts: list[list[pd.Series[Any]]] = [[] for _ in names]
-            for rows in result.partitions(CHUNK_ROWS):
-                check_size(str(url), count := count + len(rows), len(names))
-                for column, values in zip(parts, zip(*rows, strict=True), strict=True):
-                    column.append(_column(values))
-        frame = pd.DataFrame({at: _joined(column) for at, column in enumerate(parts)}, copy=False)
-        super().__init__(frame.set_axis(names, axis=1), str(url), options, has_flags=True)
+        encodings = LIKELY_ENCODINGS if options.encoding is None else (options.encoding,)
+        with connected(url, encodings) as connection:
+            check_query(options.query, connection.dialect.name, backslash_within(connection))
+            frame = _fetch(connection, options.query, encodings, str(url))
+        super().__init__(frame, str(url), options, has_flags=True)
 
     def _content_digest(self) -> bytes:
-        """The same in any order of the rows, which a database is free to change."""
-        texts = {
+        """Hash the rows in a way that ignores their order, which a database is free to change."""
+        hashable = {
             at: column.map(repr) if column.dtype == object else column
             for at, (_, column) in enumerate(self._frame.items())
         }
-        hashes = np.sort(pd.util.hash_pandas_object(pd.DataFrame(texts), index=False).to_numpy())
-        return hashlib.sha256(repr(self._headers).encode() + hashes.tobytes()).digest()
+        row_hashes = np.sort(pd.util.hash_pandas_object(pd.DataFrame(hashable), index=False).to_numpy())
+        return hashlib.sha256(repr(self._headers).encode() + row_hashes.tobytes()).digest()
 
 
-def _column(values: Sequence[Any]) -> "pd.Series[Any]":
+def _fetch(connection: Any, query: str, encodings: Sequence[str], label: str) -> pd.DataFrame:
+    """Run the query, and collect its rows a chunk at a time. `encodings` are for a database without one."""
+    needs_decoding = reads_byte_for_byte(connection)
+    if needs_decoding:
+        query = query.encode(encodings[0]).decode(BYTE_FOR_BYTE)
+    streaming = connection.execution_options(stream_results=True, no_parameters=True)
+    with streaming.exec_driver_sql(query) as result:
+        names = list(result.keys())
+        chunks_by_column: list[list[Series]] = [[] for _ in names]
+        count = 0
+        for rows in result.partitions(CHUNK_ROWS):
+            count += len(rows)
+            check_size(label, count, len(names))
+            for chunks, values in zip(chunks_by_column, zip(*rows, strict=True), strict=True):
+                chunks.append(
+                    _column_chunk(_redecoded_cells(values, encodings) if needs_decoding else values)
+                )
+    if needs_decoding:
+        names = [redecoded_name(name, encodings) for name in names]
+    frame = pd.DataFrame({at: _joined(chunks) for at, chunks in enumerate(chunks_by_column)}, copy=False)
+    return frame.set_axis(names, axis=1)
+
+
+def _redecoded_cells(values: Sequence[Any], encodings: Sequence[str]) -> list[Any]:
+    return [redecoded(value, encodings) if isinstance(value, str) else value for value in values]
+
+
+def _column_chunk(values: Sequence[Any]) -> Series:
+    """Hold some of a column's values in the most compact type that keeps whole numbers exact."""
     kinds = set(map(type, values)) - {type(None)}
     if kinds <= {int} and all(value is None or abs(value) < 2**63 for value in values):
         return pd.Series(values, dtype="Int64")
     if kinds <= {int, float, Decimal}:
-        return pd.Series(np.array(values, np.float64))
-    # Each level is held once.
-    seen: dict[str, str] = {}
-    cells = (str(value) if isinstance(value, uuid.UUID) else value for value in values)
+        numbers = np.array(values, np.float64)
+        if float in kinds or not (np.abs(numbers) >= 2**53).any():
+            return pd.Series(numbers)
+    # Equal texts share one object, which saves much memory in a column of categories.
+    texts: dict[str, str] = {}
+    cells = map(_plain_value, values)
     return pd.Series(
-        [seen.setdefault(cell, cell) if isinstance(cell, str) else cell for cell in cells], dtype=object
+        [texts.setdefault(cell, cell) if isinstance(cell, str) else cell for cell in cells], dtype=object
     )
 
 
-def _joined(parts: "list[pd.Series[Any]]") -> "pd.Series[Any]":
-    if any(part.dtype == object for part in parts):
-        parts = [part.astype(object).where(part.notna(), None) for part in parts]
-    elif any(part.dtype == np.float64 for part in parts):
-        parts = [part.astype(np.float64) for part in parts]
-    return pd.concat(parts, ignore_index=True) if parts else pd.Series([], dtype=np.float64)
+def _plain_value(value: Any) -> Any:
+    """Turn a value of one of the drivers' own types into what other formats give for it."""
+    if isinstance(value, uuid.UUID):
+        return str(value)
+    if isinstance(value, datetime.timedelta):
+        # MySQL's drivers give a time of day in this type, too.
+        return duration_text(value)
+    if isinstance(value, Decimal) and value.is_finite() and value == value.to_integral_value():
+        return int(value)
+    return value
 
 
-@contextmanager
-def _connected(given: DatabaseUrl) -> Iterator[Any]:
-    """In a read-only transaction. A driver's words may quote a cell, so they stay at the site."""
-    sqlalchemy, secrets = import_extra("sqlalchemy", "sql", f"Reading {given}"), [os.environ.get(PASSWORD)]
-    try:
-        url = sqlalchemy.make_url(given.secret)
-    except (sqlalchemy.exc.ArgumentError, ValueError):
-        raise InputError(
-            "a database's URL is not valid: write postgresql://user@host:5432/name, or sqlite:///file.db"
-        ) from None
-    secrets += [
-        url.password,
-        *(value for key, value in url.query.items() if key.lower() in ("password", "pwd")),
-    ]
-    try:
-        with _engine(sqlalchemy, url, given).connect() as connection:
-            if statement := _READ_ONLY.get(connection.dialect.name):
-                connection.exec_driver_sql(statement)
-            yield connection
-    except FedlsqError:
-        raise
-    except ModuleNotFoundError as error:
-        raise InputError(f"Reading {given} needs the driver {error.name}: install it with pip") from None
-    except Exception as error:
-        cause = (
-            " ".join(str(getattr(error, "orig", None) or error).split("\nLINE")[0].split())
-            or type(error).__name__
-        )
-        for secret in filter(None, secrets):
-            cause = cause.replace(str(secret), "***")
-        raise PrivateInputError(
-            f"cannot read {given}: {quoted(cause, 300)[1:-1]}",
-            "its database could not be read; its own log says why",
-        ) from None
-
-
-def _engine(sqlalchemy: Any, url: Any, given: DatabaseUrl) -> Any:
-    choices: dict[str, Any] = {"poolclass": sqlalchemy.NullPool}
-    if url.get_backend_name() == "sqlite":
-        if given.file is None or not first_bytes(given.file).startswith(b"SQLite format 3"):
-            raise InputError(f"{given} names no SQLite database: write sqlite:///file.db")
-        address = Path(given.file).absolute().as_uri() + "?mode=ro"
-        return sqlalchemy.create_engine(
-            "sqlite://", creator=lambda: sqlite3.connect(address, uri=True), **choices
-        )
-    if url.drivername in ("postgres", "postgresql", "postgresql+psycopg"):
-        import_extra("psycopg", "sql", f"Reading {given}")
-        url = url.set(
-            drivername="postgresql+psycopg", query={"connect_timeout": str(_CONNECT_SECONDS), **url.query}
-        )
-    if url.password is None and (password := os.environ.get(PASSWORD)):
-        url = url.set(password=password)
-    return sqlalchemy.create_engine(url, **choices)
+def _joined(chunks: list[Series]) -> Series:
+    """Join the chunks of one column, in the widest of their types."""
+    if not chunks:
+        return pd.Series([], dtype=np.float64)
+    if any(chunk.dtype == object for chunk in chunks):
+        chunks = [chunk.astype(object).where(chunk.notna(), None) for chunk in chunks]
+    elif any(chunk.dtype == np.float64 for chunk in chunks):
+        chunks = [chunk.astype(np.float64) for chunk in chunks]
+    return pd.concat(chunks, ignore_index=True)

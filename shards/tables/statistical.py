@@ -1,15 +1,12 @@
-"""A table from SPSS, Stata or SAS."""
+"""A table from SPSS, Stata or SAS, with its value labels as categories and its dates as dates."""
 
 import hashlib
 import re
-import subprocess
-import sys
 import warnings
 from collections import Counter
-from collections.abc import Collection, Mapping, Sequence
-from functools import partial
+from collections.abc import Collection, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,55 +14,38 @@ import pandas as pd
 from fedlsq.shards.columns import cell_text
 from fedlsq.shards.names import column_key, quoted, trimmed
 from fedlsq.shards.opening import reading
-from fedlsq.shards.tables import frame as frames
+from fedlsq.shards.tables.readstat import STATA, Format, StoredColumn, read_columns, statistical_format
+from fedlsq.shards.tables.times import TimeScale
+from fedlsq.shards.tables.unreadable import PartlyReadableTable, Unreadable
+from fedlsq.shards.text.cells import Series
 from fedlsq.shards.text.numbers import read_number
 from fedlsq.shards.text.options import TableOptions
-from fedlsq.solvers.errors import InputError, import_extra
+from fedlsq.solvers.errors import InputError
 
-
-class Format(NamedTuple):
-    name: str
-    reader: str
-    start: bytes
-
-
-_FORMATS = (
-    Format("SPSS file", "read_sav", rb"\$FL[23]"),
-    Format("Stata file", "read_dta", rb"<stata_dta>|[f-s][\x01\x02]\x01"),
-    Format("SAS file", "read_sas7bdat", rb"\0{12}\xc2\xea\x81\x60"),
-    Format("SAS transport file", "read_xport", rb"HEADER RECORD\*{7}LIB"),
-)
-# A damaged header can crash the library, so another process meets it first.
-_TRIAL = (
-    "import sys, pyreadstat; getattr(pyreadstat, sys.argv[1])(sys.argv[2], row_limit=100, "
-    "output_format='dict')"
+_BUSINESS_DAYS = Unreadable(
+    "dates of a business calendar, which is another file",
+    "convert them in Stata with dofb(), or read their numbers with --codes",
 )
 
 
-def statistical_format(start: bytes) -> Format | None:
-    return next((each for each in _FORMATS if re.match(each.start, start)), None)
+class StatisticalTable(PartlyReadableTable):
+    """The data set in a file of a statistical program, held in memory."""
 
-
-class StatisticalTable(frames.FrameTable):
     def __init__(self, path: Path, options: TableOptions, kind: Format) -> None:
         with reading(path, kind.name), warnings.catch_warnings(action="ignore"), path.open("rb") as stream:
-            if statistical_format(stream.read(32)) is None:
+            # The caller has told the format from the decompressed bytes, but the library cannot decompress.
+            if statistical_format(stream.read(1024)) is None:
                 raise InputError(f"{path} is a compressed {kind.name}: unpack it first")
             stream.seek(0)
             self._digest = hashlib.file_digest(stream, "sha256").digest()
-            frame, about = _read(path, kind, options.encoding)
-        self._labelled: set[int] = set()
-        self._lost_labels: set[int] = set()
-        for at, name in enumerate(frame.columns):
-            if about.readstat_variable_types.get(name) == "float" and frame[name].dtype == np.float64:
-                frame[name] = frame[name].astype(np.float32)
-            if column_key(name) in map(column_key, options.codes):
-                continue
-            if labels := about.variable_value_labels.get(name):
-                frame[name] = _with_labels(frame[name], labels, name, options)
-                self._labelled |= {at} if isinstance(frame[name].dtype, pd.CategoricalDtype) else set()
-            elif kind.reader == "read_dta" and about.variable_to_label.get(name):
-                self._lost_labels.add(at)
+            stored = read_columns(path, kind, options)
+        columns = {at: _interpreted(column, kind, options) for at, column in enumerate(stored)}
+        self._labelled = {
+            at for at, column in columns.items() if isinstance(column.dtype, pd.CategoricalDtype)
+        }
+        self._lost_labels = {at for at, column in enumerate(stored) if _lost_labels(column, kind, options)}
+        frame = pd.DataFrame(columns, copy=False)
+        frame.columns = pd.Index([column.name for column in stored])
         super().__init__(frame, str(path), options, has_flags=True)
 
     def is_labelled(self, name: str) -> bool:
@@ -83,65 +63,91 @@ class StatisticalTable(frames.FrameTable):
         return self._digest
 
 
-def _read(path: Path, kind: Format, encoding: str | None) -> tuple[pd.DataFrame, Any]:
-    library = import_extra("pyreadstat", "stats", f"Reading {path}")
-    trial = [sys.executable, "-P", "-c", _TRIAL, kind.reader, str(path)]
-    if subprocess.run(trial, stdin=subprocess.DEVNULL, capture_output=True, check=False).returncode not in (
-        0,
-        1,
-    ):
-        raise ValueError("its header cannot be read")
-    read = partial(getattr(library, kind.reader), str(path), encoding=encoding)
-    about = read(metadataonly=True)[1]
-    stated, width = max(about.number_rows or 0, 0), about.number_columns
-    frames.check_size(str(path), stated, width)
-    # Some formats do not say how many rows they have.
-    if not stated and len(read(row_offset=(most := frames.MAX_CELLS // max(width, 1)), row_limit=1)[0]):
-        frames.check_size(str(path), most + 1, width)
-    frame, about = read()
-    if len(frame) < stated or not _ends_whole(path, kind, about, len(frame)):
-        raise ValueError("it ends too soon")
-    if not all(isinstance(name, str) for name in frame.columns):
-        raise ValueError("a column has no name")
-    return frame, about
+def _interpreted(column: StoredColumn, kind: Format, options: TableOptions) -> Series:
+    """Return what a column's stored values mean: dates, times, categories, or just those values."""
+    values = column.values
+    wants_codes = _wants_codes(column, options)
+    scale = kind.time_scale(column.display_format)
+    if scale is not None and not _holds_text(values):
+        return _as_times(values.astype(np.float64), scale, durations_as_seconds=wants_codes)
+    if column.is_single_precision and values.dtype == np.float64:
+        values = values.astype(np.float32)
+    if wants_codes:
+        return values
+    if kind == STATA and re.match("%-?tb", column.display_format):
+        return _unreadable(values, _BUSINESS_DAYS)
+    if column.value_labels:
+        return _with_labels(column._replace(values=values), options)
+    return values
 
 
-def _with_labels(
-    column: "pd.Series[Any]", given: Mapping[Any, Any], name: str, options: TableOptions
-) -> "pd.Series[Any]":
-    """As it is, unless each of its values has a label or is missing."""
-    is_text = column.dtype.kind not in "iuf" and any(isinstance(value, str) for value in column)
-    labels = {
-        code: trimmed(str(label))
-        for code, label in given.items()
-        if isinstance(code, str) == is_text and code == code
-    }
-    words = options.missing_words_in(name)
-    numbers = {number.likeliest for word in words if (number := read_number(word))}
-    names = {code: cell_text(code) or "" for code in {*column.dropna().unique(), *labels}}
-    missing = {code for code, text in names.items() if text in words or code in numbers}
-    unlabelled = [code for code in names.keys() - missing if not labels.get(code)]
-    if unlabelled and not (is_text or options.is_text(name)):
-        return column
+def _wants_codes(column: StoredColumn, options: TableOptions) -> bool:
+    return column_key(column.name) in map(column_key, options.codes)
+
+
+def _lost_labels(column: StoredColumn, kind: Format, options: TableOptions) -> bool:
+    """Whether a Stata file lacks a column's labels. They come last, so a truncated file loses them first."""
+    if kind != STATA or _wants_codes(column, options):
+        return False
+    return column.names_labels and not column.value_labels
+
+
+def _holds_text(values: Series) -> bool:
+    return values.dtype.kind not in "iuf" and any(isinstance(value, str | Unreadable) for value in values)
+
+
+def _unreadable(values: Series, fault: Unreadable) -> Series:
+    return pd.Series([fault] * len(values), values.index, dtype=object)
+
+
+def _as_times(numbers: Series, scale: TimeScale, durations_as_seconds: bool) -> Series:
+    """Turn the numbers of a column with a date or time format into text such as 2024-01-31."""
+    codes, distinct = numbers.factorize()
+    stored: list[float] = np.asarray(distinct, np.float64).tolist()
+    if durations_as_seconds and scale.holds_durations(stored):
+        return numbers.map(scale.seconds, na_action="ignore")
+    # A missing value has the code -1, which picks the None at the end.
+    texts = np.array([*scale.texts(stored), None], dtype=object)
+    return pd.Series(texts[codes], numbers.index, dtype=object)
+
+
+def _with_labels(column: StoredColumn, options: TableOptions) -> Series:
+    """Turn a column into categories that are named by its value labels, in the order of their codes.
+
+    Numbers stay numbers if one of them has no label, as in an age with the label "unknown" on 99.
+    """
+    values = column.values
+    is_text = _holds_text(values)
+    present = values.dropna().unique()
+    for text in (*present, *column.value_labels.values()):
+        if isinstance(text, Unreadable):
+            return _unreadable(values, text)
+    labels = _labels_of_values(column.value_labels, is_text)
+    names = {code: cell_text(code) or "" for code in {*present, *labels}}
+    missing = _missing_codes(names, options.missing_words_in(column.name))
+    has_unlabelled = any(not labels.get(code) for code in names.keys() - missing)
+    if has_unlabelled and not is_text and not options.is_text(column.name):
+        return values
     uses = Counter(labels.values())
     for code, label in labels.items():
+        # A code that was given to --missing keeps its own text, so that it is still found later.
         if label and code not in missing:
             names[code] = label if uses[label] == 1 else f"{label} ({names[code]})"
     levels = dict.fromkeys(names[code] for code in sorted(names))
-    return pd.Series(pd.Categorical(column.map(names), list(levels)), column.index)
+    return pd.Series(pd.Categorical(values.map(names), list(levels)), values.index)
 
 
-def _ends_whole(path: Path, kind: Format, about: Any, rows: int) -> bool:
-    """The library reads these two without a word when they lose their last rows or their labels."""
-    size = path.stat().st_size
-    with path.open("rb") as stream:
-        start = stream.read(11)
-        stream.seek(max(size - 2**16, 0))
-        end = stream.read()
-    if kind.reader == "read_xport":
-        # Rows follow each other, and spaces fill the last card of 80 bytes.
-        with path.open("rb") as stream:
-            first = stream.read(2**23).find(b"HEADER RECORD*******OBS") + 80
-        spare = size - first - rows * sum(about.variable_storage_width.values())
-        return size % 80 == 0 and not end[len(end) - spare :].strip(b" \0")
-    return start != b"<stata_dta>" or b"</stata_dta>" in end
+def _labels_of_values(value_labels: dict[Any, Any], is_text: bool) -> dict[Any, str]:
+    """Leave out the labels of missing values, whose codes are NaN, or letters in a column of numbers."""
+    return {
+        code: trimmed(str(label))
+        for code, label in value_labels.items()
+        if isinstance(code, str) == is_text and not isinstance(code, Unreadable) and not pd.isna(code)
+    }
+
+
+def _missing_codes(texts: dict[Any, str], missing_words: Collection[str]) -> set[Any]:
+    """Return those codes that count as missing, by their text or as numbers."""
+    numbers = [read_number(word) for word in missing_words]
+    missing_numbers = {number.likeliest for number in numbers if number}
+    return {code for code, text in texts.items() if text in missing_words or code in missing_numbers}

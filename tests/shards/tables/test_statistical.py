@@ -2,6 +2,7 @@
 
 import datetime
 import gzip
+import struct
 import sys
 
 import numpy as np
@@ -14,6 +15,7 @@ from numpy.testing import assert_allclose
 import fedlsq
 from fedlsq.shards.tables import frame as frames
 from fedlsq.shards.tables.files import open_table
+from fedlsq.shards.text.options import TableOptions
 from fedlsq.solvers.errors import InputError, PrivateInputError
 from support.regression import assert_same_fit, cut, patients, pooled
 
@@ -188,3 +190,92 @@ def test_a_damaged_header_is_an_error_and_never_a_crash(tmp_path):
         except InputError as error:
             refused += "its header cannot be read" in str(error)
     assert refused
+
+
+def cells(table, name):
+    return next(table.chunks([name]))[name].tolist()
+
+
+@pytest.mark.parametrize("version", [5, 8])
+def test_one_of_a_transport_files_data_sets_is_chosen(tmp_path, version):
+    path = tmp_path / "t.xpt"
+    first = write(path, FRAME[["y", "x"]], file_format_version=version, table_name="DM").read_bytes()
+    second = write(path, FRAME[["z"]][:33], file_format_version=version, table_name="VISITS").read_bytes()
+    # The first three records are the header of the whole library.
+    path.write_bytes(first + second[240:])
+    with pytest.raises(InputError, match="has the data sets 'DM', 'VISITS': choose one with --sheet"):
+        open_table(path)
+    with pytest.raises(InputError, match="has no data set 'AE': it has 'DM', 'VISITS'"):
+        open_table(path, TableOptions(sheet="AE"))
+    assert_allclose(cells(open_table(path, TableOptions(sheet="dm")), "y"), FRAME.y)
+    assert_allclose(cells(open_table(path, TableOptions(sheet="visits")), "z"), FRAME.z[:33])
+
+
+def test_the_deleted_rows_of_a_sas_file_stay_out(data, tmp_path):
+    """SAS leaves deleted rows in place, and marks them. Here the first five of iris are marked so."""
+    content = bytearray((data / "statistical-formats/iris.sas7bdat").read_bytes())
+    whole = cells(open_table(data / "statistical-formats/iris.sas7bdat"), "Sepal_Length")
+    page, row_sizes, bitmap = 65_536, 130_592, 129_480
+    content[page + 16] |= 0x80  # The page has deleted rows,
+    content[bitmap] = 0b1111_1000  # these ones,
+    struct.pack_into("<I", content, row_sizes + 28, 5)  # and the file has so many in all.
+    (tmp_path / "t.sas7bdat").write_bytes(content)
+    assert cells(open_table(tmp_path / "t.sas7bdat"), "Sepal_Length") == whole[5:]
+
+
+@pytest.mark.parametrize(
+    ("kind", "stored_in", "given", "town"),
+    [
+        ("xpt", "latin-1", None, "Zürich"),
+        ("xpt", "latin-1", "latin-1", "Zürich"),
+        ("sav", "cp1252", None, "Zürich"),
+        ("sav", "mac-roman", "mac-roman", "Zürich"),
+        ("dta", "cp1250", "cp1250", "Łódź  "),
+    ],
+)
+def test_text_in_another_encoding(tmp_path, kind, stored_in, given, town):
+    labels = {} if kind == "xpt" else {"variable_value_labels": {"k": {1: "@@@@@@", 2: "Bern"}}}
+    frame = pd.DataFrame({"town": ["@@@@@@", "Bern"], "k": [1, 2]})
+    path = write(tmp_path / f"t.{kind}", frame, column_labels=["@@@@@@", "k"], **labels)
+    path.write_bytes(path.read_bytes().replace(b"@@@@@@", town.encode(stored_in)))
+    table = open_table(path, TableOptions(encoding=given))
+    assert cells(table, "town") == [town.strip(), "Bern"]
+    assert cells(table, "k") == ([town.strip(), "Bern"] if labels else [1, 2])
+
+
+@pytest.mark.parametrize("kind", ["xpt", "sav", "long strings"])
+def test_text_in_no_encoding_spoils_only_its_column(tmp_path, kind):
+    frame = pd.DataFrame({"y": [1, 2, 4], "note": ["a", "qqqq", "c"], "town": "Zürich"})
+    if kind == "long strings":
+        path = tmp_path / "t.dta"
+        frame.to_stata(path, version=118, convert_strl=["note", "town"], write_index=False)
+    else:
+        path = write(tmp_path / f"t.{kind}", frame)
+    path.write_bytes(path.read_bytes().replace(b"qqqq", b"a\x81\x8db"))
+    table = open_table(path).for_fitting()
+    assert (cells(table, "y"), cells(table, "town")) == ([1, 2, 4], ["Zürich"] * 3)
+    with pytest.raises(PrivateInputError, match=r"column 'note' has .*(--encoding|unicode translate)"):
+        cells(table, "note")
+
+
+def test_an_spss_portable_file(tmp_path):
+    path = write(tmp_path / "t.por", FRAME[["y", "x", "g", "day"]])
+    model = fedlsq.fit("y ~ x + g + I(day - '2020-01-01')", [path])
+    assert_allclose(model.x, pooled("y ~ x + g + days", [NAMED]).params, 1e-8)
+    path.write_bytes(path.read_bytes()[: 82 * 30])
+    with pytest.raises(InputError, match="truncated"):
+        open_table(path)
+
+
+@pytest.mark.parametrize(
+    ("start", "cause"),
+    [
+        (b"**COMPRESSED** **COMPRESSED** **COMPRESSED**", "PROC CPORT"),
+        (bytes(12) + b"\xc2\xea\x81\x63", "catalogue of SAS formats"),
+        (b"\x1c" + bytes(7) + b"ENCRYPTEDSAV", "with a password"),
+    ],
+)
+def test_relatives_that_cannot_be_read_are_named(tmp_path, start, cause):
+    (tmp_path / "t").write_bytes(start + bytes(100))
+    with pytest.raises(InputError, match=cause):
+        open_table(tmp_path / "t")

@@ -1,0 +1,87 @@
+"""Keep a cell that cannot be read from spoiling the rest of its table.
+
+A reader puts an `Unreadable` in such a cell's place. It becomes an error only when a job uses the column.
+"""
+
+import codecs
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import pandas as pd
+
+from fedlsq.shards.names import quoted
+from fedlsq.shards.tables.frame import FrameTable
+from fedlsq.solvers.errors import PrivateInputError
+
+# This encoding maps each byte to one character, so a library that reads with it loses nothing.
+BYTE_FOR_BYTE = "iso8859-1"
+# What text is tried as when nothing says how it is encoded.
+LIKELY_ENCODINGS = ("utf-8", "cp1252")
+
+
+@dataclass(frozen=True)
+class Unreadable:
+    """Stands in for a cell's value. `fault` completes "the column has ...", and quotes no data."""
+
+    fault: str
+    remedy: str
+
+
+UNDECODABLE = Unreadable("text in an unknown encoding", "give the right one with --encoding, such as cp1250")
+
+
+class PartlyReadableTable(FrameTable):
+    """A table in a DataFrame whose cells may be `Unreadable`."""
+
+    def _raw(self, positions: list[int]) -> pd.DataFrame:
+        columns = super()._raw(positions)
+        refuse_unreadable(columns, self._headers, self.label)
+        return columns
+
+    def _as_stored(self, positions: list[int]) -> pd.DataFrame:
+        return super()._raw(positions)
+
+
+def refuse_unreadable(columns: pd.DataFrame, headers: Sequence[str], label: str) -> None:
+    """Raise an error for the first unreadable cell in `columns`, which are labelled by their positions."""
+    for position in columns.columns.tolist():
+        column = columns[position]
+        if column.dtype != object:
+            continue
+        for row, cell in zip(column.index, column, strict=True):
+            if isinstance(cell, Unreadable):
+                fault = f"column {quoted(headers[int(position)])} has {cell.fault}"
+                raise PrivateInputError(f"{label}, row {row}: {fault}: {cell.remedy}", public=fault)
+
+
+def decoded(stored: bytes, encodings: Sequence[str]) -> str | Unreadable:
+    """Return `stored` as text, in the first of the encodings that it is valid in."""
+    for encoding in encodings:
+        try:
+            return stored.decode(encoding)
+        except UnicodeError:
+            continue
+    return UNDECODABLE
+
+
+def redecoded(text: str, encodings: Sequence[str]) -> str | Unreadable:
+    """Decode properly what a library has read with `BYTE_FOR_BYTE`."""
+    try:
+        return decoded(text.encode(BYTE_FOR_BYTE), encodings)
+    except UnicodeEncodeError:
+        # The library has decoded this text by itself, as pyreadstat does with Stata's long strings.
+        return text
+
+
+def redecoded_name(name: str, encodings: Sequence[str]) -> str:
+    """Decode a column's name as `redecoded` does. If that fails, it stays, since each column needs a name."""
+    text = redecoded(name, encodings)
+    return text if isinstance(text, str) else name
+
+
+def is_known_encoding(name: str) -> bool:
+    try:
+        codecs.lookup(name)
+    except LookupError:
+        return False
+    return True

@@ -2,7 +2,8 @@
 
     solve, solve_async    least squares over one pair (A, b) for each site    solving.py
     fit, fit_async        a regression over one table for each site           fitting.py
-    connect               describe, fit and solve in a study that a server keeps   connecting.py
+    describe              counts, means and quartiles of those tables         describing.py
+    connect               the same three jobs in a study that a server keeps  connecting.py
     theory                the rates and bounds of the IPG paper               theory.py
 
     Result                what `solve` returns: `x`, and `converged`, which says whether to trust it
@@ -22,6 +23,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from fedlsq import theory
     from fedlsq.connecting import connect
+    from fedlsq.describing import describe
     from fedlsq.fitting import fit, fit_async
     from fedlsq.orchestrator.results.model import Model
     from fedlsq.orchestrator.results.result import Result
@@ -36,6 +38,7 @@ __all__ = [
     "Model",
     "Result",
     "connect",
+    "describe",
     "fit",
     "fit_async",
     "solve",
@@ -52,6 +55,7 @@ _HOMES = {
     "Model": "orchestrator.results.model",
     "Result": "orchestrator.results.result",
     "connect": "connecting",
+    "describe": "describing",
     "fit": "fitting",
     "fit_async": "fitting",
     "solve": "solving",

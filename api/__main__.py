@@ -7,13 +7,14 @@ INTERRUPTED = 130
 
 
 def main() -> None:
+    """Run the command, and turn Ctrl-C into its exit code wherever it lands."""
     # An interrupt inside an import can come out as any error, or be swallowed. There is nothing to clean up.
     usual = signal.getsignal(signal.SIGINT)
     if usual is signal.default_int_handler:
         signal.signal(signal.SIGINT, lambda *_: os._exit(INTERRUPTED))
     from fedlsq.orchestrator.cli.terminal.streams import repair_streams
 
-    # Before a library opens anything.
+    # This comes before any library can open a file in the place of a closed stream.
     repair_streams()
     from fedlsq.orchestrator.cli.main import main as run
 
@@ -21,7 +22,7 @@ def main() -> None:
         signal.signal(signal.SIGINT, usual)
         run()
     except BaseException as error:
-        # A command imports more as it needs it.
+        # A command imports more as it needs it, so an interrupt may be wrapped in another error.
         cause: BaseException | None = error
         while cause is not None and not isinstance(cause, KeyboardInterrupt):
             cause = cause.__cause__ or cause.__context__

@@ -1,38 +1,38 @@
-"""`fedlsq.connect`: ask a study from Python."""
+"""`fedlsq.connect`, with which an analyst asks a study from Python."""
 
 import asyncio
 import os
 import sys
-import threading
-from collections.abc import Awaitable, Callable, Generator, Sequence
-from concurrent.futures import Future
-from contextlib import suppress
+from collections.abc import Generator, Mapping, Sequence
 from pathlib import Path
-from typing import Any, Generic, Self, TypeVar, Unpack, cast
+from typing import Any, Literal, Self, TypeAlias, TypeVar, Unpack, overload
 
 import pandas as pd
 
-from fedlsq.fitting import ModelChoices, to_fit_job
-from fedlsq.messages.study import DescribeSpec, Spec
+from fedlsq.background import BackgroundCall, Work
+from fedlsq.keywords import FitKeywords
 from fedlsq.messages.text import job_title, printable
-from fedlsq.orchestrator.jobs.solve import SolveJob
-from fedlsq.orchestrator.jobs.specs import fit_spec, outcome_of, solve_spec
+from fedlsq.orchestrator.jobs.catalogue import make_job, outcome_of
+from fedlsq.orchestrator.jobs.setting import Setting
+from fedlsq.orchestrator.results.check import Check
 from fedlsq.orchestrator.results.description import Description
 from fedlsq.orchestrator.results.model import Model
 from fedlsq.orchestrator.results.result import Result
+from fedlsq.returning import with_warnings_issued
 from fedlsq.services.analyst import Analyst, AnalystSettings
-from fedlsq.services.network import loops
 from fedlsq.services.network.address import Address
 from fedlsq.services.network.keys import Credentials, read_public, read_secret
 from fedlsq.services.network.proxy import Proxy
 from fedlsq.services.rounds.policy import SERVER_TIMEOUT, check_seconds
+from fedlsq.shards.jobs.describe import DescribeSpec
+from fedlsq.shards.jobs.fit import FitSpec
+from fedlsq.shards.jobs.spec import Spec
 from fedlsq.shards.text.options import split_names
-from fedlsq.solvers.errors import FederationError, InputError, warn
-from fedlsq.solving import SolveChoices, announced, to_options
+from fedlsq.solvers.errors import InputError
+from fedlsq.solving import SolveKeywords, spec_and_arrays
 
 T = TypeVar("T")
-Names = str | Sequence[str]
-Work = Callable[[Analyst], Awaitable[T]]
+Names: TypeAlias = str | Sequence[str]
 
 
 def connect(
@@ -44,14 +44,15 @@ def connect(
     insecure: bool = False,
     server_timeout: float = SERVER_TIMEOUT,
 ) -> "Study":
-    """A study that `fedlsq server --study` keeps.
+    """Connect to a study that `fedlsq server --study` keeps.
 
-    Its methods wait for their results, also in Jupyter. In `async with connect(...) as study`, they are
-    awaited instead. To interrupt or cancel one is to cancel its job.
+    The study's methods wait for their results, also in Jupyter. In `async with connect(...) as study`, they
+    are awaited instead. Interrupting or cancelling a method cancels its job.
 
     Args:
         address: Such as "tcp://host:5555".
-        key, server_key: Your secret key, with the role analyst, and the server's public key.
+        key: The file of your secret key, which has the role analyst.
+        server_key: The file of the server's public key.
         proxy: Such as "http://proxy:3128" or "socks5://proxy:1080".
         insecure: Whether to allow a link beyond this machine without keys.
         server_timeout: For how many seconds the server may be silent.
@@ -65,14 +66,15 @@ def connect(
         insecure=insecure,
         proxy=None if proxy is None else Proxy.parse(proxy),
     )
-    credentials.check(parsed := Address.parse(address))
+    parsed = Address.parse(address)
+    credentials.check(parsed)
     return Study(
         AnalystSettings(address=parsed, credentials=credentials, server_timeout=server_timeout, log=_tell)
     )
 
 
 class Study:
-    """What `connect` returns. `sites` chooses some of the sites, in a study that has no masks.
+    """A study, as `connect` returns it. Where nothing is masked, `sites` asks only some of the sites.
 
     Each method raises InputError for what is wrong or refused, and FederationError for what was lost.
     """
@@ -81,24 +83,39 @@ class Study:
         self._settings = _settings
 
     def describe(self, columns: Names = (), *, by: str | None = None, sites: Names = ()) -> pd.DataFrame:
-        """A row for each column, and with `by` for each group too. A figure that is withheld is missing."""
-        return _shown(self._wait(_describing(columns, by, sites)))  # type: ignore[no-any-return]
+        """The same as `fedlsq.describe`, on the sites' own tables. A figure that is withheld is missing."""
+        return with_warnings_issued(self._wait(_describing(columns, by, sites))).frame()
 
-    def fit(self, formula: str, *, sites: Names = (), **choices: Unpack[ModelChoices]) -> Model:
-        """As `fedlsq.fit`, over the sites' own tables."""
-        return announced(self._wait(_fitting(formula, sites, choices)))
+    @overload
+    def fit(
+        self, formula: str, *, sites: Names = ..., check: Literal[False] = ..., **choices: Unpack[FitKeywords]
+    ) -> Model: ...
 
-    def solve(self, method: str = "auto", *, sites: Names = (), **choices: Unpack[SolveChoices]) -> Result:
-        """As `fedlsq.solve`, over the sites' own matrices."""
-        return announced(self._wait(_solving(method, sites, choices)))
+    @overload
+    def fit(
+        self, formula: str, *, sites: Names = ..., check: Literal[True], **choices: Unpack[FitKeywords]
+    ) -> Check: ...
+
+    def fit(
+        self, formula: str, *, sites: Names = (), check: bool = False, **choices: Unpack[FitKeywords]
+    ) -> Model | Check:
+        """The same as `fedlsq.fit`, on the sites' own tables."""
+        return with_warnings_issued(self._wait(_fitting(formula, sites, check, choices)))
+
+    def solve(self, method: str = "auto", *, sites: Names = (), **choices: Unpack[SolveKeywords]) -> Result:
+        """The same as `fedlsq.solve`, on the sites' own matrices."""
+        return with_warnings_issued(self._wait(_solving(method, sites, choices)))
 
     def jobs(self) -> pd.DataFrame:
-        """Your jobs, by id."""
+        """List your jobs by their ids, each with its state and its message."""
         return self._wait(_listing)
 
     def result(self, job: int) -> Any:
-        """What that job returned, or would have."""
-        return _shown(self._wait(_fetching(job)))
+        """Fetch what the job with this id returned, or raise the error that it ended with."""
+        outcome = self._wait(_fetching(job))
+        if isinstance(outcome, Description):
+            return with_warnings_issued(outcome).frame()
+        return outcome
 
     def __enter__(self) -> Self:
         self._wait(Analyst.greet)
@@ -119,17 +136,18 @@ class Study:
         return self.__aenter__().__await__()
 
     def _wait(self, work: Work[T]) -> T:
-        call = _Call(self._settings, work)
+        call = BackgroundCall(self._settings, work)
         try:
             return call.outcome.result()
         except KeyboardInterrupt:
             call.cancel()
+            # Wait until the server has been told.
             call.outcome.exception()
             raise
 
 
 class AsyncStudy:
-    """The methods of `Study`, to be awaited."""
+    """A study whose methods are awaited, as `async with connect(...)` gives it."""
 
     def __init__(self, _settings: AnalystSettings) -> None:
         self._settings = _settings
@@ -137,75 +155,74 @@ class AsyncStudy:
     async def describe(
         self, columns: Names = (), *, by: str | None = None, sites: Names = ()
     ) -> pd.DataFrame:
-        return _shown(await self._await(_describing(columns, by, sites)))  # type: ignore[no-any-return]
+        """The same as `Study.describe`."""
+        return with_warnings_issued(await self._await(_describing(columns, by, sites))).frame()
 
-    async def fit(self, formula: str, *, sites: Names = (), **choices: Unpack[ModelChoices]) -> Model:
-        return announced(await self._await(_fitting(formula, sites, choices)))
+    @overload
+    async def fit(
+        self, formula: str, *, sites: Names = ..., check: Literal[False] = ..., **choices: Unpack[FitKeywords]
+    ) -> Model: ...
+
+    @overload
+    async def fit(
+        self, formula: str, *, sites: Names = ..., check: Literal[True], **choices: Unpack[FitKeywords]
+    ) -> Check: ...
+
+    async def fit(
+        self, formula: str, *, sites: Names = (), check: bool = False, **choices: Unpack[FitKeywords]
+    ) -> Model | Check:
+        """The same as `Study.fit`."""
+        return with_warnings_issued(await self._await(_fitting(formula, sites, check, choices)))
 
     async def solve(
-        self, method: str = "auto", *, sites: Names = (), **choices: Unpack[SolveChoices]
+        self, method: str = "auto", *, sites: Names = (), **choices: Unpack[SolveKeywords]
     ) -> Result:
-        return announced(await self._await(_solving(method, sites, choices)))
+        """The same as `Study.solve`."""
+        return with_warnings_issued(await self._await(_solving(method, sites, choices)))
 
     async def jobs(self) -> pd.DataFrame:
+        """The same as `Study.jobs`."""
         return await self._await(_listing)
 
     async def result(self, job: int) -> Any:
-        return _shown(await self._await(_fetching(job)))
+        """The same as `Study.result`."""
+        outcome = await self._await(_fetching(job))
+        if isinstance(outcome, Description):
+            return with_warnings_issued(outcome).frame()
+        return outcome
 
     async def _await(self, work: Work[T]) -> T:
-        call = _Call(self._settings, work)
+        call = BackgroundCall(self._settings, work)
         outcome = asyncio.wrap_future(call.outcome)
         try:
             return await asyncio.shield(outcome)
         except asyncio.CancelledError:
             call.cancel()
+            # Wait until the server has been told.
             await asyncio.gather(outcome, return_exceptions=True)
             raise
 
 
-class _Call(Generic[T]):
-    """In a thread with a loop of its own, since the caller's may be running, or unable to watch ZeroMQ."""
-
-    def __init__(self, settings: AnalystSettings, work: Work[T]) -> None:
-        self.outcome: Future[T] = Future()
-        self._started: Future[asyncio.Task[Any]] = Future()
-        threading.Thread(target=self._run, args=(settings, work), daemon=True).start()
-
-    def cancel(self) -> None:
-        task = self._started.result()
-        with suppress(RuntimeError):
-            task.get_loop().call_soon_threadsafe(task.cancel)
-
-    def _run(self, settings: AnalystSettings, work: Work[T]) -> None:
-        async def connected() -> T:
-            self._started.set_result(cast("asyncio.Task[Any]", asyncio.current_task()))
-            with Analyst(settings) as analyst:
-                return await work(analyst)
-
-        try:
-            self.outcome.set_result(loops.run(connected()))
-        except asyncio.CancelledError:
-            self.outcome.set_exception(FederationError("the job was cancelled"))
-        except Exception as error:
-            self.outcome.set_exception(error)
+def _describing(columns: Names, by: str | None, sites: Names) -> Work[Description]:
+    return _running(DescribeSpec.of({"columns": columns, "by": by}), sites)
 
 
-def _describing(columns: Names, by: str | None, sites: Names) -> Work[Any]:
-    names = [columns] if isinstance(columns, str) else list(map(str, columns))
-    return _running(DescribeSpec(kind="describe", columns=names, by=None if by is None else str(by)), sites)
+def _fitting(formula: str, sites: Names, check: bool, choices: Mapping[str, Any]) -> Work[Model | Check]:
+    return _running(FitSpec.of({**choices, "check": check}, formula=formula), sites)
 
 
-def _fitting(formula: str, sites: Names, choices: ModelChoices) -> Work[Model]:
-    return _running(fit_spec(to_fit_job(formula, choices), check=False), sites)
-
-
-def _solving(method: str, sites: Names, choices: SolveChoices) -> Work[Result]:
-    return _running(solve_spec(SolveJob(to_options(method, choices, SolveChoices.__optional_keys__))), sites)
+def _solving(method: str, sites: Names, choices: Mapping[str, Any]) -> Work[Result]:
+    spec, arrays = spec_and_arrays(method, choices)
+    # The solver checks the arrays, before they are packed as numbers.
+    spec.solver_options(**arrays)
+    return _running(spec.with_arrays(**arrays), sites)
 
 
 def _running(spec: Spec, sites: Names) -> Work[Any]:
-    chosen = list(split_names(sites) or () if isinstance(sites, str) else map(str, sites))
+    """The work of submitting a job and waiting for its result."""
+    # Making the job here shows a wrong choice at once, even where the server is away.
+    make_job(spec, Setting())
+    chosen = list(split_names(sites) or ()) if isinstance(sites, str) else [str(site) for site in sites]
 
     async def work(analyst: Analyst) -> Any:
         return outcome_of(*await analyst.run(spec.model_copy(update={"sites": chosen})))
@@ -214,8 +231,12 @@ def _running(spec: Spec, sites: Names) -> Work[Any]:
 
 
 def _fetching(job: int) -> Work[Any]:
+    """The work of fetching a job's result."""
+    # An id that no message could hold is one that no job has.
+    number = min(max(int(job), 0), 2**62)
+
     async def work(analyst: Analyst) -> Any:
-        return outcome_of(*await analyst.show(min(max(int(job), 0), 2**62)))
+        return outcome_of(*await analyst.show(number))
 
     return work
 
@@ -225,14 +246,7 @@ async def _listing(analyst: Analyst) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["id", "state", "job", "message"]).set_index("id")
 
 
-def _shown(outcome: Any) -> Any:
-    if not isinstance(outcome, Description):
-        return outcome
-    warn(map(printable, outcome.warnings), stacklevel=3)
-    return outcome.frame()
-
-
 def _tell(line: str) -> None:
-    """A call that waits should say what for. One that does not stays quiet."""
+    """Say what a call is waiting for. A call that does not wait stays quiet."""
     if not line.startswith("submitted"):
         sys.stderr.write(f"{printable(line)}\n")

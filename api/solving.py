@@ -1,44 +1,39 @@
-"""`fedlsq.solve` and its awaitable twin."""
+"""`fedlsq.solve`, and `solve_async` for an event loop."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any, TypedDict, TypeVar, Unpack
+from typing import Any, TypeAlias, Unpack
 
 import numpy as np
 import scipy.sparse
 from numpy.typing import ArrayLike
 
-from fedlsq.messages.text import printable
+from fedlsq.keywords import MethodKeywords
 from fedlsq.orchestrator.jobs.solve import SolveJob
 from fedlsq.orchestrator.local.matrix_sites import given_pairs
 from fedlsq.orchestrator.local.processes import Sites
 from fedlsq.orchestrator.local.run import LocalSettings, run_local, run_local_async
 from fedlsq.orchestrator.results.result import Result
-from fedlsq.solvers.errors import InputError, warn
-from fedlsq.solvers.options import Options
+from fedlsq.returning import with_warnings_issued
+from fedlsq.shards.jobs.solve import SolveSpec
+from fedlsq.solvers.errors import InputError
+from fedlsq.solvers.exchange import Array
 
-R = TypeVar("R", bound=Result)
-Shards = Iterable[tuple[Any, Any]] | Mapping[str, tuple[Any, Any]]
-
-
-class MethodChoices(TypedDict, total=False):
-    tol: float | None
-    max_rounds: int
-    ridge: float
-    alpha: float | None
-    beta: float | None
-    delta: float | None
-    gamma: float | None
-    eta: float | None
+Shards: TypeAlias = Iterable[tuple[Any, Any]] | Mapping[str, tuple[Any, Any]]
 
 
-class SolveChoices(MethodChoices, total=False):
+class SolveKeywords(MethodKeywords, total=False):
+    """The keywords of `solve`: those of the method, and its arrays."""
+
     truth: ArrayLike | None
+    """A known solution, against which the error is measured."""
     x0: ArrayLike | None
+    """The first x. A number fills it."""
     k0: ArrayLike | None
+    """The first preconditioner. A number fills its diagonal."""
 
 
 def solve(
-    shards: Shards, method: str = "auto", *, transport: str = "inline", **choices: Unpack[SolveChoices]
+    shards: Shards, method: str = "auto", *, transport: str = "inline", **choices: Unpack[SolveKeywords]
 ) -> Result:
     """Find the x that minimises Σ‖Aᵢx − bᵢ‖² + ridge·‖x‖².
 
@@ -48,58 +43,44 @@ def solve(
             b may have several columns, and x then has as many.
         method: "auto", or the name of a method.
         transport: "inline" works in this process; "tcp" starts one agent process for each site.
-        tol: The relative error at which to stop. By default ipg-factored goes as far as rounding
-            allows, and the other methods to 1e-8.
-        max_rounds: The most rounds that the method may take.
-        ridge: The weight of the penalty on ‖x‖².
-        alpha, beta, delta, gamma, eta: The method's own parameters, estimated where they are left out.
-        truth: A known solution, against which the error is measured.
-        x0, k0: The first x, and the first preconditioner. A number fills x, or K's diagonal.
+        **choices: The flags of `fedlsq solve`, as keywords. The commonest are `tol`, `max_rounds` and
+            `ridge`. `SolveKeywords` explains them all.
 
     Returns:
-        A Result, also for a run that did not converge: check `converged`.
+        A Result, also for a run that did not converge: look at `converged`.
 
     Raises:
         InputError: An array or an option is wrong.
         FederationError: An agent's process, or a Dask cluster, was lost.
     """
-    return announced(run_local(*_prepare(shards, method, transport, choices)))
+    return with_warnings_issued(run_local(*_prepare(shards, method, transport, choices)))
 
 
 async def solve_async(
-    shards: Shards, method: str = "auto", *, transport: str = "inline", **choices: Unpack[SolveChoices]
+    shards: Shards, method: str = "auto", *, transport: str = "inline", **choices: Unpack[SolveKeywords]
 ) -> Result:
-    """`solve`, without blocking the event loop. Cancelling it ends the run."""
-    return announced(await run_local_async(*_prepare(shards, method, transport, choices)))
+    """The same as `solve`, without blocking the event loop. Cancelling it ends the run."""
+    return with_warnings_issued(await run_local_async(*_prepare(shards, method, transport, choices)))
 
 
-def announced(result: R) -> R:
-    """Issue its warnings, as from the line that called the public function."""
-    warn(
-        [
-            *([] if result.converged else [f"{result.method} {result.message}"]),
-            *map(printable, result.warnings),
-        ],
-        stacklevel=3,
-    )
-    return result
-
-
-def to_options(method: str, choices: Mapping[str, Any], known: Iterable[str]) -> Options:
-    if unknown := choices.keys() - set(known):
-        raise TypeError(f"unexpected keyword argument {min(unknown)!r}")
-    values = dict(choices)
+def spec_and_arrays(method: str, choices: Mapping[str, Any]) -> tuple[SolveSpec, dict[str, Array]]:
+    """A solve's keywords as its spec, and the arrays among them, which only a study needs in the spec."""
+    keywords = {**choices, "method": method}
+    arrays = {}
     for name in ("truth", "x0", "k0"):
-        if (value := values.get(name)) is not None:
-            try:
-                values[name] = value.toarray() if scipy.sparse.issparse(value) else np.asarray(value)
-            except ValueError as error:
-                raise InputError(f"{name} is not an array of numbers") from error
-    return Options(method=method, **values)
+        value = keywords.pop(name, None)
+        if value is None:
+            continue
+        try:
+            arrays[name] = value.toarray() if scipy.sparse.issparse(value) else np.asarray(value)
+        except ValueError as error:
+            raise InputError(f"{name} is not an array of numbers") from error
+    return SolveSpec.of(keywords), arrays
 
 
 def _prepare(
-    shards: Shards, method: str, transport: str, choices: SolveChoices
+    shards: Shards, method: str, transport: str, choices: Mapping[str, Any]
 ) -> tuple[SolveJob, Sites, LocalSettings]:
-    job = SolveJob(to_options(method, choices, SolveChoices.__optional_keys__))
+    spec, arrays = spec_and_arrays(method, choices)
+    job = SolveJob(spec.solver_options(**arrays))
     return job, given_pairs(shards, transport), LocalSettings(transport=transport)

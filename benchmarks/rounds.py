@@ -20,7 +20,7 @@ from fedlsq.shards.matrix_site import MatrixSite
 from fedlsq.solvers.exchange import Array, Request, Slot, Steps
 from fedlsq.solvers.journal import Journal
 from fedlsq.solvers.options import Options
-from fedlsq.solvers.sums.operations import OPERATIONS
+from fedlsq.solvers.sums.declaration import operation
 from fedlsq.solvers.sums.rows import ArrayRows, Block
 
 AGENTS, SIZE = 10, 420
@@ -106,8 +106,13 @@ def fedlsq_echo(work: Workload) -> Run:
     )
 
 
+@operation(ArrayRows, is_guarded=False)
+def echo(rows: ArrayRows, request: Request) -> dict[str, Array]:
+    """Send the request's arrays back, so that a round costs nothing but its messages."""
+    return dict(request.arrays)
+
+
 def _echoing_site() -> MatrixSite:
-    OPERATIONS["echo"] = lambda rows, request: dict(request.arrays)
     return MatrixSite(ArrayRows(np.ones((1, 1)), np.ones(1)))
 
 

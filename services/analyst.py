@@ -11,12 +11,13 @@ from typing import Any, Self
 
 from fedlsq.messages.codec import BadMessageError, Frame, VersionError, decode
 from fedlsq.messages.events import OPEN_STATES, JobStatus, Listener
+from fedlsq.messages.jobs import read_spec, spec_text
 from fedlsq.messages.models import Petition, Refuse, Response
-from fedlsq.messages.study import Spec, read_spec, spec_text
 from fedlsq.services.network.address import Address
 from fedlsq.services.network.connecting_socket import ConnectingSocket
 from fedlsq.services.network.keys import Credentials
 from fedlsq.services.rounds.policy import SERVER_TIMEOUT
+from fedlsq.shards.jobs.spec import Spec
 from fedlsq.solvers.errors import FederationError, InputError
 
 # Before the server has been heard at all, silence is more likely a wrong address than a restart.

@@ -1,4 +1,4 @@
-"""Ask every site a question, and check the form of each report."""
+"""The server's side of a survey: ask every site a question, and check the form of each report."""
 
 from collections.abc import Mapping
 from typing import TypeVar
@@ -10,9 +10,10 @@ from fedlsq.solvers.exchange import Report, Steps, Survey
 
 M = TypeVar("M", bound=BaseModel)
 
-# A question that holds TOLERANT has a site report its refusal under REFUSAL, and so the round goes on.
-TOLERANT, REFUSAL = "tolerant", "refusal"
-# It holds the design that sums are to follow under, for a site to judge first.
+# If a question holds TOLERANT, a site that refuses reports that under REFUSAL, and so the round goes on.
+TOLERANT = "tolerant"
+REFUSAL = "refusal"
+# A question holds under FINAL the design that sums are to follow under, so that each site can judge it first.
 FINAL = "final"
 
 
@@ -21,19 +22,30 @@ def survey(question: Report, model: type[M], needs: tuple[str, ...] = ()) -> Ste
     return _checked((yield Survey(question, needs)), model)
 
 
+def final_design(question: Report) -> str | None:
+    """The design that a question asks a site to judge, if that is what it asks."""
+    design = question.get(FINAL)
+    if question.get("ask") == "levels" and isinstance(design, str):
+        return design
+    return None
+
+
 class Inquiry:
     """A series of surveys that goes on without the sites that refuse, so that all refusals can be heard."""
 
     def __init__(self) -> None:
+        # Each site's first reason for refusing.
         self.refusals: dict[str, str] = {}
 
     def ask(self, question: Report, model: type[M], needs: tuple[str, ...] = ()) -> Steps[dict[str, M]]:
-        """The reports of those that have not refused. Raises once none is left."""
-        if not (reports := (yield from self.hear(question, needs))):
+        """The reports of the sites that have not refused, checked against `model`. Raises if all have."""
+        reports = yield from self.hear(question, needs)
+        if not reports:
             self.raise_refusals()
         return _checked(reports, model)
 
     def hear(self, question: Report, needs: tuple[str, ...] = ()) -> Steps[dict[str, Report]]:
+        """The reports of the sites that have not refused, as they came."""
         reports: dict[str, Report] = yield Survey(question | {TOLERANT: True}, needs)
         for site, report in reports.items():
             if REFUSAL in report:
@@ -53,8 +65,3 @@ def _checked(reports: Mapping[str, Report], model: type[M]) -> dict[str, M]:
         except ValidationError as error:
             raise FederationError(f"agent {site} described its data in a form that is not valid") from error
     return checked
-
-
-def is_layout(design: str) -> bool:
-    """Whether a request is part of a description, and not of a fit."""
-    return design.startswith('{"described"')

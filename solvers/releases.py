@@ -6,6 +6,7 @@ releases has the same facts as a table.
 """
 
 import re
+from collections.abc import Iterable
 from enum import StrEnum
 
 # Every release, oldest first. The first two both print 0.1.0 as their version.
@@ -50,6 +51,11 @@ def has_ability(announced: frozenset[str], need: str) -> bool:
     """Whether a peer whose hello listed `announced` can do what `need` names."""
     _, release = _split(need)
     return need in announced or _release_token(release) in announced
+
+
+def newest_first(needs: Iterable[str]) -> tuple[str, ...]:
+    """The needs without repeats, ordered so that a site is told the release that meets them all."""
+    return tuple(sorted(dict.fromkeys(needs), key=lambda need: -RELEASES.index(_split(need)[1])))
 
 
 def too_old(who: str, need: str) -> str:

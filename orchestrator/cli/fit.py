@@ -1,20 +1,21 @@
-"""`fedlsq fit`. It imports pandas only when it runs."""
+"""The command `fedlsq fit`. It imports pandas only when it runs."""
 
-from dataclasses import replace
 from typing import Annotated, Any
 
 from typer import Argument, Option
 
 from fedlsq.orchestrator.cli.options.flatten import refuse_given
 from fedlsq.orchestrator.cli.options.local import LocalFlags
-from fedlsq.orchestrator.cli.options.method import MethodFlags
 from fedlsq.orchestrator.cli.options.output import OutputFlags
+from fedlsq.orchestrator.cli.options.spec_flags import FlagsOf
 from fedlsq.orchestrator.cli.options.study import AnalystFlags, ChosenSites
-from fedlsq.orchestrator.cli.options.tables import FitFlags, TableFlags
+from fedlsq.orchestrator.cli.options.tables import TableFlags
 from fedlsq.orchestrator.cli.terminal.output import exit_with, with_notices
-from fedlsq.orchestrator.jobs.specs import fit_spec
+from fedlsq.orchestrator.jobs.catalogue import make_job
+from fedlsq.orchestrator.jobs.setting import Setting
+from fedlsq.orchestrator.local.processes import Sites
 from fedlsq.orchestrator.local.run import run_local
-from fedlsq.services.job import Job
+from fedlsq.shards.jobs.fit import FitSpec
 from fedlsq.shards.locations import location
 from fedlsq.solvers.errors import InputError
 
@@ -35,47 +36,54 @@ def fit(
     agents: Annotated[
         int | None, Option(metavar="N", min=1, max=100_000, help="Share one table's rows among N sites.")
     ] = None,
-    check: Annotated[
-        bool, Option("--check", help="Only list the terms, each site's rows and every refusal. No sums.")
-    ] = False,
+    choices: Annotated[dict[str, Any], FlagsOf(FitSpec)],
     sites: ChosenSites = None,
     study: AnalystFlags,
-    fitting: FitFlags,
     reading: TableFlags,
-    method: MethodFlags,
     local: LocalFlags,
     output: OutputFlags,
 ) -> None:
     """Fit a regression over tables, with one local agent for each, or in a study with --connect."""
-    from fedlsq.orchestrator.jobs.check import CheckJob
-    from fedlsq.orchestrator.local.table_sites import file_sites, split_sites
-
-    job, split = fitting.job(formula, method.options()), agents or split_by
-    if not tables:
-        if split is not None:
+    spec = FitSpec.of(choices, formula=formula)
+    # Making the job shows a wrong choice at once, before a file is read or a server is asked.
+    make_job(spec, Setting())
+    if tables:
+        study.refuse_with_files(sites)
+        local_sites, setting = _local_sites(spec, tables, reading, split_by, agents)
+        with output.listeners() as listeners:
+            outcome = run_local(make_job(spec, setting), local_sites, local.settings(listeners))
+    else:
+        if split_by is not None or agents is not None:
             raise InputError("--split-by and --agents divide a table, and none is given")
         for group in (reading, local):
             refuse_given(group, "needs tables here: in a study, the sites and the server decide that")
         with output.listeners() as listeners:
-            outcome = study.run(fit_spec(job, check), sites, with_notices(listeners))
-    else:
-        study.refuse_with_files(sites)
-        if split_by is not None and agents is not None:
-            raise InputError("give --split-by or --agents, not both")
-        if agents is not None and job.depends_on_sites:
-            raise InputError(
-                "this model depends on which rows share a site, "
-                "and --agents would share them out at will: use --split-by"
-            )
-        if split is not None and len(tables) > 1:
-            raise InputError("--split-by and --agents divide one table; with several, each is a site")
-        if split is None:
-            own = file_sites([*map(location, tables)], reading.options())
-        else:
-            own, unplaced = split_sites(location(tables[0]), reading.options(), split, job.columns)
-            job = replace(job, unplaced={str(split): unplaced} if unplaced else {})
-        chosen: Job[Any] = CheckJob(job) if check else job
-        with output.listeners() as listeners:
-            outcome = run_local(chosen, own, local.settings(listeners))
+            outcome = study.run(spec, sites, with_notices(listeners))
     output.deliver(outcome)
     exit_with(outcome)
+
+
+def _local_sites(
+    spec: FitSpec, tables: list[str], reading: TableFlags, split_by: str | None, agents: int | None
+) -> tuple[Sites, Setting]:
+    """A site for each table, or for each part of one table; and the setting that the job then has."""
+    from fedlsq.orchestrator.jobs.fit_choices import depends_on_sites
+    from fedlsq.orchestrator.local.table_sites import file_sites, split_sites
+
+    split = agents or split_by
+    if split is None:
+        return file_sites([location(table) for table in tables], reading.options()), Setting()
+    formula = spec.parsed_formula()
+    if split_by is not None and agents is not None:
+        raise InputError("give --split-by or --agents, not both")
+    if agents is not None and depends_on_sites(formula):
+        raise InputError(
+            "this model depends on which rows share a site, "
+            "and --agents would share them out at will: use --split-by"
+        )
+    if len(tables) > 1:
+        raise InputError("--split-by and --agents divide one table; with several, each is a site")
+    sites, rows_without_site = split_sites(
+        location(tables[0]), reading.options(), split, lambda names: formula.with_names(names).columns()
+    )
+    return sites, Setting(rows_without_site={str(split): rows_without_site} if rows_without_site else {})

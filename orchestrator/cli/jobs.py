@@ -12,7 +12,7 @@ from fedlsq.messages.text import job_title, printable
 from fedlsq.orchestrator.cli.options.output import OutputFlags
 from fedlsq.orchestrator.cli.options.study import AnalystFlags
 from fedlsq.orchestrator.cli.terminal.output import exit_with
-from fedlsq.orchestrator.jobs.specs import outcome_of
+from fedlsq.orchestrator.jobs.catalogue import outcome_of
 from fedlsq.solvers.errors import InputError
 
 FORMAT_VERSION = 1

@@ -9,7 +9,6 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from fedlsq.messages.study import as_asked
 from fedlsq.messages.text import job_title, printable
 from fedlsq.services.agent.requests import OperatorRequest, Requests, open_site_database
 from fedlsq.services.folder import SITE_FILE
@@ -55,7 +54,7 @@ def _entry(request: OperatorRequest) -> dict[str, Any]:
         "state": request.state,
         "job": note.id,
         "time": request.time,
-        **as_asked(note.spec),
+        **note.spec.as_asked(),
         "masked": note.masked,
         "leaves": request.words,
         "refusal": request.refusal or None,
@@ -66,7 +65,7 @@ def _text(request: OperatorRequest, folder: Path) -> str:
     note, when = request.note, time.strftime("%Y-%m-%d %H:%M", time.localtime(request.time))
     lines = [
         f"request {request.id}, {request.state}: "
-        f"{note.analyst} asked on {when} to {job_title(as_asked(note.spec))}"
+        f"{note.analyst} asked on {when} to {job_title(note.spec.as_asked())}"
     ]
     if request.state == "pending":
         lines.append(f"  {request.words}")

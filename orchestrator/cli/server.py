@@ -1,4 +1,4 @@
-"""`fedlsq server`."""
+"""The command `fedlsq server`, which runs a single job or keeps a study."""
 
 import asyncio
 import signal
@@ -6,10 +6,8 @@ import sys
 from collections.abc import Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
-from functools import partial
-from importlib import import_module
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Option
 
@@ -18,13 +16,13 @@ from fedlsq.messages.text import name_some
 from fedlsq.orchestrator.cli.options.flatten import refuse_given
 from fedlsq.orchestrator.cli.options.links import ChildrenFlags, KeyFlags
 from fedlsq.orchestrator.cli.options.local import SecureSumFlag
-from fedlsq.orchestrator.cli.options.method import MethodFlags, StartFlags
+from fedlsq.orchestrator.cli.options.method import StartFlags
 from fedlsq.orchestrator.cli.options.output import OutputFlags
-from fedlsq.orchestrator.cli.options.tables import FitFlags
+from fedlsq.orchestrator.cli.options.spec_flags import FlagsOf, refuse_choices
 from fedlsq.orchestrator.cli.terminal.output import exit_with, log, log_event
 from fedlsq.orchestrator.cli.terminal.streams import Outlet
-from fedlsq.orchestrator.jobs.solve import SolveJob
-from fedlsq.orchestrator.jobs.specs import make_job
+from fedlsq.orchestrator.jobs.catalogue import SERVER_HALVES, make_job, server_half
+from fedlsq.orchestrator.jobs.setting import Setting
 from fedlsq.orchestrator.results.result import Result
 from fedlsq.services.job import Job
 from fedlsq.services.masking.server import SecureSum
@@ -36,11 +34,17 @@ from fedlsq.services.server.core import ServerSettings
 from fedlsq.services.server.service import Server
 from fedlsq.services.server.study import StudyServer
 from fedlsq.shards.disclosure.traits import MIN_SITES
+from fedlsq.shards.jobs.fit import FitSpec
+from fedlsq.shards.jobs.solve import SolveSpec
+from fedlsq.shards.jobs.spec import Spec
 from fedlsq.solvers.errors import FederationError, InputError
+from fedlsq.solvers.methods.ipg_sparse import Factors
 
 
 @dataclass(frozen=True)
 class RecoveryFlags:
+    """What a server does when an agent is lost, or when it is itself stopped."""
+
     on_drop: Annotated[
         OnDrop, Option(help="When an agent is lost: wait for it, fail, or continue on the others' rows.")
     ] = OnDrop.WAIT
@@ -67,8 +71,7 @@ def server(
         Path | None,
         Option(metavar="DIR", help="Stay up and run analysts' jobs, and keep them in this folder."),
     ] = None,
-    fitting: FitFlags,
-    method: MethodFlags,
+    choices: Annotated[dict[str, Any], FlagsOf(FitSpec, leave_out=("check",))],
     start: StartFlags,
     recovery: RecoveryFlags,
     keys: KeyFlags,
@@ -82,14 +85,13 @@ def server(
     if study is not None:
         if formula is not None or linger or recovery.checkpoint is not None:
             raise InputError("--formula, --linger and --checkpoint are for a single run, and not for --study")
-        for group in (fitting, method, start, replace(output, log_file=None)):
-            refuse_given(group, "is for a single run: in a study, each analyst's job has its own")
+        reason = "is for a single run: in a study, each analyst's job has its own"
+        refuse_choices(FitSpec, choices, reason)
+        refuse_given(start, reason)
+        refuse_given(replace(output, log_file=None), reason)
         _keep_study(study, children, recovery, keys, output, secure_sum)
         return
-    options = method.options(**start.arrays())
-    if formula is None:
-        refuse_given(fitting, "needs --formula")
-    job: Job[Result] = SolveJob(options) if formula is None else fitting.job(formula, options)
+    job: Job[Result] = make_job(_single_spec(formula, choices), Setting(arrays=start.arrays()))
     if secure_sum:
         if recovery.on_drop is OnDrop.CONTINUE:
             raise InputError(
@@ -123,6 +125,15 @@ def server(
     exit_with(result)
 
 
+def _single_spec(formula: str | None, choices: dict[str, Any]) -> Spec:
+    """A single run is a fit if it has a formula, and otherwise a solve."""
+    if formula is not None:
+        return FitSpec.of(choices, formula=formula)
+    for_fits = {name: value for name, value in choices.items() if name not in SolveSpec.options()}
+    refuse_choices(FitSpec, for_fits, "needs --formula")
+    return SolveSpec.of(choices)
+
+
 def _keep_study(
     folder: Path,
     children: ChildrenFlags,
@@ -131,6 +142,7 @@ def _keep_study(
     output: OutputFlags,
     is_masked: bool,
 ) -> None:
+    """Run analysts' jobs until the server is stopped."""
     if children.sites is None:
         raise InputError("--study needs --sites, with the names of all the study's sites")
     if recovery.on_drop is OnDrop.CONTINUE:
@@ -149,25 +161,30 @@ def _keep_study(
         credentials=credentials,
         checkpoint_every=recovery.checkpoint_every,
     )
-    # Now, and not while the first analyst waits and the sites wait for their pings.
-    import_module("fedlsq.orchestrator.jobs.check")
+    # Import every job now, and not while the first analyst waits and the sites wait for their pings.
+    for job_name in SERVER_HALVES:
+        server_half(job_name)
+    factors: Factors = {}
+
+    def study_job(spec: Spec, is_masked: bool) -> Job[Any]:
+        return make_job(spec, Setting(in_study=True, is_masked=is_masked, factors=factors))
 
     async def serve(listeners: Sequence[Listener]) -> None:
-        service = StudyServer(folder, partial(make_job, factors={}), is_masked, settings, listeners)
+        service = StudyServer(folder, study_job, is_masked, settings, listeners)
         log(f"listening on {service.address}")
         log(f"the study is open for jobs, and waits for its sites: {name_some(policy.sites)}")
         await loops.first_of(loops.until_terminated(), service.run())
 
     with ExitStack() as stack:
-        run_log = (
-            [stack.enter_context(RunLog(output.log_file, log, is_of_study=True))] if output.log_file else []
-        )
-        loops.run(serve([*run_log, _log_study_event]))
+        listeners: list[Listener] = []
+        if output.log_file is not None:
+            listeners.append(stack.enter_context(RunLog(output.log_file, log, is_of_study=True)))
+        loops.run(serve([*listeners, _log_study_event]))
     log("the study is stopped: run the same command to go on")
 
 
 def _log_study_event(event: Event) -> None:
-    """Each job's start and end are notices too."""
+    """Log what happens to the sites, and the notices, which include each job's start and end."""
     if isinstance(event, SiteEvent | NoticeEvent):
         log_event(event)
 
@@ -175,6 +192,7 @@ def _log_study_event(event: Event) -> None:
 async def _serve(
     job: Job[Result], settings: ServerSettings, listeners: Sequence[Listener], output: OutputFlags
 ) -> Result:
+    """Run a single job to its end, or until SIGTERM."""
     service = Server(job, settings, listeners)
     with suppress(NotImplementedError):
         stopped = FederationError("the server was stopped by SIGTERM")

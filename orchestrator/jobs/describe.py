@@ -8,12 +8,14 @@ from typing import Any
 
 import numpy as np
 
+from fedlsq.orchestrator.jobs.setting import Setting
 from fedlsq.orchestrator.results.description import Column, Description, Figures
 from fedlsq.services.job import Tally
 from fedlsq.shards.description.disagreements import Found, disagreements, matched_columns
 from fedlsq.shards.description.layout import MOST_LEVELS, Layout, TableReport, Withheld
 from fedlsq.shards.disclosure.traits import MIN_SITES
 from fedlsq.shards.formulas.levels import merge_levels
+from fedlsq.shards.jobs.describe import DescribeSpec
 from fedlsq.shards.names import column_key, listed, quoted, sites_named
 from fedlsq.shards.survey import FINAL, Inquiry
 from fedlsq.solvers.errors import InputError
@@ -24,26 +26,37 @@ from fedlsq.solvers.models.moments import QUANTILES, moments
 _Cell = tuple[str, str | None]
 
 
+def make_job(spec: DescribeSpec, setting: Setting) -> "DescribeJob":
+    return DescribeJob(spec, setting.is_masked)
+
+
+def read_result(asked: Mapping[str, Any], stored: dict[str, Any]) -> Description:
+    return Description._from_stored(stored)
+
+
 @dataclass(frozen=True)
 class DescribeJob:
-    columns: tuple[str, ...] = ()
-    by: str | None = None
+    """The job behind `describe`."""
+
+    spec: DescribeSpec
     is_masked: bool = False
 
     def identity(self) -> dict[str, Any]:
-        return {"job": "describe", "columns": list(self.columns), "by": self.by}
+        return self.spec.identity()
 
     def steps(self, journal: Journal, tally: Tally) -> Steps[Description]:
         inquiry = Inquiry()
         reports = yield from inquiry.ask(
-            {"ask": "columns", "columns": list(self.columns), "by": self.by}, TableReport
+            {"ask": "columns", "columns": list(self.spec.columns), "by": self.spec.by}, TableReport
         )
         inquiry.raise_refusals()
         tally.rows = {site: report.rows for site, report in reports.items()}
         columns = matched_columns(reports)
         self._check_names(reports, columns)
         columns = {
-            name: found for name, found in columns.items() if column_key(name) != column_key(self.by or "")
+            name: found
+            for name, found in columns.items()
+            if column_key(name) != column_key(self.spec.by or "")
         }
         warnings = list(disagreements(reports, columns))
         draft = self._draft(reports, columns, warnings)
@@ -61,7 +74,7 @@ class DescribeJob:
             sites=list(reports),
             rows=rows,
             site_rows=tally.rows,
-            by=self.by,
+            by=self.spec.by,
             groups={group: counts[None, group, None] for group in layout.groups},
             columns={
                 name: _column(name, found, reports, draft, counts, figures) for name, found in columns.items()
@@ -69,9 +82,9 @@ class DescribeJob:
         )
 
     def _check_names(self, reports: Mapping[str, TableReport], columns: Mapping[str, Found]) -> None:
-        for name in [*self.columns, *([] if self.by is None else [self.by])]:
+        for name in [*self.spec.columns, *([] if self.spec.by is None else [self.spec.by])]:
             lacking = [site for site, report in reports.items() if name in report.absent]
-            if len(lacking) == len(reports) or (lacking and name == self.by):
+            if len(lacking) == len(reports) or (lacking and name == self.spec.by):
                 hints = [
                     f": did you mean {quoted(near)}?"
                     for site in lacking
@@ -105,11 +118,11 @@ class DescribeJob:
                 described[name] = None if kind == "number" else tuple(levels)
         if len(groups := merge_levels([report.groups for report in reports.values()])) > MOST_LEVELS:
             raise InputError(
-                f"{quoted(self.by)} has more than {MOST_LEVELS} values, which is too many groups"
+                f"{quoted(self.spec.by)} has more than {MOST_LEVELS} values, which is too many groups"
             )
         # Where a site lacks the column, a group's missing values could not be told from its absent ones.
         by_group = [name for name in described if groups and len(columns[name]) == len(reports)]
-        return Layout(described=described, by=self.by, groups=tuple(groups), by_group=tuple(by_group))
+        return Layout(described=described, by=self.spec.by, groups=tuple(groups), by_group=tuple(by_group))
 
 
 def _kind(found: Found) -> str:

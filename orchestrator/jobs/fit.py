@@ -1,238 +1,207 @@
-"""The job behind `fit`: agree on a design, solve, and gather what inference needs."""
+"""The server's half of `fit`: agree on a design with the sites, let the kind of model fit it, and report."""
 
 import math
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from fedlsq.messages.text import name_some
-from fedlsq.orchestrator.results.estimates import SiteRows
+from fedlsq.orchestrator.jobs.fit_choices import check_choices
+from fedlsq.orchestrator.jobs.fit_warnings import cluster_warnings, row_warnings, term_warnings
+from fedlsq.orchestrator.jobs.setting import Setting
+from fedlsq.orchestrator.results.check import Check
+from fedlsq.orchestrator.results.estimates import SiteRows, figures_as_fields
 from fedlsq.orchestrator.results.model import Model
 from fedlsq.orchestrator.results.result import result_fields
-from fedlsq.services.job import Tally
+from fedlsq.services.job import Job, Tally
 from fedlsq.shards.formulas.design import INTERCEPT, Design
-from fedlsq.shards.formulas.formula import Formula
 from fedlsq.shards.formulas.reports import Levels
 from fedlsq.shards.formulas.server.agreement import agree, confirm
 from fedlsq.shards.formulas.server.learning import learn
-from fedlsq.shards.formulas.server.report_warnings import gaps
-from fedlsq.shards.names import quoted
+from fedlsq.shards.jobs.fit import FitSpec
 from fedlsq.shards.survey import Inquiry
-from fedlsq.solvers.errors import InputError
+from fedlsq.solvers.errors import InputError, SitesError
 from fedlsq.solvers.exchange import Array, Steps
 from fedlsq.solvers.journal import Journal
-from fedlsq.solvers.methods.catalogue import check_method
-from fedlsq.solvers.models.cox import fit_cox
-from fedlsq.solvers.models.glm import fit_glm
+from fedlsq.solvers.models.covariance import cov_type_named
+from fedlsq.solvers.models.fitting import Fitting, Inference
 from fedlsq.solvers.models.hypotheses import read_hypothesis
-from fedlsq.solvers.models.likelihood import Likelihood
-from fedlsq.solvers.models.linear import Inference, SampleCounts, cov_type_named, fit_and_infer, overall_test
-from fedlsq.solvers.models.random_intercept import fit_random_intercept
-from fedlsq.solvers.options import PARAMETERS, Options
 from fedlsq.solvers.problem import Problem
-from fedlsq.solvers.sums.families import COX
-
-_MANY_CLUSTERS = 30
 
 
-@dataclass(frozen=True)
-class FitJob:
-    formula: str
-    options: Options
-    weights: str | None = None
-    cov: str = "nonrobust"
-    site_effects: bool = False
-    tests: tuple[str, ...] = ()
-    test_terms: bool = False
-    use_t: bool = False
-    subset: str | None = None
-    family: str | None = None
-    link: str | None = None
-    firth: bool = False
-    ml: bool = False
-    cluster: str | None = None
-    # Whether each site judges the final design before any sends a sum.
-    confirms: bool = False
-    # Rows that were dropped before there were sites, by the column that they lacked.
-    unplaced: Mapping[str, int] = field(default_factory=dict)
-    parsed: Formula = field(init=False)
+def make_job(spec: FitSpec, setting: Setting) -> Job[Any]:
+    if spec.check:
+        return CheckJob(spec, setting)
+    return FitJob(spec, setting)
 
-    def __post_init__(self) -> None:
-        check_method(self.options)
-        shaping = ("weights", "site_effects", "subset", "family", "link", "cluster")
-        object.__setattr__(
-            self, "parsed", Formula(self.formula, **{name: getattr(self, name) for name in shaping})
-        )
-        object.__setattr__(self, "cov", cov_type_named(self.cov))
-        self.parsed.check_kind()
-        self._check_choices()
 
-    @property
-    def cov_type(self) -> str:
-        return "cluster" if self.parsed.has_role("cluster") else self.cov
+def read_result(asked: Mapping[str, Any], stored: dict[str, Any]) -> Check | Model:
+    if asked.get("check"):
+        return Check._from_stored(stored)
+    return Model._from_stored(stored)
 
-    @property
-    def depends_on_sites(self) -> bool:
-        return self.parsed.family == COX or self.parsed.is_mixed or self.parsed.has_role("cluster")
+
+class _FormulaJob:
+    """What a fit and its check share: the formula and the options, known to go together."""
+
+    def __init__(self, spec: FitSpec, setting: Setting) -> None:
+        self._spec = spec
+        self._setting = setting
+        self._options = spec.solver_options(**setting.arrays)
+        self._formula = spec.parsed_formula()
+        self._cov_type = "cluster" if self._formula.has_role("cluster") else cov_type_named(spec.cov)
+        check_choices(spec, self._formula, self._options, self._cov_type)
 
     def identity(self) -> dict[str, Any]:
-        choices = {name: getattr(self, name) for name in ("formula", "weights", "cov", "site_effects")}
-        # Left out unless they are set, as in a checkpoint of the first release.
-        later = ("test_terms", "use_t", "subset", "family", "link", "firth", "ml", "cluster")
-        choices |= {name: getattr(self, name) for name in later if getattr(self, name)}
-        return {"job": "fit"} | choices | {"tests": list(self.tests)} | self.options.identity()
+        return self._spec.identity() | self._options.identity()
 
-    def columns(self, available: list[str]) -> list[str]:
-        """Those that it would read of a table with these columns."""
-        return self.parsed.with_names(available).columns()
-
-    def check_tests(self, design: Design) -> None:
-        for hypothesis in self.tests:
+    def _check_hypotheses(self, design: Design) -> None:
+        """Raise the error for a test that cannot be read now, and not after the fit."""
+        for hypothesis in self._spec.tests:
             read_hypothesis(hypothesis, design.column_names(), design.wholes())
 
-    def steps(self, journal: Journal, tally: Tally) -> Steps[Model]:
-        design, reports, doubts = yield from agree(self.parsed, inquiry := Inquiry(), self.confirms)
-        inquiry.raise_refusals()
-        site_rows = {site: SiteRows(report.rows, report.dropped) for site, report in reports.items()}
-        tally.rows = {site: rows.used for site, rows in site_rows.items()}
-        terms = design.column_names()
-        self.check_tests(design)
-        counts = tally.rows.values()
-        sample = SampleCounts(
-            sum(counts), sum(map(bool, counts)), design.constant_columns(), bool(design.role("cluster"))
+
+class CheckJob(_FormulaJob):
+    """The job behind `fit --check`: all of a fit that comes before its first sum."""
+
+    def steps(self, journal: Journal, tally: Tally) -> Steps[Check]:
+        inquiry = Inquiry()
+        try:
+            design, reports, doubts = yield from agree(self._formula, inquiry, confirms=True)
+            terms = design.column_names()
+            if not inquiry.refusals:
+                self._check_hypotheses(design)
+        except SitesError:
+            terms, reports, doubts = [], {}, []
+        tally.rows = {site: report.rows for site, report in reports.items()}
+        message = "every site would answer this fit"
+        if inquiry.refusals:
+            message = f"this fit would be refused by {name_some(sorted(inquiry.refusals))}"
+        return Check(
+            message=message,
+            warnings=[*tally.warnings, *doubts, *row_warnings(reports, self._setting.rows_without_site)],
+            data_versions=tally.data_versions,
+            formula=self._spec.formula,
+            terms=terms,
+            site_rows=_site_rows(reports),
+            refusals=dict(sorted(inquiry.refusals.items())),
         )
-        if self.cov_type == "cluster" and not sample.has_clusters and sample.sites < 2:
+
+
+class FitJob(_FormulaJob):
+    """The job behind `fit`."""
+
+    def steps(self, journal: Journal, tally: Tally) -> Steps[Model]:
+        inquiry = Inquiry()
+        confirms = self._setting.in_study
+        design, reports, doubts = yield from agree(self._formula, inquiry, confirms)
+        inquiry.raise_refusals()
+        tally.rows = {site: report.rows for site, report in reports.items()}
+        self._check_hypotheses(design)
+        sites_with_rows = np.count_nonzero(list(tally.rows.values()))
+        if self._cov_type == "cluster" and not design.role("cluster") and sites_with_rows < 2:
             raise InputError("errors clustered by site need at least two sites with rows")
         while design.to_learn:
             design = yield from learn(design)
-            if self.confirms:
-                yield from confirm(self.parsed, design, inquiry)
+            if confirms:
+                yield from confirm(self._formula, design, inquiry)
                 inquiry.raise_refusals()
-        fit = yield from self._fit(design, sample, journal)
-        x = fit.solution.x.copy()
-        x[fit.aliased] = math.nan
+        fitting = self._fitting(design, journal, sum(tally.rows.values()), int(sites_with_rows))
+        inference = yield from design.kind.fit(fitting)
         warnings = [
             *doubts,
-            *row_warnings(reports, self.unplaced),
-            *_term_warnings(fit, terms, design),
-            *fit.warnings,
+            *row_warnings(reports, self._setting.rows_without_site),
+            *term_warnings(inference, design),
+            *inference.warnings,
+            *cluster_warnings(inference, fitting, self._spec.use_t),
         ]
-        warnings += self._cluster_warnings(
-            fit, int(np.nan_to_num(fit.parameters)) - bool(sample.constant_columns)
-        )
-        df_resid = float(sample.rows - fit.parameters)
-        units = fit.clusters or (fit.figures.get("groups") if isinstance(fit, Likelihood) else None)
-        dropped = sum((Counter(report.dropped_by) for report in reports.values()), Counter(self.unplaced))
-        shared: dict[str, Any] = result_fields(replace(fit.solution, x=x), tally, warnings) | {
-            "formula": self.formula,
-            "terms": terms,
-            "site_rows": site_rows,
-            "cov_type": self.cov_type,
-            "ridge": float(self.options.ridge),
-            "df_resid": df_resid,
-            "dropped_by_column": dict(dropped.most_common()),
-            "df_robust": (units - 1.0 if units else df_resid) if self.use_t else None,
-            "clusters": fit.clusters,
-            "total_squares": fit.total_squares,
-            "log_weights": fit.log_weights,
-            "tests": [],
-            "design": design,
-            "covariance_factor": fit.covariance_factor,
-        }
-        if isinstance(fit, Likelihood):
-            own: dict[str, Any] = {
-                "log_likelihood": fit.log_likelihood,
-                "separated": [terms[at] for at in fit.separated],
-                "firth": self.firth,
-            }
-            nothing: dict[str, Any] = {
-                "f_statistic": math.nan,
-                "f_p_value": math.nan,
-                "has_constant": bool(sample.constant_columns),
-            }
-            return self._tested(Model(**shared | nothing | own | fit.figures))
-        overall = overall_test(fit, sample, self.cov_type, is_penalised=bool(self.options.ridge))
-        has_constant = fit.constant is not None
-        return self._tested(
-            Model(
-                **shared, has_constant=has_constant, f_statistic=overall.statistic, f_p_value=overall.p_value
-            )
-        )
+        return self._with_tests(self._model(design, reports, inference, tally, warnings))
 
-    def _fit(self, design: Design, sample: SampleCounts, journal: Journal) -> Steps[Inference]:
+    def _fitting(self, design: Design, journal: Journal, rows: int, sites_with_rows: int) -> Fitting:
         problem = Problem(
-            design.width,
-            design=design.sent(),
-            penalty=self._penalty(design),
-            rows=sample.rows,
-            needs=design.needs,
+            design.width, design=design.sent(), penalty=self._penalty(design), rows=rows, needs=design.needs
         )
-        common, terms = (problem, self.options, journal, sample), design.column_names()
-        if design.family == COX:
-            return fit_cox(*common, terms, design.columns_by_term(), self.cov_type)
-        if design.family is not None:
-            return fit_glm(*common, terms, (design.family, str(design.link)), self.cov_type, self.firth)
-        if design.is_mixed:
-            return fit_random_intercept(*common, is_reml=not self.ml)
-        return fit_and_infer(*common, self.cov_type)
-
-    def _check_choices(self) -> None:
-        formula, options = self.parsed, self.options
-        is_linear = formula.family is None and not formula.is_mixed
-        tuned = [name for name in ("ridge", *PARAMETERS, "truth", "k0") if np.any(getattr(options, name))]
-        tuned += ["method"] * (options.method not in ("auto", "ipg-factored"))
-        tuned += ["x0"] * (options.x0 is not None and formula.is_mixed)
-        faults = {
-            f"--{tuned[0] if tuned else ''} is for least squares, and not for this model": tuned
-            and not is_linear,
-            "--method ipg-sparse is for solve": options.method == "ipg-sparse",
-            "--firth is for --family binomial with the logit link": (
-                self.firth and (formula.family, formula.link) != ("binomial", "logit")
-            ),
-            "--ml is for a model with a random intercept, such as (1 | Site)": self.ml
-            and not formula.is_mixed,
-            f"--cluster is a kind of standard error, and cannot go with --cov {self.cov}": (
-                formula.has_role("cluster") and self.cov not in ("nonrobust", "cluster")
-            ),
-            "a random intercept, or --firth, has classical standard errors only": (
-                (formula.is_mixed or self.firth) and self.cov_type != "nonrobust"
-            ),
-            "a Cox model's robust errors are HC0 or clustered": formula.family == COX
-            and self.cov in ("HC1", "HC3"),
-        }
-        for fault in filter(faults.get, faults):
-            raise InputError(fault)
+        return Fitting(
+            problem=problem,
+            options=self._options,
+            journal=journal,
+            link=design.link_name,
+            cov_type=self._cov_type,
+            own_options=self._spec.model_options(),
+            column_names=design.column_names(),
+            columns_by_term=design.columns_by_term(),
+            constant_columns=design.constant_columns(),
+            rows=rows,
+            sites_with_rows=sites_with_rows,
+            has_cluster_column=bool(design.role("cluster")),
+        )
 
     def _penalty(self, design: Design) -> Array | None:
-        """Site effects are intercepts too: penalising them would make the fit depend on the sites' names."""
-        if not self.options.ridge:
+        """The ridge's weight on each column.
+
+        The intercept has none, and nor have site effects, or the fit would depend on the sites' names.
+        """
+        if not self._options.ridge:
             return None
         is_penalised = [bool(term) and not design.is_site_effect(term) for term in design.terms]
-        return np.where(np.repeat(is_penalised, design.term_widths), float(self.options.ridge), 0.0)
+        return np.where(np.repeat(is_penalised, design.term_widths), float(self._options.ridge), 0.0)
 
-    def _cluster_warnings(self, fit: Inference, tested: int) -> list[str]:
-        if (count := fit.clusters) is None:
-            return []
-        warnings, units = [], "groups" if self.parsed.has_role("cluster") else "sites"
-        if tested >= count:
-            warnings.append(f"{count} {units} are too few clusters for the F test, or for reliable errors")
-        if count < _MANY_CLUSTERS and not self.use_t:
-            warnings.append(
-                f"with {count} clusters, p-values and intervals from the normal are too small: "
-                f"--use-t takes them from t({count - 1})"
-            )
-        return warnings
+    def _model(
+        self,
+        design: Design,
+        reports: Mapping[str, Levels],
+        inference: Inference,
+        tally: Tally,
+        warnings: list[str],
+    ) -> Model:
+        terms = design.column_names()
+        x = inference.solution.x.copy()
+        x[inference.aliased] = math.nan
+        df_resid = float(sum(tally.rows.values()) - inference.parameters)
+        df_robust = None
+        if self._spec.use_t:
+            independent_units = inference.clusters or inference.figures.get("groups")
+            df_robust = independent_units - 1.0 if independent_units else df_resid
+        dropped = Counter(self._setting.rows_without_site)
+        for report in reports.values():
+            dropped += report.dropped_by
+        # Only least squares has sums of squares and an F test.
+        figures = {
+            "has_constant": bool(design.constant_columns()),
+            "total_squares": math.nan,
+            "log_weights": 0.0,
+            "f_statistic": math.nan,
+            "f_p_value": math.nan,
+        }
+        return Model(
+            **result_fields(replace(inference.solution, x=x), tally, warnings),
+            **figures_as_fields(figures | inference.figures),
+            formula=self._spec.formula,
+            terms=terms,
+            site_rows=_site_rows(reports),
+            cov_type=self._cov_type,
+            ridge=float(self._options.ridge),
+            df_resid=df_resid,
+            df_robust=df_robust,
+            dropped_by_column=dict(dropped.most_common()),
+            clusters=inference.clusters,
+            separated=[terms[at] for at in inference.separated],
+            tests=[],
+            design=design,
+            covariance_factor=inference.covariance_factor,
+        )
 
-    def _tested(self, model: Model) -> Model:
-        """A test that cannot be made must not cost the user the fit."""
+    def _with_tests(self, model: Model) -> Model:
+        """Add the tests that were asked for. One that cannot be made is a warning, and costs no fit."""
+        hypotheses = list(self._spec.tests)
+        if self._spec.test_terms:
+            by_term = model.design.columns_by_term()
+            hypotheses += [term for term, columns in by_term.items() if columns and term != INTERCEPT]
         tests, warnings = [], list(model.warnings)
-        wholes = [
-            name for name, columns in model.design.columns_by_term().items() if columns and name != INTERCEPT
-        ]
-        for hypothesis in [*self.tests, *wholes * self.test_terms]:
+        for hypothesis in hypotheses:
             try:
                 tests.append(model.wald_test(hypothesis))
             except InputError as error:
@@ -240,25 +209,5 @@ class FitJob:
         return replace(model, tests=tests, warnings=warnings)
 
 
-def row_warnings(reports: Mapping[str, Levels], unplaced: Mapping[str, int]) -> list[str]:
-    warnings = [
-        f"{count:,} row{'s' * (count > 1)} dropped, with no site: column {quoted(name)} is empty there"
-        for name, count in unplaced.items()
-    ]
-    if empty := [site for site, report in reports.items() if not report.rows]:
-        warnings.append(f"no complete row, and so no part in the fit: {name_some(empty)}{gaps(reports)}")
-    return warnings
-
-
-def _term_warnings(fit: Inference, terms: list[str], design: Design) -> list[str]:
-    aliased, near = (
-        name_some([terms[at] for at in found], 20) for found in (fit.aliased, fit.nearly_dependent)
-    )
-    others = "earlier terms or with the sites and strata" if design.family == COX else "earlier terms"
-    warnings = [f"aliased with {others}, and so left out: {aliased}"] if fit.aliased else []
-    if fit.nearly_dependent:
-        warnings.append(
-            f"nearly dependent, so their estimates may only reflect how the data was rounded: {near}. "
-            "Leave one out, or centre a column before it is raised to a power"
-        )
-    return warnings
+def _site_rows(reports: Mapping[str, Levels]) -> dict[str, SiteRows]:
+    return {site: SiteRows(report.rows, report.dropped) for site, report in reports.items()}

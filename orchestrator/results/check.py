@@ -1,4 +1,4 @@
-"""What `fit --check` found."""
+"""The result of checking a fit without running it."""
 
 from fedlsq.messages.text import name_some, printable
 from fedlsq.orchestrator.results.estimates import SiteRows
@@ -7,17 +7,25 @@ from fedlsq.orchestrator.results.report import Report
 
 
 class Check(Report, frozen=True):
+    """What `fit --check`, or `fit(..., check=True)`, found. The fit would run if `refusals` is empty."""
+
     formula: str
-    # Among the sites that got as far as naming their levels.
+    """The formula, as it was typed."""
     terms: list[str]
+    """The names of the model's columns, from the levels of the sites that got as far as naming theirs."""
     site_rows: dict[str, SiteRows]
+    """How many rows each of those sites would use and drop."""
     refusals: dict[str, str]
+    """The reason of each site that would refuse the fit."""
 
     def summary(self) -> str:
-        rows = [[site, f"{rows.used:,}", f"{rows.dropped:,}"] for site, rows in self.site_rows.items()]
+        """The text that the command prints."""
         lines = [" ".join(self.formula.split())]
-        lines += ["", f"{len(self.terms):,} terms: {name_some(self.terms, 200)}"] * bool(self.terms)
-        lines += ["", *aligned([["site", "rows used", "dropped"], *rows])] * bool(rows)
+        if self.terms:
+            lines += ["", f"{len(self.terms):,} terms: {name_some(self.terms, 200)}"]
+        if self.site_rows:
+            rows = [[site, f"{rows.used:,}", f"{rows.dropped:,}"] for site, rows in self.site_rows.items()]
+            lines += ["", *aligned([["site", "rows used", "dropped"], *rows])]
         lines += ["", *(f"agent {site}: {reason}" for site, reason in self.refusals.items())]
         lines += [f"warning: {warning}" for warning in self.warnings]
         return "\n".join(map(printable, [*lines, self.message]))

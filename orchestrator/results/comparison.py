@@ -24,7 +24,7 @@ def compare_models(one: Estimates, other: Estimates) -> Comparison:
     added = [term for term in large.terms if term not in small.terms]
     is_new_intercept = large.design.is_mixed and not small.design.is_mixed
     hypothesis = name_some([*added, *["the random intercept"] * is_new_intercept], 20)
-    if large._has_dispersion:
+    if large.design.kind.estimates_dispersion and math.isfinite(large.deviance):
         statistic, df_denom = (small.deviance - large.deviance) / large.dispersion, large.df_resid
     else:
         statistic, df_denom = 2 * (large.llf - small.llf), None

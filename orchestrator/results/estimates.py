@@ -1,9 +1,10 @@
 """A regression's coefficients and the statistics that follow from them, named as statsmodels names them."""
 
 import math
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
 from functools import cached_property
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -13,67 +14,113 @@ from fedlsq.orchestrator.results.result import Result
 from fedlsq.shards.formulas.design import INTERCEPT, Design
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Array
+from fedlsq.solvers.models.covariance import CLASSICAL
 from fedlsq.solvers.models.hypotheses import read_hypothesis
+from fedlsq.solvers.models.kind import ModelKind
 from fedlsq.solvers.models.wald import WaldTest, wald_statistic, wald_test
-from fedlsq.solvers.sums.families import COX, FAMILIES, GAUSSIAN
 
 Series: TypeAlias = "pd.Series[float]"
 
 
 @dataclass(frozen=True)
 class SiteRows:
+    """How many of one site's rows a fit used, and how many it dropped."""
+
     used: int
-    # For a missing value, or a weight of zero.
+    """The rows that are in the fit."""
     dropped: int
+    """The rows that were left out for a missing value, or for a weight of zero."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class Estimates(Result):
-    """An aliased term is NaN throughout, and so is a figure that the fit cannot give."""
+    """The figures of a fitted model. An aliased term has NaN, and so has a figure that the fit lacks."""
 
     formula: str
+    """The formula, as it was typed."""
     terms: list[str]
+    """The name of each coefficient, in the order of `x`."""
     site_rows: dict[str, SiteRows]
+    """How many rows each site used and dropped."""
     cov_type: str
+    """The kind of standard errors: "nonrobust", "HC0", "HC1", "HC3" or "cluster"."""
     ridge: float
+    """The weight of the penalty on the squared coefficients."""
     df_resid: float
+    """The residual degrees of freedom."""
     has_constant: bool
+    """Whether the terms span a constant, as they do with an intercept."""
     total_squares: float
+    """For least squares, the response's sum of squares about its mean, or about 0 without a constant."""
     log_weights: float
+    """For least squares, the sum of the logarithms of the weights."""
     f_statistic: float
+    """For least squares, the F statistic of all the terms but the constant."""
     f_p_value: float
+    """The p-value of `f_statistic`."""
     tests: list[WaldTest]
+    """The tests that `tests` and `test_terms` asked for."""
     design: Design
+    """How a table's columns become the model's. Its contents are internal."""
     covariance_factor: Array | None
-    # How many rows lack each column. A row may count for several.
+    """A matrix L whose product LLᵀ is the covariance, or None if the fit has no standard errors."""
     dropped_by_column: dict[str, int] = field(default_factory=dict)
-    # Set where robust errors refer to t: the residual's degrees of freedom, or one less than the clusters.
+    """How many rows lack a value in each column. A row may count for several."""
     df_robust: float | None = None
+    """With `use_t`, the degrees of freedom of t: one less than the clusters, or else `df_resid`."""
     clusters: int | None = None
-    # The rest is for the models beyond least squares, each of which has some.
+    """How many clusters there are, if the errors are clustered."""
     log_likelihood: float = math.nan
-    # The terms whose estimates are infinite.
+    """The log-likelihood of a model other than least squares. `llf` has it for every model."""
     separated: list[str] = field(default_factory=list)
+    """The terms whose estimates are infinite."""
     firth: bool = False
+    """Whether a logistic fit has Firth's penalty."""
     deviance: float = math.nan
+    """The deviance of a generalised linear model."""
     null_deviance: float = math.nan
+    """The deviance of its null model, which has only the intercept, if any, and the offset."""
     dispersion: float = math.nan
+    """The dispersion of a generalised linear model: Pearson's estimate, or 1 where the family fixes it."""
     events: int | None = None
+    """How many events a Cox model has."""
     null_log_likelihood: float = math.nan
+    """A Cox model's log partial likelihood with every coefficient at zero."""
     proportional_hazards: list[WaldTest] = field(default_factory=list)
+    """A Cox model's tests of proportional hazards: for each term, and then for all."""
     groups: int | None = None
+    """How many groups a random intercept has."""
     group_variance: float = math.nan
+    """The variance of a random intercept."""
     residual_variance: float = math.nan
+    """The variance within the groups of a random intercept."""
     reml: bool = False
+    """Whether a random intercept was fitted by REML."""
+    extra_figures: dict[str, Any] = field(default_factory=dict)
+    """The further figures of this kind of model, such as `theta`. Each is an attribute too."""
+
+    def __getattr__(self, name: str) -> Any:
+        extra = vars(self).get("extra_figures", {})
+        if name not in extra:
+            raise AttributeError(f"this {type(self).__name__} has no attribute {name!r}")
+        return extra[name]
+
+    def __dir__(self) -> list[str]:
+        return [*super().__dir__(), *self.extra_figures]
+
+    @property
+    def _kind(self) -> ModelKind:
+        return self.design.kind
 
     @property
     def family(self) -> str:
-        """Such as "binomial". It is "cox" for Cox, and "gaussian" for a linear model."""
-        return self.design.family or GAUSSIAN
+        """The family, such as "binomial". It is "cox" for Cox, and "gaussian" for a linear model."""
+        return self._kind.family
 
     @property
     def link(self) -> str:
-        return self.design.link or ("log" if self.family == COX else "identity")
+        """The link, such as "logit"."""
+        return self.design.link_name
 
     @property
     def icc(self) -> float:
@@ -81,26 +128,13 @@ class Estimates(Result):
         return self.group_variance / (self.group_variance + self.residual_variance)
 
     @property
-    def _is_least_squares(self) -> bool:
-        return self.family == GAUSSIAN and not self.design.is_mixed
-
-    @property
-    def _has_dispersion(self) -> bool:
-        return self.family in FAMILIES and FAMILIES[self.family].has_dispersion
-
-    @property
     def _ratio_name(self) -> str | None:
-        """What e to the power of a coefficient is."""
-        if self.link == "logit":
-            return "odds ratio"
-        if self.link == "cloglog" or self.family == COX:
-            return "hazard ratio"
-        by_family = {"binomial": "risk ratio", "poisson": "rate ratio", "gamma": "ratio of means"}
-        return by_family[self.family.removeprefix("quasi")] if self.link == "log" else None
+        return self._kind.ratio_name(self.link)
 
     def ratios(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Odds, rate, risk or hazard ratios, with their intervals, for every term but the intercept."""
-        if (name := self._ratio_name) is None:
+        """The odds, rate, risk or hazard ratio of every term but the intercept, with its interval."""
+        name = self._ratio_name
+        if name is None:
             raise InputError(
                 f"the coefficients of a model with the {self.link} link are not the logarithms of ratios"
             )
@@ -111,26 +145,30 @@ class Estimates(Result):
 
     @property
     def params(self) -> Series:
+        """The coefficients, by term."""
         return self._by_term(self.x)
 
     @property
     def aliased(self) -> list[str]:
+        """The terms that were left out, because earlier ones determine them."""
         return [term for term, value in zip(self.terms, self.x, strict=True) if math.isnan(value)]
 
     @property
     def bse(self) -> Series:
+        """The standard errors, by term."""
         factor = self.covariance_factor
         errors = math.nan if factor is None else np.hypot.reduce(factor, axis=1, initial=0)
         return self._by_term(np.where(np.isnan(self.x), math.nan, errors))
 
     @property
     def use_t(self) -> bool:
-        """Whether tests refer to t and F.
+        """Whether tests refer to t and F, and not to the normal distribution and χ².
 
-        By default they do where the errors rest on an estimated variance.
+        They do where classical errors rest on an estimated variance, and wherever `use_t` was asked for.
         """
-        has_estimated_scale = self._is_least_squares or self._has_dispersion
-        return (has_estimated_scale and self.cov_type == "nonrobust") or self.df_robust is not None
+        if self.df_robust is not None:
+            return True
+        return self._kind.estimates_dispersion and self.cov_type == CLASSICAL
 
     @property
     def _df_tests(self) -> float:
@@ -138,14 +176,16 @@ class Estimates(Result):
 
     @property
     def tvalues(self) -> Series:
+        """Each coefficient divided by its standard error."""
         return self.params / self.bse
 
     @property
     def pvalues(self) -> Series:
-        low = -np.abs(self.tvalues.to_numpy())
-        return self._by_term(
-            2 * (scipy.special.stdtr(self._df_tests, low) if self.use_t else scipy.special.ndtr(low))
-        )
+        """The two-sided p-value of each coefficient."""
+        lower_tail = -np.abs(self.tvalues.to_numpy())
+        if self.use_t:
+            return self._by_term(2 * scipy.special.stdtr(self._df_tests, lower_tail))
+        return self._by_term(2 * scipy.special.ndtr(lower_tail))
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """The lower and upper limits, in columns 0 and 1, at the confidence level 1 − alpha."""
@@ -153,97 +193,121 @@ class Estimates(Result):
         return pd.DataFrame({0: self.params - reach, 1: self.params + reach})
 
     def _quantile(self, alpha: float) -> float:
+        """How many standard errors an interval reaches to either side."""
         if not 0 < alpha < 1:
             raise InputError(f"alpha must be between 0 and 1, not {alpha!r}")
-        return -float(
-            scipy.special.stdtrit(self._df_tests, alpha / 2) if self.use_t else scipy.special.ndtri(alpha / 2)
-        )
+        if self.use_t:
+            return -float(scipy.special.stdtrit(self._df_tests, alpha / 2))
+        return -float(scipy.special.ndtri(alpha / 2))
 
     def cov_params(self) -> pd.DataFrame:
-        factor, is_aliased = self.covariance_factor, np.isnan(self.x)
-        covariance = np.full((len(self.x),) * 2, math.nan) if factor is None else factor @ factor.T
-        covariance[is_aliased] = covariance[:, is_aliased] = math.nan
+        """The covariance matrix of the coefficients."""
+        factor = self.covariance_factor
+        covariance = np.full((len(self.x), len(self.x)), math.nan) if factor is None else factor @ factor.T
+        is_aliased = np.isnan(self.x)
+        covariance[is_aliased] = math.nan
+        covariance[:, is_aliased] = math.nan
         return pd.DataFrame(covariance, self.terms, self.terms)
 
     @property
     def nobs(self) -> int:
+        """How many rows the fit used, at all the sites together."""
         return sum(rows.used for rows in self.site_rows.values())
 
     @property
     def df_model(self) -> float:
-        return self.nobs - self.df_resid - self.has_constant
+        """How many coefficients were estimated, not counting the constant."""
+        coefficients = self.nobs - self.df_resid
+        return coefficients - 1 if self.has_constant else coefficients
 
     @property
     def ssr(self) -> float:
+        """The residual sum of squares. For a generalised linear model it is the deviance."""
         return self.residual_norm**2
 
     @property
     def scale(self) -> float:
-        """The residual variance. Its root is the residual standard error. For a GLM, the dispersion."""
-        if not self._is_least_squares:
-            return self.residual_variance if self.design.is_mixed else self.dispersion
-        return self.ssr / self.df_resid if self.df_resid > 0 else math.nan
+        """The residual variance, whose root is the residual standard error. For a GLM, the dispersion."""
+        return self._kind.scale(self)
 
     @property
     def rsquared(self) -> float:
-        return 1 - self.ssr / self.total_squares if self.total_squares else math.nan
+        """R², for least squares."""
+        if not self.total_squares:
+            return math.nan
+        return 1 - self.ssr / self.total_squares
 
     @property
     def rsquared_adj(self) -> float:
-        total = self.total_squares
-        return 1 - self.scale * (self.nobs - self.has_constant) / total if total else math.nan
+        """R² adjusted for the number of coefficients, for least squares."""
+        if not self.total_squares:
+            return math.nan
+        total_freedom = self.nobs - 1 if self.has_constant else self.nobs
+        return 1 - self.scale * total_freedom / self.total_squares
 
     @property
     def fvalue(self) -> float:
+        """`f_statistic`, under its name in statsmodels."""
         return self.f_statistic
 
     @property
     def f_pvalue(self) -> float:
+        """`f_p_value`, under its name in statsmodels."""
         return self.f_p_value
 
     @property
     def llf(self) -> float:
-        if not self._is_least_squares:
-            return self.log_likelihood
-        if not self.ssr:
-            return math.inf
-        return (self.log_weights - self.nobs * (math.log(2 * math.pi * self.ssr / self.nobs) + 1)) / 2
+        """The log-likelihood. For Cox it is the partial one, and with `reml` the restricted one."""
+        return self._kind.log_likelihood(self)
 
     @property
-    def _parameters(self) -> float:
-        """As statsmodels counts them for least squares, and otherwise as R does, with the variances."""
-        return self.nobs - self.df_resid + (self.family == "gamma") + 2 * self.design.is_mixed
+    def _parameter_count(self) -> float:
+        """How many parameters AIC and BIC count: as R does, but for least squares as statsmodels does."""
+        return self.nobs - self.df_resid + self._kind.extra_parameters
 
     @property
     def aic(self) -> float:
-        return 2 * self._parameters - 2 * self.llf
+        """Akaike's information criterion."""
+        return 2 * self._parameter_count - 2 * self.llf
 
     @property
     def bic(self) -> float:
-        return math.log(self.events or self.nobs) * self._parameters - 2 * self.llf
+        """The Bayesian information criterion. For Cox it counts the events, and not the rows."""
+        return math.log(self.events or self.nobs) * self._parameter_count - 2 * self.llf
 
     def wald_test(self, hypothesis: str) -> WaldTest:
         """Test whole terms, as in "ward", or linear equations, as in "a = b" or "a = 0, 2*b = 1", jointly."""
-        wholes = {
+        whole_terms = {
             name: [at for at in columns if not math.isnan(self.x[at])]
             for name, columns in self.design.wholes().items()
         }
-        contrasts, targets = read_hypothesis(hypothesis, self.terms, wholes)
+        contrasts, targets = read_hypothesis(hypothesis, self.terms, whole_terms)
         if contrasts[:, np.isnan(self.x)].any():
             raise InputError(f"cannot test {hypothesis!r}: it involves an aliased term")
-        statistic = wald_statistic(
-            contrasts, contrasts @ self._coefficients - targets, self.covariance_factor
-        )
+        if self.covariance_factor is None:
+            raise InputError(f"cannot test {hypothesis!r}: the fit has no standard errors")
+        distance = contrasts @ self._coefficients - targets
+        statistic = wald_statistic(contrasts, distance, self.covariance_factor)
         if math.isnan(statistic):
-            cause = "the fit has no standard errors"
-            if self.covariance_factor is not None:
-                cause = "its covariance is singular, as it is with too few clusters"
-            raise InputError(f"cannot test {hypothesis!r}: {cause}")
+            raise InputError(
+                f"cannot test {hypothesis!r}: its covariance is singular, as it is with too few clusters"
+            )
         return wald_test(hypothesis, statistic, len(contrasts), self._df_tests if self.use_t else None)
 
     @cached_property
     def _coefficients(self) -> Array:
+        """`x` with zeros for the aliased terms, as a prediction needs it."""
         return np.where(np.isnan(self.x), 0.0, self.x)
 
     def _by_term(self, values: Array) -> Series:
         return pd.Series(values, self.terms, copy=True)
+
+
+FIELD_NAMES = frozenset(each.name for each in fields(Estimates))
+
+
+def figures_as_fields(figures: Mapping[str, Any]) -> dict[str, Any]:
+    """A kind's figures as arguments of `Estimates`: those that it has no field for go in `extra_figures`."""
+    own = {name: value for name, value in figures.items() if name in FIELD_NAMES}
+    extra = {name: value for name, value in figures.items() if name not in FIELD_NAMES}
+    return own | {"extra_figures": extra}

@@ -1,4 +1,4 @@
-"""The results that hold no x: a check of a fit, and a description."""
+"""The base of the results that have no coefficients, such as a description or the check of a fit."""
 
 from abc import abstractmethod
 from typing import Any, Literal, Self
@@ -7,10 +7,16 @@ from pydantic import BaseModel, Field
 
 
 class Report(BaseModel, frozen=True):
+    """A job's result whose JSON is simply its fields."""
+
     format_version: Literal[1] = 1
+    """The version of its JSON."""
     message: str
+    """The outcome, in one line."""
     warnings: list[str]
+    """Whatever is doubtful about the job or the data."""
     data_versions: dict[str, str] = Field(default_factory=dict)
+    """In a study: for each site, a name for its data that changes whenever the data does."""
 
     def to_dict(self) -> dict[str, Any]:
         """The object that --json prints."""

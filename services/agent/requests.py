@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
 
-from fedlsq.messages.study import JobNote
+from fedlsq.messages.jobs import JobNote
 from fedlsq.services.folder import SITE_FILE, Database
 from fedlsq.solvers.errors import InputError
 

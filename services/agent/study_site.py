@@ -6,13 +6,15 @@ from typing import TYPE_CHECKING, cast
 
 from pydantic import ValidationError
 
-from fedlsq.messages.study import OFFER, PENDING, VERSION, JobNote
+from fedlsq.messages.jobs import JobNote
+from fedlsq.messages.study import OFFER, PENDING, VERSION
 from fedlsq.messages.text import name_some
-from fedlsq.services.agent.mandate import Mandate
+from fedlsq.services.agent.job_permit import JobPermit
 from fedlsq.services.agent.requests import OperatorRequest, Requests
 from fedlsq.services.agent.site_data import SiteData
 from fedlsq.shards.disclosure.refusal import RefusalError
 from fedlsq.shards.disclosure.traits import Traits
+from fedlsq.shards.jobs.catalogue import job_names
 from fedlsq.shards.site import Site
 from fedlsq.shards.survey import FINAL
 from fedlsq.solvers.errors import InputError
@@ -34,7 +36,7 @@ class StudyRules:
 @dataclass
 class _Job:
     note: JobNote
-    mandate: Mandate
+    permit: JobPermit
     site: Site
     # The request by which the operator has set the limits aside for it.
     waiver: OperatorRequest | None
@@ -86,7 +88,7 @@ class StudySite:
         if is_offer:
             return {VERSION: self._site_data.version}
         self.check_unchanged()
-        self._job.mandate.check(query)
+        self._job.permit.check(query)
         return None
 
     def check_unchanged(self) -> None:
@@ -94,9 +96,9 @@ class StudySite:
 
     def refused(self, error: RefusalError) -> None:
         job = self._job
-        if job is not None and not job.is_listed and not getattr(job.note.spec, "check", False):
+        if job is not None and not job.is_listed and job.permit.job.can_be_waived:
             job.is_listed = True
-            number = self._requests.add(job.note, job.mandate.words(), str(error))
+            number = self._requests.add(job.note, job.permit.words(), str(error))
             self._log(f"job {job.note.id} is listed as request {number}, which `fedlsq requests` can accept")
 
     def is_strict(self) -> bool:
@@ -150,38 +152,37 @@ class StudySite:
             self._job = before
             return
         table_site = self._site_data.table_site
-        if (table_site is None) != (note.spec.kind == "solve"):
-            held = (
-                "a matrix, which is for solve"
-                if table_site is None
-                else "a table, which is for fit and describe"
-            )
-            raise InputError(f"it holds {held}")
-        mandate = Mandate(note, [] if table_site is None else table_site.visible)
+        permit = JobPermit(note, [] if table_site is None else table_site.visible)
+        has_table = table_site is not None
+        if permit.job.needs_table != has_table:
+            held = "a table" if has_table else "a matrix"
+            raise InputError(f"it holds {held}, which is for {' and '.join(job_names(has_table))}")
         waivers = [each for each in requests if each.refusal and each.state == "accepted"]
         waiver = next(
             (each for use in (self._use(note), None) for each in waivers if each.used_by == use), None
         )
         if waiver is not None:
             self.remarks.append(f"the limits are set aside, by request {waiver.id}")
-        if waiver is not None or self._is_accepted(note, mandate, requests):
+        if waiver is not None or self._is_accepted(note, permit, requests):
             site = (
-                table_site.without_limits(mandate.columns) if table_site and waiver else self._site_data.site
+                table_site.without_limits(permit.job.columns)
+                if table_site and waiver
+                else self._site_data.site
             )
-            self._job = _Job(note, mandate, site, waiver)
+            self._job = _Job(note, permit, site, waiver)
             if table_site is not None and self._counted != (note.id, note.content):
                 self._counted = note.id, note.content
-                table_site.begin_fit()
+                table_site.begin_job()
 
     def _use(self, note: JobNote) -> str:
         return f"{note.id} {self._site_data.version}"
 
-    def _is_accepted(self, note: JobNote, mandate: Mandate, requests: list[OperatorRequest]) -> bool:
+    def _is_accepted(self, note: JobNote, permit: JobPermit, requests: list[OperatorRequest]) -> bool:
         own = next((each for each in requests if each.note.id == note.id), None)
         if own is not None and own.state == "denied":
             raise InputError("its operator has denied this job")
         if own is None and self._rules.needs_approval:
-            number = self._requests.add(note, mandate.words())
+            number = self._requests.add(note, permit.words())
             self._log(
                 f"job {note.id}, from {note.analyst}, waits for you as request {number}: "
                 "see `fedlsq requests`"

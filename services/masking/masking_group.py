@@ -8,6 +8,7 @@ from fedlsq.messages.masked import Peers, Roll
 from fedlsq.messages.text import name_some
 from fedlsq.shards.disclosure.refusal import RefusalError
 from fedlsq.shards.disclosure.traits import MIN_SITES, Traits
+from fedlsq.shards.jobs.catalogue import exposures
 from fedlsq.solvers.errors import InputError
 
 
@@ -98,8 +99,6 @@ class MaskingGroup:
         traits = self._traits_without_roll(own) if roll is None else self._traits_from_roll(design, own, roll)
         if design is None:
             return
-        from fedlsq.shards.disclosure.exposure import exposures
-
         for exposure in exposures(design, [self._name], traits).values():
             warning = exposure.warning(self._name)
             if exposure.is_interaction and self._is_strict():

@@ -13,6 +13,7 @@ from fedlsq.messages.ring import Window
 from fedlsq.messages.text import name_some
 from fedlsq.services.job import Job, R, Tally
 from fedlsq.shards.disclosure.traits import MIN_SITES
+from fedlsq.shards.jobs.catalogue import exposures
 from fedlsq.shards.survey import FINAL, REFUSAL, TOLERANT
 from fedlsq.solvers.errors import FederationError, InputError, SitesError
 from fedlsq.solvers.exchange import Array, Report, Request, Steps, Sums, Survey, check_finite, relayed
@@ -165,8 +166,6 @@ def _exposure_warnings(roll: Roll) -> list[str]:
     """Return a warning for each term of the design whose total would show some sites' own sums."""
     if roll.design is None:
         return []
-    from fedlsq.shards.disclosure.exposure import exposures
-
     sites = defaultdict(list)
     for site, exposure in exposures(roll.design, roll.traits, roll.traits).items():
         sites[exposure].append(site)

@@ -6,13 +6,14 @@ from dataclasses import dataclass
 from typing import Any
 
 from fedlsq.messages.events import JobState, JobStatus, StudyStatus
-from fedlsq.messages.study import JobNote, Spec, read_spec, without_arrays
+from fedlsq.messages.jobs import JobNote, read_spec
 from fedlsq.messages.text import name_some
 from fedlsq.services.job import Job, Outcome
 from fedlsq.services.masking.server import SecureSum
 from fedlsq.services.rounds.policy import OnDrop, Policy
 from fedlsq.services.server.job_store import JobStore
 from fedlsq.services.server.offer import Offered, PendingError
+from fedlsq.shards.jobs.spec import Spec
 from fedlsq.shards.names import nearest, quoted
 from fedlsq.solvers.errors import FederationError, FedlsqError, InputError, SitesError
 
@@ -193,7 +194,7 @@ class JobQueue:
             on_start()
 
         spec = self._store.spec(job.status.id)
-        spec_for_sites = without_arrays(spec).model_copy(update={"sites": self._checked_sites(spec.sites)})
+        spec_for_sites = spec.for_sites().model_copy(update={"sites": self._checked_sites(spec.sites)})
         note = JobNote(
             study=self._store.name,
             id=job.status.id,

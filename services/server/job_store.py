@@ -9,8 +9,9 @@ from pathlib import Path
 from typing import Any
 
 from fedlsq.messages.events import OPEN_STATES, JobState, JobStatus
-from fedlsq.messages.study import Spec, as_asked, read_spec, spec_text
+from fedlsq.messages.jobs import read_spec, spec_text
 from fedlsq.services.folder import SERVER_FILE, Database
+from fedlsq.shards.jobs.spec import Spec
 
 FORMAT_VERSION = 1
 _SCHEMA = """
@@ -37,7 +38,7 @@ class JobStore:
 
     def add(self, analyst: str, token: str, spec: Spec) -> JobStatus:
         """Store a new job as queued, and return its status with the number that it was given."""
-        row = analyst, token, json.dumps(as_asked(spec)), time.time(), spec_text(spec)
+        row = analyst, token, json.dumps(spec.as_asked()), time.time(), spec_text(spec)
         with self._database.writing() as connection:
             number = connection.execute(
                 "INSERT INTO jobs VALUES (NULL, ?, ?, ?, ?, 'queued', '', 0, 0, ?)", row

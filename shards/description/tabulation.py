@@ -7,17 +7,25 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from fedlsq.shards.columns import Columns, level_text
-from fedlsq.shards.description.layout import MOST_LEVELS, ColumnReport, Kind, Layout, TableReport, Withheld
-from fedlsq.shards.disclosure.limits import Limits, Offer
+from fedlsq.shards.columns import level_text
+from fedlsq.shards.description.layout import (
+    MOST_LEVELS,
+    ColumnReport,
+    Kind,
+    Layout,
+    TableReport,
+    Withheld,
+    read_layout,
+)
+from fedlsq.shards.disclosure.guarded_table import GuardedTable
 from fedlsq.shards.disclosure.refusal import RefusalError
 from fedlsq.shards.disclosure.row_sets import RowSets
 from fedlsq.shards.disclosure.single_rows import MAX_LEVERAGE
 from fedlsq.shards.disclosure.traits import Traits, value_hash
 from fedlsq.shards.formulas.grammar.evaluation import as_written, is_boolean
-from fedlsq.shards.names import column_key, nearest, quoted, trimmed
+from fedlsq.shards.names import nearest, quoted, trimmed
 from fedlsq.solvers.errors import InputError, PrivateInputError
-from fedlsq.solvers.exchange import Array
+from fedlsq.solvers.exchange import Array, Report
 from fedlsq.solvers.sums.cells import CellValues
 
 
@@ -34,23 +42,35 @@ class _Column(NamedTuple):
 
 
 class Tabulation:
-    def __init__(self, table: Columns, limits: Limits, offer: Offer, is_private: bool) -> None:
-        self._table, self._limits, self._offer, self._is_private = table, limits, offer, is_private
-        self._visible = {column_key(name): name for name in reversed(offer.columns)}
-        self._count = sum(map(len, table.chunks([])))
+    """The `TableAnswers` of a description."""
+
+    def __init__(self, guarded: GuardedTable) -> None:
+        self._guarded = guarded
+        self._table = guarded.table
+        self._limits = guarded.limits
+        self._count = sum(map(len, self._table.chunks([])))
         self._built: tuple[Layout, CellValues] | None = None
+
+    def answer(self, question: Report) -> Report | None:
+        match question:
+            case {"ask": "columns", "columns": list(names), "by": str() | None as by}:
+                return self.report([str(name) for name in names], by).model_dump()
+            case {"ask": "withheld", "design": design}:
+                return self.withheld(read_layout(design)).model_dump()
+        return None
+
+    def rows(self, design: str) -> CellValues:
+        return self.cells(read_layout(design))
 
     def report(self, names: Sequence[str], by: str | None) -> TableReport:
         """Of these columns, or of all."""
         asked = [*names, *([] if by is None else [by])]
         self._check(asked)
         absent = {
-            name: nearest(name, self._offer.columns)
-            for name in asked
-            if column_key(name) not in self._visible
+            name: nearest(name, self._guarded.visible) for name in asked if not self._guarded.is_visible(name)
         }
         columns = {
-            name: self._column_report(name) for name in names or self._offer.columns if name not in absent
+            name: self._column_report(name) for name in names or self._guarded.visible if name not in absent
         }
         readable = [name for name, column in columns.items() if not column.fault]
         return TableReport(
@@ -58,7 +78,7 @@ class Tabulation:
             columns=columns,
             groups=[] if by in absent else list(self._groups(by)),
             absent=absent,
-            notes=self._table.notes(readable, self._offer.columns),
+            notes=self._table.notes(readable, self._guarded.visible),
         )
 
     def withheld(self, layout: Layout) -> Withheld:
@@ -93,8 +113,9 @@ class Tabulation:
             self._built = layout, self._cells(layout)
         return self._built[1]
 
-    def traits(self, layout: Layout) -> Traits:
+    def traits(self, design: str) -> Traits:
         """A column sets a site apart too, if few others have it."""
+        layout = read_layout(design)
         self.cells(layout)
         values = {
             name: [value_hash(name, "filled")] * (not np.isnan(self._described(layout, name).values).all())
@@ -104,7 +125,8 @@ class Tabulation:
             values[layout.by] = sorted(value_hash(layout.by, group) for group in self._groups(layout.by))
         return Traits(has_rows=bool(self._count), values=values)
 
-    def row_sets(self, layout: Layout) -> RowSets:
+    def row_sets(self, design: str) -> RowSets:
+        layout = read_layout(design)
         groups = self._groups(layout.by)
         grouped = np.logical_or.reduce([np.full(self._count, not groups), *groups.values()])
 
@@ -118,7 +140,7 @@ class Tabulation:
     def _check(self, names: Sequence[str]) -> None:
         if self._limits.allow_formula:
             raise RefusalError("allow-formula", "a description is not one of the models on its list")
-        self._offer.check_columns(names)
+        self._guarded.check_columns(names)
         self._limits.check_rows(self._count)
 
     def _cells(self, layout: Layout) -> CellValues:
@@ -143,7 +165,7 @@ class Tabulation:
         try:
             column = self._column(name)
         except InputError as error:
-            is_hidden = self._is_private and isinstance(error, PrivateInputError)
+            is_hidden = self._guarded.is_private and isinstance(error, PrivateInputError)
             return ColumnReport(
                 kind="unreadable", fault="describe the file there to see why" if is_hidden else str(error)
             )
@@ -155,7 +177,7 @@ class Tabulation:
 
     def _described(self, layout: Layout, name: str) -> _Column:
         """Empty where it is hidden or absent, or of another kind than the layout has it."""
-        if column_key(name) in self._visible:
+        if self._guarded.is_visible(name):
             column = self._column(name)
             if (column.kind == "number") == (layout.described[name] is None):
                 return column

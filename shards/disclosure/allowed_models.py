@@ -1,4 +1,7 @@
-"""`--allow-formula`: the only models that a site answers. It judges the design, not the server's words."""
+"""The limit `--allow-formula`: a list of the only models that a site answers.
+
+It judges the design that the server sends, and not the formula that the server says it has.
+"""
 
 from collections.abc import Hashable, Sequence
 
@@ -8,66 +11,91 @@ from fedlsq.shards.formulas.formula import Formula, coded_terms
 from fedlsq.shards.formulas.grammar.rewriting import meaning_of
 from fedlsq.shards.names import column_key, quoted
 from fedlsq.solvers.errors import InputError
-from fedlsq.solvers.sums.families import COX
 
 # In an allowed formula this stands for site effects, unless the table has such a column.
 _SITE = "site"
 
 
 class AllowedModels:
+    """An operator's list of formulas, read against the columns that are `available` at the site."""
+
     def __init__(self, formulas: Sequence[str], available: Sequence[str]) -> None:
         present = set(map(column_key, available))
         self._formulas = [
             _with_site_effects(Formula(text).with_names(available), present) for text in formulas
         ]
+        # The keys of the columns that any of them uses.
         self.columns = {column_key(name) for formula in self._formulas for name in formula.columns()}
-        for name in sorted(self.columns - present):
-            raise InputError(f"--allow-formula uses {quoted(name)}, which is no column that may be used here")
+        absent = self.columns - present
+        if absent:
+            raise InputError(
+                f"--allow-formula uses {quoted(min(absent))}, which is no column that may be used here"
+            )
 
     def check(self, design: Design) -> None:
-        if any(has_terms_of(formula, design) for formula in self._formulas):
-            return
+        """Refuse a design that is none of the models, or that misuses the weights or the clusters."""
+        if not any(is_design_of(formula, design) for formula in self._formulas):
+            raise RefusalError("allow-formula", f"{self._what_is_unlisted(design)} of the models on its list")
+        if any(cluster.column is None for cluster in design.role("cluster")):
+            raise RefusalError("allow-formula", "a cluster must be a column")
+        if design.weights is not None and column_key(design.weights) in self.columns:
+            raise RefusalError("allow-formula", f"column {quoted(design.weights)} may not serve as weights")
+
+    def _what_is_unlisted(self, design: Design) -> str:
         known = {meaning_of(each) for formula in self._formulas for each in formula.expressions}
-        strays = [each.name for each in design.expressions if meaning_of(each) not in known]
-        subject = f"{quoted(strays[0], 80)} is in none" if strays else "these terms together are not one"
-        raise RefusalError("allow-formula", f"{subject} of the models on its list")
+        for expression in design.expressions:
+            if meaning_of(expression) not in known:
+                return f"{quoted(expression.name, 80)} is in none"
+        return "these terms together are not one"
 
 
-def has_terms_of(formula: Formula, design: Design) -> bool:
-    """And its response and subset. A draft has no terms yet, and is judged by its factors."""
-    ours, theirs = [*map(meaning_of, formula.factors)], [*map(_factor_key, design.factors)]
-    terms = [term for term in formula.terms if term or formula.family != COX]
-    if formula.site_effects and design.terms:
-        terms.append((len(ours),))
-        ours.append(_SITE)
-    if {*ours} != {*theirs} or meaning_of(formula.response) != meaning_of(design.parsed_response):
-        return False
-    if (
-        meaning_of(formula.subset) != meaning_of(design.parsed_subset)
-        or formula.has_site_intercept != design.has_site_intercept
-    ):
-        return False
-    told, sent_roles = (
-        {(role, meaning_of(each)) for role, each in roles} for roles in (formula.roles, design.parsed_roles)
+def is_design_of(formula: Formula, design: Design) -> bool:
+    """Whether a design has a formula's response, subset, roles and terms, however they are spelled.
+
+    The design may add a cluster. A draft has no terms yet, and is judged by its factors.
+    """
+    return (
+        meaning_of(formula.response) == meaning_of(design.parsed_response)
+        and meaning_of(formula.subset) == meaning_of(design.parsed_subset)
+        and _has_roles_of(formula, design)
+        and _has_terms_of(formula, design)
     )
-    if told != {pair for pair in sent_roles if pair in told or pair[0] != "cluster"}:
+
+
+def _has_roles_of(formula: Formula, design: Design) -> bool:
+    wanted = {(role, meaning_of(expression)) for role, expression in formula.roles}
+    sent = {(role, meaning_of(expression)) for role, expression in design.parsed_roles}
+    adds_only_clusters = all(role == "cluster" for role, _ in sent - wanted)
+    return formula.has_site_intercept == design.has_site_intercept and wanted <= sent and adds_only_clusters
+
+
+def _has_terms_of(formula: Formula, design: Design) -> bool:
+    has_baseline = formula.kind.has_baseline
+    wanted_factors = [meaning_of(factor) for factor in formula.factors]
+    wanted_terms = [term for term in formula.terms if term or not has_baseline]
+    if formula.site_effects and design.terms:
+        wanted_terms.append((len(wanted_factors),))
+        wanted_factors.append(_SITE)
+    sent_factors = [_factor_key(factor) for factor in design.factors]
+    if set(wanted_factors) != set(sent_factors):
         return False
-    sent = {frozenset(theirs[at] for at, _ in term) for term in design.terms}
-    if not sent or sent == {frozenset(ours[at] for at in term) for term in terms}:
+    sent = {frozenset(sent_factors[at] for at, _ in term) for term in design.terms}
+    if not sent or sent == {frozenset(wanted_factors[at] for at in term) for term in wanted_terms}:
         return True
     # An interaction of categories without its main effects is coded as several terms.
-    is_category = [design.factors[theirs.index(key)].levels is not None for key in ours]
-    coded = (
-        coded_terms([(), *terms], is_category)[1:]
-        if formula.family == COX
-        else coded_terms(terms, is_category)
-    )
-    return sent == {frozenset(ours[at] for at, _ in term) for term in coded}
+    is_category = [design.factors[sent_factors.index(key)].levels is not None for key in wanted_factors]
+    coded = coded_terms(wanted_terms, is_category, has_baseline)
+    return sent == {frozenset(wanted_factors[at] for at, _ in term) for term in coded}
 
 
 def _with_site_effects(formula: Formula, present: set[str]) -> Formula:
-    names = [name for name in formula.bare_names if column_key(name) == _SITE and _SITE not in present]
-    return Formula(f"{formula.text} - {names[0]}", sorted(present), site_effects=True) if names else formula
+    """Read a term named "site" as site effects, unless the table has a column of that name."""
+    if _SITE in present:
+        return formula
+    for name in formula.bare_names:
+        if column_key(name) == _SITE:
+            return Formula(f"{formula.text} - {name}", sorted(present), site_effects=True)
+    return formula
 
 
 def _factor_key(factor: Factor) -> Hashable:

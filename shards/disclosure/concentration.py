@@ -9,7 +9,7 @@ from fedlsq.shards.disclosure.refusal import RefusalError
 from fedlsq.shards.disclosure.single_rows import MAX_LEVERAGE
 from fedlsq.solvers.errors import TOO_FAR
 from fedlsq.solvers.exchange import Array
-from fedlsq.solvers.sums.observations import Weighed, Weighing
+from fedlsq.solvers.sums.rows import Weighed, Weighing
 
 # The most that one row may have of a site's weight, and of its residuals.
 MAX_WEIGHT, MAX_SCORE = 0.99, 0.999

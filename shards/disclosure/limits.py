@@ -6,18 +6,11 @@ from typing import Literal
 
 import numpy as np
 
-from fedlsq.shards.columns import Columns
 from fedlsq.shards.disclosure import single_rows
-from fedlsq.shards.disclosure.allowed_models import AllowedModels
 from fedlsq.shards.disclosure.concentration import RoundGuard
-from fedlsq.shards.disclosure.grammar import check_plain
 from fedlsq.shards.disclosure.refusal import RefusalError
-from fedlsq.shards.formulas.design import Design
 from fedlsq.shards.formulas.site.design_rows import DesignRows, count_events
-from fedlsq.shards.names import column_key, nearest, quoted
-from fedlsq.solvers.errors import InputError
-from fedlsq.solvers.sums.cox import CoxRows
-from fedlsq.solvers.sums.families import COX, FAMILIES
+from fedlsq.shards.names import quoted
 
 
 @dataclass(frozen=True)
@@ -68,24 +61,22 @@ class Limits:
         )
 
     def _check_events(self, rows: DesignRows) -> None:
-        """In rows, since counts and weights could make one patient look like many."""
-        family = rows.encoder.design.family
-        if family is None:
-            return
-        events, others = np.sum(rows.each(count_events), axis=0)
-        has_two_sides = family == COX or FAMILIES[family].is_bounded
-        for name, count in (
-            ("events", events),
-            ("non-events", others * has_two_sides),
-        ):
-            if 0 < count < self.min_level_rows:
-                response = quoted(rows.encoder.design.parsed_response.name, 80)
-                raise RefusalError(
-                    "min-level-rows",
-                    f"{response} needs at least {self.min_level_rows:,} rows with {name} here, or none",
-                )
-        if isinstance(rows.summed, CoxRows):
-            self.check_rows(int(rows.summed.sorted.is_at_risk.sum()))
+        """Refuse too few events or non-events. It counts rows, as a weight could make one look like many."""
+        design = rows.encoder.design
+        response = design.kind.response
+        if response.has_events:
+            events, non_events = np.sum(rows.each(count_events), axis=0)
+            counts = {"events": events}
+            if response.is_binary:
+                counts["non-events"] = non_events
+            for name, count in counts.items():
+                if 0 < count < self.min_level_rows:
+                    raise RefusalError(
+                        "min-level-rows",
+                        f"{quoted(design.parsed_response.name, 80)} needs at least "
+                        f"{self.min_level_rows:,} rows with {name} here, or none",
+                    )
+        self.check_rows(design.kind.rows_behind_sums(rows.summed))
 
     def _check_parameters(self, rows: DesignRows) -> None:
         design = rows.encoder.design
@@ -110,45 +101,3 @@ class Limits:
 
 
 NO_LIMITS = Limits(0, 0, 0)
-
-
-class Offer:
-    """What the limits let a server know of one table and ask of it, before any row is read."""
-
-    def __init__(self, limits: Limits, table: Columns) -> None:
-        self._limits = limits
-        self._allowed = None if limits.allow_columns is None else set(map(column_key, limits.allow_columns))
-        for name in limits.allow_columns or ():
-            if column_key(name) not in map(column_key, table.names):
-                raise InputError(f"{table.label} has no column {quoted(name)} (given to --allow-columns)")
-        self.columns = [
-            name for name in table.names if self._allowed is None or column_key(name) in self._allowed
-        ]
-        self._models = AllowedModels(limits.allow_formula, self.columns) if limits.allow_formula else None
-        if self._models is not None and self._allowed is None:
-            self.columns = [name for name in self.columns if column_key(name) in self._models.columns]
-
-    def check_columns(self, names: Iterable[str]) -> None:
-        for name in names:
-            if self._allowed is not None and column_key(name) not in self._allowed:
-                hint = "".join(f": did you mean {quoted(near)}?" for near in nearest(name, self.columns))
-                raise RefusalError("allow-columns", f"column {quoted(name)} is not on its list{hint}")
-            if self._allowed is None and self._models and column_key(name) not in self._models.columns:
-                raise RefusalError(
-                    "allow-formula", f"column {quoted(name)} is in none of the models on its list"
-                )
-
-    def check(self, design: Design) -> None:
-        self.check_columns(design.columns)
-        if self._models is not None:
-            self._models.check(design)
-            for cluster in design.role("cluster"):
-                if cluster.column is None:
-                    raise RefusalError("allow-formula", "a cluster must be a column")
-            if design.weights is not None and column_key(design.weights) in self._models.columns:
-                raise RefusalError(
-                    "allow-formula", f"column {quoted(design.weights)} may not serve as weights"
-                )
-        elif self._limits.grammar == "plain":
-            for expression in design.expressions:
-                check_plain(expression)

@@ -229,5 +229,5 @@ def _unweighted(rows: DesignRows) -> Iterator[Array]:
 
 
 def _weighted(rows: DesignRows) -> Iterator[Array]:
-    for a, b, root in rows.weighted_blocks():
+    for a, b, root in rows.starting_blocks():
         yield from _dense(a, np.column_stack([b, root]))

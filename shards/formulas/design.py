@@ -17,8 +17,9 @@ from fedlsq.shards.formulas.grammar.syntax import is_call
 from fedlsq.shards.formulas.grammar.transforms import Transform
 from fedlsq.shards.names import column_key, folded, trimmed
 from fedlsq.solvers.errors import InputError
-from fedlsq.solvers.releases import Ability
-from fedlsq.solvers.sums.families import COX, FAMILIES
+from fedlsq.solvers.models.catalogue import DEFAULT_FAMILY, find_kind
+from fedlsq.solvers.models.kind import ModelKind
+from fedlsq.solvers.releases import Ability, newest_first
 
 INTERCEPT = "Intercept"
 MAX_WIDTH = 100_000
@@ -34,6 +35,17 @@ _LATER = dict.fromkeys(_MODEL_FIELDS, Ability.MODELS) | {
 Role = Literal["failures", "start", "stop", "offset", "stratum", "group", "cluster"]
 # Those whose values only say which rows belong together, and never leave a site.
 LABELS = ("stratum", "group", "cluster")
+# The roles that every kind of model takes. Each kind lists its others.
+COMMON_ROLES = frozenset({"offset", "cluster"})
+
+
+def sent_family(kind: ModelKind, link: str) -> tuple[str | None, str | None]:
+    """A model's family and link as a design holds them. Each is None where the analyst cannot choose it."""
+    if kind.family == DEFAULT_FAMILY:
+        return None, None
+    if kind.chosen_by_role is not None:
+        return kind.family, None
+    return kind.family, link
 
 
 class Factor(BaseModel, frozen=True, strict=True, extra="forbid"):
@@ -83,7 +95,7 @@ class Design(BaseModel, frozen=True, strict=True, extra="forbid"):
     folded_columns: tuple[str, ...] = ()
     # The condition on the rows that are fitted.
     subset: str | None = None
-    # None for least squares. For Cox, the response is the status.
+    # See `sent_family`. For Cox, the response is the status.
     family: str | None = None
     link: str | None = None
     roles: tuple[tuple[Role, str], ...] = ()
@@ -102,14 +114,14 @@ class Design(BaseModel, frozen=True, strict=True, extra="forbid"):
                 raise ValueError("the site is not a number")
         if any(not 0 <= at < len(self.factors) for term in self.terms for at, _ in term):
             raise ValueError("a term uses a factor that is not there")
-        links = FAMILIES[self.family].links if self.family in FAMILIES else (None,)
+        kind = self.kind
         roles = [role for role, _ in self.roles]
-        if (
-            self.family not in (None, COX, *FAMILIES)
-            or self.link not in links
-            or (self.family == COX) != ("stop" in roles)
-        ):
-            raise ValueError("the family, its link and the times do not go together")
+        if self.link_name not in kind.links or (self.family, self.link) != sent_family(kind, self.link_name):
+            raise ValueError("the family and the link do not go together")
+        if not set(roles) <= kind.roles | COMMON_ROLES:
+            raise ValueError("the kind of model does not take one of the roles")
+        if kind.chosen_by_role is not None and kind.chosen_by_role not in roles:
+            raise ValueError("the kind of model lacks a role that it needs")
         if any(roles.count(role) > 1 for role in roles if role not in ("offset", "stratum")):
             raise ValueError("a role repeats")
         if self.outcomes and len({*self.outcomes}) != 2:
@@ -124,9 +136,21 @@ class Design(BaseModel, frozen=True, strict=True, extra="forbid"):
     @property
     def needs(self) -> tuple[str, ...]:
         needs = [ability for name, ability in _LATER.items() if self._has(name)]
-        return tuple(
-            dict.fromkeys(needs + [Ability.FUNCTIONS for each in self.expressions if not each.is_first])
-        )
+        needs += [Ability.FUNCTIONS for each in self.expressions if not each.is_first]
+        return newest_first([*needs, *self.kind.needs])
+
+    @property
+    def kind(self) -> ModelKind:
+        """The kind of model that this is the design of."""
+        kind = find_kind(self.family or DEFAULT_FAMILY, self.is_mixed)
+        if kind is None:
+            raise ValueError("there is no such kind of model")
+        return kind
+
+    @property
+    def link_name(self) -> str:
+        """The model's link, also where the analyst cannot choose it."""
+        return self.link or self.kind.links[0]
 
     def _has(self, field: str) -> bool:
         return bool(getattr(self, field) != Design.model_fields[field].default)
@@ -140,7 +164,8 @@ class Design(BaseModel, frozen=True, strict=True, extra="forbid"):
 
     @property
     def is_mixed(self) -> bool:
-        return self.has_site_intercept or bool(self.role("group"))
+        """Whether the model has a random intercept."""
+        return self.has_site_intercept or any(role == "group" for role, _ in self.roles)
 
     @cached_property
     def outcome(self) -> Factor | None:

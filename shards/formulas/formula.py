@@ -13,17 +13,23 @@ from formulaic.errors import FormulaicError
 from formulaic.parser import DefaultFormulaParser
 
 from fedlsq.shards.formulas import likely_mistakes, specials
-from fedlsq.shards.formulas.design import Role, Term
+from fedlsq.shards.formulas.design import COMMON_ROLES, Role, Term
 from fedlsq.shards.formulas.grammar.dialect import TRUTHS, Typed
 from fedlsq.shards.formulas.grammar.expressions import Expression
 from fedlsq.shards.formulas.grammar.syntax import Aliases, backquoted
 from fedlsq.shards.names import column_key, quoted
 from fedlsq.solvers.errors import InputError
-from fedlsq.solvers.sums.families import COX, FAMILIES, chosen_family
+from fedlsq.solvers.models.catalogue import chosen_family, find_kind, kind_chosen_by
+from fedlsq.solvers.models.kind import ModelKind
 
 _PARSER = DefaultFormulaParser(feature_flags=DefaultFormulaParser.FeatureFlags.TWOSIDED)
 _MAX_DEGREE = 8
 _MAX_EXPANSION = 200_000
+# What to say where a formula has a role that its kind of model does not take.
+_MISPLACED_ROLES = {
+    "failures": "cbind() needs --family binomial",
+    "stratum": "strata() is for a Cox model, with Surv() as the response",
+}
 
 
 class Formula:
@@ -92,10 +98,19 @@ class Formula:
             raise self._error("it has no terms")
         self.joined_names += [specials.SITE] * self.has_site_intercept
         self.family, self.link = chosen_family(family, link)
-        if self.has_role("stop"):
+        implied = kind_chosen_by([role for role, _ in self.roles])
+        if implied is not None:
             if family is not None or link is not None:
                 raise self._error("Surv() makes it a Cox model, which takes no family or link")
-            self.family = COX
+            self.family, self.link = implied.family, implied.links[0]
+
+    @property
+    def kind(self) -> ModelKind:
+        """The kind of model that the formula and its family stand for."""
+        kind = find_kind(self.family, self.is_mixed)
+        if kind is None:
+            raise self._error("a random intercept is for a linear model only")
+        return kind
 
     def has_role(self, role: Role) -> bool:
         return any(own == role for own, _ in self.roles)
@@ -105,26 +120,22 @@ class Formula:
         return self.has_site_intercept or self.has_role("group")
 
     def check_kind(self) -> None:
-        """Whether its parts go with its family."""
-        is_binomial = self.family in FAMILIES and FAMILIES[self.family].is_bounded
+        """Raise an error if the formula has a part that its kind of model does not take."""
+        kind = self.kind
         roles = [role for role, _ in self.roles]
-        faults = {
-            "cbind() needs --family binomial": "failures" in roles and not is_binomial,
-            "the response must be a number, not a category": (
-                self.response.is_category() and not is_binomial and self.family != COX
-            ),
-            "strata() is for a Cox model, with Surv() as the response": "stratum" in roles
-            and self.family != COX,
-            "a random intercept is for a linear model only": self.is_mixed and self.family is not None,
-            "it may have only one random intercept": roles.count("group") + self.has_site_intercept > 1,
-            "it may have only one cluster": roles.count("cluster") > 1,
-            "a Cox model is stratified by site, which leaves no --site-effects": self.family == COX
-            and self.site_effects,
-            "the sites have either fixed effects or a random intercept": self.has_site_intercept
-            and self.site_effects,
-        }
-        for fault in filter(faults.get, faults):
-            raise self._error(fault)
+        for role in roles:
+            if role not in kind.roles | COMMON_ROLES:
+                raise self._error(_MISPLACED_ROLES.get(role, f"this kind of model takes no {role}"))
+        if self.response.is_category() and not kind.response.is_binary:
+            raise self._error("the response must be a number, not a category")
+        if roles.count("group") > 1 or ("group" in roles and self.has_site_intercept):
+            raise self._error("it may have only one random intercept")
+        if roles.count("cluster") > 1:
+            raise self._error("it may have only one cluster")
+        if self.site_effects and kind.has_baseline:
+            raise self._error("the model is stratified by site, which leaves no --site-effects")
+        if self.site_effects and self.has_site_intercept:
+            raise self._error("the sites have either fixed effects or a random intercept")
 
     @property
     def needs_names(self) -> bool:
@@ -316,8 +327,15 @@ def _group_size(tokens: list[Any], available: int) -> float:
     return max(size, 2)
 
 
-def coded_terms(terms: Sequence[tuple[int, ...]], is_category: Sequence[bool]) -> tuple[Term, ...]:
-    """Which categories go without their reference level, as formulaic decides on stand-in columns."""
+def coded_terms(
+    terms: Sequence[tuple[int, ...]], is_category: Sequence[bool], has_baseline: bool = False
+) -> tuple[Term, ...]:
+    """Decide which categories go without their reference level, as formulaic does on stand-in columns.
+
+    A model that `has_baseline` is coded as if it had an intercept, and then goes without one.
+    """
+    if has_baseline:
+        return coded_terms([(), *filter(None, terms)], is_category)[1:]
     if not any(is_category):
         return tuple(tuple((at, False) for at in term) for term in terms)
     stand_ins = pd.DataFrame(

@@ -1,4 +1,8 @@
-"""Newton's method with a carried factor: one round is one step, and one improvement of the preconditioner."""
+"""Newton's method with a carried factor: one round is one step, and one improvement of the preconditioner.
+
+The server sends x and W, and the sites sum the information WᵀHW, Wᵀ(score) and the deviance at x. The server
+factors the first as RᵀR, replaces W by WR⁻¹ and takes the step. At the end WWᵀ is the covariance.
+"""
 
 import math
 from dataclasses import dataclass, field, replace
@@ -16,20 +20,26 @@ from fedlsq.solvers.stopping import Stop
 
 NAME = "newton"
 MAX_ROUNDS = 100
-# In standard errors. The step is then taken too, which squares what is left.
+# The length of the last step, in standard errors. That step is taken too, which squares what is left.
 TOL = 5e-9
 # Up to this condition number of the information, the sites need not multiply by W.
 _WELL_CONDITIONED = 1e5
-# Rounds that a site's limits refused, and those that went out of range too.
-_MOST_REFUSED, _MOST_TOO_FAR = 5, 30
-_SHORTEST = 2.0**-30
+# The climb gives up after so many rounds that a site's limits refused,
+_MOST_REFUSED = 5
+# after so many that were either refused or out of range,
+_MOST_TOO_FAR = 30
+# or once a step has been halved down to this share of its length.
+_SHORTEST_SHARE = 2.0**-30
 
 
-@dataclass(frozen=True)
-class Cautious:
-    """Asks for a sum, and gives an empty one where the sites say that the step went too far."""
+@dataclass
+class CautiousAsking:
+    """Asks for a sum, and goes on where the sites say that the step went too far, so that it can be halved.
 
-    refusals: list[SitesError] = field(default_factory=list)
+    The answer is then no sum, but a flag, "refused", which says whether a site's limits were the cause.
+    """
+
+    last_refusal: SitesError | None = None
 
     def ask(self, request: Request) -> Steps[Sums]:
         try:
@@ -37,25 +47,29 @@ class Cautious:
         except SitesError as refusal:
             if not all(TOO_FAR in reason for reason in refusal.reasons.values()):
                 raise
-            self.refusals[:] = [refusal]
+            self.last_refusal = refusal
             return {"refused": np.array("refused by" in str(refusal))}
         return total
 
 
 @dataclass(frozen=True, kw_only=True)
 class NewtonState(State):
-    # The point to try next. It lies a `share` of the way along `step` from `best`.
+    """Where a climb stands. The fields' names are part of the checkpoint format."""
+
+    # The point to try next. It lies a `share` of the way along `step` from `best`, the best point so far.
     x: Array
     step: Array
     share: float = 1.0
     best: Array | None = None
-    # At `best`: WWᵀ is the inverse information, and `sums` are the round's scalars.
+    # At `best`, WWᵀ is the inverse information, and `sums` are the round's scalars.
     w: Array
     sums: dict[str, Array] = field(default_factory=dict)
     first_deviance: float = math.nan
+    # Whether the sites are spared the product with W.
     is_plain: bool = False
     # The length of `step`, in standard errors.
     size: float = math.inf
+    # How many rounds a site's limits refused, and how many were either refused or out of range.
     refused: int = 0
     too_far: int = 0
     stop: str | None = None
@@ -63,9 +77,12 @@ class NewtonState(State):
 
 @dataclass(frozen=True, eq=False)
 class Newton:
+    """The stage that climbs to a likelihood's maximum, and halves any step that raises the deviance."""
+
     problem: Problem
+    # The name of the operation that sums the information, the score and the deviance.
     operation: str
-    # The scalars that the operation gives beside the deviance.
+    # The further scalars that the operation gives.
     scalars: tuple[str, ...]
     x0: Array
     w0: Array
@@ -73,12 +90,14 @@ class Newton:
     unit: float = 1.0
     tol: float = TOL
     max_rounds: int = MAX_ROUNDS
-    # Where the start has a higher deviance than this point, or none, the search goes on from there.
+    # A point and its deviance. If the start has a higher deviance, or none, the climb starts there instead.
     fallback: tuple[Array, float] | None = None
-    # A step this small that no longer shrinks as Newton's do is rounding, or a coefficient on its
-    # way to infinity.
+    # A step this small that no longer shrinks as Newton's steps do is either rounding, or a coefficient on
+    # its way to infinity.
     settled: float = 1e-7
+    # Whether the sites are spared the product with W for as long as the information is well conditioned.
     may_be_plain: bool = False
+    # Whether monitors and logs are told of its rounds.
     is_shown: bool = True
 
     def start(self) -> NewtonState:
@@ -88,11 +107,11 @@ class Newton:
         return self.evaluation(state.x, None if state.is_plain else state.w)
 
     def evaluation(self, x: Array, w: Array | None) -> Request:
+        """The request for the information, the score and the scalars at x."""
         size = len(x) if w is None else w.shape[1]
         slots = {"information": Slot((size, size)), "score": Slot((size,))}
-        return self.problem.request(
-            self.operation, slots | dict.fromkeys(("deviance", *self.scalars), Slot()), x=x, w=w
-        )
+        slots |= dict.fromkeys(("deviance", *self.scalars), Slot())
+        return self.problem.request(self.operation, slots, x=x, w=w)
 
     def absorb(self, state: NewtonState, total: Sums) -> tuple[NewtonState, Progress | None]:
         state = replace(state, rounds=state.rounds + 1)
@@ -103,40 +122,53 @@ class Newton:
             state = replace(state, stop=Stop.MAX_ROUNDS.value)
         progress = None
         if self.is_shown and state.best is not None:
-            size, deviance = state.size * state.share, float(state.sums["deviance"])
+            size = state.size * state.share
+            deviance = float(state.sums["deviance"])
             progress = Progress(NAME, state.rounds, self.tol, size, False, None, None, deviance=deviance)
         return replace(state, done=state.stop is not None), progress
 
+    def runaways(self, state: NewtonState) -> list[int]:
+        """The columns whose coefficients the latest step still moves, as it does those that are infinite."""
+        speeds = np.abs(state.step) / np.maximum(np.linalg.norm(self.w0, axis=1), 1e-300)
+        # A climb that was cut short still moves the finite coefficients a little.
+        least_share = 1e-3 if state.stop == Stop.SEPARATED else 0.1
+        return np.flatnonzero(speeds > least_share * speeds.max()).tolist()
+
     def _is_better(self, state: NewtonState, total: Sums) -> bool:
+        """Whether the point just tried has sound sums, and a deviance no higher than the best so far."""
         if "deviance" not in total or not (total["information"].diagonal() > 0).all():
             return False
+        least = math.inf
         if state.best is not None:
             least = float(state.sums["deviance"])
-        else:
-            least = math.inf if self.fallback is None or state.rounds > 1 else self.fallback[1]
+        elif self.fallback is not None and state.rounds == 1:
+            least = self.fallback[1]
         return bool(total["deviance"] <= least + 1e-9 * (abs(least) + self.unit))
 
     def _halved(self, state: NewtonState) -> NewtonState:
+        """After a point that was no better: try half the step, or give up."""
         if state.best is None and self.fallback is not None and state.rounds == 1:
             return replace(state, x=self.fallback[0])
         is_cornered = state.refused >= _MOST_REFUSED or state.too_far >= _MOST_TOO_FAR
-        if state.best is None or is_cornered or state.share <= _SHORTEST:
+        if state.best is None or is_cornered or state.share <= _SHORTEST_SHARE:
             return replace(state, stop=Stop.STALLED.value)
         return replace(state, x=state.best + state.share / 2 * state.step, share=state.share / 2)
 
     def _stepped(self, state: NewtonState, total: Sums) -> NewtonState:
-        ones = np.ones(len(state.x))
-        refined = refine_factor(
-            None if state.is_plain else state.w, total["information"], total["score"], ones
-        )
+        """After a better point: keep it, improve W, and take the next step."""
+        w = None if state.is_plain else state.w
+        refined = refine_factor(w, total["information"], total["score"], np.ones(len(state.x)))
         size = norm(np.linalg.solve(refined.root.T, total["score"])) / math.sqrt(self.unit)
-        is_sharp, is_slow = refined.condition <= _WELL_CONDITIONED, size > state.size / 4
+        is_factor_sharp = refined.condition <= _WELL_CONDITIONED
+        has_stopped_shrinking = size <= self.settled and size > state.size / 4
+        # Under separation a step is tiny in standard errors, and yet moves the rows as far as ever.
+        moves_rows = self._reach(refined.step) > max(1e3 * size, 1e-2)
+        is_rounding = state.size / 2 < size <= 1e-6
         stop = None
-        if size <= self.settled and is_slow and self._reach(refined.step) > max(1e3 * size, 1e-2):
+        if has_stopped_shrinking and moves_rows:
             stop = Stop.SEPARATED.value
-        elif is_sharp and self._reach(refined.step) <= max(1e3 * size, 1e-2):
-            is_rounding = size <= 1e-6 and size > state.size / 2
-            stop = Stop.CONVERGED.value if size <= self.tol or is_rounding else None
+        elif is_factor_sharp and not moves_rows and (size <= self.tol or is_rounding):
+            stop = Stop.CONVERGED.value
         return replace(
             state,
             x=state.x + refined.step,
@@ -146,26 +178,19 @@ class Newton:
             w=refined.w,
             sums={name: total[name] for name in ("deviance", *self.scalars)},
             first_deviance=float(total["deviance"]) if state.best is None else state.first_deviance,
-            is_plain=state.is_plain and is_sharp,
+            is_plain=state.is_plain and is_factor_sharp,
             size=size,
             stop=stop,
         )
 
     def _reach(self, step: Array) -> float:
-        """How far a step moves the rows, weighted as at the start. Under separation that does not shrink."""
+        """How far a step moves the rows' linear predictors, with the rows weighted as at the start."""
         # A row with no events weighs little at the start, however large the other rows' counts are.
-        return norm(self._inverse @ step) / math.sqrt(min(self.unit, 1.0))
+        return norm(self._w0_inverse @ step) / math.sqrt(min(self.unit, 1.0))
 
     @cached_property
-    def _inverse(self) -> Array:
+    def _w0_inverse(self) -> Array:
         lengths = np.linalg.norm(self.w0, axis=1)
         lengths[lengths == 0] = 1
         inverse: Array = np.linalg.pinv(self.w0 / lengths[:, None]) / lengths
         return inverse
-
-    def runaways(self, state: NewtonState) -> list[int]:
-        """The columns whose coefficients are still on their way."""
-        speeds = np.abs(state.step) / np.maximum(np.linalg.norm(self.w0, axis=1), 1e-300)
-        return np.flatnonzero(
-            speeds > (1e-3 if state.stop == Stop.SEPARATED else 0.1) * speeds.max()
-        ).tolist()

@@ -17,7 +17,7 @@ from fedlsq.solvers.probes.cholesky import refine_factor
 from fedlsq.solvers.probes.rank import dependent_columns, orthonormal, split_null
 from fedlsq.solvers.problem import Problem
 from fedlsq.solvers.stopping import relative
-from fedlsq.solvers.sums.operations import unpack_triangle
+from fedlsq.solvers.sums.gram import unpack_triangle
 from fedlsq.solvers.sums.rows import adjoint
 
 # At the solution of least norm, Ax cancels by as much as the dependent columns differ in length (their

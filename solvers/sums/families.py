@@ -1,164 +1,233 @@
-"""The families and links of generalised linear models. Each is a few functions of one row."""
+"""The distributions and links of generalised linear models, as functions of one row.
 
+Throughout, η (`eta`) is the linear predictor and μ (`mu`) the mean. `rest` is 1 − μ, which is passed beside
+μ because subtraction would lose it where μ is near 1.
+"""
+
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit, gammaln, logit, ndtr, ndtri, rel_entr, xlogy
 
-from fedlsq.solvers.errors import InputError
-from fedlsq.solvers.exchange import Array
+# SciPy loads `special` on first use, which spares every command that fits no model.
+import scipy
 
-GAUSSIAN, COX = "gaussian", "cox"
+from fedlsq.solvers.exchange import Array, Request
 
 
 class Link(NamedTuple):
+    """How the mean μ and the linear predictor η follow from each other."""
+
     link: Callable[[Array], Array]
     mean: Callable[[Array], Array]
-    # 1 − μ, which subtraction would lose where μ is near 1.
     rest: Callable[[Array], Array]
-    # dμ/dη, and its own derivative over itself.
+    # dμ/dη.
     slope: Callable[[Array], Array]
+    # The slope's own derivative, divided by the slope.
     bend: Callable[[Array], Array | float]
 
 
 LINKS = {
     "logit": Link(
-        logit,
-        lambda e: 1 / (1 + np.exp(-e)),
-        lambda e: 1 / (1 + np.exp(e)),
-        lambda e: expit(e) * expit(-e),
-        lambda e: -np.tanh(e / 2),
+        link=lambda mu: scipy.special.logit(mu),
+        mean=lambda eta: 1 / (1 + np.exp(-eta)),
+        rest=lambda eta: 1 / (1 + np.exp(eta)),
+        slope=lambda eta: scipy.special.expit(eta) * scipy.special.expit(-eta),
+        bend=lambda eta: -np.tanh(eta / 2),
     ),
     "probit": Link(
-        ndtri, ndtr, lambda e: ndtr(-e), lambda e: np.exp(-e * e / 2) / np.sqrt(2 * np.pi), np.negative
+        link=lambda mu: scipy.special.ndtri(mu),
+        mean=lambda eta: scipy.special.ndtr(eta),
+        rest=lambda eta: scipy.special.ndtr(-eta),
+        slope=lambda eta: np.exp(-eta * eta / 2) / np.sqrt(2 * np.pi),
+        bend=np.negative,
     ),
     "cloglog": Link(
-        lambda m: np.log(-np.log1p(-m)),
-        lambda e: -np.expm1(-np.exp(e)),
-        lambda e: np.exp(-np.exp(e)),
-        lambda e: np.exp(e - np.exp(e)),
-        lambda e: -np.expm1(np.minimum(e, 700)),
+        link=lambda mu: np.log(-np.log1p(-mu)),
+        mean=lambda eta: -np.expm1(-np.exp(eta)),
+        rest=lambda eta: np.exp(-np.exp(eta)),
+        slope=lambda eta: np.exp(eta - np.exp(eta)),
+        bend=lambda eta: -np.expm1(np.minimum(eta, 700)),
     ),
-    "log": Link(np.log, np.exp, lambda e: -np.expm1(e), np.exp, lambda e: 1.0),
-    "identity": Link(np.positive, np.positive, lambda e: 1 - e, np.ones_like, lambda e: 0.0),
-    "sqrt": Link(np.sqrt, lambda e: e * np.abs(e), lambda e: 1 - e * e, lambda e: 2 * e, np.reciprocal),
+    "log": Link(
+        link=np.log,
+        mean=np.exp,
+        rest=lambda eta: -np.expm1(eta),
+        slope=np.exp,
+        bend=lambda eta: 1.0,
+    ),
+    "identity": Link(
+        link=np.positive,
+        mean=np.positive,
+        rest=lambda eta: 1 - eta,
+        slope=np.ones_like,
+        bend=lambda eta: 0.0,
+    ),
+    "sqrt": Link(
+        link=np.sqrt,
+        # A negative η gives a negative mean, which is then out of range.
+        mean=lambda eta: eta * np.abs(eta),
+        rest=lambda eta: 1 - eta * eta,
+        slope=lambda eta: 2 * eta,
+        bend=np.reciprocal,
+    ),
     "inverse": Link(
-        np.reciprocal, np.reciprocal, lambda e: 1 - 1 / e, lambda e: -1 / (e * e), lambda e: -2 / e
+        link=np.reciprocal,
+        mean=np.reciprocal,
+        rest=lambda eta: 1 - 1 / eta,
+        slope=lambda eta: -1 / (eta * eta),
+        bend=lambda eta: -2 / eta,
     ),
 }
 
 
-class Family(NamedTuple):
-    # The first is the canonical one, and the default.
-    links: tuple[str, ...]
-    # What the response may be, as a test and in words.
-    admits: Callable[[Array], Array]
-    range: str
-    # R's first means, from y and the weight.
-    start: Callable[[Array, Array], Array]
-    # Of μ and 1 − μ: the variance, and its derivative.
-    variance: Callable[[Array, Array], Array]
-    variance_slope: Callable[[Array, Array], Array | float]
-    # Of y, μ and 1 − μ: half the deviance at unit weight.
-    misfit: Callable[[Array, Array, Array], Array]
-    # Of y, the weight and the trials: the part of the log-likelihood that no coefficient moves.
-    constant: Callable[[Array, Array, Array], Array]
-    has_dispersion: bool = False
-    is_bounded: bool = False
+class Distribution(ABC):
+    """The distribution of a response about its mean, at unit weight and unit dispersion."""
+
+    # The link under which the observed information equals the expected one, if fedlsq has it.
+    canonical_link: str | None = None
+    # Whether the mean lies between 0 and 1.
+    is_bounded = False
+
+    def for_request(self, request: Request) -> "Distribution":
+        """This distribution with the parameters of its own, if it has any, that a request gives it."""
+        return self
+
+    @abstractmethod
+    def first_means(self, y: Array, weights: Array) -> Array:
+        """The means that a fit starts from, made from the response as R's `glm` makes them."""
+
+    @abstractmethod
+    def variance(self, mu: Array, rest: Array) -> Array: ...
+
+    @abstractmethod
+    def variance_slope(self, mu: Array, rest: Array) -> Array | float:
+        """The derivative of the variance in μ."""
+
+    @abstractmethod
+    def half_deviance(self, y: Array, mu: Array, rest: Array) -> Array: ...
+
+    @abstractmethod
+    def constant(self, y: Array, weights: Array, trials: Array) -> Array:
+        """The part of each row's weighted log-likelihood that no parameter changes."""
 
 
-def _binomial_constant(y: Array, weight: Array, trials: Array) -> Array:
-    hits, misses = trials * y, trials * (1 - y)
-    ways = gammaln(trials + 1) - gammaln(hits + 1) - gammaln(misses + 1)
-    constant: Array = weight / trials * (ways + xlogy(hits, y) + xlogy(misses, 1 - y))
-    return constant
+class BinomialDistribution(Distribution):
+    """A share of successes in some trials, most often in one."""
+
+    canonical_link = "logit"
+    is_bounded = True
+
+    def first_means(self, y: Array, weights: Array) -> Array:
+        means: Array = (weights * y + 0.5) / (weights + 1)
+        return means
+
+    def variance(self, mu: Array, rest: Array) -> Array:
+        variance: Array = mu * rest
+        return variance
+
+    def variance_slope(self, mu: Array, rest: Array) -> Array | float:
+        slope: Array = rest - mu
+        return slope
+
+    def half_deviance(self, y: Array, mu: Array, rest: Array) -> Array:
+        # Most responses are 0 or 1, and then one logarithm does.
+        half: Array = -np.log(y * mu + (1 - y) * rest)
+        is_share = (y > 0) & (y < 1)
+        if is_share.any():
+            shares, entropy = y[is_share], scipy.special.rel_entr
+            half[is_share] = entropy(shares, mu[is_share]) + entropy(1 - shares, rest[is_share])
+        return half
+
+    def constant(self, y: Array, weights: Array, trials: Array) -> Array:
+        gammaln, xlogy = scipy.special.gammaln, scipy.special.xlogy
+        hits, misses = trials * y, trials * (1 - y)
+        log_ways = gammaln(trials + 1) - gammaln(hits + 1) - gammaln(misses + 1)
+        constant: Array = weights / trials * (log_ways + xlogy(hits, y) + xlogy(misses, 1 - y))
+        return constant
 
 
-def _binomial_misfit(y: Array, mu: Array, rest: Array) -> Array:
-    # Most responses are 0 or 1, and then one logarithm does.
-    misfit: Array = -np.log(y * mu + (1 - y) * rest)
-    if (is_share := (y > 0) & (y < 1)).any():
-        misfit[is_share] = rel_entr(y[is_share], mu[is_share]) + rel_entr(1 - y[is_share], rest[is_share])
-    return misfit
+class PoissonDistribution(Distribution):
+    """A count whose variance equals its mean."""
+
+    canonical_link: str | None = "log"
+
+    def first_means(self, y: Array, weights: Array) -> Array:
+        return y + 0.1
+
+    def variance(self, mu: Array, rest: Array) -> Array:
+        return mu
+
+    def variance_slope(self, mu: Array, rest: Array) -> Array | float:
+        return 1.0
+
+    def half_deviance(self, y: Array, mu: Array, rest: Array) -> Array:
+        half: Array = scipy.special.rel_entr(y, mu) - (y - mu)
+        return half
+
+    def constant(self, y: Array, weights: Array, trials: Array) -> Array:
+        constant: Array = weights * (scipy.special.xlogy(y, y) - y - scipy.special.gammaln(y + 1))
+        return constant
 
 
-_BINOMIAL = Family(
-    ("logit", "probit", "cloglog", "log"),
-    lambda y: (y >= 0) & (y <= 1),
-    "from 0 to 1",
-    lambda y, weight: (weight * y + 0.5) / (weight + 1),
-    np.multiply,
-    lambda mu, rest: rest - mu,
-    _binomial_misfit,
-    _binomial_constant,
-    is_bounded=True,
-)
-_POISSON = Family(
-    ("log", "identity", "sqrt"),
-    lambda y: y >= 0,
-    "0 or more",
-    lambda y, weight: y + 0.1,
-    lambda mu, rest: mu,
-    lambda mu, rest: 1.0,
-    lambda y, mu, rest: rel_entr(y, mu) - (y - mu),
-    lambda y, weight, trials: weight * (xlogy(y, y) - y - gammaln(y + 1)),
-)
-_GAMMA = Family(
-    ("inverse", "log", "identity"),
-    lambda y: y > 0,
-    "above 0",
-    lambda y, weight: y,
-    lambda mu, rest: mu * mu,
-    lambda mu, rest: 2 * mu,
-    lambda y, mu, rest: (y - mu) / mu - np.log(y / mu),
-    lambda y, weight, trials: -weight * np.log(y),
-    has_dispersion=True,
-)
-FAMILIES = {
-    "binomial": _BINOMIAL,
-    "poisson": _POISSON,
-    "gamma": _GAMMA,
-    "quasibinomial": _BINOMIAL._replace(has_dispersion=True),
-    "quasipoisson": _POISSON._replace(has_dispersion=True),
-}
+class GammaDistribution(Distribution):
+    """A positive amount whose standard deviation is proportional to its mean."""
 
+    canonical_link = "inverse"
 
-def chosen_family(family: object, link: object) -> tuple[str | None, str | None]:
-    """Their own names, with the default link filled in. Least squares has neither."""
-    name = GAUSSIAN if family is None else str(family).lower()
-    if name != GAUSSIAN and name not in FAMILIES:
-        raise InputError(f"there is no family {family!r}; choose from {', '.join([GAUSSIAN, *FAMILIES])}")
-    links = ("identity",) if name == GAUSSIAN else FAMILIES[name].links
-    if (chosen := links[0] if link is None else str(link).lower()) not in links:
-        raise InputError(f"the family {name} has no link {link!r}; it has {', '.join(links)}")
-    return (None, None) if name == GAUSSIAN else (name, chosen)
+    def first_means(self, y: Array, weights: Array) -> Array:
+        return y
+
+    def variance(self, mu: Array, rest: Array) -> Array:
+        variance: Array = mu * mu
+        return variance
+
+    def variance_slope(self, mu: Array, rest: Array) -> Array | float:
+        return 2 * mu
+
+    def half_deviance(self, y: Array, mu: Array, rest: Array) -> Array:
+        half: Array = (y - mu) / mu - np.log(y / mu)
+        return half
+
+    def constant(self, y: Array, weights: Array, trials: Array) -> Array:
+        constant: Array = -weights * np.log(y)
+        return constant
 
 
 class Derivatives(NamedTuple):
-    """Of each row's log-likelihood in η, at unit weight and unit dispersion."""
+    """Each row's mean and half deviance, with the derivatives of its log-likelihood in η."""
 
+    mean: Array
     half_deviance: Array
     score: Array
-    expected: Array
-    observed: Array
+    expected_information: Array
+    observed_information: Array
 
 
-def derivatives(family: Family, link_name: str, y: Array, eta: Array) -> Derivatives:
-    """The deviance is not finite where μ is out of range."""
+def derivatives(distribution: Distribution, link_name: str, y: Array, eta: Array) -> Derivatives:
+    """Evaluate a block of rows at their linear predictors. A mean out of range has infinite deviance."""
     link = LINKS[link_name]
     mu = link.mean(eta)
-    rest = link.rest(eta) if family.is_bounded else mu
-    misfit = family.misfit(y, mu, rest)
+    if distribution.is_bounded:
+        rest = link.rest(eta)
+        residual = y * rest - (1 - y) * mu
+    else:
+        # Only a bounded distribution reads `rest`.
+        rest = mu
+        residual = y - mu
+    half_deviance = distribution.half_deviance(y, mu, rest)
     if min(mu.min(), rest.min()) < 0:
-        misfit[:] = np.inf
-    variance = family.variance(mu, rest)
-    residual = y * rest - (1 - y) * mu if family.is_bounded else y - mu
-    if link_name == family.links[0]:
-        return Derivatives(misfit, -residual if link_name == "inverse" else residual, variance, variance)
+        half_deviance[:] = np.inf
+    variance = distribution.variance(mu, rest)
+    if link_name == distribution.canonical_link:
+        # Gamma's canonical link is strictly −1/μ, so the inverse link changes the sign.
+        score = -residual if link_name == "inverse" else residual
+        return Derivatives(mu, half_deviance, score, variance, variance)
     slope = link.slope(eta)
     # Where both have underflowed, the row is fitted perfectly and adds nothing.
     ratio = np.divide(slope, variance, out=np.zeros_like(slope), where=variance > 0)
-    score, expected = residual * ratio, slope * ratio
-    observed = expected - score * (link.bend(eta) - ratio * family.variance_slope(mu, rest))
-    return Derivatives(misfit, score, expected, observed)
+    score = residual * ratio
+    expected = slope * ratio
+    observed = expected - score * (link.bend(eta) - ratio * distribution.variance_slope(mu, rest))
+    return Derivatives(mu, half_deviance, score, expected, observed)

@@ -1,7 +1,7 @@
-"""What a model beyond least squares needs of a site's rows."""
+"""A site's rows as a model beyond least squares needs them: unscaled, with their weights and offsets."""
 
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple, Protocol, TypeAlias
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import scipy.sparse
@@ -12,54 +12,47 @@ from fedlsq.solvers.sums.rows import Matrix, T
 
 
 class Observations(NamedTuple):
-    """A block of rows, not scaled by anything."""
+    """A block of rows: the design's columns `a`, and the response `y`. Neither is scaled by the weights."""
 
     a: Matrix
     y: Array
     weights: Array
     offset: Array
-    # For a share of successes: out of how many. The weights include them.
+    # Where y is a share of successes: out of how many trials. The weights include them.
     trials: Array
 
 
 class ObservationSource(Protocol):
+    """A table under a design, from which a model takes its observations. `Rows` explains the attributes."""
+
     count: int
     columns: int
     chosen_out: int
     is_spread: bool
 
-    def each(self, work: Callable[[Any], T]) -> list[T]: ...
+    def each(self, work: Callable[[Any], T]) -> list[T]:
+        """The results of `work` on each part that has rows."""
 
-    def observations(self) -> Iterator[Observations]: ...
+    def observations(self) -> Iterator[Observations]:
+        """The rows in consecutive blocks, the same ones on every call."""
 
     def numbers(self, role: str) -> Array | None:
-        """Each row's `start` or `stop`, if the model has them."""
+        """Each row's value in a role such as `start` or `stop`, or None if the model lacks that role."""
 
     def codes(self, role: str) -> Array:
-        """Each row's `stratum`, `group` or `cluster`, from 0 up. All are 0 if the model has none."""
-
-
-class Weighing(NamedTuple):
-    """A block of rows as they enter a round's sums: Q, already scaled, with each row's weight and score."""
-
-    q: Array
-    weights: Array
-    scores: Array
-
-
-# Applies a function to the rows of a round in each part of a site, and gives the results.
-Weighed: TypeAlias = Callable[[Callable[[Iterator[Weighing]], Any]], list[Any]]
-# A site's limits. Given the rows of a round, and how far each risk set hangs on one row, it may raise.
-Guard: TypeAlias = Callable[[Weighed, float], None]
+        """Each row's `stratum`, `group` or `cluster`, numbered from 0. All are 0 if the model has none."""
 
 
 def whitened(a: Matrix, w: Array | None) -> Array:
-    """AW as a dense array."""
+    """The product AW as a dense array. No W stands for the identity."""
     if w is not None:
         return np.asarray(a @ w)
     return np.asarray(a.toarray() if scipy.sparse.issparse(a) else a)
 
 
 def out_of_range() -> InputError:
-    """An error, since zeros from this site would leave a masked total over the others alone."""
+    """The error for coefficients at which a site cannot compute its sums.
+
+    The site must not send zeros instead, since that would leave a masked total over the others alone.
+    """
     return InputError(f"{TOO_FAR}: the fitted values overflow, or are out of range")

@@ -1,4 +1,4 @@
-"""What a site adds up for the inference on a fit. As everywhere, only sums over rows leave it."""
+"""What a site adds up for a fit's standard errors and sums of squares, whatever the kind of model."""
 
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
@@ -10,28 +10,33 @@ import scipy.sparse
 
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Array, Request, Sums, add_into, zeros
+from fedlsq.solvers.sums.declaration import operation
 from fedlsq.solvers.sums.rows import Block, Matrix, Rows, added, block_rows
 
 # Rows of A and b, already scaled by the roots of their weights, and those roots.
 WeightedBlock: TypeAlias = tuple[Matrix, Array, Array]
 
-# Closer to 1 than this, a leverage is 1 but for rounding.
+# A leverage that is closer to 1 than this is 1 but for rounding.
 _FULL_LEVERAGE = 1 - 1e-9
 
 
 class WeightedRows(Rows):
+    """Rows that come from a table, each with a weight."""
+
     @abstractmethod
-    def weighted_blocks(self) -> Iterator[WeightedBlock]: ...
+    def weighted_blocks(self) -> Iterator[WeightedBlock]:
+        """Consecutive blocks, the same ones on every call."""
 
     def blocks(self) -> Iterator[Block]:
         return ((a, b) for a, b, _ in self.weighted_blocks())
 
     def codes(self, role: str) -> Array:
-        """As `ObservationSource.codes`."""
+        """Each row's `stratum`, `group` or `cluster`, numbered from 0. All are 0 if the model has none."""
         return np.zeros(self.count, np.intp)
 
-    def scored(self, x: Array, w: Array) -> Iterator[tuple[Array, Array]]:
-        """Blocks of Q = AW and of the residual, whose product is each row's score."""
+    def scored(self, request: Request) -> Iterator[tuple[Array, Array]]:
+        """Blocks of Q = AW, and of the residuals at x. A row of Q times its residual is that row's score."""
+        x, w = request.arrays["x"], request.arrays["w"]
         step = block_rows(w.shape[1])
         for a, b in self.blocks():
             residual = b - a @ x
@@ -39,32 +44,25 @@ class WeightedRows(Rows):
                 yield a[start : start + step] @ w, residual[start : start + step]
 
 
-def of_table(rows: Rows) -> WeightedRows:
-    if not isinstance(rows, WeightedRows):
-        raise InputError("its rows do not come from a table")
-    return rows
-
-
 def by_code(codes: Array, values: Array, count: int) -> Array:
-    """The sum of the rows of `values` that have each code."""
+    """For each code from 0 to `count` − 1, the sum of the rows of `values` that have it."""
     ones = scipy.sparse.csc_array(
         (np.ones(len(codes)), codes, np.arange(len(codes) + 1)), (count, len(codes))
     )
     return np.asarray(ones @ values)
 
 
-def _whitened(rows: Rows, request: Request) -> Iterator[tuple[Array, Array]]:
-    return of_table(rows).scored(request.arrays["x"], request.arrays["w"])
-
-
-def _weighted_total(rows: Rows, request: Request, kernel: Callable[[Matrix, Array, Array], Sums]) -> Sums:
+def _weighted_total(
+    rows: WeightedRows, request: Request, kernel: Callable[[Matrix, Array, Array], Sums]
+) -> Sums:
     total = zeros(request.slots)
-    for block in of_table(rows).weighted_blocks():
+    for block in rows.weighted_blocks():
         add_into(total, kernel(*block))
     return total
 
 
-def totals(rows: Rows, request: Request) -> Sums:
+@operation(WeightedRows, is_guarded=False, adds_over_parts=True)
+def totals(rows: WeightedRows, request: Request) -> Sums:
     """The sums of the weights and of their logarithms, and the weighted sums of y and of each column."""
 
     def kernel(a: Matrix, b: Array, root: Array) -> Sums:
@@ -75,8 +73,9 @@ def totals(rows: Rows, request: Request) -> Sums:
     return _weighted_total(rows, request, kernel)
 
 
-def spread(rows: Rows, request: Request) -> Sums:
-    """Weighted sums of squares: of y about `mean`, and of 1 about its best fit, A·`constant`."""
+@operation(WeightedRows, is_guarded=False, adds_over_parts=True)
+def spread(rows: WeightedRows, request: Request) -> Sums:
+    """Two weighted sums of squares: of y about `mean`, and of 1 about its best fit, A·`constant`."""
     mean, constant = request.arrays["mean"], request.arrays["constant"]
 
     def kernel(a: Matrix, b: Array, root: Array) -> Sums:
@@ -85,27 +84,31 @@ def spread(rows: Rows, request: Request) -> Sums:
     return _weighted_total(rows, request, kernel)
 
 
-def row_scores(rows: Rows, request: Request) -> Sums:
-    """Σ r²qqᵀ over the rows q of AW: the middle of the HC0 sandwich."""
+@operation(WeightedRows, adds_over_parts=True)
+def row_scores(rows: WeightedRows, request: Request) -> Sums:
+    """The middle of the HC0 sandwich: Σ r²qqᵀ over the rows q of AW and their residuals r."""
     total = zeros(request.slots)
-    for q, residual in _whitened(rows, request):
+    for q, residual in rows.scored(request):
         q *= residual[:, None]
         total["middle"] += q.T @ q
     return total
 
 
-def jackknife_scores(rows: Rows, request: Request) -> Sums:
-    """The same with r/(1 − leverage) for r, as HC3 has it, and the number of rows whose leverage is 1."""
-    total = added(rows.each(partial(_jackknife, request)))
-    # True of any real factor. A made-up W could give one chosen row a leverage near 1, and all the weight.
-    if not np.isfinite(gram := total.pop("gram")).all() or np.linalg.eigvalsh(gram)[-1] > 1.001:
+@operation(WeightedRows)
+def jackknife_scores(rows: WeightedRows, request: Request) -> Sums:
+    """The middle of the HC3 sandwich, with r/(1 − leverage) for r, and how many rows have leverage 1."""
+    total = added(rows.each(partial(_jackknife_of_part, request)))
+    # For a real factor W, this matrix is part of the identity. A made-up W could give one chosen row
+    # a leverage near 1, and with it all the weight.
+    gram = total.pop("gram")
+    if not np.isfinite(gram).all() or np.linalg.eigvalsh(gram)[-1] > 1.001:
         raise InputError("the factor that it was sent does not belong to its rows")
     return total
 
 
-def _jackknife(request: Request, rows: Rows) -> Sums:
+def _jackknife_of_part(request: Request, rows: WeightedRows) -> Sums:
     total = zeros({**request.slots, "gram": request.slots["middle"]})
-    for q, residual in _whitened(rows, request):
+    for q, residual in rows.scored(request):
         total["gram"] += q.T @ q
         leverage = np.einsum("ij,ij->i", q, q)
         is_full = leverage > _FULL_LEVERAGE
@@ -115,23 +118,24 @@ def _jackknife(request: Request, rows: Rows) -> Sums:
     return total
 
 
-def site_score(rows: Rows, request: Request) -> Sums:
-    """ssᵀ for s = Σ rq: this site's term in the middle of the clustered sandwich."""
-    score = np.sum(rows.each(partial(_score, request)), axis=0)
+@operation(WeightedRows)
+def site_score(rows: WeightedRows, request: Request) -> Sums:
+    """This site's term in the middle of a sandwich clustered by site: ssᵀ, where s is its total score."""
+    score = np.sum(rows.each(partial(_score_of_part, request)), axis=0)
     return {"middle": np.outer(score, score)}
 
 
-def _score(request: Request, rows: Rows) -> Array:
-    return np.asarray(np.sum([q.T @ residual for q, residual in _whitened(rows, request)], axis=0))
+def _score_of_part(request: Request, rows: WeightedRows) -> Array:
+    return np.asarray(np.sum([q.T @ residual for q, residual in rows.scored(request)], axis=0))
 
 
-def cluster_scores(rows: Rows, request: Request) -> Sums:
-    """The same over the clusters within this site, and how many there are."""
-    codes, start = of_table(rows).codes("cluster"), 0
+@operation(WeightedRows)
+def cluster_scores(rows: WeightedRows, request: Request) -> Sums:
+    """The sum of ssᵀ over the clusters within this site, where s is a cluster's score, and their number."""
+    codes = rows.codes("cluster")
     scores = np.zeros((codes.max() + 1, request.arrays["w"].shape[1]))
-    for q, residual in _whitened(rows, request):
-        scores += by_code(codes[start : (start := start + len(q))], q * residual[:, None], len(scores))
+    start = 0
+    for q, residual in rows.scored(request):
+        scores += by_code(codes[start : start + len(q)], q * residual[:, None], len(scores))
+        start += len(q)
     return {"middle": scores.T @ scores, "clusters": np.array(len(scores))}
-
-
-FIT_OPERATIONS = (totals, spread, row_scores, jackknife_scores, site_score, cluster_scores)

@@ -3,11 +3,12 @@
 import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from functools import reduce
-from typing import Any, TypeAlias, TypeVar
+from functools import partial, reduce
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
+from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Array, Request, Sums
 
 # A dense array or a scipy.sparse.csr_array.
@@ -23,11 +24,13 @@ MIN_BLOCK_ROWS = 1024
 
 
 def as_double(values: Matrix) -> Matrix:
+    """The values in double precision, real or complex. They are not copied if they already are."""
     wanted = np.complex128 if values.dtype.kind == "c" else np.float64
     return values if values.dtype == wanted else values.astype(wanted)
 
 
 def adjoint(a: Matrix) -> Matrix:
+    """The conjugate transpose Aᴴ of a dense or sparse matrix."""
     if not hasattr(a, "indptr"):
         return a.conj().T if a.dtype.kind == "c" else a.T
     # Making a sparse transpose costs more than a small site's whole product, so the matrix keeps its own.
@@ -38,12 +41,15 @@ def adjoint(a: Matrix) -> Matrix:
 
 
 def cross(a: Matrix, b: Matrix) -> Matrix:
-    """Aᴴb. `@` holds the interpreter's lock if the result is small, and `dot` copies a strided array."""
-    return np.dot(adjoint(a), b) if isinstance(a, np.ndarray) and a.flags.forc else adjoint(a) @ b
+    """The product Aᴴb."""
+    # `@` holds the interpreter's lock if the result is small, but `dot` copies a strided array.
+    if isinstance(a, np.ndarray) and a.flags.forc:
+        return np.dot(adjoint(a), b)
+    return adjoint(a) @ b
 
 
 def squared_norm(vector: Array) -> Array:
-    """For a matrix, of each column."""
+    """The squared length of a vector, or of each column of a matrix."""
     if vector.ndim == 2:
         return np.asarray(
             np.einsum("ij,ij->j", vector.conj() if vector.dtype.kind == "c" else vector, vector).real
@@ -56,18 +62,39 @@ def scaled_by_row(a: Matrix, scale: Array) -> Matrix:
 
 
 def block_rows(columns: int) -> int:
+    """How many rows to put in a block of this width."""
     return max(MIN_BLOCK_ROWS, BLOCK_NUMBERS // max(columns, 1))
+
+
+class Weighing(NamedTuple):
+    """A block of rows as they enter one round's sums."""
+
+    # The rows of AW, each already scaled by the root of its weight.
+    q: Array
+    weights: Array
+    scores: Array
+
+
+# Applies a function to a round's weighings in each part of a site's rows, and gives the results.
+Weighed: TypeAlias = Callable[[Callable[[Iterator[Weighing]], Any]], list[Any]]
+# A site's check on a round, which raises to refuse it. It is given the rows as the round weighs them,
+# and for a Cox model how far the risk sets hang on one row each, from 0 to 1.
+Guard: TypeAlias = Callable[[Weighed, float], None]
 
 
 class Rows(ABC):
     """The rows (A, b) of one site."""
 
-    # How many more it has, which a subset or a weight of zero leaves out.
+    # How many further rows the site has, which a subset or a weight of zero leaves out.
     chosen_out = 0
-    # The columns of b. With several, b is a matrix.
+    # How many columns b has. With several, b is a matrix.
     sides = 1
-    # Whether they lie in parts on other machines.
+    # Whether the rows lie in parts on other machines.
     is_spread = False
+    # Whether the rows weigh the same whatever coefficients the server sends, so that they need no guard.
+    has_fixed_weights = False
+    # Set by a site that has limits.
+    guard: Guard | None = None
 
     def __init__(self, count: int, columns: int, is_complex: bool = False) -> None:
         self.count = count
@@ -84,14 +111,20 @@ class Rows(ABC):
         return max((float(np.abs(b).max(initial=0)) for _, b in self.blocks()), default=0.0)
 
     def each(self, work: Callable[[Any], T]) -> list[T]:
-        """The results of `work` on each part that has rows, where it lies.
+        """Run `work` on each part that has rows, on the machine that holds it, and give the results.
 
-        A part is rows of the same class.
+        A part is rows of the same class. Rows that are not spread are their own only part.
         """
         return [work(self)]
 
-    def check(self, request: Request) -> None:  # noqa: B027
-        """A site's limits may refuse a round."""
+    def weighings(self, request: Request) -> Iterator[Weighing]:
+        """The rows as they are weighted at the request's coefficients, for the guard to judge."""
+        raise InputError("its limits cannot judge this request, and so refuse it")
+
+    def check_round(self, weighings: Callable[[Any, Request], Iterator[Weighing]], request: Request) -> None:
+        """Let the guard refuse a round, given how the round's operation weighs the rows."""
+        if self.guard is not None:
+            self.guard(lambda work: self.each(partial(_on_weighings, work, weighings, request)), 0.0)
 
     def total(self, kernel: Kernel) -> Sums:
         """The sum of `kernel` over the blocks, in order. It is empty where there are no blocks."""
@@ -105,6 +138,8 @@ class Rows(ABC):
 class ArrayRows(Rows):
     """Rows held as a dense array of any numeric type, a memory map, or a CSR array."""
 
+    has_fixed_weights = True
+
     def __init__(self, a: Matrix, b: Array) -> None:
         super().__init__(a.shape[0], a.shape[1], "c" in (a.dtype.kind, b.dtype.kind))
         self.a = a
@@ -114,7 +149,7 @@ class ArrayRows(Rows):
         self._is_ready = is_one_block and all(part.dtype in (np.float64, np.complex128) for part in (a, b))
 
     def largest_b(self) -> float:
-        """Without touching A, which may have to be read or converted."""
+        """The largest size in b, found without touching A, which may have to be read or converted."""
         starts = range(0, self.count, BLOCK_NUMBERS)
         return max(
             (float(np.abs(as_double(self.b[at : at + BLOCK_NUMBERS])).max()) for at in starts), default=0.0
@@ -132,5 +167,15 @@ class ArrayRows(Rows):
             yield as_double(self.a[start : start + step]), as_double(self.b[start : start + step])
 
 
+def _on_weighings(
+    work: Callable[[Iterator[Weighing]], T],
+    weighings: Callable[[Any, Request], Iterator[Weighing]],
+    request: Request,
+    rows: Rows,
+) -> T:
+    return work(weighings(rows, request))
+
+
 def added(parts: Sequence[Sums]) -> Sums:
+    """The sum of several sets of named arrays, name by name."""
     return {name: reduce(operator.add, (part[name] for part in parts)) for name in parts[0]}

@@ -12,6 +12,7 @@ import scipy.sparse
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Array, Request, Scattered, Sums
 from fedlsq.solvers.numerics import UNDERFLOW_MARK
+from fedlsq.solvers.sums.declaration import Shows, operation
 from fedlsq.solvers.sums.fine_gradient import fine_gradient_of
 from fedlsq.solvers.sums.kernels import gradient_of, product_of
 from fedlsq.solvers.sums.rows import ArrayRows, Matrix, Rows, adjoint
@@ -25,10 +26,15 @@ UNIT_SIZES = 2.0**-64, 1.0
 
 
 def estimated_places(rows: Rows) -> int:
-    """Without building anything. A row with r entries has r(r + 1)/2, and those of a tall A mostly repeat."""
+    """Estimate how many entries the lower triangle of this site's AᴴA has, without building it.
+
+    A row with r entries fills r(r + 1)/2 places, and the places of a tall A mostly repeat.
+    """
+    if not rows.count:
+        return 0
     if isinstance(rows, ArrayRows) and not scipy.sparse.issparse(rows.a):
-        return rows.columns * (rows.columns + 1) // 2 * bool(rows.count)
-    total = rows.total(_places) if rows.count else {"all": np.zeros(()), "widest": np.zeros(())}
+        return rows.columns * (rows.columns + 1) // 2
+    total = rows.total(_places)
     places = max(total["all"] / max(rows.count / (4 * rows.columns or 1), 1), total["widest"])
     return min(int(places), rows.columns * (rows.columns + 1) // 2)
 
@@ -60,7 +66,7 @@ def gram_entries(rows: Rows) -> tuple[Array, Array]:
 
 
 def _sparse_gram(block: Matrix, b: Array) -> dict[str, Any]:
-    """A few rows at a time, so that it is given up before it is far over the limit."""
+    """A block's sparse AᴴA, built from a few rows at a time so that one too dense is given up early."""
     a = block if scipy.sparse.issparse(block) else scipy.sparse.csr_array(block)
     products = np.cumsum(np.diff(a.indptr).astype(np.float64) ** 2)
     if np.diff(products, prepend=0).max() > 2 * MAX_PATTERN:
@@ -70,10 +76,13 @@ def _sparse_gram(block: Matrix, b: Array) -> dict[str, Any]:
     for start, end in zip([0, *ends], ends, strict=False):
         part = a if end - start == len(products) else a[start:end]
         product = adjoint(part).tocsr() @ part
-        if (gram := product if gram is None else gram + product).nnz > 2 * MAX_PATTERN:
+        gram = product if gram is None else gram + product
+        if gram.nnz > 2 * MAX_PATTERN:
             raise InputError(TOO_DENSE)
     assert gram is not None
-    if (faint := np.unique(a.indices[(a.data != 0) & (abs(a.data) < 1e-150)])).size:
+    # A column too small to square is marked, so that it is not taken for zero.
+    faint = np.unique(a.indices[(a.data != 0) & (abs(a.data) < 1e-150)])
+    if faint.size:
         gram = gram + scipy.sparse.csr_array(
             (np.full(len(faint), UNDERFLOW_MARK), (faint, faint)), gram.shape
         )
@@ -97,15 +106,19 @@ def _narrowed(rows: Rows) -> tuple[Array, Rows]:
     return used, narrow or rows
 
 
+@operation(Rows, shows=Shows.GRAM, is_guarded=False, takes_several_sides=True)
 def gram_diagonal(rows: Rows, request: Request) -> dict[str, Any]:
+    """The diagonal of AᴴA, for the columns that the site uses."""
     keys, values = gram_entries(rows)
     own = np.flatnonzero(keys % (rows.columns + 1) == 0)
     return {"squares": Scattered(keys[own] // (rows.columns + 1), values[own].real)}
 
 
+@operation(Rows, shows=Shows.GRAM, is_guarded=False, takes_several_sides=True)
 def gram_values(rows: Rows, request: Request) -> dict[str, Any]:
     """AᴴA for the columns divided by `scales`, at the rising keys of `pattern`, the site's among them."""
-    (keys, values), pattern, scales = gram_entries(rows), request.arrays["pattern"], request.arrays["scales"]
+    keys, values = gram_entries(rows)
+    pattern, scales = request.arrays["pattern"], request.arrays["scales"]
     places = pattern.searchsorted(keys.astype(pattern.dtype))
     if not np.array_equal(pattern.take(places, mode="clip"), keys):
         raise InputError("the pattern that it was sent lacks some of its own")
@@ -115,6 +128,7 @@ def gram_values(rows: Rows, request: Request) -> dict[str, Any]:
     return {"values": Scattered(places, values)}
 
 
+@operation(Rows, shows=Shows.GRAM, is_guarded=False, takes_several_sides=True)
 def gradients(rows: Rows, request: Request) -> dict[str, Any]:
     """For each column of X and B the gradient, plain or fine, and ‖Ax − b‖². And AᴴAv, if there is a v."""
     used, narrow = _narrowed(rows)
@@ -129,4 +143,5 @@ def _gradients(x: Any, v: Array | None, is_fine: bool, a: Matrix, b: Array) -> S
 
 
 def key_type(columns: int) -> str:
+    """The smallest type of whole number that holds every key of a matrix of this width."""
     return "<u4" if columns < 2**16 else "<u8"

@@ -13,7 +13,7 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
 import fedlsq
-from fedlsq.orchestrator.jobs.specs import outcome_of
+from fedlsq.orchestrator.jobs.catalogue import outcome_of
 from fedlsq.services.folder import SERVER_FILE, SITE_FILE
 from fedlsq.services.monitor.run_log import read_events, read_rounds
 from fedlsq.services.network.keys import read_public, read_secret

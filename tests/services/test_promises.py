@@ -14,7 +14,7 @@ from fedlsq.shards.formulas.design import Design, Factor
 from fedlsq.shards.table_site import TableSite
 from fedlsq.shards.tables.frame import FrameTable
 from fedlsq.solvers.exchange import Slot
-from fedlsq.solvers.sums.operations import OPERATIONS
+from fedlsq.solvers.sums.declaration import OPERATIONS
 from support.regression import patients
 
 TICKET = Ticket("e", 1)

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from fedlsq.orchestrator.jobs.fit import FitJob
 from fedlsq.orchestrator.jobs.solve import SolveJob
 from fedlsq.services.job_runner import JobRunner
 from fedlsq.services.masking.masking_group import MaskPolicy
@@ -10,6 +9,7 @@ from fedlsq.services.masking.server import SecureSum
 from fedlsq.services.rounds.instructions import Release
 from fedlsq.solvers.exchange import Request, Survey
 from fedlsq.solvers.options import Options
+from support.jobs import fit_job
 from support.puppets import answers_for
 
 
@@ -21,9 +21,7 @@ class MaskedRun:
             name: answers_for(name, shard, self.logs[name].append, masks=masks(name))
             for name, shard in named.items()
         }
-        job = (
-            FitJob(formula, Options(), site_effects=site_effects) if formula else SolveJob(Options(**options))
-        )
+        job = fit_job(formula, site_effects=site_effects) if formula else SolveJob(Options(**options))
         self.runner = JobRunner(SecureSum(job), lambda event: None)
 
     def shares(self, query):

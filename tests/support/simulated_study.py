@@ -3,8 +3,8 @@
 from dataclasses import replace
 
 from fedlsq.messages.events import OPEN_STATES
-from fedlsq.messages.study import STUDY_MARK, spec_text
-from fedlsq.orchestrator.jobs.specs import make_job
+from fedlsq.messages.jobs import spec_text
+from fedlsq.messages.study import STUDY_MARK
 from fedlsq.services.agent.answers import SiteAnswers
 from fedlsq.services.agent.requests import Requests, open_site_database
 from fedlsq.services.agent.site_data import SiteData
@@ -13,6 +13,7 @@ from fedlsq.services.job_runner import JobRunner
 from fedlsq.services.rounds.parent import ParentLogic
 from fedlsq.services.server.job_queue import JobQueue
 from fedlsq.services.server.job_store import JobStore
+from support.jobs import study_job
 from support.simulation import TICK, SimulatedServer, World
 
 
@@ -75,7 +76,7 @@ class StudyWorld(World):
 class SimulatedStudyServer(SimulatedServer):
     def __init__(self, world):
         self.world, self.turn = world, None
-        self.queue = JobQueue(world.store, world.policy, world.is_masked, make_job, world.trace.append)
+        self.queue = JobQueue(world.store, world.policy, world.is_masked, study_job, world.trace.append)
         policy = replace(world.policy, on_drop=None, is_study=True)
         self.logic = ParentLogic(policy, f"epoch-{next(world.ids)}", world.now)
         self.tick()

@@ -8,18 +8,20 @@ import numpy as np
 import pandas as pd
 
 import fedlsq
-from fedlsq.messages.study import DescribeSpec, FitSpec, JobNote
+from fedlsq.messages.jobs import JobNote
 from fedlsq.orchestrator.cli.options.guards import GuardFlags
 from fedlsq.orchestrator.cli.options.site import DataFlags
 from fedlsq.orchestrator.cli.options.tables import LimitFlags, TableFlags
-from fedlsq.orchestrator.jobs.specs import make_job
 from fedlsq.services.agent.requests import Requests, open_site_database
 from fedlsq.services.job_runner import JobRunner
 from fedlsq.services.masking.server import SecureSum
 from fedlsq.services.network.keys import Credentials
 from fedlsq.services.rounds.instructions import Release
 from fedlsq.services.server.offer import Offered
+from fedlsq.shards.jobs.describe import DescribeSpec
+from fedlsq.shards.jobs.fit import FitSpec
 from fedlsq.solvers.exchange import Survey
+from support.jobs import study_job
 from support.processes import PATIENCE, free_address
 
 
@@ -113,7 +115,7 @@ class Sites:
         self.jobs += not again
         told = spec.model_copy(update={"sites": list(self.files)})
         note = JobNote(study="s", id=self.jobs, analyst="ana", spec=told, masked=self.masked)
-        job = make_job(instead or spec, self.masked)
+        job = study_job(instead or spec, self.masked)
         runner = JobRunner(
             Offered(SecureSum(job) if self.masked else job, note, lambda: None), lambda event: None
         )

@@ -9,14 +9,14 @@ from typing import Annotated, Any, TypeVar
 from typer import Option
 
 from fedlsq.messages.events import Event, Listener
-from fedlsq.messages.study import Spec
 from fedlsq.orchestrator.cli.options.flatten import refuse_given
 from fedlsq.orchestrator.cli.options.links import KeyFlags, ServerFlags
 from fedlsq.orchestrator.cli.terminal.output import log
-from fedlsq.orchestrator.jobs.specs import outcome_of
+from fedlsq.orchestrator.jobs.catalogue import outcome_of
 from fedlsq.services.analyst import Analyst, AnalystSettings
 from fedlsq.services.network import loops
 from fedlsq.services.rounds.policy import SERVER_TIMEOUT
+from fedlsq.shards.jobs.spec import Spec
 from fedlsq.shards.text.options import split_names
 from fedlsq.solvers.errors import InputError
 

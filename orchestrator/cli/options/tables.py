@@ -6,10 +6,8 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 from typer import Option
 
 from fedlsq.shards.text.options import TableOptions, split_names
-from fedlsq.solvers.options import Options
 
 if TYPE_CHECKING:
-    from fedlsq.orchestrator.jobs.fit import FitJob
     from fedlsq.shards.disclosure.limits import Limits
 
 
@@ -60,47 +58,6 @@ class TableFlags:
             "rename": tuple(self.rename or ()),
         }
         return TableOptions(**vars(self) | lists)
-
-
-@dataclass(frozen=True)
-class FitFlags:
-    family: Annotated[
-        str | None, Option(metavar="NAME", help="binomial, poisson, gamma, quasibinomial or quasipoisson.")
-    ] = None
-    link: Annotated[
-        str | None, Option(metavar="NAME", help="Such as probit or log. [default: the family's own]")
-    ] = None
-    firth: Annotated[
-        bool, Option("--firth", help="Firth's penalty, for a logistic fit that is separated.")
-    ] = False
-    ml: Annotated[bool, Option("--ml", help="Fit a random intercept by ML, not REML.")] = False
-    cluster: Annotated[
-        str | None, Option(metavar="COLUMN", help="Cluster the errors by this column, within each site.")
-    ] = None
-    weights: Annotated[str | None, Option(metavar="COLUMN", help="Weights, proportional to 1/variance.")] = (
-        None
-    )
-    cov: Annotated[
-        str, Option(metavar="TYPE", help="Standard errors: nonrobust, HC0, HC1, HC3, or cluster (by site).")
-    ] = "nonrobust"
-    site_effects: Annotated[bool, Option("--site-effects", help="Add a fixed effect for each site.")] = False
-    use_t: Annotated[bool, Option("--use-t", help="Refer robust errors to t, as few clusters need.")] = False
-    test: Annotated[
-        list[str] | None,
-        Option(metavar="HYPOTHESIS", help='A Wald test of a term, or such as "a = b, c = 0". Repeatable.'),
-    ] = None
-    test_terms: Annotated[bool, Option("--test-terms", help="Test every term as a whole.")] = False
-
-    subset: Annotated[
-        str | None,
-        Option(metavar="CONDITION", help="Use only these rows, such as \"age >= 65 & sex == 'F'\"."),
-    ] = None
-
-    def job(self, formula: str, options: Options) -> "FitJob":
-        from fedlsq.orchestrator.jobs.fit import FitJob
-
-        choices = dict(vars(self))
-        return FitJob(formula, options, tests=tuple(choices.pop("test") or ()), **choices)
 
 
 @dataclass(frozen=True)

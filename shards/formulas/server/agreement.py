@@ -34,7 +34,6 @@ from fedlsq.shards.names import column_key, listed, quoted
 from fedlsq.shards.survey import FINAL, Inquiry
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Steps, site_order
-from fedlsq.solvers.sums.families import COX
 
 # Below this many columns a design is cheap, and is fitted however few rows there are.
 _SMALL = 20
@@ -149,11 +148,7 @@ def _final_design(formula: Formula, draft: Design, reports: Mapping[str, Levels]
         terms.append((len(factors),))
         factors.append(Factor(expression=None, levels=tuple(merge_levels([sorted(sites)]))))
     is_category = [factor.levels is not None for factor in factors]
-    if draft.family == COX:
-        # Each stratum's baseline takes the place of the intercept.
-        coded = coded_terms([(), *filter(None, terms)], is_category)[1:]
-    else:
-        coded = coded_terms(terms, is_category)
+    coded = coded_terms(terms, is_category, draft.kind.has_baseline)
     outcomes = _outcomes(formula.response, draft, {site: reports[site] for site in sites}, warnings)
     design = Design.model_validate(
         draft.model_dump() | {"factors": tuple(factors), "terms": coded, "outcomes": outcomes}
@@ -175,21 +170,8 @@ def _outcomes(
     levels = _with_levels(
         draft.outcome.model_copy(update={"label": name}), response.order, draft, reports, warnings
     )
-    found = levels.levels or ()
-    if draft.family != COX:
-        if len(found) != 2:
-            raise InputError(f"the response {quoted(name)} must have two levels, but has {listed([*found])}")
-        return found[levels.reference], found[1 - levels.reference]
-    for coding in (("0", "1"), ("1", "2"), ("False", "True")):
-        if {*found} <= {*coding}:
-            if coding[1] not in found:
-                raise InputError("there are no events, so there is nothing to fit")
-            return coding
-    raise InputError(
-        f"the status {quoted(name)} must be 0/1, 1/2 or true/false at all sites alike, "
-        f"but has {listed([*found])}: "
-        "say which is the event, as in Surv(time, status == 2)"
-    )
+    found = list(levels.levels or ())
+    return draft.kind.event_coding(quoted(name), found, levels.reference, shown=listed(found))
 
 
 def _with_levels(

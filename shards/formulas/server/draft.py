@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 from fedlsq.shards.columns import level_text
 from fedlsq.shards.dates import iso_days
-from fedlsq.shards.formulas.design import LABELS, Design, Factor
+from fedlsq.shards.formulas.design import LABELS, Design, Factor, sent_family
 from fedlsq.shards.formulas.formula import Formula
 from fedlsq.shards.formulas.grammar.expressions import Expression
 from fedlsq.shards.formulas.grammar.rewriting import with_days, with_levels
@@ -15,7 +15,6 @@ from fedlsq.shards.formulas.reports import (
 )
 from fedlsq.shards.names import quoted, sites_named
 from fedlsq.solvers.errors import InputError
-from fedlsq.solvers.sums.families import FAMILIES
 
 
 def possible_dates(formula: Formula) -> list[str]:
@@ -31,11 +30,7 @@ def draft_design(formula: Formula, reports: Mapping[str, Kinds]) -> Design:
         _check_present(name, reports, formula.has_dot)
     text = [name for name in names if _is_text(name, reports)]
     words = [name for name in text if any(report.kinds.get(name) == "text" for report in reports.values())]
-    is_binomial = (
-        formula.family in FAMILIES
-        and FAMILIES[formula.family].is_bounded
-        and not formula.has_role("failures")
-    )
+    is_binomial = formula.kind.response.is_share and not formula.has_role("failures")
     is_status = formula.response.is_wrapped_as_category and formula.response.column not in words
     if formula.response.is_category(words) and not (is_status or is_binomial):
         name = formula.response.name
@@ -65,12 +60,13 @@ def draft_design(formula: Formula, reports: Mapping[str, Kinds]) -> Design:
         )
         for each in expressions
     )
+    family, link = sent_family(formula.kind, formula.link)
     return Design(
         response=response.text,
         weights=weights,
         subset=None if formula.subset is None else settled(formula.subset).text,
-        family=formula.family,
-        link=formula.link,
+        family=family,
+        link=link,
         roles=tuple((role, settled(each).text) for role, each in formula.roles),
         outcomes=() if response.is_category(words) else None,
         has_site_intercept=formula.has_site_intercept,

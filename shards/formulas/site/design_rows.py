@@ -16,18 +16,21 @@ from fedlsq.shards.formulas.grammar.transforms import Poly
 from fedlsq.shards.formulas.site.complete_cases import CompleteCases, complete_cases
 from fedlsq.shards.formulas.site.encoder import Encoder
 from fedlsq.solvers.exchange import Array
-from fedlsq.solvers.sums.cox import CoxRows
-from fedlsq.solvers.sums.families import COX
-from fedlsq.solvers.sums.glm import GlmRows
-from fedlsq.solvers.sums.observations import Guard, Observations
+from fedlsq.solvers.sums.observations import Observations
 from fedlsq.solvers.sums.regression import WeightedBlock, WeightedRows
+from fedlsq.solvers.sums.rows import Guard
 
 # A larger design is built again on every pass, rather than held beside its table.
 _MAX_HELD_NUMBERS = 2**26
 
 
 class DesignRows(WeightedRows):
-    """A table's complete rows under a design, each scaled by the root of its weight."""
+    """A table's complete rows under a design, each scaled by the root of its weight.
+
+    These are the rows of least squares. Other kinds of model make their own from its `observations`.
+    """
+
+    has_fixed_weights = True
 
     def __init__(self, table: Columns, design: Design, site: str, guard: Guard | None = None) -> None:
         self.encoder = Encoder(design, site)
@@ -52,12 +55,15 @@ class DesignRows(WeightedRows):
             ]
         count, self.outside, self.chosen_out = (int(sum(each[at] for each in sizes)) for at in range(3))
         super().__init__(count, design.width)
-        is_held = table.in_memory and self.count * self.encoder.numbers_per_row <= _MAX_HELD_NUMBERS
-        self._held = list(self._least_squares()) if is_held and design.family is None else None
-        self._observed = None
-        if is_held and design.family is not None:
-            self._observed = [self.encoder.observations(cases) for cases in self.cases()]
-        self._guard, self._codes = guard, dict[str, Array]()
+        self._guard = guard
+        self._codes: dict[str, Array] = {}
+        self._held_blocks: list[WeightedBlock] | None = None
+        self._held_observations: list[Observations] | None = None
+        if table.in_memory and self.count * self.encoder.numbers_per_row <= _MAX_HELD_NUMBERS:
+            if self.summed is self:
+                self._held_blocks = list(self._least_squares())
+            else:
+                self._held_observations = list(self.observations())
 
     def each(self, work: Callable[[Any], T]) -> list[T]:
         if self._parts is None:
@@ -66,13 +72,12 @@ class DesignRows(WeightedRows):
 
     @cached_property
     def summed(self) -> WeightedRows:
-        """As a request works on them."""
+        """The rows that a request works on, as the kind of model makes them, under the site's guard."""
         design = self.encoder.design
-        if design.family is None:
-            return self
-        if design.family == COX:
-            return CoxRows(self, self._guard)
-        return GlmRows(self, design.family, str(design.link), self._guard)
+        rows = design.kind.rows(self, design.link_name)
+        if not rows.has_fixed_weights:
+            rows.guard = self._guard
+        return rows
 
     def under(self, design: Design) -> "DesignRows":
         """The same table under another design."""
@@ -101,14 +106,21 @@ class DesignRows(WeightedRows):
         return (cases for cases in self.stretches() if cases.size)
 
     def weighted_blocks(self) -> Iterator[WeightedBlock]:
-        if isinstance(self.summed, GlmRows):
-            return self.summed.weighted_blocks()
-        return self._least_squares() if self._held is None else iter(self._held)
+        if self._held_blocks is None:
+            return self._least_squares()
+        return iter(self._held_blocks)
+
+    def starting_blocks(self) -> Iterator[WeightedBlock]:
+        """The rows as the first round of a fit weighs them, with the response that it then fits."""
+        if self.encoder.design.kind.has_baseline:
+            # Its own rows are centred, and have no response, so they would hide a row that stands out.
+            return self.weighted_blocks()
+        return self.summed.weighted_blocks()
 
     def observations(self) -> Iterator[Observations]:
-        return (
-            map(self.encoder.observations, self.cases()) if self._observed is None else iter(self._observed)
-        )
+        if self._held_observations is None:
+            return map(self.encoder.observations, self.cases())
+        return iter(self._held_observations)
 
     def numbers(self, role: str) -> Array | None:
         for expression in self.encoder.design.role(role):

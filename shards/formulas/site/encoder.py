@@ -14,7 +14,6 @@ from fedlsq.shards.formulas.site.complete_cases import CompleteCases
 from fedlsq.shards.names import listed, quoted
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Array
-from fedlsq.solvers.sums.families import FAMILIES
 from fedlsq.solvers.sums.observations import Observations
 from fedlsq.solvers.sums.rows import Matrix, block_rows
 
@@ -75,16 +74,13 @@ class Encoder:
         y = cases.numbers(design.parsed_response)
         if (trials := self._trials(cases, y)) is not None:
             return y / trials
-        if design.family in FAMILIES and not (is_admitted := FAMILIES[design.family].admits(y)).all():
-            name, family = quoted(design.parsed_response.name), FAMILIES[design.family]
-            hint = (
-                ": for two other codes write C(column), and for counts cbind(successes, failures)"
-                * family.is_bounded
-            )
-            raise cases.fault(
-                ~is_admitted,
-                f"for the family {design.family}, the response {name} must be {family.range}{hint}",
-            )
+        response = design.kind.response
+        if response.admits is not None:
+            is_admitted = response.admits(y)
+            if not is_admitted.all():
+                name = quoted(design.parsed_response.name)
+                cause = f"for the family {design.family}, the response {name} must be {response.range}"
+                raise cases.fault(~is_admitted, cause)
         return y
 
     def offset(self, cases: CompleteCases) -> Array:
@@ -105,11 +101,7 @@ class Encoder:
     def observations(self, cases: CompleteCases) -> Observations:
         design, weights = self.design, self.weights(cases)
         # As in R, a share's weight is its number of trials.
-        trials = (
-            weights
-            if design.family in FAMILIES and FAMILIES[design.family].is_bounded
-            else np.broadcast_to(1.0, cases.size)
-        )
+        trials = weights if design.kind.response.is_share else np.broadcast_to(1.0, cases.size)
         if (
             design.role("failures")
             and (counted := self._trials(cases, cases.numbers(design.parsed_response))) is not None

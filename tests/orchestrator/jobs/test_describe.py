@@ -7,12 +7,12 @@ import pandas as pd
 import pytest
 
 from fedlsq import InputError
-from fedlsq.orchestrator.jobs.describe import DescribeJob
 from fedlsq.orchestrator.local.inline import run_inline
 from fedlsq.orchestrator.local.table_sites import given_tables
 from fedlsq.shards.description.layout import Layout
 from fedlsq.shards.text.options import TableOptions
 from fedlsq.solvers.exchange import Request, Slot
+from support.jobs import describe_job
 from support.processes import run, run_json
 from support.studies import WARDS, Sites, write_wards
 
@@ -20,7 +20,7 @@ POOLED = pd.concat(WARDS.values())
 
 
 def describe(frames, **choices):
-    return run_inline(DescribeJob(**choices), given_tables(frames, TableOptions()))
+    return run_inline(describe_job(**choices), given_tables(frames, TableOptions()))
 
 
 def assert_describes(figures, values):

@@ -7,8 +7,7 @@ from numpy.testing import assert_allclose
 
 import fedlsq
 from fedlsq.messages.events import RoundEvent
-from fedlsq.orchestrator.jobs.fit import FitJob
-from fedlsq.orchestrator.local.inline import _total
+from fedlsq.orchestrator.local.inline import _ask_all
 from fedlsq.orchestrator.local.table_sites import given_tables
 from fedlsq.services.job_runner import JobRunner
 from fedlsq.services.monitor import wording
@@ -16,7 +15,7 @@ from fedlsq.services.monitor.lines import plain_line
 from fedlsq.services.rounds.instructions import Release
 from fedlsq.services.server.checkpoint import Checkpoint, read_checkpoint, write_checkpoint
 from fedlsq.shards.text.options import TableOptions
-from fedlsq.solvers.options import Options
+from support.jobs import fit_job
 from support.outcomes import outcomes
 from support.processes import free_address, run, run_json
 from support.regression import cut, pooled
@@ -38,12 +37,12 @@ MODELS = [
 @pytest.mark.parametrize(("formula", "choices"), MODELS)
 def test_a_resume_after_any_round_gives_the_same_bits_and_a_saved_model_is_whole(formula, choices, tmp_path):
     sites = {name: open_site() for name, open_site in given_tables(PARTS, TableOptions()).items()}
-    job, expected = FitJob(formula, Options(), **choices), fedlsq.fit(formula, PARTS, **choices)
+    job, expected = fit_job(formula, **choices), fedlsq.fit(formula, PARTS, **choices)
 
     def finish(runner, saved):
         while runner.result is None:
             saved.append(runner.save())
-            runner.absorb(Release(_total(sites, runner.query, 1), tuple(sites)))
+            runner.absorb(Release(_ask_all(sites, runner.query, 1), tuple(sites)))
         return runner.result
 
     states, events = [], []

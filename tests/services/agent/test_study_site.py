@@ -11,8 +11,9 @@ from fedlsq import InputError
 from fedlsq.messages.codec import decode, encode
 from fedlsq.messages.models import Ticket
 from fedlsq.messages.shares import to_task
-from fedlsq.messages.study import DescribeSpec, FitSpec
 from fedlsq.services.server.offer import PendingError
+from fedlsq.shards.jobs.describe import DescribeSpec
+from fedlsq.shards.jobs.fit import FitSpec
 from fedlsq.solvers.exchange import Request
 from fedlsq.solvers.sums.operations import evaluate
 from support.regression import assert_same_fit, pooled

@@ -15,7 +15,7 @@ from fedlsq.services.masking.masking_group import MaskPolicy
 from fedlsq.services.network.keys import generate, read_folder, read_public
 from fedlsq.solvers.exchange import Survey
 from fedlsq.solvers.methods.catalogue import NAMES
-from fedlsq.solvers.sums.operations import unpack_triangle
+from fedlsq.solvers.sums.gram import unpack_triangle
 from support.masking import MaskedRun
 from support.problems import conditioned, cut, distance
 from support.processes import run

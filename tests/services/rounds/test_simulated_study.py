@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import fedlsq
-from fedlsq.messages.study import SolveSpec
 from fedlsq.services.rounds.policy import Policy
+from fedlsq.shards.jobs.solve import SolveSpec
 from fedlsq.shards.matrix_site import MatrixSite, checked_rows
 from support.problems import conditioned, cut
 from support.simulated_study import StudyWorld

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import fedlsq
-from fedlsq.messages.study import MAX_JOB_BYTES
+from fedlsq.messages.jobs import MAX_JOB_BYTES
 from fedlsq.services.analyst import Analyst, AnalystSettings
 from fedlsq.services.monitor.board import Board
 from fedlsq.services.monitor.feed import watch

@@ -8,17 +8,16 @@ from numpy.testing import assert_allclose
 import fedlsq
 from fedlsq import InputError
 from fedlsq.orchestrator.cli.options.tables import LimitFlags
-from fedlsq.orchestrator.jobs.fit import FitJob
 from fedlsq.orchestrator.local.inline import run_inline
 from fedlsq.shards.dask import tables
 from fedlsq.shards.table_site import TableSite
 from fedlsq.shards.tables.frame import FrameTable
 from fedlsq.shards.text.options import TableOptions
 from fedlsq.solvers.exchange import Request, Slot
-from fedlsq.solvers.options import Options
 from fedlsq.solvers.sums.operations import evaluate
 from support.admissions import admissions
 from support.clusters import kill_a_worker
+from support.jobs import fit_job
 from support.regression import assert_same_fit, cut, patients, pooled
 from support.studies import Study
 
@@ -74,11 +73,9 @@ def test_only_sums_come_back_and_the_parts_are_made_once(client, tmp_path, monke
     monkeypatch.setattr(tables.DaskTable, "chunks", None)
     frame = patients(4000)
     table = tables.frame_table(spread(frame).map_partitions(counted, meta=frame[:0]), "t", TableOptions())
-    model = run_inline(FitJob("y ~ x * g", Options(), cov="HC3"), {"t": lambda: limited(table)})
+    model = run_inline(fit_job("y ~ x * g", cov="HC3"), {"t": lambda: limited(table)})
     assert_same_fit(model, pooled("y ~ x * g", [frame], cov="HC3"))
-    assert run_inline(
-        FitJob("I(y > 0) ~ x", Options(), family="binomial"), {"t": lambda: limited(table)}
-    ).converged
+    assert run_inline(fit_job("I(y > 0) ~ x", family="binomial"), {"t": lambda: limited(table)}).converged
     assert (tmp_path / "made").read_text() == "x" * 4
 
 
@@ -94,7 +91,7 @@ def test_only_sums_come_back_and_the_parts_are_made_once(client, tmp_path, monke
 )
 def test_the_limits_count_the_rows_of_the_whole_site(client, term, is_refused):
     for site in (limited(FrameTable(FRAME, "north")), on_workers()):
-        job, sites = FitJob(f"y ~ {term}", Options()), {"north": lambda site=site: site}
+        job, sites = fit_job(f"y ~ {term}"), {"north": lambda site=site: site}
         if is_refused:
             with pytest.raises(InputError, match="--min-level-rows"):
                 run_inline(job, sites)
@@ -111,7 +108,7 @@ def test_so_does_the_guard_against_an_extreme_x(client):
 
 
 def test_a_lost_worker_changes_no_bit(client):
-    job, site = FitJob("died ~ ward + bmi", Options(), family="binomial"), on_workers()
+    job, site = fit_job("died ~ ward + bmi", family="binomial"), on_workers()
 
     def kill(event):
         if (event.event, getattr(event, "round", 0)) == ("round", 2):

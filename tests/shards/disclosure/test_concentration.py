@@ -6,14 +6,13 @@ import pytest
 import fedlsq
 from fedlsq import InputError
 from fedlsq.orchestrator.cli.options.tables import LimitFlags
-from fedlsq.orchestrator.jobs.fit import FitJob
 from fedlsq.orchestrator.local.inline import run_inline
 from fedlsq.shards.formulas.design import Design, Factor
 from fedlsq.shards.table_site import TableSite
 from fedlsq.shards.tables.frame import FrameTable
 from fedlsq.solvers.exchange import Request, Slot
-from fedlsq.solvers.options import Options
 from fedlsq.solvers.sums.operations import evaluate
+from support.jobs import fit_job
 from support.outcomes import outcomes
 from support.regression import cut
 
@@ -26,7 +25,7 @@ def site(frame=FRAME, **flags):
 
 def fit(formula, parts, x0=None, flags=None, **choices):
     sites = {f"s{at}": lambda part=part: site(part, **flags or {}) for at, part in enumerate(parts)}
-    return run_inline(FitJob(formula, Options(x0=x0), **choices), sites)
+    return run_inline(fit_job(formula, x0=x0, **choices), sites)
 
 
 def ask(limited, operation, response, x, **model):

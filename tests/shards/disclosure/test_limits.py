@@ -8,14 +8,13 @@ import pytest
 import fedlsq
 from fedlsq import InputError
 from fedlsq.orchestrator.cli.options.tables import LimitFlags
-from fedlsq.orchestrator.jobs.fit import FitJob
 from fedlsq.orchestrator.local.inline import run_inline
 from fedlsq.shards.formulas.design import Design, Factor
 from fedlsq.shards.table_site import TableSite
 from fedlsq.shards.tables.frame import FrameTable
 from fedlsq.solvers.exchange import Request, Slot
-from fedlsq.solvers.options import Options
 from fedlsq.solvers.sums.operations import evaluate
+from support.jobs import fit_job
 from support.regression import assert_same_fit, patients, pooled
 
 FRAME = patients().assign(
@@ -34,7 +33,7 @@ def site(frame=FRAME, **flags):
 
 
 def fit(formula, limited, **choices):
-    return run_inline(FitJob(formula, Options(), **choices), {"north": lambda: limited})
+    return run_inline(fit_job(formula, **choices), {"north": lambda: limited})
 
 
 def test_an_ordinary_fit_is_unchanged():
@@ -84,7 +83,7 @@ def test_other_sites_effects_are_not_counted_as_parameters():
         f"s{at}": lambda at=at: TableSite(FrameTable(FRAME[at::10], "t"), f"s{at}", LimitFlags().limits())
         for at in range(10)
     }
-    assert run_inline(FitJob("y ~ x", Options(), site_effects=True), sites).rank == 11
+    assert run_inline(fit_job("y ~ x", site_effects=True), sites).rank == 11
 
 
 def test_a_rare_level_is_refused_before_its_name_leaves_and_again_without_a_survey():
@@ -179,7 +178,7 @@ def test_refusals_from_every_stage_are_heard_at_once():
         "design": site(FRAME[54:66]),
         "willing": site(),
     }
-    job = FitJob("y ~ half + x * I(id % 7)", Options())
+    job = fit_job("y ~ half + x * I(id % 7)")
     with pytest.raises(InputError) as caught:
         run_inline(job, {name: lambda each=each: each for name, each in limits.items()})
     assert re.findall(

@@ -6,12 +6,11 @@ import pytest
 import fedlsq
 from fedlsq import InputError
 from fedlsq.orchestrator.cli.options.tables import LimitFlags
-from fedlsq.orchestrator.jobs.fit import FitJob
 from fedlsq.orchestrator.local.inline import run_inline
 from fedlsq.shards.formulas.design import Design, Factor
 from fedlsq.shards.table_site import TableSite
 from fedlsq.shards.tables.frame import FrameTable
-from fedlsq.solvers.options import Options
+from support.jobs import fit_job
 from support.regression import patients
 
 FRAME = patients().assign(id=np.arange(120), sick=lambda frame: (frame.y > frame.y.median()) * 1)
@@ -22,7 +21,7 @@ def site(**flags):
 
 
 def fit(formula, limited, **choices):
-    return run_inline(FitJob(formula, Options(), **choices), {"north": lambda: limited})
+    return run_inline(fit_job(formula, **choices), {"north": lambda: limited})
 
 
 def test_exact_sums_over_an_identifier_spell_out_a_column_unless_the_site_rules_that_out():

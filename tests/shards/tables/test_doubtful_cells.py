@@ -12,13 +12,12 @@ from numpy.testing import assert_allclose
 import fedlsq
 from fedlsq import InputError
 from fedlsq.orchestrator.cli.options.tables import LimitFlags
-from fedlsq.orchestrator.jobs.fit import FitJob
 from fedlsq.orchestrator.local.inline import run_inline
 from fedlsq.shards.table_site import TableSite
 from fedlsq.shards.tables.files import open_table
 from fedlsq.shards.tables.frame import FrameTable
 from fedlsq.shards.text.options import TableOptions
-from fedlsq.solvers.options import Options
+from support.jobs import fit_job
 from support.processes import free_address, run_json
 from support.regression import cut, patients, pooled
 
@@ -303,7 +302,7 @@ def test_no_cell_and_no_hidden_column_leaves_with_a_warning(tmp_path, monkeypatc
     site = TableSite(table, "a", LimitFlags(allow_columns="y,x,g").limits(), print)
     reports, describe = [], site.describe
     monkeypatch.setattr(site, "describe", lambda question: reports.append(describe(question)) or reports[-1])
-    model = run_inline(FitJob("y ~ I(g == 'SECRET' | x > 0)", Options()), {"a": lambda: site})
+    model = run_inline(fit_job("y ~ I(g == 'SECRET' | x > 0)"), {"a": lambda: site})
     assert len(model.warnings) == 2
     assert not any(word in json.dumps(reports).lower() for word in ("secret", "hidden", "private", "mark"))
 

@@ -11,11 +11,13 @@ from formulaic import model_matrix
 from numpy.testing import assert_allclose
 
 import fedlsq
-from fedlsq.solvers.sums.families import FAMILIES, LINKS, derivatives
+from fedlsq.solvers.models.catalogue import MODEL_KINDS
+from fedlsq.solvers.sums.families import LINKS, derivatives
 from support.outcomes import outcomes
 from support.regression import cut, pooled
 
 FRAME = outcomes()
+FAMILIES = {kind.family: kind for kind in MODEL_KINDS}
 KINDS = [(family, link) for family in ("binomial", "poisson", "gamma") for link in FAMILIES[family].links]
 _LINKS = {"cloglog": "CLogLog", "inverse": "InversePower"}
 
@@ -43,11 +45,15 @@ def assert_same(model, expected):
 def test_each_familys_derivatives(family, link):
     y, step = np.array([1.0, 0.25, 0.0 if family != "gamma" else 3.0]), 1e-5
     eta = LINKS[link].link(np.array([0.2, 0.6, 0.9]))
-    below, at, above = (derivatives(FAMILIES[family], link, y, eta + shift) for shift in (-step, 0, step))
+    below, at, above = (
+        derivatives(FAMILIES[family].distribution, link, y, eta + shift) for shift in (-step, 0, step)
+    )
     assert_allclose(at.score, (below.half_deviance - above.half_deviance) / (2 * step), 1e-6)
-    assert_allclose(at.observed, (below.score - above.score) / (2 * step), 1e-6, 1e-8)
+    assert_allclose(at.observed_information, (below.score - above.score) / (2 * step), 1e-6, 1e-8)
     assert_allclose(
-        at.expected, derivatives(FAMILIES[family], link, LINKS[link].mean(eta), eta).observed, 1e-12
+        at.expected_information,
+        derivatives(FAMILIES[family].distribution, link, LINKS[link].mean(eta), eta).observed_information,
+        1e-12,
     )
 
 

@@ -1,0 +1,48 @@
+"""`fedlsq.describe`."""
+
+from collections.abc import Sequence
+from typing import Any, Unpack
+
+import pandas as pd
+
+from fedlsq.orchestrator.jobs.catalogue import make_job
+from fedlsq.orchestrator.jobs.setting import Setting
+from fedlsq.orchestrator.local.run import LocalSettings, run_local
+from fedlsq.orchestrator.local.table_sites import given_tables
+from fedlsq.orchestrator.results.description import Description
+from fedlsq.reading import ReadingKeywords, Tables, take_table_options
+from fedlsq.returning import with_warnings_issued
+from fedlsq.shards.jobs.describe import DescribeSpec
+
+
+def describe(
+    tables: Tables,
+    columns: str | Sequence[str] = (),
+    *,
+    by: str | None = None,
+    transport: str = "inline",
+    **reading: Unpack[ReadingKeywords],
+) -> pd.DataFrame:
+    """Count and average the columns of all the tables, as if they were pooled.
+
+    Args:
+        tables: One DataFrame, path or database's URL for each site, as a list or as a dict by name.
+        columns: The columns to describe. By default, all of them.
+        by: A column whose values divide the rows into groups, each of which is described too.
+        transport: "inline" works in this process; "tcp" starts one agent process for each site.
+        **reading: How the tables are read. `ReadingKeywords` explains the keywords.
+
+    Returns:
+        A row for each column, and with `by` for each of its groups too. It has the column's kind, how many
+        values it has and lacks, its mean, standard deviation and quartiles, and the count of each level.
+
+    Raises:
+        InputError: A table, a column's name or an option is wrong.
+        FederationError: An agent's process was lost.
+    """
+    keywords: dict[str, Any] = dict(reading)
+    table_options = take_table_options(keywords)
+    job = make_job(DescribeSpec.of(keywords | {"columns": columns, "by": by}), Setting())
+    sites = given_tables(tables, table_options, transport)
+    description: Description = run_local(job, sites, LocalSettings(transport=transport))
+    return with_warnings_issued(description).frame()

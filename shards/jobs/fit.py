@@ -1,0 +1,214 @@
+"""The job `fit`, a regression on the sites' tables: its spec, and what it may ask of a site."""
+
+from collections.abc import Iterator, Mapping
+from functools import cached_property
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Self
+
+from pydantic import Field
+
+from fedlsq.shards.disclosure.traits import Exposure, Traits
+from fedlsq.shards.jobs.site_half import Consent, SiteHalf, TableAnswers
+from fedlsq.shards.jobs.solve import method_operations, method_words
+from fedlsq.shards.jobs.spec import MethodSpec, Option
+from fedlsq.shards.names import column_key
+from fedlsq.solvers.errors import InputError
+from fedlsq.solvers.exchange import Report
+from fedlsq.solvers.models.catalogue import FAMILIES
+from fedlsq.solvers.models.covariance import CLASSICAL, cov_type_named, score_operation
+from fedlsq.solvers.sums.cells import cell_polynomial, cell_ranks
+from fedlsq.solvers.sums.declaration import Operation
+
+if TYPE_CHECKING:
+    from fedlsq.shards.disclosure.guarded_table import GuardedTable
+    from fedlsq.shards.formulas.formula import Formula
+
+_A_COLUMN = "the name of a column that every site has"
+
+
+class FitSpec(MethodSpec):
+    """What an analyst can choose about a fit."""
+
+    always_in_identity: ClassVar[tuple[str, ...]] = ("formula", "weights", "cov", "site_effects", "tests")
+
+    kind: Literal["fit"]
+    formula: str
+    weights: Annotated[
+        str | None,
+        Option(
+            "A column of weights, proportional to 1/variance.",
+            "COLUMN",
+            must_be=_A_COLUMN,
+            shapes_design=True,
+        ),
+    ] = None
+    cov: Annotated[
+        str, Option("The standard errors: nonrobust, HC0, HC1, HC3, or cluster (by site).", "TYPE")
+    ] = CLASSICAL
+    site_effects: Annotated[bool, Option("Add a fixed effect for each site.", shapes_design=True)] = False
+    tests: Annotated[
+        list[str],
+        Option('Test a whole term, or equations such as "a = b, c = 0".', "HYPOTHESIS", "--test"),
+    ] = Field(default_factory=list)
+    test_terms: Annotated[bool, Option("Test every term as a whole.")] = False
+    use_t: Annotated[bool, Option("Refer robust errors to t, as few clusters need.")] = False
+    subset: Annotated[
+        str | None,
+        Option(
+            "Use only these rows, such as \"age >= 65 & sex == 'F'\".",
+            "CONDITION",
+            must_be='text such as "age >= 65"',
+            shapes_design=True,
+        ),
+    ] = None
+    family: Annotated[
+        str | None,
+        Option(f"One of {', '.join(FAMILIES)}. [default: least squares]", "NAME", shapes_design=True),
+    ] = None
+    link: Annotated[
+        str | None, Option("Such as probit or log. [default: the family's own]", "NAME", shapes_design=True)
+    ] = None
+    firth: Annotated[
+        bool,
+        Option(
+            "Add Firth's penalty, for a logistic fit that is separated.",
+            only_for="--family binomial with the logit link",
+        ),
+    ] = False
+    ml: Annotated[
+        bool,
+        Option(
+            "Fit a random intercept by ML, and not by REML.",
+            only_for="a model with a random intercept, such as (1 | Site)",
+        ),
+    ] = False
+    cluster: Annotated[
+        str | None,
+        Option(
+            "Cluster the errors by this column, within each site.",
+            "COLUMN",
+            must_be=_A_COLUMN,
+            shapes_design=True,
+        ),
+    ] = None
+    check: Annotated[
+        bool, Option("Take no sums: only list the terms, each site's rows and every refusal.")
+    ] = False
+
+    @classmethod
+    def of(cls, choices: Mapping[str, Any], **arguments: Any) -> Self:
+        formula = arguments["formula"]
+        if not isinstance(formula, str):
+            raise InputError(f'the formula must be text such as "y ~ x", not {type(formula).__name__}')
+        spec = super().of(choices, **arguments)
+        return spec.model_copy(update={"cov": cov_type_named(spec.cov)})
+
+    def parsed_formula(self) -> "Formula":
+        """The formula, with the options that shape its design."""
+        from fedlsq.shards.formulas.formula import Formula
+
+        shaping = {name for name, option in self.options().items() if option.shapes_design}
+        return Formula(self.formula, **self.model_dump(include=shaping))
+
+    def model_options(self) -> dict[str, Any]:
+        """The options that are set, among those that only some kinds of model take."""
+        options = self.options()
+        return {name: value for name, value in self.chosen().items() if options[name].only_for is not None}
+
+
+class FitAtSite(SiteHalf[FitSpec]):
+    """A fit as a site sees it. The kind of model says which sums it takes, and what they show."""
+
+    spec_type = FitSpec
+    questions = ("names", "kinds", "levels")
+    design_field = "response"
+
+    @staticmethod
+    def table_answers(table: "GuardedTable") -> TableAnswers:
+        from fedlsq.shards.jobs.fit_answers import FitAnswers
+
+        return FitAnswers(table)
+
+    @staticmethod
+    def exposures(design: str, site: str, traits: Mapping[str, Traits]) -> Iterator[Exposure]:
+        from fedlsq.shards.disclosure.exposure import exposing_terms
+
+        return exposing_terms(design, site, traits)
+
+    @cached_property
+    def _formula(self) -> "Formula":
+        return self.spec.parsed_formula().with_names(self.visible_columns)
+
+    @property
+    def needs(self) -> tuple[str, ...]:
+        return self.spec.parsed_formula().kind.needs
+
+    @property
+    def can_be_waived(self) -> bool:
+        return not self.spec.check
+
+    @property
+    def columns(self) -> list[str]:
+        return self._formula.columns()
+
+    def consent(self, columns: str) -> Consent:
+        reports = f"the kinds and levels of the columns {columns}, and how many rows are used and dropped"
+        if self.spec.check:
+            return Consent(reports, sums="")
+        sums = "the sums of the model's terms and response, and of their products in pairs"
+        if self._learns_constants:
+            sums += ", with the means, spreads and counts below thresholds that set its scales and knots"
+        sums += self._formula.kind.disclosure()
+        if self._score_operation is not None:
+            sums += ", also weighted by the residuals"
+        return Consent(reports, sums + method_words(self.spec))
+
+    def operations(self) -> list[Operation]:
+        if self.spec.check:
+            return []
+        operations = [
+            *method_operations(self.spec),
+            *self._formula.kind.operations(self.spec.model_options()),
+        ]
+        if self._score_operation is not None:
+            operations.append(self._score_operation)
+        if self._learns_constants:
+            operations += [cell_polynomial, cell_ranks]
+        return operations
+
+    def allows_question(self, question: Report) -> bool:
+        if question.get("ask") not in self.questions:
+            return False
+        # Under a dot the server also asks for the other sites' columns, to find out who lacks one. So it
+        # may name a column that is not here, but none that is here and is no part of the job.
+        others = set(map(column_key, self.visible_columns)) - set(map(column_key, self.columns))
+        if any(column_key(str(name)) in others for name in question.get("columns") or ()):
+            return False
+        return "design" not in question or self._is_own_design(question["design"], may_be_draft=True)
+
+    def allows_design(self, design: str | None) -> bool:
+        return self._is_own_design(design, may_be_draft=False)
+
+    @property
+    def _learns_constants(self) -> bool:
+        """Whether scale(), poly() or a spline takes its constants from the rows."""
+        return not all(expression.is_ready for expression in self._formula.expressions)
+
+    @property
+    def _score_operation(self) -> Operation | None:
+        return score_operation(cov_type_named(self.spec.cov), self._formula.has_role("cluster"))
+
+    def _is_own_design(self, text: object, may_be_draft: bool) -> bool:
+        """Whether a design is what the job's formula stands for. A draft has no terms yet."""
+        from fedlsq.shards.disclosure.allowed_models import is_design_of
+        from fedlsq.shards.formulas.design import read_design
+
+        if not isinstance(text, str):
+            return False
+        design, formula = read_design(text), self._formula
+        return (
+            is_design_of(formula, design)
+            and design.weights == formula.weights
+            and (design.kind, design.link_name) == (formula.kind, formula.link)
+            and len(design.roles) == len(formula.roles)
+            and (may_be_draft or bool(design.terms) or not design.factors)
+        )

@@ -1,0 +1,54 @@
+"""What every kind of model is given to fit with, and what it gives back."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from fedlsq.solvers.exchange import Array
+from fedlsq.solvers.journal import Journal
+from fedlsq.solvers.methods.solution import Solution
+from fedlsq.solvers.options import Options
+from fedlsq.solvers.problem import Problem
+
+
+@dataclass(frozen=True)
+class Fitting:
+    """One fit as the server knows it before any sum is taken."""
+
+    problem: Problem
+    options: Options
+    journal: Journal
+    link: str
+    cov_type: str
+    # Those of the kind's `own_options` that the analyst has set, by name.
+    own_options: Mapping[str, Any]
+    # The name of each column of the design, and the columns that each term of the formula has.
+    column_names: list[str]
+    columns_by_term: Mapping[str, range]
+    # Columns that add up to 1 in every row, such as the intercept alone. Empty if the design shows none.
+    constant_columns: list[int]
+    rows: int
+    sites_with_rows: int
+    # Whether a column says which rows form a cluster. If not, each site is one.
+    has_cluster_column: bool
+
+
+@dataclass
+class Inference:
+    """A fitted model's coefficients, with all that its standard errors and its summary need."""
+
+    # Aliased coefficients are 0 in `solution.x`.
+    solution: Solution
+    # These three list columns of the design. The coefficient of a separated one is infinite.
+    aliased: list[int] = field(default_factory=list)
+    nearly_dependent: list[int] = field(default_factory=list)
+    separated: list[int] = field(default_factory=list)
+    # How many coefficients were estimated: the rank, or with a ridge the trace of the hat matrix.
+    parameters: float = math.nan
+    # L, where LLᵀ is the covariance. Tests that are made from L lose half as many digits as from LLᵀ.
+    covariance_factor: Array | None = None
+    clusters: int | None = None
+    # Further figures, under the names that they have in the fitted model.
+    figures: dict[str, Any] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)

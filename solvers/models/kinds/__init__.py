@@ -1,0 +1,1 @@
+"""One file for each kind of model. A new one must be listed in `../catalogue.py`."""

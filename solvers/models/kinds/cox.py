@@ -1,0 +1,183 @@
+"""Cox regression, stratified by site, and the test of its proportional hazards."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from fedlsq.solvers.errors import InputError
+from fedlsq.solvers.exchange import Array, Slot, Steps, Sums
+from fedlsq.solvers.journal import Progress
+from fedlsq.solvers.models.covariance import CLASSICAL, add_sandwich
+from fedlsq.solvers.models.fitting import Fitting, Inference
+from fedlsq.solvers.models.kind import FittedModel, ModelKind, Names, Response
+from fedlsq.solvers.models.likelihood import (
+    column_list,
+    first_factor,
+    given_start,
+    is_well_conditioned,
+    maximise,
+    stopping_rule,
+)
+from fedlsq.solvers.models.newton import Newton, NewtonState
+from fedlsq.solvers.models.number_format import number
+from fedlsq.solvers.models.wald import WaldTest, wald_test
+from fedlsq.solvers.stopping import Stop
+from fedlsq.solvers.sums.cox import CoxRows, cox_step, cox_trend
+from fedlsq.solvers.sums.declaration import Operation
+from fedlsq.solvers.sums.observations import ObservationSource
+from fedlsq.solvers.sums.regression import WeightedRows
+
+# The information is a difference of sums, so it is lost to rounding sooner than a GLM's.
+_SETTLED = 1e-5
+ALL_TERMS = "all terms"
+# The ways in which R's Surv() lets a status be coded, each with the event last.
+_STATUS_CODINGS = (("0", "1"), ("1", "2"), ("False", "True"))
+
+
+class Cox(ModelKind):
+    """The hazard of a row is its stratum's baseline hazard times exp(aᵀx). Each site is a stratum."""
+
+    family = "cox"
+    links = ("log",)
+    response = Response(is_binary=True, has_events=True)
+    roles = frozenset({"start", "stop", "stratum"})
+    chosen_by_role = "stop"
+    has_baseline = True
+    figures = ("family", "separated", "events", "null_log_likelihood", "proportional_hazards")
+    covariances = (CLASSICAL, "HC0", "cluster")
+    aliased_with = "earlier terms or with the sites and strata"
+
+    def check_covariance(self, cov_type: str, own_options: Mapping[str, Any]) -> None:
+        if cov_type not in self.covariances:
+            raise InputError("a Cox model's robust errors are HC0 or clustered")
+
+    def event_coding(self, name: str, levels: list[str], reference: int, shown: str) -> tuple[str, str]:
+        for coding in _STATUS_CODINGS:
+            if set(levels) <= set(coding):
+                if coding[1] not in levels:
+                    raise InputError("there are no events, so there is nothing to fit")
+                return coding
+        raise InputError(
+            f"the status {name} must be 0/1, 1/2 or true/false at all sites alike, but has {shown}: "
+            "say which is the event, as in Surv(time, status == 2)"
+        )
+
+    def rows(self, source: ObservationSource, link: str) -> CoxRows:
+        return CoxRows(source)
+
+    def operations(self, own_options: Mapping[str, Any]) -> tuple[Operation, ...]:
+        return cox_step, cox_trend
+
+    def disclosure(self) -> str:
+        return (
+            ", in several rounds with the rows weighted by the fit so far, "
+            "over those at risk, with no event time"
+        )
+
+    def rows_behind_sums(self, rows: WeightedRows) -> int:
+        """Only those that are at risk when an event happens. A site with no event has none."""
+        assert isinstance(rows, CoxRows)
+        return int(rows.sorted.is_at_risk.sum())
+
+    def fit(self, fitting: Fitting) -> Steps[Inference]:
+        factor, w = yield from first_factor(
+            fitting,
+            "no term differs among the rows at risk within a site and stratum, so there is nothing to fit",
+        )
+        x0 = given_start(fitting, factor)
+        if x0 is None:
+            x0 = np.zeros(len(w))
+        newton = _CoxNewton(
+            fitting.problem,
+            cox_step.name,
+            ("events",),
+            x0,
+            w,
+            settled=_SETTLED,
+            may_be_plain=is_well_conditioned(factor),
+            **stopping_rule(fitting.options),
+        )
+        try:
+            result, state = yield from maximise(fitting, newton, factor, can_separate=True)
+        except _UninformativeError as error:
+            names = column_list(fitting, error.columns)
+            raise InputError(
+                f"all who are at risk together have the same value of {names}: leave that out"
+            ) from None
+        result.figures["log_likelihood"] = -float(state.sums["deviance"]) / 2
+        result.figures["events"] = round(float(state.sums["events"]))
+        result.figures["null_log_likelihood"] = math.nan if x0.any() else -state.first_deviance / 2
+        if result.solution.stop is not Stop.CONVERGED:
+            return result
+        if fitting.cov_type == CLASSICAL:
+            result.covariance_factor = state.w
+        else:
+            yield from add_sandwich(fitting, result, state.w, is_corrected=False)
+        result.figures["proportional_hazards"] = yield from _test_proportional_hazards(
+            fitting, result.solution.x, state.w, factor.kept
+        )
+        return result
+
+    def heading(self, model: FittedModel, names: Names) -> list[str]:
+        strata = " and ".join(["site", *names.roles.get("stratum", [])])
+        return [
+            f"Cox model, stratified by {strata}, with Efron's ties",
+            f"the event is {names.response} = {names.event}",
+        ]
+
+    def statistics(self, model: FittedModel) -> dict[str, str]:
+        return {"events": f"{model.events:,}", "log-likelihood": number(model.llf, 8)}
+
+    def tests(self, model: FittedModel) -> list[tuple[str, WaldTest]]:
+        return [("prop. hazards", test) for test in model.proportional_hazards]
+
+    def ratio_name(self, link: str) -> str:
+        return "hazard ratio"
+
+
+class _UninformativeError(Exception):
+    """Some columns have one value among all who are at risk together, so they say nothing of the hazard."""
+
+    def __init__(self, columns: list[int]) -> None:
+        super().__init__(columns)
+        self.columns = columns
+
+
+class _CoxNewton(Newton):
+    """Newton's method, which first checks that the information at zero has full rank."""
+
+    def absorb(self, state: NewtonState, total: Sums) -> tuple[NewtonState, Progress | None]:
+        if not state.rounds and not self.x0.any() and "information" in total:
+            information = total["information"]
+            if state.is_plain:
+                information = self.w0.T @ information @ self.w0
+            values, directions = np.linalg.eigh(information)
+            if values[0] < 1e-11:
+                raise _UninformativeError(self.runaways(replace(state, step=self.w0 @ directions[:, 0])))
+        return super().absorb(state, total)
+
+
+def _test_proportional_hazards(fitting: Fitting, x: Array, w: Array, kept: Array) -> Steps[list[WaldTest]]:
+    """Score tests, for each term and for all, of a coefficient that changes with time, as in R's cox.zph."""
+    size = w.shape[1]
+    slots = {"score": Slot((size,)), "across": Slot((size, size)), "information": Slot((size, size))}
+    trend = yield fitting.problem.request(cox_trend.name, slots, x=x, w=w)
+    variance = trend["information"] - trend["across"] @ trend["across"]
+    # The sums are in the columns of W. Each column of this matrix is one of the design's, in those terms.
+    design_columns = np.linalg.inv(w[kept])
+    tests = []
+    for name, columns in [*fitting.columns_by_term.items(), (ALL_TERMS, range(len(w)))]:
+        is_tested = np.isin(kept, columns)
+        if not is_tested.any():
+            continue
+        basis = np.linalg.qr(design_columns[:, is_tested])[0]
+        score = basis.T @ trend["score"]
+        score_variance = basis.T @ variance @ basis
+        statistic = math.nan
+        if np.linalg.eigvalsh(score_variance)[0] > 1e-10:
+            statistic = float(score @ np.linalg.solve(score_variance, score))
+        tests.append(wald_test(name, statistic, int(is_tested.sum()), None))
+    return tests

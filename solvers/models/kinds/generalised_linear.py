@@ -1,0 +1,207 @@
+"""What all generalised linear models share. A family is a subclass with a distribution and a likelihood."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fedlsq.solvers.errors import InputError
+from fedlsq.solvers.exchange import Array, Slot, Steps, Sums
+from fedlsq.solvers.models.covariance import CLASSICAL, add_sandwich
+from fedlsq.solvers.models.fitting import Fitting, Inference
+from fedlsq.solvers.models.kind import FittedModel, ModelKind
+from fedlsq.solvers.models.likelihood import (
+    first_factor,
+    given_start,
+    is_well_conditioned,
+    maximise,
+    stopping_rule,
+)
+from fedlsq.solvers.models.newton import CautiousAsking, Newton
+from fedlsq.solvers.models.number_format import number, on_degrees_of_freedom
+from fedlsq.solvers.probes.cholesky import refine_factor
+from fedlsq.solvers.probes.factor import FactoredState
+from fedlsq.solvers.stopping import Stop
+from fedlsq.solvers.sums.declaration import Operation
+from fedlsq.solvers.sums.families import LINKS, Distribution
+from fedlsq.solvers.sums.glm import EXPECTED, GlmRows, glm_null_step, glm_step, glm_totals
+from fedlsq.solvers.sums.observations import ObservationSource
+
+_TOTALS = ("weight", "response", "rest", "constant", "fractions")
+
+
+class Start(NamedTuple):
+    """What is known of a generalised linear model before the climb to its maximum."""
+
+    # The sums that no coefficient changes. See `glm_totals`.
+    totals: Sums
+    factor: FactoredState
+    null_deviance: float
+    # Newton's method, ready to run.
+    newton: Newton
+
+
+class Maximum(NamedTuple):
+    """Where a climb ended: the result so far, the last round's sums, and W of the inverse information."""
+
+    result: Inference
+    sums: Sums
+    w: Array
+
+
+class GeneralisedLinear(ModelKind):
+    """A model whose response has `distribution`, with a mean that is a link's function of Ax."""
+
+    distribution: Distribution
+    # What e to the power of a coefficient is, under the log link.
+    ratio_under_log_link: str
+    figures: tuple[str, ...] = (
+        "family",
+        "link",
+        "separated",
+        "firth",
+        "deviance",
+        "null_deviance",
+        "dispersion",
+    )
+
+    @abstractmethod
+    def maximum_log_likelihood(self, totals: Sums, deviance: float) -> float:
+        """The log-likelihood of a fit with this deviance, or NaN if the family has none."""
+
+    def doubts(self, totals: Sums) -> list[str]:
+        """Warnings about a response that does not suit the family."""
+        return []
+
+    def rows(self, source: ObservationSource, link: str) -> GlmRows:
+        return GlmRows(source, self.distribution, link)
+
+    def operations(self, own_options: Mapping[str, Any]) -> tuple[Operation, ...]:
+        return glm_totals, glm_step, glm_null_step
+
+    def disclosure(self) -> str:
+        return ", in several rounds with the rows weighted by the fit so far"
+
+    def fit(self, fitting: Fitting) -> Steps[Inference]:
+        start = yield from self.start(fitting)
+        maximum = yield from self.climb(fitting, start)
+        return (yield from self.finish(fitting, start, maximum))
+
+    def start(self, fitting: Fitting) -> Steps[Start]:
+        """Check the response, settle the rank, and fit the null model."""
+        problem = fitting.problem
+        totals = yield problem.request(glm_totals.name, dict.fromkeys(_TOTALS, Slot()))
+        if not totals["response"]:
+            raise InputError("there are no events, so there is nothing to fit")
+        if self.distribution.is_bounded and not totals["rest"]:
+            raise InputError("there are no non-events, so there is nothing to fit")
+        factor, w = yield from first_factor(fitting)
+        null = yield from fit_null_model(fitting, totals)
+        null_deviance = math.nan if null is None else null[1]
+        newton = Newton(
+            problem,
+            glm_step.name,
+            ("pearson",),
+            factor.x,
+            w,
+            unit=null_deviance / fitting.rows if null_deviance > 1e-12 else 1.0,
+            may_be_plain=is_well_conditioned(factor),
+            **stopping_rule(fitting.options),
+        )
+        x0 = given_start(fitting, factor)
+        if x0 is not None:
+            newton = replace(newton, x0=x0)
+        elif null is not None and not null[0][factor.dependent].any():
+            newton = replace(newton, fallback=null)
+        return Start(totals, factor, null_deviance, newton)
+
+    def climb(self, fitting: Fitting, start: Start) -> Steps[Maximum]:
+        """Find the coefficients."""
+        can_separate = self.distribution.is_bounded and fitting.link != "log"
+        result, state = yield from maximise(fitting, start.newton, start.factor, can_separate)
+        return Maximum(result, state.sums, state.w)
+
+    def finish(self, fitting: Fitting, start: Start, maximum: Maximum) -> Steps[Inference]:
+        """Add the deviance, the likelihood and the covariance to the result of a climb."""
+        result, sums, w = maximum
+        has_converged = result.solution.stop is Stop.CONVERGED
+        if has_converged and fitting.link != self.distribution.canonical_link:
+            # The steps used the observed information. R's errors are from the expected one.
+            sums = yield replace(start.newton.evaluation(result.solution.x, w), options={EXPECTED: True})
+            w = refine_factor(w, sums["information"], sums["score"], np.ones(len(w))).w
+        deviance = max(float(sums["deviance"]), 0.0)
+        dispersion = 1.0
+        if self.estimates_dispersion:
+            freedom = fitting.rows - result.parameters
+            dispersion = float(sums["pearson"]) / freedom if freedom else math.nan
+        result.solution.residual_norm = math.sqrt(deviance)
+        result.figures["deviance"] = deviance
+        result.figures["null_deviance"] = start.null_deviance
+        result.figures["dispersion"] = dispersion
+        result.figures["log_likelihood"] = self.maximum_log_likelihood(start.totals, deviance)
+        result.warnings += self.doubts(start.totals)
+        if has_converged and fitting.cov_type != CLASSICAL:
+            yield from add_sandwich(fitting, result, w)
+        elif has_converged and math.isfinite(dispersion):
+            result.covariance_factor = math.sqrt(dispersion) * w
+        return result
+
+    def statistics(self, model: FittedModel) -> dict[str, str]:
+        lines = {
+            "deviance": number(model.deviance, 8) + on_degrees_of_freedom(model.df_resid),
+            "null deviance": number(model.null_deviance, 8),
+        }
+        if self.estimates_dispersion:
+            lines["dispersion"] = number(model.dispersion)
+        lines["log-likelihood"] = number(model.llf, 8)
+        return lines
+
+    def ratio_name(self, link: str) -> str | None:
+        names = {"logit": "odds ratio", "cloglog": "hazard ratio", "log": self.ratio_under_log_link}
+        return names.get(link)
+
+    def scale(self, model: FittedModel) -> float:
+        return float(model.dispersion)
+
+
+def fit_null_model(fitting: Fitting, totals: Sums, name: str = "null") -> Steps[tuple[Array, float] | None]:
+    """Fit the model that has only the offset, and a constant if the design has one.
+
+    Returns its coefficients, as a point of the whole design, and its deviance; or None if it has no fit.
+    `name` is the stage's name in a checkpoint.
+    """
+    weight = float(totals["weight"])
+    constant = np.zeros(1)
+    if fitting.constant_columns:
+        constant = LINKS[fitting.link].link(totals["response"].reshape(1) / weight)
+    newton = Newton(
+        fitting.problem,
+        glm_null_step.name,
+        (),
+        constant,
+        np.full((1, 1), weight**-0.5),
+        unit=weight / fitting.rows,
+        tol=1e-7,
+        is_shown=False,
+    )
+    x = np.zeros(fitting.problem.columns)
+    if not fitting.constant_columns:
+        total = yield from CautiousAsking().ask(newton.evaluation(constant, None))
+        if "deviance" not in total:
+            return None
+        return x, float(total["deviance"])
+    state = yield from fitting.journal.run(name, newton, CautiousAsking())
+    if state.stop != Stop.CONVERGED:
+        return None
+    x[fitting.constant_columns] = state.x[0]
+    return x, float(state.sums["deviance"])
+
+
+def fraction_doubts(totals: Sums, better_family: str) -> list[str]:
+    """The warning for a family of counts whose response is not all whole numbers."""
+    if totals["fractions"]:
+        return [f"some counts are not whole numbers, which suits the family {better_family} better"]
+    return []

@@ -81,6 +81,7 @@ plugins:
             docstring_section_style: list
             separate_signature: true
             line_length: 90
+            show_attribute_values: false
             show_bases: false
             show_labels: false
             show_root_heading: true

@@ -22,7 +22,7 @@ from fedlsq.messages.events import (
 )
 from fedlsq.messages.models import Petition
 from fedlsq.messages.text import job_title
-from fedlsq.services.folder import SERVER_FILE, claim
+from fedlsq.services.folder import SERVER_FILE, Claim
 from fedlsq.services.job import Outcome
 from fedlsq.services.job_runner import end_event
 from fedlsq.services.server.analysts import Analysts
@@ -66,7 +66,7 @@ class StudyServer(ServerCore):
         # Whether all sites have agreed to the job whose turn it is.
         self._has_started = False
         with ExitStack() as stack:
-            stack.callback(claim(folder, SERVER_FILE).close)
+            stack.callback(Claim(folder, SERVER_FILE).close)
             store = JobStore(folder)
             stack.callback(store.close)
             self._queue = JobQueue(store, settings.policy, is_masked, make_job, self._on_change)

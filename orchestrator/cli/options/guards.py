@@ -1,6 +1,7 @@
 """How a site guards its rows, in a single run or in a study."""
 
 import weakref
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -77,9 +78,14 @@ class GuardFlags:
         from fedlsq.services.agent.requests import Requests, open_site_database
         from fedlsq.services.agent.site_data import SiteData
         from fedlsq.services.agent.study_site import StudyRules, StudySite
-        from fedlsq.services.folder import SITE_FILE, claim
+        from fedlsq.services.folder import SITE_FILE, Claim
 
-        lock, database = claim(self.study, SITE_FILE), open_site_database(self.study)
+        with ExitStack() as stack:
+            stack.callback(Claim(self.study, SITE_FILE).close)
+            database = open_site_database(self.study)
+            stack.callback(database.close)
+            audit = Audit.for_agent(self.study, self.audit)
+            folder = stack.pop_all()
         files = [path for path in (data, reading.rhs) if isinstance(path, Path) and not reading.dask]
         site_data = SiteData(
             partial(reading.open_site, data, name, table, limits, "plain"), files, database, log
@@ -87,8 +93,8 @@ class GuardFlags:
         study = StudySite(
             name, site_data, Requests(database), StudyRules(self.approve, self.strict_missing), log
         )
-        weakref.finalize(study, lock.close)
-        audit = Audit(self.audit or self.study / "audit.jsonl")
+        # This also runs when the process exits, and waits for a transaction that is under way.
+        weakref.finalize(study, folder.close)
         return STUDY_MARK, SiteAnswers(name, lambda: study, log, masks=masks, audit=audit, study=study)
 
     def _masks(self, credentials: Credentials) -> MaskPolicy:

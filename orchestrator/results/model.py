@@ -94,7 +94,7 @@ class Model(Estimates):
         scatter = self._kind.variance_of_new_row(self)
         if interval == "prediction" and scatter is None:
             raise InputError("a prediction interval is for a linear model: ask for a confidence interval")
-        has_site_effects = any(map(self.design.is_site_effect, self.design.terms))
+        has_site_effects = self.design.has_site_factor
         if has_site_effects and site is None:
             raise InputError(
                 "the model has an effect for each site: say which site the rows are from (--site)"

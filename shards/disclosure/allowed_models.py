@@ -7,7 +7,7 @@ from collections.abc import Hashable, Sequence
 
 from fedlsq.shards.disclosure.refusal import RefusalError
 from fedlsq.shards.formulas.design import Design, Factor
-from fedlsq.shards.formulas.formula import Formula, coded_terms
+from fedlsq.shards.formulas.formula import Formula
 from fedlsq.shards.formulas.grammar.rewriting import meaning_of
 from fedlsq.shards.names import column_key, quoted
 from fedlsq.solvers.errors import InputError
@@ -70,27 +70,24 @@ def _has_roles_of(formula: Formula, design: Design) -> bool:
 
 
 def _has_terms_of(formula: Formula, design: Design) -> bool:
-    has_baseline = formula.kind.has_baseline
-    wanted_factors = [meaning_of(factor) for factor in formula.factors]
-    wanted_terms = [term for term in formula.terms if term or not has_baseline]
-    if formula.site_effects and design.terms:
-        wanted_terms.append((len(wanted_factors),))
+    wanted_factors = [meaning_of(factor) for factor in formula.factors_as_in(design)]
+    if formula.site_factor is not None and design.terms:
         wanted_factors.append(_SITE)
     sent_factors = [_factor_key(factor) for factor in design.factors]
     if set(wanted_factors) != set(sent_factors):
         return False
     sent = {frozenset(sent_factors[at] for at, _ in term) for term in design.terms}
-    if not sent or sent == {frozenset(wanted_factors[at] for at in term) for term in wanted_terms}:
+    if not sent or sent == {frozenset(wanted_factors[at] for at in term) for term in formula.terms}:
         return True
-    # An interaction of categories without its main effects is coded as several terms.
+    # A Cox model has no intercept, and an interaction without its main effects is coded as several terms.
     is_category = [design.factors[sent_factors.index(key)].levels is not None for key in wanted_factors]
-    coded = coded_terms(wanted_terms, is_category, has_baseline)
+    coded = formula.coding(is_category, design.text_columns).coded_terms()
     return sent == {frozenset(wanted_factors[at] for at, _ in term) for term in coded}
 
 
 def _with_site_effects(formula: Formula, present: set[str]) -> Formula:
     """Read a term named "site" as site effects, unless the table has a column of that name."""
-    if _SITE in present:
+    if _SITE in present or formula.site_factor is not None:
         return formula
     for name in formula.bare_names:
         if column_key(name) == _SITE:

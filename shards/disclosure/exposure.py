@@ -61,8 +61,10 @@ def _few_values(rows: DesignRows) -> dict[str, _FewValues]:
             is_category = name in categories or (isinstance(values, pd.Categorical) and name not in labels)
             most = _FEW_LEVELS if is_category else 1
             codes, distinct = pd.factorize(as_written(values))
+            # A term such as is.na(x) keeps rows that lack the column. Their code is -1.
+            sizes = np.bincount(codes[codes >= 0])
             # One more than the most is enough to show that they are not few.
-            for value, count in zip(distinct[: most + 1].tolist(), np.bincount(codes).tolist(), strict=False):
+            for value, count in zip(distinct[: most + 1].tolist(), sizes.tolist(), strict=False):
                 counts[design.level(name, value)] += count
             if len(counts) > most:
                 del found[name]

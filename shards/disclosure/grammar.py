@@ -35,7 +35,7 @@ def _faults(expression: Expression, node: ast.expr, power: float) -> Iterator[st
             yield from _faults(expression, inner[0], power)
             return
         case ast.Call() if function_of(node) == "ifelse":
-            yield from _choice_faults(expression, node)
+            yield from _choice_faults(expression, node, power)
             return
         case ast.Call() if node in expression.transforms:
             if (power := power * expression.transforms[node].power) > MAX_POWER:
@@ -62,14 +62,20 @@ def _faults(expression: Expression, node: ast.expr, power: float) -> Iterator[st
         yield from _faults(expression, operand, power)
 
 
-def _choice_faults(expression: Expression, node: ast.expr) -> Iterator[str]:
+def _choice_faults(expression: Expression, node: ast.expr, power: float) -> Iterator[str]:
     """A choice among numbers is arithmetic on a comparison, unless it only recodes an indicator."""
     outcomes = list(choices(node))
     is_indicator = len(outcomes) == 2 and not any(map(has_column, outcomes))
     is_merge = expression.is_category() and all(
         isinstance(each, ast.Name) or not has_column(each) for each in outcomes
     )
-    if node is not expression.root or not (is_merge or is_indicator):
+    values = [each for each in outcomes if not is_call(each, "NA")]
+    if len(values) == 1 and not is_merge:
+        # All that it does is to leave rows out, as a subset would.
+        yield from _faults(expression, values[0], power)
+        if node is not expression.root and is_condition(values[0]):
+            yield "arithmetic on a comparison"
+    elif node is not expression.root or not (is_merge or is_indicator):
         yield "an ifelse() that chooses neither among levels nor between two constants"
     for test, *_ in map(operands, _nested(node)):
         if not (is_condition(test) or isinstance(test, ast.Name)):

@@ -43,6 +43,7 @@ class Limits:
             return
         self._check_events(rows)
         design, rows = rows.encoder.design, rows.shown
+        self.check_levels(design.row_dropper, [rows.made_missing])
         self.check_levels(
             design.subset or next((each.name for each in design.expressions if each.cut), ""), [rows.outside]
         )
@@ -80,10 +81,7 @@ class Limits:
 
     def _check_parameters(self, rows: DesignRows) -> None:
         design = rows.encoder.design
-        widths = [
-            min(width, 1) if design.is_site_effect(term) else width
-            for term, width in zip(design.terms, design.term_widths, strict=True)
-        ]
+        widths = [design.width_at_one_site(term) for term in design.terms]
         if sum(widths) * self.min_rows_per_parameter > rows.count:
             rule = (
                 f"a model may have at most one parameter for every {self.min_rows_per_parameter:,} rows here"

@@ -1,42 +1,61 @@
-"""The design that the sites agree on: how a table's columns become the columns of A."""
+"""The design that the sites agree on: how a table's columns become the columns of the design matrix A.
+
+The server sends it as JSON with each request, and a saved model holds it for `predict`.
+"""
 
 import ast
 import itertools
 import json
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
-from typing import Any, Literal, Self, get_args
+from typing import Any, Literal, Self
 
 from pydantic import BaseModel, Field, ValidationError, model_validator
 
 from fedlsq.shards.columns import level_text
+from fedlsq.shards.formulas.grammar.conditions import clauses
 from fedlsq.shards.formulas.grammar.expressions import Expression, parts_of, refusal
+from fedlsq.shards.formulas.grammar.functions import KEEPS_MISSING
+from fedlsq.shards.formulas.grammar.missing import never_missing, presence_tests
 from fedlsq.shards.formulas.grammar.syntax import is_call
 from fedlsq.shards.formulas.grammar.transforms import Transform
 from fedlsq.shards.names import column_key, folded, trimmed
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.models.catalogue import DEFAULT_FAMILY, find_kind
 from fedlsq.solvers.models.kind import ModelKind
-from fedlsq.solvers.releases import Ability, newest_first
+from fedlsq.solvers.releases import Ability, added_in, newest_first
 
 INTERCEPT = "Intercept"
+# The name of the factor whose levels are the sites.
+SITE = "Site"
+# The most columns that a design may have.
 MAX_WIDTH = 100_000
-# The fields that the first release lacks.
-_MODEL_FIELDS = ("family", "link", "roles", "outcomes", "has_site_intercept")
-_LATER = dict.fromkeys(_MODEL_FIELDS, Ability.MODELS) | {
+
+# What an expression can be for, other than a term, the response or the subset.
+Role = Literal["failures", "start", "stop", "offset", "stratum", "group", "cluster"]
+# The roles whose values only say which rows belong together, and never leave a site.
+LABELS = ("stratum", "group", "cluster")
+# The roles that every kind of model takes. Each kind lists its others.
+COMMON_ROLES = frozenset({"offset", "cluster"})
+_REPEATABLE_ROLES = ("offset", "stratum")
+
+# The fields that fedlsq 0.1 lacks, each with the ability that an agent needs if the field is set.
+_ABILITY_OF_FIELD = {
+    "family": Ability.MODELS,
+    "link": Ability.MODELS,
+    "roles": Ability.MODELS,
+    "outcomes": Ability.MODELS,
+    "has_site_intercept": Ability.MODELS,
     "subset": Ability.SUBSET,
     "typed_columns": Ability.TYPED_TEXT,
     "folded_columns": Ability.FOLD_UNICODE,
 }
-
-# What an expression can be for, other than a term, the response or the subset.
-Role = Literal["failures", "start", "stop", "offset", "stratum", "group", "cluster"]
-# Those whose values only say which rows belong together, and never leave a site.
-LABELS = ("stratum", "group", "cluster")
-# The roles that every kind of model takes. Each kind lists its others.
-COMMON_ROLES = frozenset({"offset", "cluster"})
+_SCALED_CONDITION = added_in("0.3", "make a category of a condition on scale() or center()")
+_NO_COLUMNS = added_in("0.3", "fit a model that has no terms")
+# Beyond so many factors, a term is known to `wholes` only with its columns in the formula's order.
+_MOST_PERMUTED = 3
 
 
 def sent_family(kind: ModelKind, link: str) -> tuple[str | None, str | None]:
@@ -48,13 +67,21 @@ def sent_family(kind: ModelKind, link: str) -> tuple[str | None, str | None]:
     return kind.family, link
 
 
+def truth_levels(condition: Expression) -> tuple[str, str]:
+    """Return the levels of a condition as a category. ifelse(a, TRUE, FALSE) is computed as 0 and 1."""
+    return ("0", "1") if isinstance(condition.root, ast.Call) else ("False", "True")
+
+
 class Factor(BaseModel, frozen=True, strict=True, extra="forbid"):
-    # None stands for the name of the site that holds the row.
+    """One factor of a design: a number, a basis of several columns such as a spline, or a category."""
+
+    # The text of its expression. None stands for the name of the site that holds the row.
     expression: str | None
-    # None for a number.
+    # None unless it is a category. In a draft, a category has no levels yet.
     levels: tuple[str, ...] | None = None
+    # The position of the reference level.
     reference: int = Field(default=0, ge=0)
-    # Its name, where that is not its expression. Saved with a model, and never sent.
+    # Its name, if that is not its expression. It is saved with a model, and never sent.
     label: str | None = None
 
     @cached_property
@@ -63,14 +90,18 @@ class Factor(BaseModel, frozen=True, strict=True, extra="forbid"):
 
     @property
     def name(self) -> str:
-        return "Site" if self.parsed is None else self.parsed.name
+        return SITE if self.parsed is None else self.parsed.name
 
     def width(self, is_reduced: bool) -> int:
-        if self.levels is None:
-            return self.parsed.basis.width if self.parsed and self.parsed.basis else 1
-        return max(len(self.levels) - is_reduced, 0)
+        """Count its columns. A category that `is_reduced` goes without its reference level."""
+        if self.levels is not None:
+            return max(len(self.levels) - 1, 0) if is_reduced else len(self.levels)
+        if self.parsed is not None and self.parsed.basis is not None:
+            return self.parsed.basis.width
+        return 1
 
     def column_names(self, is_reduced: bool) -> list[str]:
+        """Name its columns as formulaic does: `sex[T.M]` if it is reduced, and else `sex[F]` and `sex[M]`."""
         if self.levels is None:
             is_basis = self.parsed is not None and self.parsed.basis is not None
             return [f"{self.name}[{at + 1}]" for at in range(self.width(False))] if is_basis else [self.name]
@@ -85,24 +116,33 @@ Term = tuple[tuple[int, bool], ...]
 
 
 class Design(BaseModel, frozen=True, strict=True, extra="forbid"):
+    """All that a site needs to build its rows of a model. Expressions are text, in their sent form."""
+
+    # For a Cox model this is the status, and for cbind() the successes.
     response: str
+    # The column that holds the weights.
     weights: str | None = None
+    # The columns that hold text or truth values.
     text_columns: tuple[str, ...] = ()
     factors: tuple[Factor, ...]
+    # A draft has none yet.
     terms: tuple[Term, ...]
-    # Columns in which 250.0 is another level than 250, and those in which Ｂ is the same as B.
+    # The columns in which 250.0 is another level than 250.
     typed_columns: tuple[str, ...] = ()
+    # The columns in which Ｂ is the same level as B.
     folded_columns: tuple[str, ...] = ()
     # The condition on the rows that are fitted.
     subset: str | None = None
-    # See `sent_family`. For Cox, the response is the status.
+    # See `sent_family`.
     family: str | None = None
     link: str | None = None
     roles: tuple[tuple[Role, str], ...] = ()
-    # Where the response is a category: its two levels, the event last. A draft has none yet.
+    # If the response is a category, its two levels with the event last. A draft has none yet.
     outcomes: tuple[str, ...] | None = None
-    # A random intercept for each site.
+    # Whether each site has a random intercept.
     has_site_intercept: bool = False
+
+    # ---- Checks ----
 
     @model_validator(mode="after")
     def _check_references(self) -> Self:
@@ -114,6 +154,12 @@ class Design(BaseModel, frozen=True, strict=True, extra="forbid"):
                 raise ValueError("the site is not a number")
         if any(not 0 <= at < len(self.factors) for term in self.terms for at, _ in term):
             raise ValueError("a term uses a factor that is not there")
+        if self.outcomes and len(set(self.outcomes)) != 2:
+            raise ValueError("an outcome has two levels")
+        return self
+
+    @model_validator(mode="after")
+    def _check_kind(self) -> Self:
         kind = self.kind
         roles = [role for role, _ in self.roles]
         if self.link_name not in kind.links or (self.family, self.link) != sent_family(kind, self.link_name):
@@ -122,22 +168,72 @@ class Design(BaseModel, frozen=True, strict=True, extra="forbid"):
             raise ValueError("the kind of model does not take one of the roles")
         if kind.chosen_by_role is not None and kind.chosen_by_role not in roles:
             raise ValueError("the kind of model lacks a role that it needs")
-        if any(roles.count(role) > 1 for role in roles if role not in ("offset", "stratum")):
+        if any(roles.count(role) > 1 for role in roles if role not in _REPEATABLE_ROLES):
             raise ValueError("a role repeats")
-        if self.outcomes and len({*self.outcomes}) != 2:
-            raise ValueError("an outcome has two levels")
         return self
 
+    def check_places(self) -> None:
+        """Raise an error if an expression has no meaning where it stands, like a spline as the response."""
+        levels_of = {factor.parsed: factor.levels for factor in self.factors}
+        row_choosers = [self.parsed_subset, *self.role("start", "stop", "failures", *LABELS)]
+        for each in self.expressions:
+            has_levels = each.is_category() or levels_of.get(each) is not None
+            if each.basis and (each not in levels_of or has_levels):
+                raise refusal(each.name, "it has several columns, and so can only be a term")
+            if each.is_ready:
+                continue
+            # The levels of a condition are known beforehand. Other levels would depend on the constants.
+            finds_levels = has_levels and levels_of.get(each) != truth_levels(each)
+            if finds_levels or each in row_choosers or _learns_what_is_missing(each):
+                raise refusal(
+                    each.name,
+                    "center() and scale() take their constants from the rows of the fit, "
+                    "and so cannot choose or group them",
+                )
+
+    # ---- As it is sent and saved ----
+
     def sent(self) -> str:
-        """With no field that the first release lacks, unless the design `needs` it."""
-        unused = {name: True for name in _LATER if not self._has(name)}
-        return self.model_dump_json(exclude={**unused, "factors": {"__all__": {"label"}}})
+        """Write it as JSON for the sites. Newer fields are left out unless set, so that 0.1 can read it."""
+        unset = {field: True for field in _ABILITY_OF_FIELD if not self._is_set(field)}
+        return self.model_dump_json(exclude={**unset, "factors": {"__all__": {"label"}}})
+
+    def saved(self) -> dict[str, Any]:
+        """Return it as a model's file holds it: as it is sent, but with the factors' labels."""
+        values: dict[str, Any] = json.loads(self.sent())
+        for saved, factor in zip(values["factors"], self.factors, strict=True):
+            if factor.label is not None:
+                saved["label"] = factor.label
+        return values
 
     @property
     def needs(self) -> tuple[str, ...]:
-        needs = [ability for name, ability in _LATER.items() if self._has(name)]
-        needs += [Ability.FUNCTIONS for each in self.expressions if not each.is_first]
+        """The abilities that an agent must have to build the right rows and columns."""
+        needs: list[str] = [ability for field, ability in _ABILITY_OF_FIELD.items() if self._is_set(field)]
+        needs += [ability for expression in self.expressions for ability in expression.needs]
+        if any(each.handles_missing for each in self.model_expressions) or self._subset_keeps_missing():
+            needs.append(KEEPS_MISSING)
+        if any(each.is_wrapped_as_category and not each.is_ready for each in self.model_expressions):
+            needs.append(_SCALED_CONDITION)
+        if self.kind.has_baseline and not self.factors:
+            needs.append(_NO_COLUMNS)
         return newest_first([*needs, *self.kind.needs])
+
+    def _is_set(self, field: str) -> bool:
+        return bool(getattr(self, field) != Design.model_fields[field].default)
+
+    def _subset_keeps_missing(self) -> bool:
+        """Whether the subset has a clause such as ifelse(is.na(x), 0, x) > 1, where 0.2 would need x."""
+        subset = self.parsed_subset
+        if subset is None or not subset.handles_missing:
+            return False
+        for clause in filter(None, map(subset.part, clauses(subset.root))):
+            read_as_values = Counter(clause.columns) - Counter(clause.optional_columns)
+            if read_as_values.keys() - set(clause.required_columns):
+                return True
+        return False
+
+    # ---- The kind of model ----
 
     @property
     def kind(self) -> ModelKind:
@@ -152,53 +248,123 @@ class Design(BaseModel, frozen=True, strict=True, extra="forbid"):
         """The model's link, also where the analyst cannot choose it."""
         return self.link or self.kind.links[0]
 
-    def _has(self, field: str) -> bool:
-        return bool(getattr(self, field) != Design.model_fields[field].default)
+    @property
+    def is_mixed(self) -> bool:
+        """Whether the model has a random intercept."""
+        return self.has_site_intercept or any(role == "group" for role, _ in self.roles)
+
+    # ---- Its expressions ----
+
+    @cached_property
+    def parsed_response(self) -> Expression:
+        return Expression(self.response)
+
+    @cached_property
+    def parsed_subset(self) -> Expression | None:
+        return None if self.subset is None else Expression(self.subset)
 
     @cached_property
     def parsed_roles(self) -> list[tuple[Role, Expression]]:
         return [(role, Expression(text)) for role, text in self.roles]
 
     def role(self, *wanted: str) -> list[Expression]:
+        """List the expressions that have any of these roles."""
         return [expression for role, expression in self.parsed_roles if role in wanted]
-
-    @property
-    def is_mixed(self) -> bool:
-        """Whether the model has a random intercept."""
-        return self.has_site_intercept or any(role == "group" for role, _ in self.roles)
 
     @cached_property
     def outcome(self) -> Factor | None:
+        """The response as a factor, if it is a category."""
         return None if self.outcomes is None else Factor(expression=self.response, levels=self.outcomes)
 
-    def columns_by_term(self) -> dict[str, range]:
-        ends = itertools.accumulate(self.term_widths)
-        spans = zip(self.terms, self.term_widths, ends, strict=True)
-        return {self.term_name(term): range(end - width, end) for term, width, end in spans}
+    @property
+    def expressions(self) -> list[Expression]:
+        """The response, the factors, the subset and those with other roles, in this order."""
+        parsed = [self.parsed_response, *(factor.parsed for factor in self.factors), self.parsed_subset]
+        return [*filter(None, parsed), *(expression for _, expression in self.parsed_roles)]
 
-    def wholes(self) -> dict[str, range]:
-        """The columns of each term, also under the name of a table's column that it alone is made from."""
-        wholes, named = self.columns_by_term(), defaultdict(list)
-        for term in self.terms:
-            columns = [
-                dict.fromkeys(parsed.columns if (parsed := self.factors[at].parsed) else ["Site"])
-                for at, _ in term
-            ]
-            if all(len(own) == 1 for own in columns):
-                for order in itertools.permutations(columns) if len(term) < 4 else [columns]:
-                    named[":".join(name for own in order for name in own)].append(self.term_name(term))
-        return {
-            name: wholes[terms[0]] for name, terms in named.items() if name and len({*terms}) == 1
-        } | wholes
+    @property
+    def model_expressions(self) -> list[Expression]:
+        """The expressions that are computed on the fitted rows: all but the subset."""
+        return [each for each in self.expressions if each is not self.parsed_subset]
 
-    def saved(self) -> dict[str, Any]:
-        values: dict[str, Any] = json.loads(self.sent())
-        for saved, factor in zip(values["factors"], self.factors, strict=True):
-            saved |= {} if factor.label is None else {"label": factor.label}
-        return values
+    @property
+    def predictor_expressions(self) -> list[Expression]:
+        """The expressions that a prediction needs: the factors and the offsets."""
+        return [*(factor.parsed for factor in self.factors if factor.parsed), *self.role("offset")]
+
+    @property
+    def row_dropper(self) -> str:
+        """The name of an expression whose arithmetic can drop rows, for a message. Empty if none can."""
+        droppers = [each for each in self.model_expressions if each.handles_missing] or self.role("stop")
+        return droppers[0].name if droppers else ""
+
+    def parts(self, expression: Expression) -> Iterator[ast.expr]:
+        """Yield the nodes inside an expression that a site's limits judge. None is missing in a fitted row.
+
+        An ifelse() among levels is judged by its levels, since its sums do not show how they were merged.
+        """
+        has_levels = any(each.parsed is expression and each.levels is not None for each in self.factors)
+        has_levels |= expression is self.parsed_response and self.outcomes is not None
+        nodes = [] if has_levels and is_call(expression.root, "ifelse") else parts_of(expression.root)
+        if expression is self.parsed_subset or not expression.handles_missing:
+            yield from nodes
+            return
+        # Which rows lack a value is then a condition too, whether or not the formula spells it out.
+        yield from presence_tests(expression.root)
+        for node in nodes:
+            yield from never_missing(node)
+
+    @cached_property
+    def to_learn(self) -> list[tuple[Transform, Expression]]:
+        """The transforms whose constants can be learned next, each with its argument."""
+        return [
+            (transform, argument) for each in self.expressions for _, transform, argument in each.to_learn()
+        ]
+
+    def with_terms(self, factors: Sequence[Factor], terms: Sequence[Term]) -> "Design":
+        """Return a copy with further factors and terms."""
+        return self.changed(factors=(*self.factors, *factors), terms=(*self.terms, *terms))
+
+    def rewritten(self, change: Callable[[Expression], Expression]) -> "Design":
+        """Return a copy in which `change` has been applied to each of its `expressions`, in their order."""
+        response = change(self.parsed_response).text
+        factors = []
+        for factor in self.factors:
+            fields = factor.model_dump()
+            if factor.parsed is not None:
+                new = change(factor.parsed)
+                fields |= {"expression": new.text, "label": new.label}
+            factors.append(fields)
+        subset = None if self.parsed_subset is None else change(self.parsed_subset).text
+        roles = tuple((role, change(each).text) for role, each in self.parsed_roles)
+        return self.changed(response=response, factors=tuple(factors), subset=subset, roles=roles)
+
+    def changed(self, **fields: object) -> "Design":
+        """Return a checked copy with other values in some fields. `model_copy` would keep stale caches."""
+        return Design.model_validate(self.model_dump() | fields)
+
+    # ---- The table's columns and their levels ----
+
+    @cached_property
+    def predictors(self) -> list[str]:
+        """The table's columns that a prediction reads."""
+        return list(dict.fromkeys(name for each in self.predictor_expressions for name in each.columns))
+
+    @cached_property
+    def model_columns(self) -> list[str]:
+        """The table's columns that a fit reads, apart from those that only the subset does."""
+        weights = [] if self.weights is None else [self.weights]
+        others = [name for _, each in self.parsed_roles for name in each.columns]
+        return list(dict.fromkeys([*self.parsed_response.columns, *self.predictors, *weights, *others]))
+
+    @cached_property
+    def columns(self) -> list[str]:
+        """All the table's columns that a fit reads."""
+        subset_columns = [] if self.parsed_subset is None else self.parsed_subset.columns
+        return list(dict.fromkeys([*self.model_columns, *subset_columns]))
 
     def level(self, column: str | None, value: object) -> str:
-        """The name of the level that a cell of this column, or a constant, stands for."""
+        """Return the name of the level that a column's cell, or a constant compared with it, stands for."""
         if not (self.typed_columns or self.folded_columns):
             return level_text(value)
         key = column_key(column or "")
@@ -206,136 +372,105 @@ class Design(BaseModel, frozen=True, strict=True, extra="forbid"):
         text = trimmed(str(value)) if is_typed else level_text(value)
         return folded(text) if key in map(column_key, self.folded_columns) else text
 
-    @property
-    def expressions(self) -> list[Expression]:
-        parsed = [self.parsed_response, *(factor.parsed for factor in self.factors), self.parsed_subset]
-        return [expression for expression in parsed if expression is not None] + self.role(*get_args(Role))
-
-    def check_places(self) -> None:
-        """Each kind of expression where it has a meaning."""
-        factors = {factor.parsed: factor for factor in self.factors}
-        others = [self.parsed_subset, *self.role("start", "stop", "failures", *LABELS)]
-        for each in self.expressions:
-            is_levelled = each.is_category() or (each in factors and factors[each].levels is not None)
-            faults = {
-                "it has several columns, and so can only be a term": each.basis
-                and (each not in factors or is_levelled),
-                "is.na() is for --subset, since a fit uses complete rows": each.optional_columns
-                and each is not self.parsed_subset,
-                (
-                    "center() and scale() take their constants from the rows of the fit, "
-                    "and so cannot choose or group them"
-                ): (not each.is_ready and (is_levelled or each in others)),
-            }
-            for fault in filter(faults.get, faults):
-                raise refusal(each.name, fault)
-
-    def parts(self, expression: Expression) -> Iterator[ast.expr]:
-        """None for a choice among levels, whose sums show its levels and not how they were merged."""
-        is_levelled = any(each.parsed is expression and each.levels is not None for each in self.factors)
-        is_levelled |= expression is self.parsed_response and self.outcomes is not None
-        return iter(()) if is_levelled and is_call(expression.root, "ifelse") else parts_of(expression.root)
-
-    @cached_property
-    def to_learn(self) -> list[tuple[Transform, Expression]]:
-        """The calls whose constants can be learned next, each with its argument."""
-        return [
-            (transform, argument) for each in self.expressions for _, transform, argument in each.to_learn()
-        ]
-
-    def with_terms(self, factors: Sequence[Factor], terms: Sequence[Term]) -> "Design":
-        return Design.model_validate(
-            self.model_dump() | {"factors": (*self.factors, *factors), "terms": (*self.terms, *terms)}
-        )
-
-    def rewritten(self, change: Callable[[Expression], Expression]) -> "Design":
-        """With each of its `expressions` changed, in their order."""
-        response = change(self.parsed_response).text
-        factors = tuple(
-            factor.model_dump()
-            | (
-                {"expression": (new := change(factor.parsed)).text, "label": new.label}
-                if factor.parsed
-                else {}
-            )
-            for factor in self.factors
-        )
-        subset = self.parsed_subset and change(self.parsed_subset).text
-        roles = tuple((role, change(each).text) for role, each in self.parsed_roles)
-        return Design.model_validate(
-            self.model_dump() | {"response": response, "factors": factors, "subset": subset, "roles": roles}
-        )
-
     def compared_levels(self) -> dict[str, list[str]]:
-        """For each column of text that is compared with a constant, the levels looked for."""
-        wanted: dict[str, dict[str, None]] = {}
+        """For each column of text that is compared with a constant, list the levels that are looked for."""
+        wanted: dict[str, list[str]] = defaultdict(list)
         for expression in self.expressions:
-            for column, literal in expression.comparisons:
+            for column, constant in expression.comparisons:
                 if column in self.text_columns:
-                    wanted.setdefault(column, {})[self.level(column, literal)] = None
-        return {column: list(levels) for column, levels in wanted.items()}
+                    wanted[column].append(self.level(column, constant))
+        return {column: list(dict.fromkeys(levels)) for column, levels in wanted.items()}
 
-    @cached_property
-    def parsed_response(self) -> Expression:
-        return Expression(self.response)
-
-    @cached_property
-    def predictors(self) -> list[str]:
-        """The table's columns that the right-hand side reads."""
-        names = (name for factor in self.factors if factor.parsed for name in factor.parsed.columns)
-        return list(dict.fromkeys([*names, *(name for each in self.role("offset") for name in each.columns)]))
-
-    @cached_property
-    def parsed_subset(self) -> Expression | None:
-        return None if self.subset is None else Expression(self.subset)
-
-    @cached_property
-    def model_columns(self) -> list[str]:
-        """Those in which a fitted row must have a value."""
-        weights = [] if self.weights is None else [self.weights]
-        others = [name for _, each in self.parsed_roles for name in each.columns]
-        return list(dict.fromkeys([*self.parsed_response.columns, *self.predictors, *weights, *others]))
-
-    @cached_property
-    def columns(self) -> list[str]:
-        return list(
-            dict.fromkeys(self.model_columns + (self.parsed_subset.columns if self.parsed_subset else []))
-        )
+    # ---- The terms, and the columns of A ----
 
     @cached_property
     def term_widths(self) -> list[int]:
+        """How many columns each term has."""
         return [math.prod(self.factors[at].width(reduced) for at, reduced in term) for term in self.terms]
 
     @property
     def width(self) -> int:
         return sum(self.term_widths)
 
+    def width_at_one_site(self, term: Term) -> int:
+        """Count the columns of a term that one site can fill. Of the sites' own columns, it fills one."""
+        count = 1
+        for at, reduced in term:
+            width = self.factors[at].width(reduced)
+            count *= min(width, 1) if self.factors[at].expression is None else width
+        return count
+
     def term_name(self, term: Term) -> str:
         return ":".join(self.factors[at].name for at, _ in term) or INTERCEPT
 
     def is_site_effect(self, term: Term) -> bool:
+        """Whether a term is the sites alone, and so an intercept for each."""
         return len(term) == 1 and self.factors[term[0][0]].expression is None
 
-    def constant_columns(self) -> list[int]:
-        """The intercept, or else a term that has an indicator for every level."""
-        start = 0
-        for term, width in zip(self.terms, self.term_widths, strict=True):
-            if all(self.factors[at].levels is not None and not is_reduced for at, is_reduced in term):
-                return list(range(start, start + width))
-            start += width
-        return []
+    @property
+    def has_site_factor(self) -> bool:
+        """Whether any term depends on the site that holds the row."""
+        return any(factor.expression is None for factor in self.factors)
 
     def column_names(self) -> list[str]:
-        """As formulaic names and orders them: a term's first factor varies fastest."""
+        """Name the columns of A as formulaic does. Within a term, the first factor varies fastest."""
         names = []
         for term in self.terms:
             parts = [self.factors[at].column_names(reduced) for at, reduced in reversed(term)]
             names += [":".join(reversed(product)) or INTERCEPT for product in itertools.product(*parts)]
         return names
 
+    def _term_columns(self) -> Iterator[tuple[Term, range]]:
+        start = 0
+        for term, width in zip(self.terms, self.term_widths, strict=True):
+            yield term, range(start, start + width)
+            start += width
+
+    def columns_by_term(self) -> dict[str, range]:
+        """Return the columns of A that each term has, by the term's name."""
+        return {self.term_name(term): columns for term, columns in self._term_columns()}
+
+    def wholes(self) -> dict[str, range]:
+        """Return `columns_by_term` with the short names by which a test may also call a whole term.
+
+        `ns(age, 4):sex` is also `age:sex` and `sex:age`, unless another term could be called that too.
+        """
+        by_term = self.columns_by_term()
+        meant: dict[str, set[str]] = defaultdict(set)
+        for term in filter(None, self.terms):
+            for short_name in self._short_names(term):
+                meant[short_name].add(self.term_name(term))
+        return {short: by_term[names.pop()] for short, names in meant.items() if len(names) == 1} | by_term
+
+    def _short_names(self, term: Term) -> list[str]:
+        """Name a term by the table's columns, in every order. There is no name if a factor reads several."""
+        columns = []
+        for at, _ in term:
+            parsed = self.factors[at].parsed
+            own = {SITE} if parsed is None else set(parsed.columns)
+            if len(own) > 1:
+                return []
+            columns.append(own.pop())
+        if len(columns) > _MOST_PERMUTED:
+            return [":".join(columns)]
+        return [":".join(order) for order in itertools.permutations(columns)]
+
+    def constant_columns(self) -> list[int]:
+        """List columns that add up to 1 in every row: the intercept, or else a term with all its levels."""
+        for term, columns in self._term_columns():
+            if all(self.factors[at].levels is not None and not is_reduced for at, is_reduced in term):
+                return list(columns)
+        return []
+
+
+def _learns_what_is_missing(expression: Expression) -> bool:
+    """Whether constants that are still to be learned could decide in which rows an expression is missing."""
+    inner = [transform for node, transform in expression.transforms.items() if node is not expression.root]
+    return expression.handles_missing and not all(transform.is_ready for transform in inner)
+
 
 def read_design(text: object) -> Design:
-    """A design from someone else, with every expression checked against the grammar."""
+    """Read a design that came from elsewhere, and check every expression in it against the grammar."""
     try:
         design = Design.model_validate_json(text if isinstance(text, str) else "")
     except ValidationError as error:

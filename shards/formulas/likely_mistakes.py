@@ -1,82 +1,69 @@
-"""Text that is valid in a formula, and seldom means what it seems to."""
+"""Find text that is valid in a formula, but seldom means what it seems to."""
 
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
-from fedlsq.shards.formulas.grammar.syntax import STRING
+from fedlsq.shards.formulas.source_text import OPERAND, skeleton, text_at
 
-_PIECE = re.compile(rf"{STRING}|.", re.DOTALL)
-_OPERAND = r"[\w.]+"
+# The most words that a column's name with hyphens or slashes is assumed to have.
 _LONGEST_NAME = 5
-
-
-def skeleton(source: str) -> str:
-    """The text with each call and each {...} blanked into one word, so that positions stay."""
-    marks: list[str] = []
-    depth = 0
-    for piece in _PIECE.findall(source):
-        opens = piece == "{" or (
-            piece == "(" and (depth or re.fullmatch(r"\w", marks[-1][-1] if marks else ""))
-        )
-        depth += bool(opens)
-        marks.append("_" * len(piece) if depth or len(piece) > 1 else piece)
-        depth -= bool(depth) and piece in ")}"
-    return "".join(marks)
-
-
-def with_calls_replaced(source: str, stand_in: Callable[[str], str]) -> str:
-    """Each call and each {...} as one name, since formulaic would read what is in it as Python."""
-    for found in reversed(list(re.finditer(_OPERAND, skeleton(source)))):
-        typed = source[slice(*found.span())]
-        if typed.startswith("{") and typed.endswith("}"):
-            typed = typed[1:-1]
-        elif not re.match(rf"{_OPERAND}\(", typed):
-            continue
-        source = f"{source[: found.start()]} {stand_in(typed)} {source[found.end() :]}"
-    return source
-
-
-def with_arithmetic_response(source: str) -> str:
-    """Left of the ~, operators are arithmetic, as in R."""
-    left, tilde, _ = skeleton(source).partition("~")
-    if not tilde or re.fullmatch(rf"[\s(]*({_OPERAND})?[\s)]*", left):
-        return source
-    arithmetic = "".join("**" if mark == "^" else piece for mark, piece in zip(left, source, strict=False))
-    return f"I({arithmetic.strip()}) {source[len(left) :]}"
+_POWER = re.compile(rf"(?:\(\s*({OPERAND})\s*\)|({OPERAND}))\s*(?:\^|\*\*)\s*(\d+)")
+# The lookahead lets matches overlap, so that a*b*b is found.
+_PRODUCT = re.compile(rf"(?<![\w.])(?=(({OPERAND})\s*[*:]\s*({OPERAND})))")
 
 
 def lost_powers(source: str) -> Iterator[tuple[str, str]]:
-    """Each x^2, x**2, x*x or x:x, all of which are x, with the arithmetic that it looks like."""
+    """Yield each x^2, x**2, x*x or x:x, together with the I(x**2) that was probably meant.
+
+    Between terms, all of these are just x.
+    """
     bare = skeleton(source)
-    for found in re.finditer(rf"(?:\(\s*({_OPERAND})\s*\)|({_OPERAND}))\s*(?:\^|\*\*)\s*(\d+)", bare):
-        if found[3] != "1" and (base := source[slice(*found.span(1 if found[1] else 2))]) != ".":
-            yield source[slice(*found.span())], f"I({base}**{found[3]})"
-    for found in re.finditer(rf"(?<![\w.])(?=(({_OPERAND})\s*[*:]\s*({_OPERAND})))", bare):
-        first, second = (source[slice(*found.span(group))] for group in (2, 3))
-        if first == second != ".":
-            yield source[slice(*found.span(1))], f"I({first}**2)"
+    for found in _POWER.finditer(bare):
+        base = text_at(source, found, 1 if found[1] else 2)
+        exponent = found[3]
+        if exponent != "1" and base != ".":
+            yield text_at(source, found), f"I({base}**{exponent})"
+    for found in _PRODUCT.finditer(bare):
+        first, second = text_at(source, found, 2), text_at(source, found, 3)
+        if first == second and first != ".":
+            yield text_at(source, found, 1), f"I({first}**2)"
 
 
 def removals(source: str) -> Iterator[tuple[str, str]]:
-    """What each minus sign on the right takes away, with the formula as it would be without that."""
+    """Yield what each minus sign right of the ~ takes away, with the formula as it is without that."""
     bare = skeleton(source)
-    for start in (at for at, mark in enumerate(bare) if mark == "-" and at > bare.find("~")):
-        depth, end = 0, start + 1
-        while end < len(bare) and (depth or bare[end] not in "+-)"):
-            depth += (bare[end] == "(") - (bare[end] == ")")
-            end += 1
-        if (removed := source[start + 1 : end].strip()) not in ("", "0", "1"):
-            is_first = bare[:start].rstrip().endswith(("~", "("))
-            yield removed, source[:start] + ("1" if is_first else "") + source[end:]
+    for start in range(bare.find("~") + 1, len(bare)):
+        if bare[start] != "-":
+            continue
+        end = _end_of_term(bare, start + 1)
+        removed = source[start + 1 : end].strip()
+        if removed in ("", "0", "1"):
+            continue
+        # Where the minus sign comes first, something has to take the removal's place.
+        is_first = bare[:start].rstrip().endswith(("~", "("))
+        yield removed, source[:start] + ("1" if is_first else "") + source[end:]
+
+
+def _end_of_term(bare: str, start: int) -> int:
+    """Find the next +, - or closing bracket that is not inside brackets that open after `start`."""
+    depth = 0
+    for at in range(start, len(bare)):
+        if depth == 0 and bare[at] in "+-)":
+            return at
+        if bare[at] == "(":
+            depth += 1
+        elif bare[at] == ")":
+            depth -= 1
+    return len(bare)
 
 
 def joined_names(source: str) -> list[str]:
-    """Runs such as bmi-z or mg/dl, which may be meant as one column's name."""
-    bare, runs = skeleton(source), []
-    words = [found for found in re.finditer(_OPERAND, bare) if found[0] == source[slice(*found.span())]]
+    """List the runs of words such as bmi-z or mg/dl, which may have been meant as the name of one column."""
+    words = [found for found in re.finditer(OPERAND, skeleton(source)) if found[0] == text_at(source, found)]
+    runs = []
     for at, first in enumerate(words):
         for last in words[at + 1 : at + _LONGEST_NAME]:
             run = source[first.start() : last.end()]
-            if re.fullmatch(rf"{_OPERAND}( ?[-/] ?{_OPERAND})+", run):
+            if re.fullmatch(rf"{OPERAND}( ?[-/] ?{OPERAND})+", run):
                 runs.append(run)
     return list(dict.fromkeys(runs))

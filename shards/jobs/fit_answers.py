@@ -109,6 +109,7 @@ class FitAnswers:
         table, visible, log = self._table, self._guarded.visible, self._guarded.log
         found = LevelCounts.of(table, design)
         self._limits.check_rows(found.used)
+        self._limits.check_levels(design.row_dropper, [found.made_missing])
         for text, expression in found.categories.items():
             self._limits.check_levels(expression.name, found.counts[text].values())
             level_count = len(found.levels[text])
@@ -124,9 +125,11 @@ class FitAnswers:
         notes = table.notes(design.columns, visible)
         unmatched_codes = table.unmatched_codes(visible)
         if log is not None:
-            for note in [*notes, *map(unmatched_note, unmatched_codes)]:
+            for note in [*notes, *map(unmatched_note, unmatched_codes), *found.time_notes()]:
                 log(f"warning: {note}")
-        return {"rows": found.used, "dropped": found.dropped, "levels": found.levels} | _unless_empty(
+        counts = {"rows": found.used, "dropped": found.dropped, "levels": found.levels}
+        counts |= found.time_report(self._limits.min_level_rows)
+        return counts | _unless_empty(
             places=dict(found.places),
             labelled=labelled,
             compared=compared,

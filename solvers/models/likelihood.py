@@ -23,6 +23,8 @@ _MOST_NAMED = 20
 def first_factor(fitting: Fitting, if_all_zero: str = _ALL_ZERO) -> Steps[tuple[FactoredState, Array]]:
     """Fit the sites' rows by least squares, which settles the rank. Returns that fit, and its W."""
     problem = fitting.problem
+    if not problem.columns:
+        raise InputError("the formula leaves no column to fit")
     if not problem.fits_matrices:
         raise InputError(f"{problem.columns:,} columns are too many for this kind of model")
     factor = yield from fitting.journal.run("start", Factoring(problem, Options(), _GOAL), problem)

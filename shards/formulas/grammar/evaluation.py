@@ -1,24 +1,31 @@
-"""The value of an expression on a chunk of rows. It is interpreted here; Python never runs it."""
+"""Compute an expression on a chunk of rows. Its tree is interpreted here: Python never runs its text."""
 
 import ast
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from fedlsq.shards.dates import iso_days
-from fedlsq.shards.formulas.grammar.functions import FUNCTIONS, transform_of
-from fedlsq.shards.formulas.grammar.syntax import Aliases, choices, function_of, is_call, literal_of, operands
+from fedlsq.shards.formulas.grammar.functions import FUNCTIONS, takes_whole_column, transform_of
+from fedlsq.shards.formulas.grammar.syntax import (
+    Aliases,
+    choices,
+    column_and_constant,
+    function_of,
+    is_call,
+    literal_of,
+    operands,
+)
 from fedlsq.shards.names import quoted
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Array
 
-# An array of numbers or of truth values, or a pandas Categorical of text.
+# An array of numbers or of truth values, or a pandas Categorical of text. NaN is a missing number.
 Values: TypeAlias = Any
-# From a column's name and a value to the name of that level.
+# A function from a column's name and a value in it to the name of that level. `Design.level` is one.
 Spelling: TypeAlias = Callable[[str | None, object], str]
 
 OPERATORS: dict[type, Callable[..., Any]] = {
@@ -43,25 +50,29 @@ OPERATORS: dict[type, Callable[..., Any]] = {
 
 
 def days_of(column: str) -> str:
-    """The key under which a column of dates is given as numbers."""
+    """Return the key under which a column of dates is given as days since 1970. No column has such a name."""
     return f"\0{column}"
 
 
 def is_boolean(column: pd.Categorical) -> bool:
-    """Tables read truth values as categories. Where a number is needed they are 1 and 0."""
+    """Whether a column holds truth values, which tables read as the levels True and False."""
     return bool(column.categories.isin(["True", "False"]).all())
 
 
 def as_numbers(values: Values, text: str) -> Array:
+    """Convert values to doubles, with 1 for true and 0 for false. `text` names them in an error."""
     if isinstance(values, pd.Categorical):
         if not is_boolean(values):
             raise InputError(f"{quoted(text)} needs numbers, but its column holds text")
-        values = (values.categories == "True")[values.codes]
+        values = _by_level(values, np.asarray(values.categories == "True"))
     return np.asarray(values, np.float64)
 
 
 def as_written(values: Values) -> Values:
-    """Single precision, as Stata stores by default, holds 0.1 as 0.10000000149."""
+    """Convert single-precision numbers to the decimals that they were written as. Others stay as they are.
+
+    Single precision, which is Stata's default, holds 0.1 as 0.10000000149, and that would not equal 0.1.
+    """
     if values.dtype != np.float32:
         return values
     distinct, codes = np.unique(values, return_inverse=True)
@@ -70,76 +81,113 @@ def as_written(values: Values) -> Values:
 
 @dataclass(frozen=True)
 class Evaluation:
+    """Computes the nodes of one expression, which has passed the grammar, on one chunk of rows."""
+
+    # The expression's text, for error messages.
     text: str
     aliases: Aliases
     columns: Mapping[str, Values]
     spelling: Spelling
 
+    def whole(self, root: ast.expr, size: int) -> Values:
+        """Compute a whole expression on `size` rows. Unlike its parts, it may be an ifelse() among levels."""
+        if is_call(root, "ifelse") and any(map(self._is_text, choices(root))):
+            return pd.Categorical(self._level_names(root, size))
+        return self.value(root)
+
     def value(self, node: Any) -> Values:
+        """Compute one node. A column gives its values as they are stored, and a date its days since 1970."""
         if isinstance(node, ast.Name):
             return self.columns[self.aliases.name(node.id)]
         if isinstance(node, ast.Constant):
             return np.float64(iso_days(node.value) if isinstance(node.value, str) else literal_of(node))
         if isinstance(node, ast.Call):
             return self._call(node)
-        if isinstance(node, ast.Compare) and (found := self._is_level(node)) is not None:
-            return found
-        parts = [self._number(each, is_compared=isinstance(node, ast.Compare)) for each in operands(node)]
-        result = OPERATORS[type(node.ops[0] if isinstance(node, ast.Compare) else node.op)](*parts)
-        if result.dtype == bool and (is_undefined := np.isnan(parts[0]) | np.isnan(parts[1])).any():
-            # An undefined value must not pass for True or False.
-            return np.where(is_undefined, np.nan, result)
+        if isinstance(node, ast.Compare):
+            return self._comparison(node)
+        parts = [self._number(operand) for operand in operands(node)]
+        result = OPERATORS[type(node.op)](*parts)
+        if isinstance(node.op, ast.BitAnd | ast.BitOr):
+            return _unknown_where(_is_undecided(node.op, *parts), result)
         return result
-
-    def whole(self, root: ast.expr, size: int) -> Values:
-        """Only a whole factor can be a choice among levels."""
-        if not is_call(root, "ifelse") or not any(map(self._is_text, choices(root))):
-            return self.value(root)
-        return pd.Categorical(self._levels(root, size))
 
     def _call(self, node: ast.Call) -> Values:
         function = FUNCTIONS[function_of(node)]
-        if (transform := transform_of(node)) is not None:
+        transform = transform_of(node)
+        if transform is not None:
             return transform(self._number(node.args[0], is_compared=is_call(node, "cut")))
         assert function.compute is not None
-        if function.takes == "numbers":
-            return function.compute(*map(self._number, node.args))
-        name = self.aliases.name(ast.unparse(node.args[0]))
-        return function.compute(self.columns[days_of(name) if function.takes == "dates" else name])
+        if takes_whole_column(node):
+            name = self.aliases.name(ast.unparse(node.args[0]))
+            return function.compute(self.columns[days_of(name) if function.takes == "dates" else name])
+        return function.compute(*map(self._number, node.args))
 
-    def _is_level(self, node: ast.Compare) -> Array | None:
-        """Of `column == constant` or `!=`, where the column holds text."""
-        compare, literal = OPERATORS[type(node.ops[0])], literal_of(node.comparators[0])
-        if isinstance(node.left, ast.Name) and literal is not None and compare in (np.equal, np.not_equal):
-            column = self.value(node.left)
+    def _comparison(self, node: ast.Compare) -> Values:
+        compare = OPERATORS[type(node.ops[0])]
+        if (compared := column_and_constant(node)) is not None:
+            identifier, constant = compared
+            name = self.aliases.name(identifier)
+            column = self.columns[name]
             if isinstance(column, pd.Categorical):
-                spell = partial(self.spelling, self.aliases.name(node.left.id))
-                is_level = np.array([spell(level) == spell(literal) for level in column.categories], bool)
-                return np.asarray(compare(is_level[column.codes], True))
-            if isinstance(literal, str):
+                wanted = self.spelling(name, constant)
+                is_wanted = np.array(
+                    [self.spelling(name, each) == wanted for each in column.categories], bool
+                )
+                return _by_level(column, compare(is_wanted, True))
+            if isinstance(constant, str):
+                if len(column) and pd.isna(column).all():
+                    # A column with no value at all is read as numbers, though it is text elsewhere.
+                    return column
                 raise InputError(f"{quoted(self.text)} compares numbers with text: leave out the quotes")
-        return None
+        left, right = (self._number(side, is_compared=True) for side in operands(node))
+        return _unknown_where(np.isnan(left) | np.isnan(right), compare(left, right))
 
     def _is_text(self, node: ast.expr) -> bool:
-        column = self.value(node) if isinstance(node, ast.Name) else None
-        return isinstance(literal_of(node), str) or (
-            isinstance(column, pd.Categorical) and not is_boolean(column)
-        )
+        if isinstance(node, ast.Name):
+            column = self.value(node)
+            return isinstance(column, pd.Categorical) and not is_boolean(column)
+        return isinstance(literal_of(node), str)
 
-    def _levels(self, node: ast.expr, size: int) -> Array:
-        """The name of each row's level, or None where it is undefined."""
+    def _level_names(self, node: ast.expr, size: int) -> Array:
+        """Return the name of each row's level, or None where it is missing or undefined."""
         if is_call(node, "ifelse"):
             test, yes, no = operands(node)
             truth = self._number(test)
-            levels = np.where(truth != 0, self._levels(yes, size), self._levels(no, size))
-            levels[np.broadcast_to(np.isnan(truth), size)] = None
-            return levels
-        values: Values = self.value(node) if (literal := literal_of(node)) is None else literal
+            chosen = np.where(truth != 0, self._level_names(yes, size), self._level_names(no, size))
+            chosen[np.broadcast_to(np.isnan(truth), size)] = None
+            return chosen
+        literal = literal_of(node)
+        values: Values = self.value(node) if literal is None else literal
         codes, distinct = pd.factorize(as_written(values) if np.ndim(values) else np.full(size, values))
         column = self.aliases.name(node.id) if isinstance(node, ast.Name) else None
-        names: Array = np.array([*(self.spelling(column, each) for each in distinct.tolist()), None])[codes]
-        return names
+        names = [self.spelling(column, each) for each in distinct.tolist()]
+        # The code of a missing value is -1, which picks the None.
+        by_row: Array = np.array([*names, None])[codes]
+        return by_row
 
     def _number(self, node: ast.expr, is_compared: bool = False) -> Values:
         values = self.value(node)
         return as_numbers(as_written(values) if is_compared else values, self.text)
+
+
+def _by_level(column: pd.Categorical, truth_of_level: Array) -> Values:
+    """Give each row the truth value of its level, or NaN if it has no level."""
+    # The code of a missing value is -1, which picks the appended entry.
+    return _unknown_where(column.codes < 0, np.append(truth_of_level, False)[column.codes])
+
+
+def _unknown_where(is_unknown: Array, truth: Values) -> Values:
+    """Put NaN into truth values, so that a missing or undefined one cannot pass for true or false."""
+    return np.where(is_unknown, np.nan, truth) if is_unknown.any() else truth
+
+
+def _is_undecided(operator: ast.operator, left: Array, right: Array) -> Array:
+    """Find the rows in which & or | has no result. As in R, FALSE & NA is false, and TRUE | NA is true."""
+    has_unknown: Array = np.isnan(left) | np.isnan(right)
+    if not has_unknown.any():
+        return has_unknown
+    if isinstance(operator, ast.BitAnd):
+        is_decided = (left == 0) | (right == 0)
+    else:
+        is_decided = (np.abs(left) > 0) | (np.abs(right) > 0)
+    return np.asarray(has_unknown & ~is_decided)

@@ -1,4 +1,8 @@
-"""The functions that take constants beside a column. Their fields are R's arguments, in R's order."""
+"""The functions that take constants beside a column: scale(), poly(), bs(), ns() and cut().
+
+Each is a class whose fields are R's arguments. Some constants, such as a mean or the knots, depend on the
+rows of all sites. The server works those out (`server/learning.py`), and sends them as `learned`.
+"""
 
 import math
 from itertools import pairwise
@@ -11,14 +15,17 @@ from pydantic import BaseModel, BeforeValidator, Field, FiniteFloat, model_valid
 from fedlsq.shards.columns import level_text
 from fedlsq.solvers.exchange import Array
 
+# As in R, a single value is a vector of one.
 _AS_LIST = BeforeValidator(lambda given: given if isinstance(given, list) else [given])
 Numbers = Annotated[list[FiniteFloat], _AS_LIST]
 
 
 class Transform(BaseModel, frozen=True, strict=True, extra="forbid", defer_build=True):
+    """A function of one column, together with its constants. Call it to compute it."""
+
     # Whether it gives several columns, and so can only be a whole factor.
     is_basis: ClassVar[bool] = False
-    # What the server has worked out from all the sites' rows.
+    # The constants that the server has worked out from the rows. Empty until then.
     learned: list[FiniteFloat] = Field(default_factory=list)
 
     @model_validator(mode="after")
@@ -30,23 +37,27 @@ class Transform(BaseModel, frozen=True, strict=True, extra="forbid", defer_build
         return self
 
     def _fault(self) -> str | None:
+        """Say what is wrong with this combination of arguments, if anything."""
         return None
 
     @property
     def to_learn(self) -> int:
-        """How many constants it needs."""
+        """How many constants it has to learn from the rows."""
         return 0
 
     @property
     def is_ready(self) -> bool:
+        """Whether it has all its constants, and so can be computed."""
         return len(self.learned) == self.to_learn
 
     @property
     def width(self) -> int:
+        """How many columns it gives."""
         return 1
 
     @property
     def power(self) -> int:
+        """The highest power to which it raises its argument."""
         return 1
 
     def __call__(self, x: Array) -> "Array | pd.Categorical[str]":
@@ -54,17 +65,25 @@ class Transform(BaseModel, frozen=True, strict=True, extra="forbid", defer_build
 
 
 class Scale(Transform, frozen=True):
+    """R's scale(). Each argument is a number, True to learn it, or False to do without it.
+
+    If either is True, it learns both: the centre, and then the scale.
+    """
+
     center: bool | FiniteFloat = True
     scale: bool | Annotated[FiniteFloat, Field(gt=0)] = True
 
     @property
     def to_learn(self) -> int:
-        return 2 * (self.center is True or self.scale is True)
+        return 2 if self.center is True or self.scale is True else 0
 
     @property
     def constants(self) -> tuple[float, float]:
+        """What it subtracts, and what it then divides by."""
         center = self.learned[0] if self.center is True else float(self.center)
-        return center, self.learned[1] if self.scale is True else self.scale or 1.0
+        if self.scale is True:
+            return center, self.learned[1]
+        return center, self.scale or 1.0
 
     def __call__(self, x: Array) -> Array:
         center, scale = self.constants
@@ -72,7 +91,11 @@ class Scale(Transform, frozen=True):
 
 
 class Poly(Transform, frozen=True):
-    """It learns the recurrence of its orthogonal polynomials: each one's centre, then each one's Σp²."""
+    """R's poly(): the powers of x if `raw`, and otherwise polynomials that are orthonormal over the rows.
+
+    It learns their three-term recurrence: first a centre for each degree from 0 to `degree` - 1, and then
+    the sum of squares of each polynomial from degree 0 to `degree`.
+    """
 
     is_basis: ClassVar[bool] = True
     degree: int = Field(default=1, ge=1, le=20)
@@ -94,15 +117,20 @@ class Poly(Transform, frozen=True):
         if self.raw:
             return x[:, None] ** np.arange(1, self.degree + 1)
         centres, squares = np.split(np.array(self.learned), [self.degree])
+        # The recurrence starts from the polynomials 0 and 1, which are not part of the result.
         columns = [np.zeros_like(x), np.ones_like(x)]
         for at, centre in enumerate(centres):
-            columns.append((x - centre) * columns[-1] - squares[at] / squares[max(at - 1, 0)] * columns[-2])
+            ratio = squares[at] / squares[max(at - 1, 0)]
+            columns.append((x - centre) * columns[-1] - ratio * columns[-2])
         basis: Array = np.column_stack(columns[2:]) / np.sqrt(squares[1:])
         return basis
 
 
 class Spline(Transform, frozen=True):
-    """It learns its knots in order, the two boundaries among them."""
+    """R's bs(), a basis of B-splines.
+
+    Unless all its knots are given, it learns them in ascending order, with a boundary knot at each end.
+    """
 
     is_basis: ClassVar[bool] = True
     df: int | None = Field(default=None, ge=1, le=30)
@@ -123,18 +151,21 @@ class Spline(Transform, frozen=True):
 
     @property
     def _width_without_knots(self) -> int:
-        return self.degree + self.intercept
+        return self.degree + 1 if self.intercept else self.degree
 
     @property
     def inner_count(self) -> int:
+        """How many knots lie between the two boundary knots."""
         if self.knots is not None:
             return len(self.knots)
         return 0 if self.df is None else self.df - self._width_without_knots
 
     @property
     def to_learn(self) -> int:
-        is_given = self.boundary_knots is not None and (self.knots is not None or not self.inner_count)
-        return 0 if is_given else self.inner_count + 2
+        has_inner_knots = self.knots is not None or self.inner_count == 0
+        if has_inner_knots and self.boundary_knots is not None:
+            return 0
+        return self.inner_count + 2
 
     @property
     def width(self) -> int:
@@ -146,44 +177,51 @@ class Spline(Transform, frozen=True):
 
     @property
     def all_knots(self) -> list[float]:
-        """Those that are given hold, whatever is said to be learned."""
+        """The boundary and inner knots in order. A knot that the formula gives overrides a learned one."""
         low, high = sorted(self.boundary_knots or (self.learned[0], self.learned[-1]))
-        return [low, *(self.learned[1:-1] if self.knots is None else sorted(self.knots)), high]
+        inner = self.learned[1:-1] if self.knots is None else sorted(self.knots)
+        return [low, *inner, high]
 
     def __call__(self, x: Array) -> Array:
-        return self._pieces(x)
+        return self._b_splines(x)
 
-    def _pieces(self, x: Array, derivative: int = 0) -> Array:
+    def _b_splines(self, x: Array, derivative: int = 0) -> Array:
+        """Compute each B-spline, or a derivative of it. Without `intercept`, the first is left out."""
         # Slow to import, and few fits need it.
         from scipy.interpolate import BSpline
 
         knots = np.pad(self.all_knots, self.degree, "edge")
-        count = len(knots) - self.degree - 1
-        pieces: Array = BSpline(knots, np.eye(count)[:, int(not self.intercept) :], self.degree)(
-            x, derivative
-        )
-        return pieces
+        coefficients = np.eye(len(knots) - self.degree - 1)
+        if not self.intercept:
+            coefficients = coefficients[:, 1:]
+        values: Array = BSpline(knots, coefficients, self.degree)(x, derivative)
+        return values
 
 
 class NaturalSpline(Spline, frozen=True):
+    """R's ns(), a basis of cubic splines that go on as straight lines beyond the boundary knots."""
+
     def _fault(self) -> str | None:
         return "it is always cubic" if "degree" in self.model_fields_set else super()._fault()
 
     @property
     def _width_without_knots(self) -> int:
-        return 1 + self.intercept
+        return 2 if self.intercept else 1
 
     def __call__(self, x: Array) -> Array:
         ends = np.array(self.all_knots)[[0, -1]]
         within = np.clip(x, *ends)
-        pieces = self._pieces(within) + (x - within)[:, None] * self._pieces(within, 1)
-        # R's choice among the combinations that are straight at both ends. The sign of a zero would
-        # change it.
-        straight: Array = np.linalg.qr(self._pieces(ends, 2).T + 0.0, "complete")[0][:, 2:]
-        return np.asarray(pieces @ straight)
+        extended = self._b_splines(within) + (x - within)[:, None] * self._b_splines(within, 1)
+        # Of the combinations with no curvature at either end, take the ones that R's QR takes. Adding 0.0
+        # turns -0.0 into 0.0, whose sign would change that choice.
+        curvatures = self._b_splines(ends, 2).T + 0.0
+        straight: Array = np.linalg.qr(curvatures, "complete")[0][:, 2:]
+        return np.asarray(extended @ straight)
 
 
 class Cut(Transform, frozen=True):
+    """R's cut(), which makes a category of the intervals between given breaks."""
+
     breaks: Annotated[list[float], _AS_LIST, Field(max_length=51)]
     labels: Annotated[list[str | float], _AS_LIST] | None = None
     include_lowest: bool = False
@@ -192,7 +230,7 @@ class Cut(Transform, frozen=True):
     def _fault(self) -> str | None:
         if len(self.breaks) < 2:
             return "give the breaks themselves, since a number of them would need the sites' extremes"
-        if len({*self.breaks}) < len(self.breaks) or any(map(math.isnan, self.breaks)):
+        if len(set(self.breaks)) < len(self.breaks) or any(map(math.isnan, self.breaks)):
             return "the breaks must differ"
         if len(self.levels) != len(self.breaks) - 1 or not all(self.levels):
             return "it needs one label fewer than breaks"
@@ -200,7 +238,7 @@ class Cut(Transform, frozen=True):
 
     @property
     def levels(self) -> list[str]:
-        """One for each interval. Labels that repeat merge theirs."""
+        """The name of each interval, such as (40,65]. Intervals with the same label are one level."""
         if self.labels is not None:
             return list(map(level_text, self.labels))
         ends = [level_text(end).replace("inf", "Inf") for end in sorted(self.breaks)]
@@ -212,17 +250,20 @@ class Cut(Transform, frozen=True):
         return levels
 
     def __call__(self, x: Array) -> "pd.Categorical[str]":
-        """Missing beyond the breaks."""
+        """Give each value the level of its interval. A value beyond the breaks is missing."""
         breaks = np.sort(self.breaks)
-        places = breaks.searchsorted(x, "left" if self.right else "right") - 1
-        if self.include_lowest:
-            places[x == breaks[0 if self.right else -1]] += 1 if self.right else -1
+        intervals = breaks.searchsorted(x, "left" if self.right else "right") - 1
+        if self.include_lowest and self.right:
+            intervals[x == breaks[0]] += 1
+        elif self.include_lowest:
+            intervals[x == breaks[-1]] -= 1
         codes, levels = pd.factorize(pd.Index(self.levels))
-        return pd.Categorical.from_codes(np.append(codes, -1)[places], levels)
+        # Below the first break the interval is -1, and above the last it is one too high. Both pick the -1.
+        return pd.Categorical.from_codes(np.append(codes, -1)[intervals], levels)
 
 
 def polynomial_degree(transform: Transform) -> int:
-    """The highest power of its argument that must be summed to learn a transform's constants."""
+    """Return the degree of the orthogonal polynomials from whose sums a transform's constants are learned."""
     if isinstance(transform, Poly):
         return transform.degree
     return 1

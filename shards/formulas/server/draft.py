@@ -1,143 +1,193 @@
-"""From the kinds of the sites' columns to a design whose levels are still unknown."""
+"""Make a draft design from a formula and the kinds of the sites' columns, or say what is wrong with these."""
 
 import difflib
 from collections.abc import Mapping
 
 from fedlsq.shards.columns import level_text
 from fedlsq.shards.dates import iso_days
-from fedlsq.shards.formulas.design import LABELS, Design, Factor, sent_family
+from fedlsq.shards.formulas.design import LABELS, SITE, Design, Factor, sent_family
 from fedlsq.shards.formulas.formula import Formula
 from fedlsq.shards.formulas.grammar.expressions import Expression
 from fedlsq.shards.formulas.grammar.rewriting import with_days, with_levels
 from fedlsq.shards.formulas.grammar.syntax import backquoted
-from fedlsq.shards.formulas.reports import (
-    Kinds,
-)
+from fedlsq.shards.formulas.reports import ColumnKind, Kinds
+from fedlsq.shards.formulas.server.value_labels import codes_advice
 from fedlsq.shards.names import quoted, sites_named
 from fedlsq.solvers.errors import InputError
 
+# Short spellings of a truth value. They count as such only in a column that holds nothing but truth values.
+_SHORT_TRUTHS = {"1": "true", "t": "true", "0": "false", "f": "false"}
+
 
 def possible_dates(formula: Formula) -> list[str]:
+    """List the columns that the formula uses in a way that would suit dates, for the sites to try as such."""
     names = [name for each in formula.expressions for name in (*each.numeric_columns, *each.date_columns)]
-    compared = (pair for each in formula.expressions for pair in each.comparisons)
-    return list(dict.fromkeys([*names, *(name for name, level in compared if iso_days(level) is not None)]))
+    for expression in formula.expressions:
+        names += [name for name, constant in expression.comparisons if iso_days(constant) is not None]
+    return list(dict.fromkeys(names))
 
 
-def draft_design(formula: Formula, reports: Mapping[str, Kinds]) -> Design:
-    """The factors, with the categories marked but their levels still unknown."""
-    names = formula.columns()
-    for name in names:
-        _check_present(name, reports, formula.has_dot)
-    text = [name for name in names if _is_text(name, reports)]
-    words = [name for name in text if any(report.kinds.get(name) == "text" for report in reports.values())]
-    is_binomial = formula.kind.response.is_share and not formula.has_role("failures")
-    is_status = formula.response.is_wrapped_as_category and formula.response.column not in words
-    if formula.response.is_category(words) and not (is_status or is_binomial):
-        name = formula.response.name
-        hint = f"I({name if name.isidentifier() else backquoted(name)} == 'yes')"
-        raise InputError(f"the response {quoted(name)} is text, but must be a number, such as {hint}")
-    if (weights := formula.weights) in text:
-        raise InputError(f"the weights in column {quoted(weights)} are text, but must be numbers")
-    dates = _checked_dates(formula, reports, words)
+class AgreedColumns:
+    """What a formula's columns hold, from all the sites' reports. Raises if the sites do not agree."""
 
-    def truth(column: str, constant: str | float) -> str | None:
-        """A table reads TRUE and true as the level True. Where it has no other words, so are 1 and T."""
-        spelled = level_text(constant).lower()
-        if column in text and column not in words:
-            spelled = {"1": "true", "t": "true", "0": "false", "f": "false"}.get(spelled, spelled)
-        is_truth = column in text and spelled in ("true", "false")
-        return spelled.title() if is_truth and level_text(constant) != spelled.title() else None
+    def __init__(self, formula: Formula, reports: Mapping[str, Kinds]) -> None:
+        self._reports = reports
+        names = formula.columns()
+        for name in names:
+            self._check_present(name, formula.has_dot)
+        # The columns that hold levels. Those with only truth values are `booleans`, and the rest `words`.
+        self.text = [name for name in names if self._holds_levels(name)]
+        self.words = [name for name in self.text if self._sites_with(name, "text")]
+        self.booleans = [name for name in self.text if name not in self.words]
+        # The columns that hold dates at every site.
+        self.dates = [name for name in names if not self.sites_without_dates(name)]
+        # The columns for which any site reports the field of the same name.
+        self.labelled = [
+            name for name in self.text if any(name in each.labelled for each in reports.values())
+        ]
+        self.typed = [name for name in self.text if any(name in each.typed for each in reports.values())]
+        self.folded = [name for name in self.text if any(name in each.folded for each in reports.values())]
+
+    def sites_without_dates(self, name: str) -> list[str]:
+        """List the sites at which a column has values, but no dates."""
+        empty = self._sites_with(name, "empty")
+        return [site for site, each in self._reports.items() if site not in empty and name not in each.dates]
+
+    def is_dated_anywhere(self, name: str) -> bool:
+        return any(name in report.dates for report in self._reports.values())
+
+    def text_error(self, message: str, column: str | None) -> InputError:
+        """Build the error for text where numbers are needed. A labelled column has numbers to offer."""
+        if column in self.labelled:
+            return InputError(f"{message}: {codes_advice(column)}")
+        return InputError(message)
+
+    def spelled_truth(self, column: str, constant: str | float) -> str | None:
+        """Respell a compared constant as the level True or False, if it is another spelling of that."""
+        typed = level_text(constant)
+        word = typed.lower()
+        if column in self.booleans:
+            word = _SHORT_TRUTHS.get(word, word)
+        if column in self.text and word in ("true", "false") and typed != word.title():
+            return word.title()
+        return None
+
+    def _sites_with(self, name: str, *kinds: ColumnKind) -> list[str]:
+        return [site for site, report in self._reports.items() if report.kinds.get(name) in kinds]
+
+    def _holds_levels(self, name: str) -> bool:
+        with_text = self._sites_with(name, "text", "boolean")
+        with_numbers = self._sites_with(name, "number")
+        if with_text and with_numbers:
+            raise InputError(
+                f"column {quoted(name)} is text at {sites_named(with_text)} but numeric at "
+                f"{sites_named(with_numbers)}: code it alike everywhere, or read it as categories at every "
+                f"site with --text {quoted(name)} (or, where it has value labels, as numbers with --codes)"
+            )
+        if not with_text and not with_numbers:
+            raise InputError(f"column {quoted(name)} has no values at {sites_named(list(self._reports))}")
+        return bool(with_text)
+
+    def _check_present(self, name: str, has_dot: bool) -> None:
+        reports = self._reports
+        lacking = [site for site, report in reports.items() if name in report.absent]
+        if not lacking:
+            return
+        nearest = [near for site in lacking for near in reports[site].absent[name]]
+        if has_dot:
+            # All sites' names were asked for, so this site's misspelt one is absent from the others.
+            absent_anywhere = {other for report in reports.values() for other in report.absent}
+            only_here = absent_anywhere - reports[lacking[0]].absent.keys()
+            nearest += difflib.get_close_matches(name, sorted(only_here), 1)
+
+        if len(lacking) < len(reports):
+            mend = (
+                f"rename {quoted(nearest[0])} there if it is the same"
+                if nearest
+                else "add or rename it there"
+            )
+            leave_out = f"write . - {backquoted(name)}" if has_dot else "leave it out of the formula"
+            advice = f"{mend}, or {leave_out}"
+        elif name == SITE:
+            advice = f"{SITE} stands for the sites only in y ~ x + {SITE}, y ~ x * {SITE} and (1 | {SITE})"
+        elif nearest:
+            advice = f"did you mean {quoted(nearest[0])}?"
+        else:
+            advice = "put a name with spaces in `backquotes`"
+        raise InputError(f"there is no column {quoted(name)} at {sites_named(lacking)}: {advice}")
+
+
+def draft_design(formula: Formula, columns: AgreedColumns) -> Design:
+    """Build a design in which the categories are marked, but have no levels, and which has no terms yet."""
+    _check_response(formula, columns)
+    if formula.weights in columns.text:
+        message = f"the weights in column {quoted(formula.weights)} are text, but must be numbers"
+        raise columns.text_error(message, formula.weights)
+    _check_numbers_and_dates(formula, columns)
 
     def settled(expression: Expression) -> Expression:
-        return with_levels(with_days(expression, dates), truth)
+        return with_levels(with_days(expression, columns.dates), columns.spelled_truth)
 
-    response, *expressions = map(settled, (formula.response, *formula.factors))
-    factors = tuple(
-        Factor(
-            expression=each.text,
-            label=each.label,
-            levels=() if each.is_category(words) or each.column in text else None,
-        )
-        for each in expressions
-    )
+    def draft_factor(expression: Expression) -> Factor:
+        is_category = expression.is_category(columns.words) or expression.column in columns.text
+        return Factor(expression=expression.text, label=expression.label, levels=() if is_category else None)
+
+    response = settled(formula.response)
     family, link = sent_family(formula.kind, formula.link)
     return Design(
         response=response.text,
-        weights=weights,
+        weights=formula.weights,
+        text_columns=tuple(columns.text),
+        factors=tuple(draft_factor(settled(each)) for each in formula.factors),
+        terms=(),
+        typed_columns=tuple(columns.typed),
+        folded_columns=tuple(columns.folded),
         subset=None if formula.subset is None else settled(formula.subset).text,
         family=family,
         link=link,
         roles=tuple((role, settled(each).text) for role, each in formula.roles),
-        outcomes=() if response.is_category(words) else None,
+        outcomes=() if response.is_category(columns.words) else None,
         has_site_intercept=formula.has_site_intercept,
-        text_columns=tuple(text),
-        factors=factors,
-        terms=(),
-        typed_columns=tuple(name for name in text if any(name in each.typed for each in reports.values())),
-        folded_columns=tuple(name for name in text if any(name in each.folded for each in reports.values())),
     )
 
 
-def _checked_dates(formula: Formula, reports: Mapping[str, Kinds], words: list[str]) -> list[str]:
-    """The columns that hold dates at every site. No other text may stand for a number."""
-    undated = {
-        name: [
-            site
-            for site, each in reports.items()
-            if each.kinds.get(name) != "empty" and name not in each.dates
-        ]
-        for name in formula.columns()
-    }
+def _check_response(formula: Formula, columns: AgreedColumns) -> None:
+    """Refuse a response that is text, unless the model takes one, before any site is asked for its values."""
+    response = formula.response
+    if not response.is_category(columns.words):
+        return
+    if formula.kind.response.is_share and not formula.has_role("failures"):
+        return
+    # A status is sent as C(status). One with value labels is refused later, when the labels can be shown.
+    if response.is_wrapped_as_category and (
+        response.column not in columns.words or response.column in columns.labelled
+    ):
+        return
+    name = response.column or response.name
+    message = f"the response {quoted(name)} is text, but must be a number"
+    if response.column not in columns.labelled:
+        message += f", such as I({name if name.isidentifier() else backquoted(name)} == 'yes')"
+    raise columns.text_error(message, response.column)
+
+
+def _check_numbers_and_dates(formula: Formula, columns: AgreedColumns) -> None:
+    """Refuse text where a number is needed, unless it is a date at every site."""
+    numeric_roles = [expression for role, expression in formula.roles if role not in LABELS]
     for expression in formula.expressions:
         subject = quoted(expression.label or expression.text, 80)
-        if expression.is_category(words) and any(
-            each is expression and role not in LABELS for role, each in formula.roles
-        ):
-            raise InputError(
-                f"{subject} needs numbers, but is text: for dates, write a difference such as end - start"
-            )
-        for name in [
-            *expression.date_columns,
-            *(name for name in expression.numeric_columns if name in words),
-        ]:
-            if not undated[name]:
+        if expression in numeric_roles and expression.is_category(columns.words):
+            message = f"{subject} needs numbers, but is text"
+            if expression.column not in columns.labelled:
+                message += ": for dates, write a difference such as end - start"
+            raise columns.text_error(message, expression.column)
+        text_as_numbers = [name for name in expression.numeric_columns if name in columns.words]
+        for name in [*expression.date_columns, *text_as_numbers]:
+            if name in columns.dates:
                 continue
-            if name not in expression.date_columns and len(undated[name]) == len(reports):
-                raise InputError(f"{subject} needs numbers, but column {quoted(name)} is text")
+            if name not in expression.date_columns and not columns.is_dated_anywhere(name):
+                raise columns.text_error(f"{subject} needs numbers, but column {quoted(name)} is text", name)
+            undated = sites_named(columns.sites_without_dates(name))
             raise InputError(
-                f"{subject} needs dates such as 2024-01-31, but {sites_named(undated[name])} "
-                f"found none in column {quoted(name)}, or has the first release"
+                f"{subject} needs dates such as 2024-01-31, but {undated} "
+                f"found none in column {quoted(name)}, or runs fedlsq 0.1"
             )
-    return [name for name, sites in undated.items() if not sites]
-
-
-def _check_present(name: str, reports: Mapping[str, Kinds], has_dot: bool) -> None:
-    lacking = [site for site, report in reports.items() if name in report.absent]
-    if not lacking:
-        return
-    nearest = [near for site in lacking for near in reports[site].absent[name]]
-    # Under a dot every name is asked for, and a misspelt one shows as absent from the other sites.
-    strays = {other for report in reports.values() for other in report.absent} - {*reports[lacking[0]].absent}
-    nearest += difflib.get_close_matches(name, sorted(strays), 1) if has_dot else []
-    if len(lacking) == len(reports):
-        fix = f"did you mean {quoted(nearest[0])}?" if nearest else "put a name with spaces in `backquotes`"
-        raise InputError(f"there is no column {quoted(name)} at {sites_named(lacking)}: {fix}")
-    fix = f"rename {quoted(nearest[0])} there if it is the same" if nearest else "add or rename it there"
-    other = f"write . - {backquoted(name)}" if has_dot else "leave it out of the formula"
-    raise InputError(f"there is no column {quoted(name)} at {sites_named(lacking)}: {fix}, or {other}")
-
-
-def _is_text(name: str, reports: Mapping[str, Kinds]) -> bool:
-    text, numeric = (
-        [site for site, report in reports.items() if report.kinds.get(name) in kinds]
-        for kinds in (["text", "boolean"], ["number"])
-    )
-    if text and numeric:
-        raise InputError(
-            f"column {quoted(name)} is text at {sites_named(text)} but numeric at {sites_named(numeric)}: "
-            f"code it alike everywhere, or read it as categories at every site with --text {quoted(name)} "
-            "(or, where it has value labels, as numbers with --codes)"
-        )
-    if not text and not numeric:
-        raise InputError(f"column {quoted(name)} has no values at {sites_named(list(reports))}")
-    return bool(text)

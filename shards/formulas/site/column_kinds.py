@@ -1,4 +1,4 @@
-"""What a site's columns hold, as it answers the first question about a formula."""
+"""Find out whether each of a site's columns holds numbers, text or truth values, for the `Kinds` report."""
 
 from functools import partial
 
@@ -8,45 +8,62 @@ from fedlsq.shards.columns import Columns, each_part, level_text
 from fedlsq.shards.dates import looks_like_dates
 from fedlsq.shards.formulas.grammar.evaluation import is_boolean
 from fedlsq.shards.formulas.levels import has_unicode_twins
-from fedlsq.shards.formulas.reports import Kinds
+from fedlsq.shards.formulas.reports import ColumnKind, Kinds
 from fedlsq.shards.names import quoted
 from fedlsq.solvers.errors import InputError
 
+# About so many of a column's levels are tried as dates.
+_LEVELS_TRIED = 100
+
 
 def column_kinds(table: Columns, names: list[str], possible_dates: list[str]) -> Kinds:
-    whole, *others = each_part(table, partial(_of_part, names, possible_dates))
+    """Report on the named columns. Only those among `possible_dates` are tried as dates."""
+    whole, *others = each_part(table, partial(_kinds_in_part, names, possible_dates))
     for other in others:
         for name, kind in other.kinds.items():
-            both = {kind, whole.kinds[name]} - {"empty"}
-            if "number" in both and len(both) > 1:
-                raise InputError(
-                    f"column {quoted(name)} is text in some parts of its table and numbers in others: "
-                    f"store it alike, or use --text {quoted(name)}"
-                )
-            whole.kinds[name] = max(both or {"empty"})
-        for field in ("typed", "folded", "dates"):
-            setattr(whole, field, list(dict.fromkeys(getattr(whole, field) + getattr(other, field))))
+            whole.kinds[name] = _common_kind(name, {kind, whole.kinds[name]})
+        whole.typed = _union(whole.typed, other.typed)
+        whole.folded = _union(whole.folded, other.folded)
+        whole.dates = _union(whole.dates, other.dates)
+    whole.labelled = [name for name in names if table.is_labelled(name)]
     return whole
 
 
-def _of_part(names: list[str], possible_dates: list[str], table: Columns) -> Kinds:
+def _union(first: list[str], second: list[str]) -> list[str]:
+    return list(dict.fromkeys(first + second))
+
+
+def _common_kind(name: str, kinds: set[ColumnKind]) -> ColumnKind:
+    """Return the kind of a column whose parts have these kinds."""
+    filled = kinds - {"empty"}
+    if len(filled) < 2:
+        return filled.pop() if filled else "empty"
+    if "number" in filled:
+        raise InputError(
+            f"column {quoted(name)} is text in some parts of its table and numbers in others: "
+            f"store it alike, or use --text {quoted(name)}"
+        )
+    return "text"
+
+
+def _kinds_in_part(names: list[str], possible_dates: list[str], table: Columns) -> Kinds:
+    """Judge each column by the first chunk in which it has a value."""
     found = Kinds(kinds=dict.fromkeys(names, "empty"), absent={})
     for chunk in table.chunks(names):
         for name in names:
             if found.kinds[name] != "empty" or not chunk[name].notna().any():
                 continue
-            if not isinstance(values := chunk[name].array, pd.Categorical):
+            values = chunk[name].array
+            if not isinstance(values, pd.Categorical):
                 found.kinds[name] = "number"
                 continue
-            found.kinds[name], levels = (
-                "boolean" if is_boolean(values) else "text",
-                values.categories.tolist(),
-            )
+            found.kinds[name] = "boolean" if is_boolean(values) else "text"
+            levels = values.categories.tolist()
             if table.is_typed_text(name) and any(level_text(level) != level for level in levels):
                 found.typed.append(name)
             if has_unicode_twins(levels):
                 found.folded.append(name)
-            if name in possible_dates and looks_like_dates(levels[:: 1 + len(levels) // 100]):
+            if name in possible_dates and looks_like_dates(levels[:: 1 + len(levels) // _LEVELS_TRIED]):
                 found.dates.append(name)
         if "empty" not in found.kinds.values():
             break

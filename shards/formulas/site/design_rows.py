@@ -1,10 +1,10 @@
-"""Turn a table into the rows of a design, a block at a time."""
+"""A site's table under a design, as the rows that its sums are taken over."""
 
 from collections.abc import Callable, Iterator
 from functools import cached_property, partial
 from itertools import islice
 from operator import attrgetter
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,60 +12,78 @@ import pandas as pd
 from fedlsq.shards.columns import Columns, T
 from fedlsq.shards.formulas.design import Design, Factor
 from fedlsq.shards.formulas.grammar.expressions import Expression
-from fedlsq.shards.formulas.grammar.transforms import Poly
+from fedlsq.shards.formulas.grammar.transforms import polynomial_degree
 from fedlsq.shards.formulas.site.complete_cases import CompleteCases, complete_cases
 from fedlsq.shards.formulas.site.encoder import Encoder
+from fedlsq.shards.formulas.site.survival_times import with_ties_restored
 from fedlsq.solvers.exchange import Array
 from fedlsq.solvers.sums.observations import Observations
 from fedlsq.solvers.sums.regression import WeightedBlock, WeightedRows
 from fedlsq.solvers.sums.rows import Guard
 
-# A larger design is built again on every pass, rather than held beside its table.
+# A design matrix with more numbers than this is built again on every pass, and not held beside its table.
 _MAX_HELD_NUMBERS = 2**26
+
+
+class _RowCounts(NamedTuple):
+    """The counts of one stretch or one part of a table. `DesignRows` explains them."""
+
+    used: int
+    outside: int
+    made_missing: int
+    chosen_out: int
 
 
 class DesignRows(WeightedRows):
     """A table's complete rows under a design, each scaled by the root of its weight.
 
     These are the rows of least squares. Other kinds of model make their own from its `observations`.
+
+    Attributes:
+        outside: How many complete rows the job leaves out, by its subset, a cut() or its arithmetic.
+        made_missing: How many of those its arithmetic leaves out, as ifelse(age > 90, NA, age) does.
+        chosen_out: The rows that are `outside`, together with those that have a weight of zero.
     """
 
     has_fixed_weights = True
 
     def __init__(self, table: Columns, design: Design, site: str, guard: Guard | None = None) -> None:
         self.encoder = Encoder(design, site)
-        self._table, self._site = table, site
-        self._stretches: list[CompleteCases] | None = None
-        self._parts = table.spread and table.spread.derived(partial(DesignRows, design=design, site=site))
-        self.is_spread = self._parts is not None
-        if self._parts is not None:
-            sizes = self._parts.each(attrgetter("count", "outside", "chosen_out"))
-        else:
-            first = list(islice(self.stretches(), 2))
-            # A table of one stretch is small, and cutting it again would take longer than most
-            # passes over it.
-            self._stretches = first if len(first) < 2 else None
-            sizes = [
-                (
-                    cases.size,
-                    (cases.outside | cases.uncut).sum(),
-                    (cases.outside | cases.weightless | cases.uncut).sum(),
-                )
-                for cases in self.stretches()
-            ]
-        count, self.outside, self.chosen_out = (int(sum(each[at] for each in sizes)) for at in range(3))
-        super().__init__(count, design.width)
+        self._table = table
+        self._site = site
         self._guard = guard
         self._codes: dict[str, Array] = {}
+        self._held_stretches: list[CompleteCases] | None = None
         self._held_blocks: list[WeightedBlock] | None = None
         self._held_observations: list[Observations] | None = None
+
+        # A table on a cluster has a DesignRows beside each of its parts.
+        self._parts = table.spread and table.spread.derived(partial(DesignRows, design=design, site=site))
+        self.is_spread = self._parts is not None
+        counts = self._count_rows()
+        super().__init__(sum(each.used for each in counts), design.width)
+        self.outside = sum(each.outside for each in counts)
+        self.made_missing = sum(each.made_missing for each in counts)
+        self.chosen_out = sum(each.chosen_out for each in counts)
+
         if table.in_memory and self.count * self.encoder.numbers_per_row <= _MAX_HELD_NUMBERS:
             if self.summed is self:
                 self._held_blocks = list(self._least_squares())
             else:
                 self._held_observations = list(self.observations())
 
+    def _count_rows(self) -> list[_RowCounts]:
+        if self._parts is not None:
+            parts = self._parts.each(attrgetter("count", "outside", "made_missing", "chosen_out"))
+            return [_RowCounts(*counts) for counts in parts]
+        first_two = list(islice(self.stretches(), 2))
+        if len(first_two) < 2:
+            # The table is small, and selecting its rows again would take longer than most passes over them.
+            self._held_stretches = first_two
+        return [_row_counts(cases) for cases in self.stretches()]
+
     def each(self, work: Callable[[Any], T]) -> list[T]:
+        """Apply `work` to the DesignRows of each part that has rows. A table may be its only part."""
         if self._parts is None:
             return _if_any_rows(work, self)
         return [result for results in self._parts.each(partial(_if_any_rows, work)) for result in results]
@@ -80,29 +98,34 @@ class DesignRows(WeightedRows):
         return rows
 
     def under(self, design: Design) -> "DesignRows":
-        """The same table under another design."""
+        """Return the same table under another design."""
         return DesignRows(self._table, design, self._site)
 
     @cached_property
     def shown(self) -> "DesignRows":
-        """With a term for all that its sums show. Those that teach constants show their arguments' powers."""
+        """These rows with a term for everything that their sums show, for the site's limits to judge.
+
+        That adds terms only while constants are learned, since those sums show the powers of each argument.
+        """
         design = self.encoder.design
         if not design.to_learn:
             return self
         added = [
-            Factor(expression=f"I({argument.text} ** {power + 1})", label=argument.name)
+            Factor(expression=f"I({argument.text} ** {power})", label=argument.name)
             for transform, argument in design.to_learn
-            for power in range(transform.degree if isinstance(transform, Poly) else 1)
+            for power in range(1, polynomial_degree(transform) + 1)
         ]
         terms = [((len(design.factors) + at, False),) for at in range(len(added))]
         return self.under(design.with_terms(added, terms))
 
     def stretches(self) -> Iterator[CompleteCases]:
-        if self._stretches is not None:
-            return iter(self._stretches)
+        """Yield every stretch of the table, also those in which no row is kept."""
+        if self._held_stretches is not None:
+            return iter(self._held_stretches)
         return complete_cases(self._table, self.encoder.design, self.encoder.step)
 
     def cases(self) -> Iterator[CompleteCases]:
+        """Yield the stretches in which some row is kept."""
         return (cases for cases in self.stretches() if cases.size)
 
     def weighted_blocks(self) -> Iterator[WeightedBlock]:
@@ -111,7 +134,7 @@ class DesignRows(WeightedRows):
         return iter(self._held_blocks)
 
     def starting_blocks(self) -> Iterator[WeightedBlock]:
-        """The rows as the first round of a fit weighs them, with the response that it then fits."""
+        """Yield the rows as the first round of a fit weighs them, with the response that it then fits."""
         if self.encoder.design.kind.has_baseline:
             # Its own rows are centred, and have no response, so they would hide a row that stands out.
             return self.weighted_blocks()
@@ -123,11 +146,20 @@ class DesignRows(WeightedRows):
         return iter(self._held_observations)
 
     def numbers(self, role: str) -> Array | None:
-        for expression in self.encoder.design.role(role):
-            return np.concatenate([cases.numbers(expression) for cases in self.cases()])
-        return None
+        """Return each row's `start` or `stop` time, or None if the model has no such time."""
+        return self._times.get(role)
+
+    @cached_property
+    def _times(self) -> dict[str, Array]:
+        times = {
+            role: np.concatenate([cases.numbers(expression) for cases in self.cases()])
+            for role in ("start", "stop")
+            for expression in self.encoder.design.role(role)
+        }
+        return with_ties_restored(times) if times else {}
 
     def codes(self, role: str) -> Array:
+        """Number each row's stratum, group or cluster from 0. Several expressions in a role are crossed."""
         if role not in self._codes:
             codes = np.zeros(self.count, np.intp)
             for expression in self.encoder.design.role(role):
@@ -139,11 +171,9 @@ class DesignRows(WeightedRows):
     def _least_squares(self) -> Iterator[WeightedBlock]:
         encoder, design = self.encoder, self.encoder.design
         for cases in self.cases():
-            y = (
-                encoder.response(cases) - encoder.offset(cases)
-                if design.role("offset")
-                else encoder.response(cases)
-            )
+            y = encoder.response(cases)
+            if design.role("offset"):
+                y = y - encoder.offset(cases)
             if design.weights is None:
                 yield encoder.matrix(cases), y, np.broadcast_to(1.0, cases.size)
             else:
@@ -151,9 +181,20 @@ class DesignRows(WeightedRows):
                 yield encoder.matrix(cases, root), root * y, root
 
 
+def _row_counts(cases: CompleteCases) -> _RowCounts:
+    outside = cases.outside | cases.uncut
+    return _RowCounts(
+        used=cases.size,
+        outside=int(outside.sum()),
+        made_missing=int(cases.made_missing.sum()),
+        chosen_out=int((outside | cases.weightless).sum()),
+    )
+
+
 def _labels(cases: CompleteCases, expression: Expression) -> Array:
-    """Numbers or the names of levels, which unlike codes mean the same in every stretch."""
-    if not isinstance(values := cases.values(expression), pd.Categorical):
+    """Return each row's number or the name of its level. Unlike codes, these hold across stretches."""
+    values = cases.values(expression)
+    if not isinstance(values, pd.Categorical):
         return np.asarray(values)
     codes, levels = cases.levels(expression)
     labels: Array = np.array(levels, object)[codes]
@@ -165,9 +206,6 @@ def _if_any_rows(work: Callable[[DesignRows], T], rows: DesignRows) -> list[T]:
 
 
 def count_events(rows: DesignRows) -> Array:
-    """How many rows have an event, and how many a response under 1."""
-    return np.asarray(
-        np.sum(
-            [(np.count_nonzero(each.y), np.count_nonzero(each.y < 1)) for each in rows.observations()], axis=0
-        )
-    )
+    """Count the rows that have an event, and those that have a non-event. A share can have both."""
+    counts = [(np.count_nonzero(each.y), np.count_nonzero(each.y < 1)) for each in rows.observations()]
+    return np.asarray(np.sum(counts, axis=0))

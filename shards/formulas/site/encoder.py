@@ -1,8 +1,9 @@
-"""Turn cases into the columns of a design, and into its response, weights and offset."""
+"""Turn a stretch of complete rows into the columns of a design, and into its response, weights and offset."""
 
 import itertools
 import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,63 +18,69 @@ from fedlsq.solvers.exchange import Array
 from fedlsq.solvers.sums.observations import Observations
 from fedlsq.solvers.sums.rows import Matrix, block_rows
 
+# A design is built sparse if it has more columns than this, and under an eighth of its entries are stored.
 _MIN_SPARSE_WIDTH = 64
+_SPARSE_RATIO = 8
+
+
+class _Entry(NamedTuple):
+    """One entry of A in each row. Either field is an array over the rows, or one number for all of them."""
+
+    column: Values
+    value: Values
 
 
 class Encoder:
-    """Builds a design's columns. A category has one entry a row, so wide designs come out sparse."""
+    """Builds the columns of one design at one site. `site` may be None if no term depends on it.
+
+    A category has one entry in a row however many levels it has, so a wide design comes out sparse.
+    """
 
     def __init__(self, design: Design, site: str | None) -> None:
         self.design = design
         self._site = site
-        self._positions = [{level: at for at, level in enumerate(f.levels or ())} for f in design.factors]
-        widths = [factor.width(False) if factor.levels is None else 1 for factor in design.factors]
-        entries = sum(math.prod(widths[at] for at, _ in term) for term in design.terms)
-        self.is_sparse = design.width > max(_MIN_SPARSE_WIDTH, 8 * entries)
-        self.numbers_per_row = 2 * entries if self.is_sparse else design.width
-        self.step = block_rows(self.numbers_per_row)
+        self._positions = [_positions_of(factor) for factor in design.factors]
+        entries_of = [factor.width(False) if factor.levels is None else 1 for factor in design.factors]
+        entries_per_row = sum(math.prod(entries_of[at] for at, _ in term) for term in design.terms)
+        self.is_sparse = design.width > max(_MIN_SPARSE_WIDTH, _SPARSE_RATIO * entries_per_row)
+        # A sparse entry is stored with its column.
+        self.numbers_per_row = 2 * entries_per_row if self.is_sparse else design.width
+        # How many rows to take at a time.
+        self.step = block_rows(max(self.numbers_per_row, 1))
 
     def factor_values(self, cases: CompleteCases) -> list[Array]:
-        """For each factor, its numbers, the columns of its basis, or the positions of its levels."""
+        """Compute each factor: its numbers, the columns of its basis, or the position of each row's level."""
         return [
             self._factor(cases, factor, positions)
             for factor, positions in zip(self.design.factors, self._positions, strict=True)
         ]
 
     def matrix(self, cases: CompleteCases, scale: Array | None = None) -> Matrix:
-        values, design, size = self.factor_values(cases), self.design, cases.size
-        starts = np.cumsum([0, *design.term_widths])
-        entries = (
-            (starts[at], *entry)
-            for at, term in enumerate(design.terms)
-            if design.term_widths[at]
-            for entry in self._term(term, values, scale)
-        )
+        """Build these rows of A, each multiplied by its entry of `scale` if that is given."""
+        size, width = cases.size, self.design.width
+        entries = self._entries(self.factor_values(cases), scale)
         if self.is_sparse:
-            parts = [
-                (np.broadcast_to(at + offset, size), np.broadcast_to(x, size)) for at, offset, x in entries
-            ]
-            columns, data = (np.column_stack(part).ravel() for part in zip(*parts, strict=True))
-            pointers = np.arange(size + 1) * len(parts)
-            return scipy.sparse.csr_array((data, columns, pointers), (size, design.width))
-        a = np.zeros((size, design.width), order="F")
-        for start, offset, entry in entries:
-            a[np.arange(size) if np.ndim(offset) else slice(None), start + offset] = entry
+            listed_entries = list(entries)
+            columns = np.column_stack([np.broadcast_to(entry.column, size) for entry in listed_entries])
+            values = np.column_stack([np.broadcast_to(entry.value, size) for entry in listed_entries])
+            row_starts = np.arange(size + 1) * len(listed_entries)
+            return scipy.sparse.csr_array((values.ravel(), columns.ravel(), row_starts), (size, width))
+        a = np.zeros((size, width), order="F")
+        for column, value in entries:
+            if np.ndim(column):
+                a[np.arange(size), column] = value
+            else:
+                a[:, column] = value
         return a
 
     def response(self, cases: CompleteCases) -> Array:
-        """For a category, 1 where it is the event. For counts, the share of successes."""
+        """Compute the response. A category gives 1 for the event, and cbind() the share of successes."""
         design = self.design
         if design.outcome is not None:
-            return (
-                self._factor(
-                    cases, design.outcome, {level: at for at, level in enumerate(design.outcomes or ())}
-                )
-                * 1.0
-            )
+            return self._factor(cases, design.outcome, _positions_of(design.outcome)).astype(np.float64)
         y = cases.numbers(design.parsed_response)
-        if (trials := self._trials(cases, y)) is not None:
-            return y / trials
+        if design.role("failures"):
+            return y / self._trials(cases)
         response = design.kind.response
         if response.admits is not None:
             is_admitted = response.admits(y)
@@ -84,58 +91,76 @@ class Encoder:
         return y
 
     def offset(self, cases: CompleteCases) -> Array:
-        return sum(
-            (cases.numbers(each) for each in self.design.role("offset")), np.broadcast_to(0.0, cases.size)
-        )
+        """Add up the offsets. Without any, the result is zero."""
+        zeros: Array = np.broadcast_to(0.0, cases.size)
+        return sum((cases.numbers(each) for each in self.design.role("offset")), zeros)
 
     def weights(self, cases: CompleteCases) -> Array:
-        if (name := self.design.weights) is None:
+        """Return the weights. Without any, each row has 1."""
+        name = self.design.weights
+        if name is None:
             return np.broadcast_to(1.0, cases.size)
         weights = cases.columns[name]
         if isinstance(weights, pd.Categorical):
             raise InputError(f"the weights in column {quoted(name)} are text")
-        if (is_negative := weights < 0).any():
+        is_negative = weights < 0
+        if is_negative.any():
             raise cases.fault(is_negative, f"a weight in column {quoted(name)} is negative")
         return np.asarray(weights, np.float64)
 
     def observations(self, cases: CompleteCases) -> Observations:
-        design, weights = self.design, self.weights(cases)
-        # As in R, a share's weight is its number of trials.
-        trials = weights if design.kind.response.is_share else np.broadcast_to(1.0, cases.size)
-        if (
-            design.role("failures")
-            and (counted := self._trials(cases, cases.numbers(design.parsed_response))) is not None
-        ):
-            weights, trials = weights * counted, counted
-        for start, stop in zip(design.role("start"), design.role("stop"), strict=False):
-            if (is_backward := cases.numbers(stop) <= cases.numbers(start)).any():
-                raise cases.fault(is_backward, f"{quoted(stop.name)} must be after {quoted(start.name)}")
+        """Build all that a model other than least squares needs of these rows."""
+        weights = self.weights(cases)
+        if self.design.role("failures"):
+            trials = self._trials(cases)
+            weights = weights * trials
+        elif self.design.kind.response.is_share:
+            # As in R, a share's weight is its number of trials.
+            trials = weights
+        else:
+            trials = np.broadcast_to(1.0, cases.size)
         return Observations(self.matrix(cases), self.response(cases), weights, self.offset(cases), trials)
 
-    def _trials(self, cases: CompleteCases, successes: Array) -> Array | None:
-        for expression in self.design.role("failures"):
-            failures = cases.numbers(expression)
-            if (is_negative := (successes < 0) | (failures < 0)).any():
-                raise cases.fault(is_negative, "a count in cbind(successes, failures) is negative")
-            trials: Array = successes + failures
-            return trials
-        return None
+    def _trials(self, cases: CompleteCases) -> Array:
+        """Add up the successes and the failures of cbind()."""
+        successes = cases.numbers(self.design.parsed_response)
+        failures = cases.numbers(self.design.role("failures")[0])
+        is_negative = (successes < 0) | (failures < 0)
+        if is_negative.any():
+            raise cases.fault(is_negative, "a count in cbind(successes, failures) is negative")
+        trials: Array = successes + failures
+        return trials
 
-    def _term(self, term: Term, values: list[Array], scale: Array | None) -> Iterator[tuple[Values, Values]]:
-        """Each row's column within the term, and its entry there: once for each column of a basis."""
-        for picked in itertools.product(*(enumerate(np.atleast_2d(values[at].T)) for at, _ in term)):
-            offset: Values = 0
-            entry: Values = scale
+    def _entries(self, values: list[Array], scale: Array | None) -> Iterator[_Entry]:
+        start = 0
+        for term, width in zip(self.design.terms, self.design.term_widths, strict=True):
+            if width:
+                yield from self._term_entries(term, start, values, scale)
+            start += width
+
+    def _term_entries(
+        self, term: Term, start: int, values: list[Array], scale: Array | None
+    ) -> Iterator[_Entry]:
+        """Yield a term's entries: one, unless it has a basis, and then one for each column of that.
+
+        The term's columns begin at `start`, and its first factor varies fastest among them.
+        """
+        columns_of_factors = [enumerate(np.atleast_2d(values[at].T)) for at, _ in term]
+        for picked in itertools.product(*columns_of_factors):
+            column: Values = start
+            product: Values = scale
             stride = 1
-            for (at, is_reduced), (position, part) in zip(term, picked, strict=True):
+            for (at, is_reduced), (position, numbers) in zip(term, picked, strict=True):
                 factor = self.design.factors[at]
                 if factor.levels is not None:
-                    position = np.maximum(part - (part >= factor.reference), 0) if is_reduced else part
-                    part = (part != factor.reference).astype(np.float64) if is_reduced else None
-                offset, stride = offset + stride * position, stride * factor.width(is_reduced)
-                if part is not None:
-                    entry = part if entry is None else entry * part
-            yield offset, 1.0 if entry is None else entry
+                    own_column, numbers = _indicator(numbers, factor.reference if is_reduced else None)
+                    column = column + stride * own_column
+                else:
+                    column = column + stride * position
+                stride *= factor.width(is_reduced)
+                if numbers is not None:
+                    product = numbers if product is None else product * numbers
+            yield _Entry(column, 1.0 if product is None else product)
 
     def _factor(self, cases: CompleteCases, factor: Factor, positions: dict[str, int]) -> Array:
         if factor.parsed is None:
@@ -148,8 +173,24 @@ class Encoder:
             return cases.numbers(factor.parsed)
         codes, levels = cases.levels(factor.parsed)
         found: Array = np.array([positions.get(level, -1) for level in levels])[codes]
-        if (is_new := found < 0).any():
+        is_new = found < 0
+        if is_new.any():
             level, name = quoted(levels[codes[is_new.argmax()]]), quoted(factor.name)
             cause = f"{level} is not among the model's levels of {name}, which are {listed([*positions])}"
             raise cases.fault(is_new, cause, f"{name} has a level that is not in the design")
         return found
+
+
+def _positions_of(factor: Factor) -> dict[str, int]:
+    return {level: at for at, level in enumerate(factor.levels or ())}
+
+
+def _indicator(levels: Array, reference: int | None) -> tuple[Array, Array | None]:
+    """Return the column of a category in which each row has its entry, and that entry. None stands for all 1.
+
+    If a `reference` level goes without a column, its rows put a 0 into a neighbour's.
+    """
+    if reference is None:
+        return levels, None
+    columns = np.where(levels < reference, levels, np.maximum(levels - 1, 0))
+    return columns, (levels != reference).astype(np.float64)

@@ -1,4 +1,4 @@
-"""A fitted model's values on new rows, whose columns must mean what they meant in the fit."""
+"""Compute a fitted model's values on new rows, whose columns must mean what they meant in the fit."""
 
 from collections.abc import Iterator
 
@@ -9,6 +9,7 @@ from fedlsq.shards.columns import Columns
 from fedlsq.shards.formulas.design import Design
 from fedlsq.shards.formulas.grammar.evaluation import as_numbers
 from fedlsq.shards.formulas.levels import is_respelling
+from fedlsq.shards.formulas.reports import rows_counted
 from fedlsq.shards.formulas.site.complete_cases import CompleteCases, complete_cases
 from fedlsq.shards.formulas.site.encoder import Encoder
 from fedlsq.shards.names import column_key, quoted
@@ -16,7 +17,10 @@ from fedlsq.solvers.exchange import Array
 
 
 def fitted_categories(design: Design, names: list[str]) -> dict[str, list[str]]:
-    """The levels of those columns that were text in the fit. A few new rows of one can look numeric."""
+    """Return the fitted levels of each predictor among `names` that was text in the fit.
+
+    The reader of the new rows needs them, because a few rows of such a column can look like numbers.
+    """
     usable = set(map(column_key, design.predictors)) & set(map(column_key, names))
     levels: dict[str, list[str]] = {name: [] for name in design.text_columns}
     for factor in design.factors:
@@ -28,15 +32,18 @@ def fitted_categories(design: Design, names: list[str]) -> dict[str, list[str]]:
 def predictions(
     table: Columns, design: Design, x: Array, site: str | None, factor: Array | None
 ) -> Iterator[Array]:
-    """For every row, in order: Ax plus the offset, and its standard error if there is a `factor`.
+    """Yield two columns for each stretch of the table: the linear predictor, and its standard error.
 
-    Both are NaN where a predictor is missing.
+    `factor` is a square root of the covariance of `x`. Without it, the errors are NaN. Both columns are NaN
+    in a row that lacks a predictor.
     """
     encoder = Encoder(design, site)
-    for cases in complete_cases(table, design, encoder.step, to_predict=True):
-        fitted = np.full((len(cases.kept), 2), np.nan)
-        if cases.size:
-            a = encoder.matrix(cases := _with_fitted_kinds(cases))
+    for stretch in complete_cases(table, design, encoder.step, to_predict=True):
+        fitted = np.full((len(stretch.kept), 2), np.nan)
+        if stretch.size:
+            cases = _with_fitted_kinds(stretch)
+            _check_spellings(cases)
+            a = encoder.matrix(cases)
             fitted[cases.kept, 0] = a @ x + encoder.offset(cases) if design.role("offset") else a @ x
             if factor is not None:
                 fitted[cases.kept, 1] = np.linalg.norm(a @ factor, axis=1)
@@ -44,30 +51,33 @@ def predictions(
 
 
 def _with_fitted_kinds(cases: CompleteCases) -> CompleteCases:
-    """A comparison would be false in every row that codes its column otherwise than the fit's did."""
+    """Turn truth values into 1 and 0 where the model compares a column that held numbers in the fit."""
     design, columns = cases.design, dict(cases.columns)
-    for name in {
-        name for expression in design.expressions for name, _ in expression.comparisons
-    } & columns.keys():
-        if name not in design.text_columns:
-            columns[name] = (
-                as_numbers(values, name) if isinstance(values := columns[name], pd.Categorical) else values
-            )
-    for name, wanted in design.compared_levels().items():
-        if not isinstance(values := columns.get(name), pd.Categorical):
-            continue
-        levels = [design.level(name, level) for level in values.categories]
-        for level in set(wanted) - set(levels):
-            is_other = np.array([is_respelling(level, found) for found in levels], bool)[values.codes]
-            if is_other.any():
-                found = quoted(levels[values.codes[is_other.argmax()]])
-                cause = (
-                    f"column {quoted(name)} has {found}, where the model looks for {quoted(level)}: recode it"
-                )
-                raise cases.fault(is_other, cause)
+    compared = {name for expression in design.expressions for name, _ in expression.comparisons}
+    for name in compared - set(design.text_columns):
+        if isinstance(columns.get(name), pd.Categorical):
+            columns[name] = as_numbers(columns[name], name)
     return cases._replace(columns=columns)
 
 
+def _check_spellings(cases: CompleteCases) -> None:
+    """Refuse rows that have 'yes' where the model looks for 'Yes', as the comparison would be false."""
+    design = cases.design
+    for name, wanted in design.compared_levels().items():
+        column = cases.columns.get(name)
+        if not isinstance(column, pd.Categorical):
+            continue
+        levels = [design.level(name, level) for level in column.categories]
+        for sought in set(wanted) - set(levels):
+            respellings = [code for code, level in enumerate(levels) if is_respelling(sought, level)]
+            is_respelled = np.isin(column.codes, respellings)
+            if is_respelled.any():
+                found = quoted(levels[column.codes[is_respelled.argmax()]])
+                cause = f"column {quoted(name)} has {found}, where the model looks for {quoted(sought)}"
+                raise cases.fault(is_respelled, f"{cause}: recode it")
+
+
 def missing_predictions(fitted: Array) -> list[str]:
+    """Return a warning if any of the predictions are NaN."""
     missing = int(np.isnan(fitted).sum())
-    return [f"no prediction for {missing:,} row{'s' * (missing > 1)} with a missing value"] if missing else []
+    return [f"no prediction for {rows_counted(missing)} with a missing value"] if missing else []

@@ -109,9 +109,11 @@ class Table(ABC):
             if count > 1:
                 notes.append(f"the columns named {quoted(name)} were left out, as there are {count} of them")
         for name in used:
-            if self._cleaner(self._position(name)).may_have_lost_na():
+            for word in self._cleaner(self._position(name)).possible_levels_lost():
+                # The word is one of the usual ones for missing, and so quotes nothing of the site's own.
+                keep = self._source.advice(f"--not-missing {word}", f'not_missing="{word}"')
                 notes.append(
-                    f"NA in column {quoted(name)} was read as missing: if it is a level, use --not-missing NA"
+                    f"{word} in column {quoted(name)} was read as missing: if it is a level, use {keep}"
                 )
         return notes
 

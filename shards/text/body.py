@@ -120,6 +120,9 @@ class _CellCounter:
         bare = self._quoted_cell.sub(b"x", line)
         if b'"' not in bare or COMMENT.match(line.decode()):
             return len(bare.split()) if self.delimiter == " " else bare.count(self._mark) + 1
+        if self.delimiter != " " and all(cell.count(b'"') % 2 == 0 for cell in bare.split(self._mark)):
+            # Quotes that pair up within a cell, as in `"Big" Joe`, hide no delimiter.
+            return bare.count(self._mark) + 1
         lines = chain([line], (more for _, more in self.lines))
         # The csv module takes padding after a closing quote for a fault.
         padding = re.compile(rf'" +(?={re.escape(self.delimiter)}|$)')

@@ -13,9 +13,11 @@ import numpy as np
 import pandas as pd
 
 from fedlsq.shards.columns import LONG_INTEGER, cell_text
+from fedlsq.shards.dates import looks_like_dates
 from fedlsq.shards.names import quoted, trimmed
 from fedlsq.shards.text.long_integers import exact_integer
 from fedlsq.shards.text.numbers import Number, is_ornamented, read_number
+from fedlsq.shards.text.options import MISSING_WORDS
 from fedlsq.shards.text.source import CellAt, TableSource
 from fedlsq.shards.text.source import CellError as CellError
 from fedlsq.solvers.exchange import Array
@@ -28,6 +30,9 @@ TAGGED_MISSING = re.compile(r"\.[A-Za-z_]")
 _BOOLEANS = {"true": "True", "false": "False"}
 # Codes of regions and countries, such as EU, among which NA may be North America or Namibia.
 _REGION_CODE = re.compile(r"[A-Z]{2,5}")
+# Words for missing that are also answers, such as "not applicable" or a null genotype.
+_TYPED_BY_PEOPLE = ("N/A", "n/a", "null")
+_FEWEST_CELLS_OF_A_LEVEL = 3
 # So many distinct cells of each trait are remembered, which is enough to tell what a column holds.
 _MOST_EXAMPLES = 1000
 
@@ -62,6 +67,8 @@ class DistinctCells:
     texts: list[str | None]
     # Each distinct cell as a number, or None if it is a word or a missing value.
     numbers: list[Number | None]
+    # How each missing cell was written, by its code.
+    missing: dict[int, str]
 
 
 class _MissingCode(NamedTuple):
@@ -90,6 +97,7 @@ class ColumnCleaner:
         self._source = source
         options = source.options
         self._is_declared_text = options.is_text(name)
+        self._is_categorical = False
         self._missing_words = options.missing_words_in(name)
         self._missing_codes = [
             _MissingCode(word, read_number(word), given) for word, given in options.missing_codes(name)
@@ -97,6 +105,8 @@ class ColumnCleaner:
         self._missing_numbers = {code.number.likeliest for code in self._missing_codes if code.number}
         # The words and the numbers that have been found in the column and taken for missing.
         self._found_missing: set[object] = set()
+        # How many of the parsed cells were missing, by the word that they held. An empty cell holds "".
+        self._missing_counts: Counter[str] = Counter()
         # For each trait: how many cells have it, some distinct cells that do, and the first that does.
         self._counts: Counter[_Trait] = Counter()
         self._examples: dict[_Trait, set[str]] = {
@@ -122,12 +132,13 @@ class ColumnCleaner:
         if not self.needs_parsing(column):
             return None
         if isinstance(column.dtype, pd.CategoricalDtype):
-            self._is_declared_text = True
+            self._is_declared_text = self._is_categorical = True
         cells = self._distinct_cells(column)
         codes, starts, counts = np.unique(cells.codes, return_index=True, return_counts=True)
         for start, code, count in sorted(zip(starts.tolist(), codes.tolist(), counts.tolist(), strict=True)):
             text = cells.texts[code]
             if text is None:
+                self._missing_counts[cells.missing[code]] += count
                 continue
             for trait in _traits(text, cells.numbers[code]):
                 self._counts[trait] += count
@@ -146,18 +157,30 @@ class ColumnCleaner:
             or (code.number and code.number.likeliest in self._found_missing)
         }
 
-    def may_have_lost_na(self) -> bool:
-        """Whether NA was taken for missing among levels such as EU and AS, where it may be a level."""
+    def possible_levels_lost(self) -> list[str]:
+        """The usual words for missing that were dropped from a column of categories, but may be levels."""
         words = self._examples[_Trait.WORD]
-        are_regions = any(len(word) == 2 for word in words) and all(map(_REGION_CODE.fullmatch, words))
-        was_asked_for = any(code.word == "NA" for code in self._missing_codes)
-        return are_regions and "NA" in self._found_missing and not was_asked_for
+        if not (words or self._is_declared_text) or looks_like_dates(sorted(words)[:20]):
+            return []
+        usual = MISSING_WORDS - {code.word for code in self._missing_codes}
+        return [word for word in sorted(usual.intersection(self._missing_counts)) if self._may_be_level(word)]
+
+    def _may_be_level(self, word: str) -> bool:
+        words = self._examples[_Trait.WORD]
+        are_regions = any(len(each) == 2 for each in words) and all(map(_REGION_CODE.fullmatch, words))
+        if word == "NA" and are_regions:
+            return True
+        if self._missing_counts[word] < _FEWEST_CELLS_OF_A_LEVEL or not word[:1].isalpha():
+            return False
+        # A program writes all its missing values in one way, so a second way was typed to mean something else.
+        return word in _TYPED_BY_PEOPLE or self._is_categorical or len(self._missing_counts) > 1
 
     def _distinct_cells(self, column: Series) -> DistinctCells:
         """Parse each distinct value of the column once."""
         codes, values = _distinct_values(column)
         texts: list[str | None] = []
         parsed: list[Number | None] = []
+        missing = {-1: ""}
         for code, value in enumerate(values):
             text = cell_text(value)
             if text is None:
@@ -167,13 +190,14 @@ class ColumnCleaner:
                 self._found_missing.add(text)
                 if number:
                     self._found_missing.add(number.likeliest)
+                missing[code] = text
                 texts.append(None)
                 parsed.append(None)
             else:
                 texts.append(_BOOLEANS.get(text.lower(), text))
                 parsed.append(number)
         # pandas gives an empty cell the code -1, which picks the None that is added at the end.
-        return DistinctCells(codes, [*texts, None], [*parsed, None])
+        return DistinctCells(codes, [*texts, None], [*parsed, None], missing)
 
     def _is_missing_code(self, cell: object, rounded: float | None) -> bool:
         """Whether a cell, whose value as a float is `rounded`, is a number that was given to --missing."""

@@ -20,7 +20,7 @@ from fedlsq.shards.text.layout import decimal_marks, sample_records, without_dec
 from fedlsq.shards.text.long_integers import has_long_values, with_exact_integers
 from fedlsq.shards.text.numbers import read_number
 from fedlsq.shards.text.options import TableOptions
-from fedlsq.shards.text.records import before_line, last_records
+from fedlsq.shards.text.records import allow_long_cells, before_line, last_records
 from fedlsq.shards.text.source import TableSource
 from fedlsq.solvers.errors import InputError
 
@@ -30,13 +30,31 @@ _EXACT_FLOATS: dict[str, Any] = {"float_precision": "round_trip"} if _PANDAS_VER
 
 
 class TextFile:
-    """The decoded text of a delimited file, with its delimiter and its first records."""
+    """The decoded text of a delimited file, with its delimiter and its first records.
 
-    def __init__(self, path: Path, options: TableOptions) -> None:
-        self.data, declared = without_declaration(read_text(path, options.encoding))
-        self.delimiter, records = sample_records(self.data, options.delimiter or declared, options)
+    Bytes that cannot be decoded are an error at once in a matrix. If the file `is_table`, they are left for
+    the caller to refuse once a column that has them is used, and `decoding_fault` holds the message.
+    """
+
+    def __init__(self, path: Path, options: TableOptions, is_table: bool = False) -> None:
+        data, self.decoding_fault = read_text(path, options.encoding)
+        if self.decoding_fault and not is_table:
+            raise InputError(self.decoding_fault)
+        allow_long_cells(len(data))
+        self.data, declared = without_declaration(data)
+        self.delimiter, records = sample_records(self.data, options.delimiter or declared, options, is_table)
         self.source = TableSource(str(path), options, "line")
         self.sample = FirstRecords(records, self.source)
+
+    def unescape_quotes(self) -> bool:
+        """Take \\" for a quote inside a quoted cell, as R's write.table does. Return whether there was any."""
+        if b'\\"' not in self.data:
+            return False
+        self.data = self.data.replace(b'\\"', b'""')
+        options = self.source.options
+        self.delimiter, records = sample_records(self.data, options.delimiter, options, is_table=True)
+        self.sample = FirstRecords(records, self.source)
+        return True
 
     def last_records(self) -> list[TextRecord]:
         """The closing records, among which notes and summaries are looked for."""

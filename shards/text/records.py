@@ -12,6 +12,11 @@ from fedlsq.shards.text.header import TextRecord
 COMMENT = re.compile(r" *[#%]+(?: +|$)")
 
 
+def allow_long_cells(size: int) -> None:
+    """Let the csv module read a cell of this size, such as a doctor's letter. Its limit is global."""
+    csv.field_size_limit(max(csv.field_size_limit(), min(size, 2**31 - 1)))
+
+
 def csv_reader(lines: Iterator[str], delimiter: str, strict: bool = False) -> Iterator[list[str]]:
     """The standard library's reader, for which a space as the delimiter means any run of spaces and tabs."""
     if delimiter == " ":
@@ -32,7 +37,7 @@ def split_records(lines: list[str], delimiter: str) -> Iterator[TextRecord]:
         try:
             cells = next(csv_reader(own_lines, delimiter), [])
         except csv.Error:
-            cells = [line]  # A cell is too long for the csv module, so this is not the delimiter.
+            cells = [line]  # The csv module cannot split this line, so this is not the delimiter.
         cells = [trimmed(cell) for cell in cells]
         if any(cells):
             yield TextRecord(number, cells, bool(comment))

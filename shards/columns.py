@@ -4,6 +4,7 @@ import datetime
 import decimal
 import numbers
 import re
+import uuid
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from typing import Any, Protocol, TypeVar
 
@@ -53,6 +54,13 @@ class Columns(Protocol):
         then has 64-bit integers (nullable ones if a value is missing), or else Python's numbers as objects.
         """
 
+    def readable(self, names: Sequence[str]) -> list[str]:
+        """Those of the named columns for which `chunks` raises no error.
+
+        They are all read in the same pass. Call this before going through many columns one by one, as a
+        text file would otherwise be parsed once for each.
+        """
+
     def is_typed_text(self, name: str) -> bool:
         """Whether the operator gave the column to --text, so that 250.0 and 250 are different levels."""
 
@@ -93,6 +101,8 @@ def cell_text(value: Any) -> str | None:
         return repr(float(value) + 0.0).removesuffix(".0")
     if isinstance(value, datetime.date | datetime.time | pd.Period | pd.Interval):
         return str(value).removesuffix(" 00:00:00")
+    if isinstance(value, uuid.UUID):
+        return str(value)
     if isinstance(value, bytes):
         return trimmed(value.decode(errors="backslashreplace"))
     return None

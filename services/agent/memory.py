@@ -3,7 +3,7 @@
 import hashlib
 import json
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +13,7 @@ from fedlsq.services.agent.requests import fact, set_fact, site_secret
 from fedlsq.services.folder import Database
 from fedlsq.shards.columns import Columns
 from fedlsq.shards.disclosure.refusal import RefusalError
-from fedlsq.shards.disclosure.row_hashes import readable_columns, row_hashes
+from fedlsq.shards.disclosure.row_hashes import row_hashes
 from fedlsq.shards.disclosure.row_sets import RowSets
 from fedlsq.shards.names import column_key, quoted
 from fedlsq.solvers.exchange import Array
@@ -40,14 +40,14 @@ class Verdict(NamedTuple):
 class Memory:
     """For one version of the table."""
 
-    def __init__(self, database: Database, table: Columns, warn: Callable[[str], None]) -> None:
+    def __init__(
+        self, database: Database, table: Columns, visible: Sequence[str], warn: Callable[[str], None]
+    ) -> None:
         self._database = database
         # Rows are known by the columns that they first had, so that a new column does not make them new.
-        readable = {column_key(name): name for name in readable_columns(table)}
-        keys = [key for key in json.loads(fact(database, "columns") or "[]") if key in readable] or sorted(
-            readable
-        )
-        hashes = row_hashes(table, [readable[key] for key in keys], site_secret(database))
+        first_keys = json.loads(fact(database, "columns") or "[]")
+        keys = table.readable(first_keys) or table.readable(sorted(map(column_key, visible)))
+        hashes = row_hashes(table, keys, site_secret(database))
         known = np.frombuffer(fact(database, "rows"), "<u8")
         is_new = ~np.isin(hashes, known)
         if is_new.any():

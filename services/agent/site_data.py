@@ -58,7 +58,10 @@ class SiteData:
 
             table_site = cast("TableSite", site)
             memory = memories.Memory(
-                self._database, table_site.table, lambda text: self._log(f"warning: {text}")
+                self._database,
+                table_site.table,
+                table_site.visible,
+                lambda text: self._log(f"warning: {text}"),
             )
         self.site, self.table_site, self.memory, self.version, self._stamp = (
             site,

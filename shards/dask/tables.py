@@ -80,6 +80,10 @@ class DaskTable:
         for at in range(self._count):
             yield from self._parts.each(partial(_chunks, names), slice(at, at + 1))[0]
 
+    def readable(self, names: Sequence[str]) -> list[str]:
+        first, *others = self._parts.each(methodcaller("readable", [*names]))
+        return [name for name in first if all(name in other for other in others)]
+
     def is_typed_text(self, name: str) -> bool:
         return bool(self._parts.each(methodcaller("is_typed_text", name), slice(1))[0])
 

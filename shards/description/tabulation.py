@@ -69,9 +69,10 @@ class Tabulation:
         absent = {
             name: nearest(name, self._guarded.visible) for name in asked if not self._guarded.is_visible(name)
         }
-        columns = {
-            name: self._column_report(name) for name in names or self._guarded.visible if name not in absent
-        }
+        wanted = [name for name in names or self._guarded.visible if name not in absent]
+        # This reads them all in one pass. A column with a fault is still reported.
+        self._table.readable(wanted)
+        columns = {name: self._column_report(name) for name in wanted}
         readable = [name for name, column in columns.items() if not column.fault]
         return TableReport(
             rows=self._count,

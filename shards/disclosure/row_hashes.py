@@ -2,24 +2,12 @@
 
 import hashlib
 from collections.abc import Sequence
-from contextlib import suppress
 
 import numpy as np
 import pandas as pd
 
 from fedlsq.shards.columns import Columns
-from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Array
-
-
-def readable_columns(table: Columns) -> list[str]:
-    names = []
-    for name in table.names:
-        with suppress(InputError):
-            for _ in table.chunks([name]):
-                pass
-            names.append(name)
-    return names
 
 
 def row_hashes(table: Columns, names: Sequence[str], key: bytes) -> Array:

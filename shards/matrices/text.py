@@ -8,12 +8,13 @@ import numpy as np
 import pandas as pd
 
 from fedlsq.shards.names import quoted
-from fedlsq.shards.text.cells import CellError, ColumnCleaner
+from fedlsq.shards.text.cells import ColumnCleaner
 from fedlsq.shards.text.delimited import TextColumns, TextFile
-from fedlsq.shards.text.header import Heading, Sample
+from fedlsq.shards.text.header import FirstRecords, Heading
 from fedlsq.shards.text.layout import NO_DELIMITER
 from fedlsq.shards.text.numbers import read_number
 from fedlsq.shards.text.options import TableOptions
+from fedlsq.shards.text.source import CellError
 from fedlsq.solvers.errors import InputError, PrivateInputError
 from fedlsq.solvers.exchange import Array
 
@@ -58,7 +59,7 @@ def _cleaned(file: TextFile, heading: Heading) -> pd.DataFrame:
     return pd.DataFrame(columns, index=raw.index, copy=False)
 
 
-def _heading(sample: Sample) -> tuple[Heading, tuple[str, ...]]:
+def _heading(sample: FirstRecords) -> tuple[Heading, tuple[str, ...]]:
     """Columns are named by number. Saved row numbers, and a spare delimiter's column, are not named."""
     header = sample.header()
     end = sample.end_of_title()

@@ -13,11 +13,10 @@ import pandas as pd
 from fedlsq.shards.names import quoted
 from fedlsq.shards.opening import reading
 from fedlsq.shards.tables.table import Table, notes_left_out
-from fedlsq.shards.tables.unreadable import refuse_unreadable
 from fedlsq.shards.tables.workbooks import as_text, read_sheet
 from fedlsq.shards.text.cells import Series
 from fedlsq.shards.text.footer import FOOTER_ROWS, start_of_notes
-from fedlsq.shards.text.header import SAMPLE_ROWS, Record, Sample
+from fedlsq.shards.text.header import SAMPLE_ROWS, FirstRecords, TextRecord
 from fedlsq.shards.text.options import TableOptions
 from fedlsq.shards.text.source import TableSource
 
@@ -44,7 +43,7 @@ class ExcelTable(Table):
 
         source = TableSource(str(path), options)
         first_rows = islice(rows.items(), SAMPLE_ROWS + (options.header_row or 0))
-        heading = Sample(_as_records(first_rows), source).heading()
+        heading = FirstRecords(_as_records(first_rows), source).heading()
         super().__init__(replace(source, first_row=heading.end + 1), heading.names)
         self._notes += [*heading.notes, *notes_left_out(notes_start, source)]
         self._rows = {number: row for number, row in rows.items() if number > heading.end}
@@ -64,19 +63,14 @@ class ExcelTable(Table):
         return self._digest
 
     def _raw(self, positions: list[int]) -> pd.DataFrame:
-        columns = self._as_stored(positions)
-        refuse_unreadable(columns, self._headers, self.label)
-        return columns
-
-    def _as_stored(self, positions: list[int]) -> pd.DataFrame:
         index = pd.Index(list(self._rows), dtype="int64")
         columns = {at: _column([row[at] for row in self._rows.values()], index) for at in positions}
         return pd.DataFrame(columns, index=index)
 
 
-def _as_records(rows: Iterable[tuple[int, list[Any]]]) -> list[Record]:
+def _as_records(rows: Iterable[tuple[int, list[Any]]]) -> list[TextRecord]:
     """Write numbered rows as text, so that header and notes are found as they are in a text file."""
-    return [Record(number, [as_text(cell) for cell in row]) for number, row in rows]
+    return [TextRecord(number, [as_text(cell) for cell in row]) for number, row in rows]
 
 
 def _column(values: list[Any], index: "pd.Index[int]") -> Series:

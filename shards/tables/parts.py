@@ -30,6 +30,9 @@ class TablePart:
         self._positions = positions
         self.held_cells = len(positions) * len(table.names) if table.in_memory else None
 
+    def readable(self, names: Sequence[str]) -> list[str]:
+        return self._table.readable(names)
+
     def is_typed_text(self, name: str) -> bool:
         return self._table.is_typed_text(name)
 

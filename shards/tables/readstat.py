@@ -17,7 +17,8 @@ import pandas as pd
 from fedlsq.shards.names import column_key, listed, quoted
 from fedlsq.shards.tables import frame as frames
 from fedlsq.shards.tables.times import TimeScale, sas_time_scale, spss_time_scale, stata_time_scale
-from fedlsq.shards.tables.unreadable import (
+from fedlsq.shards.text.options import TableOptions
+from fedlsq.shards.text.unreadable import (
     BYTE_FOR_BYTE,
     LIKELY_ENCODINGS,
     Unreadable,
@@ -25,7 +26,6 @@ from fedlsq.shards.tables.unreadable import (
     redecoded,
     redecoded_name,
 )
-from fedlsq.shards.text.options import TableOptions
 from fedlsq.solvers.errors import InputError, PrivateInputError, import_extra
 
 

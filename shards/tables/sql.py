@@ -2,7 +2,6 @@
 
 import datetime
 import hashlib
-import uuid
 from collections.abc import Sequence
 from decimal import Decimal
 from typing import Any
@@ -11,25 +10,24 @@ import numpy as np
 import pandas as pd
 
 from fedlsq.shards.locations import DatabaseUrl
-from fedlsq.shards.tables.frame import check_size
+from fedlsq.shards.tables.frame import FrameTable, check_size
 from fedlsq.shards.tables.sql_connections import backslash_within, connected, reads_byte_for_byte
 from fedlsq.shards.tables.sql_queries import check_query
 from fedlsq.shards.tables.times import duration_text
-from fedlsq.shards.tables.unreadable import (
+from fedlsq.shards.text.cells import Series
+from fedlsq.shards.text.options import TableOptions
+from fedlsq.shards.text.unreadable import (
     BYTE_FOR_BYTE,
     LIKELY_ENCODINGS,
-    PartlyReadableTable,
     redecoded,
     redecoded_name,
 )
-from fedlsq.shards.text.cells import Series
-from fedlsq.shards.text.options import TableOptions
 from fedlsq.solvers.errors import InputError
 
 CHUNK_ROWS = 10_000
 
 
-class SqlTable(PartlyReadableTable):
+class SqlTable(FrameTable):
     """The rows that `options.query` selects from a database, held in memory."""
 
     def __init__(self, url: DatabaseUrl, options: TableOptions) -> None:
@@ -99,8 +97,6 @@ def _column_chunk(values: Sequence[Any]) -> Series:
 
 def _plain_value(value: Any) -> Any:
     """Turn a value of one of the drivers' own types into what other formats give for it."""
-    if isinstance(value, uuid.UUID):
-        return str(value)
     if isinstance(value, datetime.timedelta):
         # MySQL's drivers give a time of day in this type, too.
         return duration_text(value)

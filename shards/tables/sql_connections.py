@@ -14,7 +14,7 @@ from urllib.parse import quote
 from fedlsq.shards.locations import PASSWORD, DatabaseUrl
 from fedlsq.shards.names import quoted
 from fedlsq.shards.opening import first_bytes
-from fedlsq.shards.tables.unreadable import BYTE_FOR_BYTE, decoded
+from fedlsq.shards.text.unreadable import BYTE_FOR_BYTE, decoded
 from fedlsq.solvers.errors import FedlsqError, InputError, PrivateInputError, import_extra
 
 _CONNECT_SECONDS = 10

@@ -14,12 +14,13 @@ import pandas as pd
 from fedlsq.shards.columns import cell_text
 from fedlsq.shards.names import column_key, quoted, trimmed
 from fedlsq.shards.opening import reading
+from fedlsq.shards.tables.frame import FrameTable
 from fedlsq.shards.tables.readstat import STATA, Format, StoredColumn, read_columns, statistical_format
 from fedlsq.shards.tables.times import TimeScale
-from fedlsq.shards.tables.unreadable import PartlyReadableTable, Unreadable
 from fedlsq.shards.text.cells import Series
 from fedlsq.shards.text.numbers import read_number
 from fedlsq.shards.text.options import TableOptions
+from fedlsq.shards.text.unreadable import Unreadable
 from fedlsq.solvers.errors import InputError
 
 _BUSINESS_DAYS = Unreadable(
@@ -28,7 +29,7 @@ _BUSINESS_DAYS = Unreadable(
 )
 
 
-class StatisticalTable(PartlyReadableTable):
+class StatisticalTable(FrameTable):
     """The data set in a file of a statistical program, held in memory."""
 
     def __init__(self, path: Path, options: TableOptions, kind: Format) -> None:

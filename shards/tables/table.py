@@ -1,9 +1,9 @@
 """The base class of tables, which does all that is the same for every format."""
 
+import copy
 import hashlib
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from contextlib import suppress
 from typing import Any, Self
 
 import pandas as pd
@@ -20,6 +20,8 @@ from fedlsq.solvers.errors import InputError, PrivateInputError
 
 # Adding up every column of a larger table would slow down a fit that uses few of them.
 _MOST_CELLS_TO_ADD_UP = 2**19
+# A search for a code of --missing reads so many cells in a pass, and stops once it has found the code.
+_MOST_CELLS_TO_SEARCH_AT_ONCE = 2**25
 
 
 class Table(ABC):
@@ -43,9 +45,10 @@ class Table(ABC):
         # The file's own name for each column, which messages about a cell use even after --rename.
         self._headers = [trimmed(header) for header in headers]
         self._name_columns(self._headers)
-        # These three are filled as columns are used, by the columns' positions.
+        # These are filled as columns are used, by the columns' positions.
         self._cleaners: dict[int, ColumnCleaner] = {}
         self._cleaned: dict[int, Series] = {}
+        self._faults: dict[int, InputError] = {}
         self._days: dict[int, dict[str, float]] = {}
         # Warnings about the table as a whole, to which a subclass may add.
         self._notes: list[str] = []
@@ -88,6 +91,12 @@ class Table(ABC):
         for rows, columns in self._clean_chunks(sorted(set(positions.values()))):
             yield pd.DataFrame({name: columns[at] for name, at in positions.items()}, index=rows, copy=False)
 
+    def readable(self, names: Sequence[str]) -> list[str]:
+        found = {name: self._positions.get(column_key(name), []) for name in names}
+        positions = {name: places[0] for name, places in found.items() if len(places) == 1}
+        self._try_columns(sorted(set(positions.values())))
+        return [name for name, at in positions.items() if at not in self._faults]
+
     def is_typed_text(self, name: str) -> bool:
         positions = self._positions.get(column_key(name))
         return positions is not None and self._source.options.is_text(self._headers[positions[0]])
@@ -125,13 +134,11 @@ class Table(ABC):
             if column is None or column in visible_headers:
                 codes.append(code)
         # A code may match only in a column that the job does not use, so read on until all are found.
-        for name in self.names:
+        batch = max(_MOST_CELLS_TO_SEARCH_AT_ONCE // max(self._count, 1), 1)
+        for start in range(0, len(self.names), batch):
             if self._matched_codes().issuperset(codes):
                 break
-            # A fault matters only in a column that is used.
-            with suppress(InputError):
-                for _ in self.chunks([name]):
-                    pass
+            self.readable(self.names[start : start + batch])
         return [code for code in codes if code not in self._matched_codes()]
 
     def digest(self) -> bytes:
@@ -147,7 +154,7 @@ class Table(ABC):
             return self
         repeated = {at for found in self._positions.values() if len(found) > 1 for at in found}
         positions = [at for at in range(len(self._headers)) if at not in repeated]
-        raw = self._as_stored(positions)
+        raw = self._raw(positions)
         typed_text = [at for at in positions if self._source.options.is_text(self._headers[at])]
         if rows := summary_rows(raw, typed_text):
             labels = [str(cell) for cell in raw[positions[0]].loc[rows].dropna()]
@@ -176,21 +183,43 @@ class Table(ABC):
 
     @abstractmethod
     def _raw(self, positions: list[int]) -> pd.DataFrame:
-        """Read these columns as they are stored, labelled by position and indexed by row number."""
+        """Read these columns as they are stored, labelled by position and indexed by row number.
 
-    def _as_stored(self, positions: list[int]) -> pd.DataFrame:
-        """Read columns as `_raw` does, but without failing on one, since the job may never use it."""
-        return self._raw(positions)
+        A cell that cannot be read must raise no error, since the job may never use its column. An
+        `Unreadable` takes its place.
+        """
+
+    def _clean(self, position: int, stored: Series) -> Series:
+        """Turn one whole column into numbers or categories."""
+        return with_exact_integers(self._cleaner(position).clean(stored), stored)
+
+    def _try_columns(self, positions: list[int]) -> None:
+        """Read in one pass those of these columns that are new, and note the fault of each that has one."""
+        fresh = [at for at in positions if at not in self._cleaned and at not in self._faults]
+        if not fresh:
+            return
+        raw = self._raw(fresh)
+        for at in fresh:
+            try:
+                self._cleaned[at] = self._clean(at, raw[at])
+            except InputError as error:
+                self._note_fault(at, error)
+
+    def _note_fault(self, position: int, error: InputError) -> None:
+        """Keep only the error's words: its traceback holds the stored cells, and a table may be pickled."""
+        if isinstance(error, PrivateInputError):
+            self._faults[position] = PrivateInputError(str(error), error.public)
+        else:
+            self._faults[position] = InputError(str(error))
 
     def _clean_chunks(self, positions: list[int]) -> Iterator[tuple["pd.Index[Any]", dict[int, Series]]]:
         """Yield each chunk's row numbers and its cleaned columns. A table in memory is one chunk."""
-        fresh = [at for at in positions if at not in self._cleaned]
-        if fresh or not positions:
-            raw = self._raw(fresh)
-            for at in fresh:
-                self._cleaned[at] = with_exact_integers(self._cleaner(at).clean(raw[at]), raw[at])
-            self._row_numbers = raw.index
-        yield self._row_numbers, self._cleaned
+        self._try_columns(positions)
+        for at in positions:
+            if at in self._faults:
+                raise copy.copy(self._faults[at])
+        rows = self._cleaned[positions[0]].index if positions else self._raw([]).index
+        yield rows, self._cleaned
 
     def _cleaner(self, position: int) -> ColumnCleaner:
         if position not in self._cleaners:

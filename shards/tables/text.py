@@ -7,6 +7,7 @@ import pandas as pd
 
 from fedlsq.shards.names import quoted
 from fedlsq.shards.tables.table import Table, notes_left_out
+from fedlsq.shards.text.cells import Series
 from fedlsq.shards.text.decoding import UNDECODED
 from fedlsq.shards.text.delimited import TextColumns, TextFile
 from fedlsq.shards.text.footer import looks_like_summary
@@ -37,19 +38,16 @@ class TextTable(Table):
         return self._columns.digest()
 
     def _raw(self, positions: list[int]) -> pd.DataFrame:
-        raw = self._columns.raw(positions)
-        if self._decoding_fault:
-            for at in positions:
-                if any(UNDECODED in cell for cell in raw[at].unique() if isinstance(cell, str)):
-                    raise PrivateInputError(
-                        self._decoding_fault,
-                        f"column {quoted(self._headers[at])} cannot be decoded; the site's own log says why",
-                    )
-        return raw
-
-    def _as_stored(self, positions: list[int]) -> pd.DataFrame:
-        # A spare delimiter in the header makes a column that no row has.
+        # A spare delimiter in the header makes a column that has no name, and that no row has.
         return self._columns.raw([at for at in positions if at < self._columns.width])
+
+    def _clean(self, position: int, stored: Series) -> Series:
+        if self._decoding_fault and any(UNDECODED in cell for cell in stored if isinstance(cell, str)):
+            raise PrivateInputError(
+                self._decoding_fault,
+                f"column {quoted(self._headers[position])} cannot be decoded; the site's own log says why",
+            )
+        return super()._clean(position, stored)
 
     def _matched_codes(self) -> set[str]:
         # Among numbers, pandas takes a word for missing before a cleaner can see it, so search the text.

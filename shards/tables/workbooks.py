@@ -15,9 +15,9 @@ from fedlsq.shards.columns import cell_text
 from fedlsq.shards.names import column_key, listed, quoted
 from fedlsq.shards.tables import xlsx_archive
 from fedlsq.shards.tables.times import LONGEST_DURATION_SECONDS, SECONDS_IN_A_DAY, TimeScale, duration_text
-from fedlsq.shards.tables.unreadable import Unreadable
 from fedlsq.shards.text.header import SAMPLE_ROWS
 from fedlsq.shards.text.numbers import read_number
+from fedlsq.shards.text.unreadable import Unreadable
 from fedlsq.solvers.errors import InputError, PrivateInputError, import_extra
 
 XLS_MAGIC = b"\xd0\xcf\x11\xe0"

@@ -1,5 +1,6 @@
 """Turns a column's cells into numbers or into categories, and refuses a column that is neither."""
 
+import datetime
 import decimal
 import math
 import numbers
@@ -18,12 +19,12 @@ from fedlsq.shards.names import quoted, trimmed
 from fedlsq.shards.text.long_integers import exact_integer
 from fedlsq.shards.text.numbers import Number, is_ornamented, read_number
 from fedlsq.shards.text.options import MISSING_WORDS
-from fedlsq.shards.text.source import CellAt, TableSource
-from fedlsq.shards.text.source import CellError as CellError
+from fedlsq.shards.text.source import CellAt, CellError, TableSource
+from fedlsq.shards.text.unreadable import Unreadable
+from fedlsq.solvers.errors import PrivateInputError
 from fedlsq.solvers.exchange import Array
 
 Series: TypeAlias = "pd.Series[Any]"
-Source = TableSource
 
 # Stata writes missing values as .a to .z, and SAS as .A to .Z and ._
 TAGGED_MISSING = re.compile(r"\.[A-Za-z_]")
@@ -172,7 +173,7 @@ class ColumnCleaner:
             return True
         if self._missing_counts[word] < _FEWEST_CELLS_OF_A_LEVEL or not word[:1].isalpha():
             return False
-        # A program writes all its missing values in one way, so a second way was typed to mean something else.
+        # A program writes all missing values in one way, so a second way was typed to mean something else.
         return word in _TYPED_BY_PEOPLE or self._is_categorical or len(self._missing_counts) > 1
 
     def _distinct_cells(self, column: Series) -> DistinctCells:
@@ -184,7 +185,7 @@ class ColumnCleaner:
         for code, value in enumerate(values):
             text = cell_text(value)
             if text is None:
-                raise self._unusable_type(value, column.index[int(np.argmax(codes == code))])
+                raise self._unusable_cell(value, column.index[int(np.argmax(codes == code))])
             number = read_number(text) if isinstance(value, str | bytes) else _stored_number(value)
             if text in self._missing_words or (number and self._is_missing_code(value, number.likeliest)):
                 self._found_missing.add(text)
@@ -321,11 +322,17 @@ class ColumnCleaner:
             )
         return self._error(word, "is text in a column of numbers", advice)
 
-    def _unusable_type(self, value: object, row: int) -> CellError:
+    def _unusable_cell(self, value: object, row: int) -> PrivateInputError:
+        if isinstance(value, Unreadable):
+            fault = f"column {quoted(self._name)} has {value.fault}"
+            where = f"{self._source.label}, {self._source.row_word} {row}"
+            return PrivateInputError(f"{where}: {fault}: {value.remedy}", public=fault)
         kind = value if isinstance(value, type) else type(value)
-        return self._error(
-            CellAt(row, kind.__name__), "is neither a real number nor text", "convert the column"
-        )
+        cell = CellAt(row, kind.__name__)
+        if isinstance(value, datetime.timedelta):
+            advice = 'turn it into a number, as with column / pd.Timedelta("1 day")'
+            return self._error(cell, "is a duration, which has no unit to count in", advice)
+        return self._error(cell, "is neither a real number nor text", "convert the column")
 
     def _as_text_advice(self) -> str:
         return self._source.advice(f"--text {quoted(self._name)}", 'astype("category")')

@@ -47,7 +47,7 @@ class TextFile:
         self.sample = FirstRecords(records, self.source)
 
     def unescape_quotes(self) -> bool:
-        """Take \\" for a quote inside a quoted cell, as R's write.table does. Return whether there was any."""
+        """Take \\" for a quote inside a quoted cell, as R's write.table does. Return whether there is any."""
         if b'\\"' not in self.data:
             return False
         self.data = self.data.replace(b'\\"', b'""')

@@ -243,7 +243,3 @@ def _kind(cell: str, missing: frozenset[str]) -> _Kind:
 
 def _are_mostly_numbers(kinds: Sequence[_Kind]) -> bool:
     return kinds.count(_Kind.NUMBER) >= max(kinds.count(_Kind.WORD), 1)
-
-
-Record = TextRecord
-Sample = FirstRecords

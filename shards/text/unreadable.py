@@ -1,4 +1,4 @@
-"""Keep a cell that cannot be read from spoiling the rest of its table.
+"""Keeps a cell that cannot be read from spoiling the rest of its table.
 
 A reader puts an `Unreadable` in such a cell's place. It becomes an error only when a job uses the column.
 """
@@ -6,12 +6,6 @@ A reader puts an `Unreadable` in such a cell's place. It becomes an error only w
 import codecs
 from collections.abc import Sequence
 from dataclasses import dataclass
-
-import pandas as pd
-
-from fedlsq.shards.names import quoted
-from fedlsq.shards.tables.frame import FrameTable
-from fedlsq.solvers.errors import PrivateInputError
 
 # This encoding maps each byte to one character, so a library that reads with it loses nothing.
 BYTE_FOR_BYTE = "iso8859-1"
@@ -28,30 +22,6 @@ class Unreadable:
 
 
 UNDECODABLE = Unreadable("text in an unknown encoding", "give the right one with --encoding, such as cp1250")
-
-
-class PartlyReadableTable(FrameTable):
-    """A table in a DataFrame whose cells may be `Unreadable`."""
-
-    def _raw(self, positions: list[int]) -> pd.DataFrame:
-        columns = super()._raw(positions)
-        refuse_unreadable(columns, self._headers, self.label)
-        return columns
-
-    def _as_stored(self, positions: list[int]) -> pd.DataFrame:
-        return super()._raw(positions)
-
-
-def refuse_unreadable(columns: pd.DataFrame, headers: Sequence[str], label: str) -> None:
-    """Raise an error for the first unreadable cell in `columns`, which are labelled by their positions."""
-    for position in columns.columns.tolist():
-        column = columns[position]
-        if column.dtype != object:
-            continue
-        for row, cell in zip(column.index, column, strict=True):
-            if isinstance(cell, Unreadable):
-                fault = f"column {quoted(headers[int(position)])} has {cell.fault}"
-                raise PrivateInputError(f"{label}, row {row}: {fault}: {cell.remedy}", public=fault)
 
 
 def decoded(stored: bytes, encodings: Sequence[str]) -> str | Unreadable:

@@ -72,6 +72,7 @@ def _objection(small: Estimates, large: Estimates) -> str | None:
     marks += [(small.null_log_likelihood, large.null_log_likelihood)]
     is_alike = (
         small.has_constant == large.has_constant
+        and not large.design.kind.null_model_depends_on_fit
         and small.design.role("offset") == large.design.role("offset") == []
     )
     versions = small.data_versions, large.data_versions

@@ -4,17 +4,17 @@ from typing import Any, NamedTuple
 
 from fedlsq.messages.text import printable
 from fedlsq.services.monitor.wording import NOTHING
+from fedlsq.solvers.models.catalogue import MODEL_KINDS
+from fedlsq.solvers.models.kind import Headline
 
-# For each field of a result that is shown: its label, and the format of its numbers.
-_FACTS = {
-    "rows": ("rows", ","),
-    "r_squared": ("R²", ".6g"),
-    "residual_norm": ("residual norm", ".8g"),
-    "deviance": ("deviance", ".8g"),
-    "events": ("events", ","),
-    "icc": ("intraclass correlation", ".4g"),
-    "rank": ("rank", ","),
-}
+# The figures that are shown, if a result has them.
+_FACTS = (
+    Headline("rows", "rows", ","),
+    Headline("r_squared", "R²"),
+    Headline("residual_norm", "residual norm", ".8g"),
+    *(figure for kind in MODEL_KINDS for figure in kind.headline_figures),
+    Headline("rank", "rank", ","),
+)
 _STATISTICS = {"std_errors": ("std. error", ".4g"), "p_values": ("p-value", ".3g")}
 
 
@@ -36,7 +36,7 @@ def result_table(result: dict[str, Any], most: int | None = None) -> ResultTable
     columns = _coefficient_columns(result, x) if result.get("terms") else _entry_columns(x)
     facts = {
         label: _number(result[field], style)
-        for field, (label, style) in _FACTS.items()
+        for field, label, style in _FACTS
         if result.get(field) is not None
     }
     total = result.get("unknowns", len(x))

@@ -46,6 +46,15 @@ class Names(NamedTuple):
     roles: Mapping[str, list[str]]
 
 
+class Headline(NamedTuple):
+    """A figure of a result that a monitor shows when the fit ends."""
+
+    name: str
+    label: str
+    # How its number is written, as for `format`.
+    style: str = ".6g"
+
+
 class FittedModel(Protocol):
     """A fitted model, as its kind reads it. It is `fedlsq.Model`, and has the kind's `figures` too."""
 
@@ -125,6 +134,10 @@ class ModelKind(ABC):
 
     # The names of the figures that its JSON has, beside those of every model. Each is an attribute too.
     figures: tuple[str, ...] = ()
+    # Those of them that a monitor shows.
+    headline_figures: tuple[Headline, ...] = ()
+    # Whether the null model borrows a parameter from the fit. If not, its deviance depends on the rows alone.
+    null_model_depends_on_fit = False
     # Whether the errors rest on an estimated variance. Classical tests then refer to t and F.
     estimates_dispersion = False
     # How many parameters AIC and BIC count beside the coefficients.

@@ -12,7 +12,7 @@ from fedlsq.solvers.exchange import Array, Slot, Steps, Sums
 from fedlsq.solvers.journal import Progress
 from fedlsq.solvers.models.covariance import CLASSICAL, add_sandwich
 from fedlsq.solvers.models.fitting import Fitting, Inference
-from fedlsq.solvers.models.kind import FittedModel, ModelKind, Names, Response
+from fedlsq.solvers.models.kind import FittedModel, Headline, ModelKind, Names, Response
 from fedlsq.solvers.models.likelihood import (
     column_list,
     first_factor,
@@ -47,6 +47,7 @@ class Cox(ModelKind):
     chosen_by_role = "stop"
     has_baseline = True
     figures = ("family", "separated", "events", "null_log_likelihood", "proportional_hazards")
+    headline_figures = (Headline("events", "events", ","),)
     covariances = (CLASSICAL, "HC0", "cluster")
     aliased_with = "earlier terms or with the sites and strata"
 

@@ -48,7 +48,7 @@ class FitKeywords(MethodKeywords, total=False):
     subset: str | None
     """Use only these rows, such as "age >= 65 & sex == 'F'"."""
     family: str | None
-    """One of gaussian, binomial, poisson, gamma, quasibinomial, quasipoisson. By default, least squares."""
+    """One of gaussian, binomial, poisson, gamma, quasibinomial, quasipoisson, negative-binomial. By default, least squares."""
     link: str | None
     """Such as probit or log. By default, the family's own."""
     firth: bool

@@ -8,6 +8,7 @@ from fedlsq.solvers.models.kinds.binomial import Binomial, QuasiBinomial
 from fedlsq.solvers.models.kinds.cox import Cox
 from fedlsq.solvers.models.kinds.gamma import Gamma
 from fedlsq.solvers.models.kinds.least_squares import LeastSquares
+from fedlsq.solvers.models.kinds.negative_binomial import NegativeBinomial
 from fedlsq.solvers.models.kinds.poisson import Poisson, QuasiPoisson
 from fedlsq.solvers.models.kinds.random_intercept import RandomIntercept
 
@@ -19,6 +20,7 @@ MODEL_KINDS: tuple[ModelKind, ...] = (
     Gamma(),
     QuasiBinomial(),
     QuasiPoisson(),
+    NegativeBinomial(),
     Cox(),
 )
 

@@ -28,6 +28,7 @@ MODELS = [
     ("ill ~ x + g", {"family": "binomial", "link": "probit", "cluster": "person"}),
     ("cbind(hits, k + 2 - hits) ~ x + offset(z / 9)", {"family": "quasibinomial"}),
     ("ill ~ x", {"family": "binomial", "firth": True}),
+    ("I(count * k) ~ x + offset(z / 9)", {"family": "negative-binomial", "cov": "HC0"}),
     ("Surv(entry, time, status) ~ x * g + strata(k)", {"cov": "HC0"}),
     ("score ~ x + (1 | person)", {}),
     ("score ~ x + (1 | Site)", {"ml": True}),

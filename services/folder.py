@@ -20,7 +20,14 @@ _OWNERS = {SERVER_FILE: "a server", SITE_FILE: "an agent"}
 _TRACES = (AUDIT_FILE, "job-*.checkpoint", "*.sqlite-wal", "*.sqlite-journal", _LOCK_FILE)
 _PRIVATE_MODE = 0o600
 # How long to wait while another process, such as a backup, has the store locked.
-_BUSY_SECONDS = 30
+_BUSY_SECONDS = 10
+_PASSING_CODES = (
+    sqlite3.SQLITE_FULL,
+    sqlite3.SQLITE_IOERR,
+    sqlite3.SQLITE_CANTOPEN,
+    sqlite3.SQLITE_READONLY,
+    sqlite3.SQLITE_BUSY,
+)
 
 # One step from a store's format to the next: SQL statements, or a function that is given the connection.
 # The function must not commit, and so must not call `executescript`, which does.
@@ -29,6 +36,19 @@ Upgrade = str | Callable[[sqlite3.Connection], None]
 
 class StoreError(PrivateInputError):
     """A study's database cannot be used, as when the disk is full or the file is damaged."""
+
+    def __init__(self, path: Path, error: OSError | sqlite3.Error) -> None:
+        code = _code(error)
+        # What went wrong, without the file's path.
+        self.cause = _cause(error)
+        # Whether the same call may succeed later, once the disk has room or another program lets go.
+        self.can_pass = isinstance(error, OSError) or code in _PASSING_CODES
+        remedy = ""
+        if code == sqlite3.SQLITE_IOERR:
+            self.cause += ", as on a disk that is full or over its quota"
+        elif code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB):
+            remedy = ". Restore it from a backup"
+        super().__init__(f"cannot use {path}: {self.cause}{remedy}", "it cannot keep its records")
 
 
 class Claim:
@@ -50,7 +70,7 @@ class Claim:
             self._made_lock_file = _LOCK_FILE not in traces
             self._lock = _lock(self._lock_file)
         except (OSError, sqlite3.Error) as error:
-            if _is_busy(error):
+            if _code(error) == sqlite3.SQLITE_BUSY:
                 owner = _OWNERS[own_file]
                 raise InputError(f"{folder} is in use: {owner} is already running on it") from None
             raise InputError(f"cannot keep a study in {folder}: {_cause(error)}") from error
@@ -159,7 +179,7 @@ class Database:
         try:
             self._connection.execute("PRAGMA journal_mode = DELETE")
         except sqlite3.Error as error:
-            if _is_busy(error):
+            if _code(error) == sqlite3.SQLITE_BUSY:
                 return False
             raise
         return True
@@ -171,8 +191,7 @@ class Database:
             try:
                 yield
             except (OSError, sqlite3.Error) as error:
-                message = f"cannot use {self._path}: {_cause(error)}"
-                raise StoreError(message, "it cannot keep its records") from error
+                raise StoreError(self._path, error) from error
 
 
 def make_private(path: Path) -> None:
@@ -229,8 +248,9 @@ def _lost(store: Path, what_happened: str) -> InputError:
     )
 
 
-def _is_busy(error: Exception) -> bool:
-    return getattr(error, "sqlite_errorcode", None) == sqlite3.SQLITE_BUSY
+def _code(error: Exception) -> int:
+    """SQLite's code for the kind of an error, without the detail in its higher bytes. 0 if it has none."""
+    return int(getattr(error, "sqlite_errorcode", 0)) & 0xFF
 
 
 def _cause(error: Exception) -> str:

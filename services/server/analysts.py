@@ -11,9 +11,10 @@ from typing import NamedTuple
 
 from fedlsq.messages.events import OPEN_STATES, Event, JobStatus
 from fedlsq.messages.models import Petition, Response
+from fedlsq.services.folder import StoreError
 from fedlsq.services.server.history import History
 from fedlsq.services.server.job_queue import JobQueue
-from fedlsq.services.server.job_store import JobStore
+from fedlsq.services.server.job_store import DamagedJobError, JobStore
 from fedlsq.solvers.errors import InputError
 
 # A follower is answered when its job changes, and at the latest after this long.
@@ -31,12 +32,22 @@ class _Follower(NamedTuple):
 
 
 class Analysts:
-    """Answers the petitions of a study's analysts from its queue and its store of jobs."""
+    """Answers the petitions of a study's analysts from its queue and its store of jobs.
 
-    def __init__(self, queue: JobQueue, store: JobStore, send: Callable[[bytes, Response], object]) -> None:
+    A fault of the store is the error of the one petition that meets it, and also goes to `warn`.
+    """
+
+    def __init__(
+        self,
+        queue: JobQueue,
+        store: JobStore,
+        send: Callable[[bytes, Response], object],
+        warn: Callable[[str], None],
+    ) -> None:
         self._queue = queue
         self._store = store
         self._send = send
+        self._warn = warn
         self._followers: dict[bytes, _Follower] = {}
         # The events of the last few jobs, by job. Each history has a random name, its stream, by which a
         # follower's serial number can be told from one in an earlier history of the same job.
@@ -50,7 +61,7 @@ class Analysts:
                 return
             response = self._carry_out(analyst, petition)
         except InputError as error:
-            response = Response(number=petition.number, error=str(error))
+            response = self._error_response(petition, error)
         self._send(peer, response)
 
     def record(self, job: int, event: Event) -> None:
@@ -68,7 +79,21 @@ class Analysts:
         for peer, (analyst, petition, due) in list(self._followers.items()):
             if now >= due or (changed is not None and changed.id == petition.job):
                 del self._followers[peer]
-                self._send(peer, self._news(analyst, petition))
+                try:
+                    response = self._news(analyst, petition)
+                except InputError as error:
+                    response = self._error_response(petition, error)
+                self._send(peer, response)
+
+    def _error_response(self, petition: Petition, error: InputError) -> Response:
+        message = str(error)
+        if isinstance(error, StoreError | DamagedJobError):
+            self._warn(message)
+        if isinstance(error, StoreError):
+            message = f"the server cannot use its --study folder ({error.cause}): tell its operator"
+            if petition.action == "submit":
+                message += ", and submit the job again once that is mended"
+        return Response(number=petition.number, error=message)
 
     def _carry_out(self, analyst: str, petition: Petition) -> Response:
         """Do what a petition asks, and return the response. A bad petition raises InputError."""
@@ -85,6 +110,8 @@ class Analysts:
                 # `find` raises for another analyst's job.
                 job = self._queue.find(analyst, petition.job)
                 self._queue.cancel(job.id)
+                if (job := self._queue.find(analyst, job.id)).state in OPEN_STATES:
+                    raise InputError(f"job {job.id} is stopped, and is {job.message}")
                 return self._news(analyst, petition)
             case "show" | "follow":
                 return self._news(analyst, petition)

@@ -3,15 +3,16 @@
 from collections import Counter, deque
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
-from fedlsq.messages.events import JobState, JobStatus, StudyStatus
+from fedlsq.messages.events import OPEN_STATES, JobState, JobStatus, StudyStatus
 from fedlsq.messages.jobs import JobNote, read_spec
 from fedlsq.messages.text import name_some
+from fedlsq.services.folder import StoreError
 from fedlsq.services.job import Job, Outcome
 from fedlsq.services.masking.server import SecureSum
 from fedlsq.services.rounds.policy import OnDrop, Policy
-from fedlsq.services.server.job_store import JobStore
+from fedlsq.services.server.job_store import JobStore, pack_result
 from fedlsq.services.server.offer import Offered, PendingError
 from fedlsq.shards.jobs.spec import Spec
 from fedlsq.shards.names import nearest, quoted
@@ -26,9 +27,18 @@ MOST_STARTS = 25
 _ENDED_JOBS_SHOWN = 20
 # The shortest pause before a job that waits for an operator is offered again.
 _OFFER_SECONDS = 1.0
+# The pause before the store is tried again, after it could not be written.
+_STORE_SECONDS = 1.0
 
 # Builds a job from what the analyst asked for, and from whether sums are masked.
 MakeJob = Callable[[Spec, bool], Job[Any]]
+
+
+class _Ending(NamedTuple):
+    """How a job ended, as it is to be stored."""
+
+    status: JobStatus
+    packed_result: bytes | None = None
 
 
 @dataclass
@@ -42,6 +52,11 @@ class _OpenJob:
     away_since: float | None = None
     # It gets no turn before this time.
     next_offer: float = 0.0
+    # Set while it has ended but the store cannot take that. The job stays open, so that nothing is announced
+    # that a restart would undo.
+    ending: _Ending | None = None
+    # Whether its last turn was lost because the store could not be written.
+    waits_for_store: bool = False
 
 
 class JobQueue:
@@ -49,6 +64,8 @@ class JobQueue:
 
     A job that waits for a site or for an operator does not hold up those behind it. The jobs that `store` has
     as open are taken up again, and each change of a job's status goes to `on_change`.
+
+    While the store cannot be written, as on a full disk, jobs wait and say so, and new ones are refused.
     """
 
     def __init__(
@@ -65,8 +82,11 @@ class JobQueue:
         self._make_job = make_job
         self._on_change = on_change
         self._open: dict[int, _OpenJob] = {}
-        self._ended = deque(store.last_ended(_ENDED_JOBS_SHOWN), _ENDED_JOBS_SHOWN)
-        self._counts = store.ended_counts()
+        ended = [status for status in store.all() if status.state not in OPEN_STATES]
+        self._ended = deque(ended, _ENDED_JOBS_SHOWN)
+        self._counts = Counter(status.state for status in ended)
+        # When to try again to store the endings that are held back.
+        self._next_store = 0.0
         # The job whose turn it is.
         self.current: int | None = None
         for status in store.open():
@@ -106,9 +126,10 @@ class JobQueue:
         return list(map(self._latest, self._store.of_analyst(analyst)))
 
     def cancel(self, number: int, why: str = "it was cancelled") -> None:
-        """End a job as cancelled, unless it has already ended."""
-        if number in self._open:
-            self._end(self._open[number], "cancelled", why)
+        """End a job as cancelled, unless it has already ended. It stays open until that is stored."""
+        job = self._open.get(number)
+        if job is not None and (job.ending is None or job.ending.status.state != "cancelled"):
+            self._end(job, "cancelled", why)
 
     def open_jobs(self) -> list[JobStatus]:
         return [job.status for job in self._open.values()]
@@ -119,11 +140,19 @@ class JobQueue:
         return StudyStatus(jobs=[*self._ended, *jobs], counts=dict(counts))
 
     def review(self, away: Collection[str], now: float) -> None:
-        """Update each open job for the sites that are `away`.
+        """Update each open job for the sites that are `away`, and store the endings that were held back.
 
         `current` becomes None if the job whose turn it is must be broken off.
         """
+        if now >= self._next_store:
+            self._next_store = now + _STORE_SECONDS
+            for job in list(self._open.values()):
+                # After one failure the rest are left, as each may take seconds.
+                if job.ending is not None and not self._store_ending(job, job.ending):
+                    break
         for job in list(self._open.values()):
+            if job.ending is not None:
+                continue
             absent = [site for site in job.sites if site in away]
             if absent:
                 self._wait_or_fail(job, absent, now)
@@ -153,11 +182,11 @@ class JobQueue:
         once all of the job's sites have agreed to it.
         """
         for number, job in list(self._open.items()):
-            if job.away_since is None and now >= job.next_offer:
+            if job.ending is None and job.away_since is None and now >= job.next_offer:
                 self.current = number
                 try:
                     return self._offered(job, on_start)
-                except FedlsqError as error:
+                except Exception as error:
                     self.end_turn(error, now)
         return None
 
@@ -173,6 +202,10 @@ class JobQueue:
             self._set_state(
                 job, "waiting", f"waiting for the operator at {name_some(outcome.sites)} to accept it"
             )
+        elif isinstance(outcome, StoreError) and outcome.can_pass:
+            job.next_offer = now + _STORE_SECONDS
+            job.waits_for_store = True
+            self._wait_for_store(job, "start it", outcome)
         elif isinstance(outcome, Exception):
             message = (
                 str(outcome) if isinstance(outcome, FedlsqError) else f"it could not be run ({outcome!r})"
@@ -180,8 +213,7 @@ class JobQueue:
             state: JobState = "refused" if isinstance(outcome, SitesError) else "failed"
             self._end(job, state, message, is_bad_input=isinstance(outcome, InputError | MemoryError))
         else:
-            result = outcome._stored()
-            self._end(job, "refused" if result.get("refusals") else "done", result["message"], result=result)
+            self._end_with_result(job, outcome)
 
     def _offered(self, job: _OpenJob, on_start: Callable[[], None]) -> Offered[Any]:
         """Build a stored job, wrapped so that it is masked if need be and is first offered to its sites."""
@@ -193,6 +225,10 @@ class JobQueue:
             self._set_state(job, "running")
             on_start()
 
+        if job.waits_for_store:
+            # The sites log every offer, so they get none that could only be lost again.
+            self._store.check_can_start(job.status.id)
+            job.waits_for_store = False
         spec = self._store.spec(job.status.id)
         spec_for_sites = spec.for_sites().model_copy(update={"sites": self._checked_sites(spec.sites)})
         note = JobNote(
@@ -236,22 +272,52 @@ class JobQueue:
             job.status = job.status.model_copy(update={"state": state, "message": message})
             self._on_change(job.status)
 
+    def _wait_for_store(self, job: _OpenJob, purpose: str, error: StoreError) -> None:
+        message = f"waiting until the server can write to its --study folder, to {purpose}: {error.cause}"
+        self._set_state(job, "waiting", message)
+
+    def _end_with_result(self, job: _OpenJob, outcome: Outcome) -> None:
+        try:
+            result = outcome._stored()
+            packed_result = pack_result(result)
+        except (ValueError, MemoryError) as error:
+            self._end(job, "failed", f"its result could not be stored ({error!r})")
+            return
+        state: JobState = "refused" if result.get("refusals") else "done"
+        self._end(job, state, result["message"], packed_result=packed_result)
+
     def _end(
         self,
         job: _OpenJob,
         state: JobState,
         message: str,
         is_bad_input: bool = False,
-        result: dict[str, Any] | None = None,
+        packed_result: bytes | None = None,
     ) -> None:
-        """Store how a job ended, take it off the queue, and announce that."""
+        """End a job's turns. It leaves the queue once that is stored, which is normally at once."""
         status = job.status.model_copy(
             update={"state": state, "message": message, "is_bad_input": is_bad_input}
         )
-        self._store.end(status, result)
-        del self._open[status.id]
         if self.current == status.id:
             self.current = None
-        self._ended.append(status)
-        self._counts[state] += 1
-        self._on_change(status)
+        self._store_ending(job, _Ending(status, packed_result))
+
+    def _store_ending(self, job: _OpenJob, ending: _Ending) -> bool:
+        """Store how a job ended, take it off the queue, and announce that.
+
+        Returns False if it must be tried again for want of a disk that can be written.
+        """
+        try:
+            self._store.end(*ending)
+        except StoreError as error:
+            if ending.packed_result is not None and not error.can_pass:
+                self._end(job, "failed", f"its result could not be stored ({error.cause})")
+                return True
+            job.ending = ending
+            self._wait_for_store(job, f"record it as {ending.status.state}", error)
+            return not error.can_pass
+        del self._open[job.status.id]
+        self._ended.append(ending.status)
+        self._counts[ending.status.state] += 1
+        self._on_change(ending.status)
+        return True

@@ -61,6 +61,8 @@ class Run(Generic[R]):
         self._snapshot: dict[str, Any] = self._runner.save()
         self._is_saved = saved is not None
         self._writing: asyncio.Task[None] | None = None
+        # Why the last write failed, if it did. The same cause is reported only once.
+        self._save_failure = ""
         self._next_save = schedule.first if schedule else 0.0
 
     async def rounds(self) -> R:
@@ -118,9 +120,12 @@ class Run(Generic[R]):
         started = time.monotonic()
         try:
             await in_thread(partial(write_checkpoint, schedule.path, checkpoint))
+            self._save_failure = ""
         except InputError as error:
             # A full disk should cost the checkpoint, not the run.
-            self._emit(NoticeEvent(message=f"the checkpoint is not up to date: {error}"))
+            if str(error) != self._save_failure:
+                self._emit(NoticeEvent(message=f"the checkpoint is not up to date: {error}"))
+            self._save_failure = str(error)
         finally:
             self._writing = None
         self._next_save = started + max(schedule.every, (time.monotonic() - started) / _CHECKPOINT_SHARE)

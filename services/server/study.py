@@ -75,7 +75,10 @@ class StudyServer(ServerCore):
             super().__init__(replace(settings, policy=policy), listeners)
             self._resources = stack.pop_all()
         self._analysts = Analysts(
-            self._queue, store, lambda peer, news: self._parent_end.socket.send(peer, encode(news))
+            self._queue,
+            store,
+            send=lambda peer, news: self._parent_end.socket.send(peer, encode(news)),
+            warn=lambda text: self._emit(NoticeEvent(message=f"warning: {text}")),
         )
         self._parent_end.on_petition = self._on_petition
 

@@ -1,6 +1,9 @@
 """`fedlsq agent`: the service that runs at a site and answers requests from its rows."""
 
-from typing import Annotated
+import signal
+import sys
+from collections.abc import Coroutine
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
@@ -34,7 +37,29 @@ def agent(
     if name is None:
         name = location(data).stem if credentials.own is None else credentials.own.name
     settings = parent.child_settings(name, credentials)
+    if guards.study is not None:
+        exit_on_stop_signals()
     mark, answers = guards.answers(location(data), name, credentials, reading, table, limits)
     log(f"agent {name} is connecting to {settings.address}")
-    ending = loops.run(run_agent(settings, mark, answers.answer, owns_loop=True))
-    log(f"the run has ended: {ending}")
+    take_part(run_agent(settings, mark, answers.answer, owns_loop=True), in_study=guards.study is not None)
+
+
+def exit_on_stop_signals() -> None:
+    """Make a signal end the process in good order, so that a site's store is not left half written.
+
+    This is for the time in which the site reads its data. Afterwards, `take_part` handles the signals.
+    """
+    for number in loops.stop_signals():
+        signal.signal(number, lambda *_: sys.exit(0))
+
+
+def take_part(service: Coroutine[Any, Any, str], in_study: bool) -> None:
+    """Run an agent or a relay until its parent ends the run, or at a study's site until it is stopped."""
+    if in_study:
+        ending = loops.run(loops.first_of(loops.until_terminated(), service))
+    else:
+        ending = loops.run(service)
+    if ending is None:
+        log("the site is stopped: run the same command to go on")
+    else:
+        log(f"the run has ended: {ending}")

@@ -5,13 +5,13 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+from fedlsq.orchestrator.cli.agent import exit_on_stop_signals, take_part
 from fedlsq.orchestrator.cli.options.flatten import refuse_given
 from fedlsq.orchestrator.cli.options.guards import GuardFlags
 from fedlsq.orchestrator.cli.options.links import ChildrenFlags, KeyFlags, ParentFlags
 from fedlsq.orchestrator.cli.options.site import DataFlags
 from fedlsq.orchestrator.cli.options.tables import LimitFlags, TableFlags
 from fedlsq.orchestrator.cli.terminal.output import log, log_event
-from fedlsq.services.network import loops
 from fedlsq.services.network.address import Address
 from fedlsq.services.relay import OwnRows, Relay
 from fedlsq.shards.locations import location
@@ -43,6 +43,8 @@ def relay(
     if bind == settings.address:
         raise InputError(f"--bind and --connect are both {bind}: a relay needs a port of its own")
     policy = children.policy(credentials, on_drop=None)
+    if guards.study is not None:
+        exit_on_stop_signals()
     own = None
     if data is not None:
         mark, answers = guards.answers(location(data), name, credentials, reading, table, limits)
@@ -56,5 +58,4 @@ def relay(
         log(f"listening on {service.address}")
         return await service.run()
 
-    ending = loops.run(serve())
-    log(f"the run has ended: {ending}")
+    take_part(serve(), in_study=guards.study is not None)

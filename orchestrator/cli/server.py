@@ -1,7 +1,7 @@
 """The command `fedlsq server`, which runs a single job or keeps a study."""
 
 import asyncio
-import signal
+import os
 import sys
 from collections.abc import Sequence
 from contextlib import ExitStack, suppress
@@ -175,6 +175,8 @@ def _keep_study(
         log(f"the study is open for jobs, and waits for its sites: {name_some(policy.sites)}")
         await loops.first_of(loops.until_terminated(), service.run())
 
+    # The checkpoints and the run log hold results, so they are as private as the store.
+    os.umask(0o077)
     with ExitStack() as stack:
         listeners: list[Listener] = []
         if output.log_file is not None:
@@ -192,10 +194,11 @@ def _log_study_event(event: Event) -> None:
 async def _serve(
     job: Job[Result], settings: ServerSettings, listeners: Sequence[Listener], output: OutputFlags
 ) -> Result:
-    """Run a single job to its end, or until SIGTERM."""
+    """Run a single job to its end, or until a signal stops it."""
     service = Server(job, settings, listeners)
     with suppress(NotImplementedError):
-        stopped = FederationError("the server was stopped by SIGTERM")
-        asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, service.abort, stopped)
+        for number in loops.stop_signals():
+            stopped = FederationError(f"the server was stopped by {number.name}")
+            asyncio.get_running_loop().add_signal_handler(number, service.abort, stopped)
     log(f"listening on {service.address}")
     return await service.run(output.deliver)

@@ -98,8 +98,12 @@ class SiteAnswers:
             with suppress(InputError):
                 self.study.refused(error)
         if self.audit is not None:
-            with suppress(InputError):
+            try:
                 self.audit.refused(query, reason, self._context())
+            except PrivateInputError as failure:
+                # A reason tells something about the data too, so one that is not in the log stays here.
+                self._say(str(failure))
+                return failure.public
         return reason
 
     def _context(self) -> dict[str, Any]:

@@ -88,9 +88,20 @@ class Ticker:
         self._handle.cancel()
 
 
+def stop_signals() -> list[signal.Signals]:
+    """The signals, other than Ctrl-C, that ask a service to stop.
+
+    SIGHUP comes when a terminal closes. It is left out where it is ignored, as under nohup.
+    """
+    if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) is not signal.SIG_IGN:
+        return [signal.SIGTERM, signal.SIGHUP]
+    return [signal.SIGTERM]
+
+
 async def until_terminated() -> None:
-    """Wait for SIGTERM. Where the loop cannot handle signals, as on Windows, wait for ever."""
+    """Wait for one of the `stop_signals`. Where the loop cannot handle signals, as on Windows, for ever."""
     terminated = asyncio.Event()
     with suppress(NotImplementedError):
-        asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, terminated.set)
+        for number in stop_signals():
+            asyncio.get_running_loop().add_signal_handler(number, terminated.set)
     await terminated.wait()

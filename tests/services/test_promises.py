@@ -145,3 +145,11 @@ def test_nothing_is_sent_that_the_audit_log_lacks(tmp_path):
     path.rmdir()
     assert isinstance(site.answer(task), Reply)
     assert json.loads(path.read_text())["asked"]["design"] == design("x")
+
+
+def test_the_reason_for_a_refusal_is_not_sent_if_the_audit_log_lacks_it(tmp_path):
+    site, task = agent({"min_rows": 121}, audit=Audit(path := tmp_path / "audit")), ask("gram", design("x"))
+    assert "--min-rows" in site.answer(task).reason
+    path.unlink()
+    path.mkdir()
+    assert site.answer(task).reason == "it cannot write its audit log"

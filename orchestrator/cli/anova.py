@@ -22,9 +22,10 @@ def anova(
 ) -> None:
     """Compare two saved models by a likelihood-ratio test."""
     from fedlsq.orchestrator.results.comparison import compare_models
-    from fedlsq.orchestrator.results.layout import aligned, number
+    from fedlsq.orchestrator.results.layout import aligned
     from fedlsq.orchestrator.results.model import Model
     from fedlsq.orchestrator.results.summary import result_of
+    from fedlsq.solvers.models.number_format import number
 
     models = Model.load(one), Model.load(other)
     test, warnings = compare_models(*models)

@@ -7,9 +7,10 @@ import pandas as pd
 from pydantic import BaseModel, Field, SerializerFunctionWrapHandler, model_serializer
 
 from fedlsq.messages.text import name_some, printable
-from fedlsq.orchestrator.results.layout import aligned, number
+from fedlsq.orchestrator.results.layout import aligned
 from fedlsq.orchestrator.results.report import Report
 from fedlsq.solvers.models.moments import QUANTILES
+from fedlsq.solvers.models.number_format import number
 
 _NUMBERS, _LEVELS = ("mean", "std", "quantiles"), ("levels",)
 
@@ -91,7 +92,7 @@ class Description(Report, frozen=True):
             if column.kind == "number":
                 yield [
                     f"{name}, mean (std)",
-                    *("-" if c.mean is None else f"{c.mean:.4g} ({number(c.std, 3)})" for c in cells),
+                    *("-" if c.mean is None else f"{number(c.mean, 4)} ({number(c.std, 3)})" for c in cells),
                 ]
                 yield [
                     "  median [quartiles]",

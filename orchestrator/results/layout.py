@@ -1,17 +1,11 @@
 """Lay out rows of text as a table, for a terminal or for a notebook."""
 
 import html
-import math
 from collections.abc import Sequence
 
 from rich.cells import cell_len
 
 from fedlsq.messages.text import printable
-
-
-def number(value: float | None, digits: int = 6) -> str:
-    """Write a number to so many significant digits, or a dash if it is missing."""
-    return "-" if value is None or math.isnan(value) else f"{value:.{digits}g}"
 
 
 def aligned(rows: Sequence[Sequence[str]], left: int = 1) -> list[str]:

@@ -12,6 +12,7 @@ import numpy as np
 from fedlsq.messages.text import printable
 from fedlsq.shards.atomic import check_writable, write_atomically
 from fedlsq.solvers.errors import InputError, import_extra
+from fedlsq.solvers.models.number_format import interval_end, number
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -72,8 +73,9 @@ def plot_forest(rows: Mapping[str, Sequence[float]], out: Path, title: str, rati
             axes.xaxis.set_major_formatter("{x:g}")
             axes.xaxis.set_minor_formatter("{x:g}" if decades < 0.7 else "")
         axes.set_yticks(places, [printable(term) for term in rows], parse_math=False)
-        for place, figures in enumerate(values):
-            text = "{:.3g} [{:.3g}, {:.3g}]".format(*figures)
+        write_end = interval_end if ratio else number
+        for place, (estimate, lower, upper) in enumerate(values):
+            text = f"{number(estimate, 3)} [{write_end(lower, 3)}, {write_end(upper, 3)}]"
             axes.text(1.02, place, text, transform=axes.get_yaxis_transform(), verticalalignment="center")
         axes.set_title(textwrap.fill(printable(title), 80), parse_math=False)
         axes.set_xlabel(f"{ratio or 'estimate'}, with its 95% interval")

@@ -12,7 +12,7 @@ from fedlsq.shards.formulas.design import Design
 from fedlsq.shards.formulas.grammar.syntax import is_condition
 from fedlsq.shards.formulas.grammar.transforms import Scale, Spline
 from fedlsq.solvers.models.kind import Names
-from fedlsq.solvers.models.number_format import number, p_value
+from fedlsq.solvers.models.number_format import interval_end, number, p_value
 from fedlsq.solvers.models.wald import WaldTest
 
 # Rows of cells, of which the first is the header.
@@ -90,8 +90,8 @@ def _tables(model: Estimates) -> list[Table]:
     if model._ratio_name is not None and model.covariance_factor is not None:
         ratios = model.ratios().dropna()
         rows = [
-            [str(term), *map(number, figures)]
-            for term, figures in zip(ratios.index, ratios.to_numpy(), strict=True)
+            [str(term), number(ratio), interval_end(low), interval_end(high)]
+            for term, (ratio, low, high) in zip(ratios.index, ratios.to_numpy(), strict=True)
         ]
         if rows:
             tables.append([["", model._ratio_name, "[0.025", "0.975]"], *rows])

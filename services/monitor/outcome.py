@@ -6,6 +6,7 @@ from fedlsq.messages.text import printable
 from fedlsq.services.monitor.wording import NOTHING
 from fedlsq.solvers.models.catalogue import MODEL_KINDS
 from fedlsq.solvers.models.kind import Headline
+from fedlsq.solvers.models.number_format import number
 
 # The figures that are shown, if a result has them.
 _FACTS = (
@@ -79,7 +80,7 @@ def _entry_columns(x: list[Any]) -> dict[str, list[str]]:
 def _interval(ends: object) -> str:
     match ends:
         case [float() as low, float() as high]:
-            return f"{low:.4g} to {high:.4g}"
+            return f"{number(low, 4)} to {number(high, 4)}"
     return NOTHING
 
 

@@ -2,12 +2,30 @@
 
 import math
 
+# From this size on, a figure is easier to read with an exponent.
+_LARGEST_IN_FULL = 1e15
+# So many digits tell any two numbers in double precision apart.
+_ALL_DIGITS = 17
+
 
 def number(value: float | None, digits: int = 6) -> str:
-    """A figure to so many significant digits, or a dash if there is none."""
+    """A figure to so many significant digits, or a dash if there is none. It is 1400, and never 1.4e+03."""
     if value is None or math.isnan(value):
         return "-"
-    return f"{value:.{digits}g}"
+    text = f"{value:.{digits}g}"
+    if "e+" in text and abs(value) < _LARGEST_IN_FULL:
+        return f"{float(text):.0f}"
+    return text
+
+
+def interval_end(value: float, digits: int = 6) -> str:
+    """An end of a ratio's interval, with further digits wherever it would otherwise be rounded to 1.
+
+    On the linear scale `number` will do, since it never rounds a figure to 0.
+    """
+    while digits < _ALL_DIGITS and value != 1 and number(value, digits) == "1":
+        digits += 1
+    return number(value, digits)
 
 
 def p_value(value: float) -> str:

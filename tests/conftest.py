@@ -8,6 +8,7 @@ import scipy.linalg  # noqa: F401 (loads both BLAS libraries, so that both can b
 from hypothesis import HealthCheck, settings
 from threadpoolctl import threadpool_limits
 
+from fedlsq.shards import settling
 from support.processes import Launcher, forking_commands
 
 settings.register_profile(
@@ -41,6 +42,15 @@ def quick_commands(request):
 def one_blas_thread():
     """As in the processes that tests start: the last bits of a product depend on the number of threads."""
     with threadpool_limits(1):
+        yield
+
+
+@pytest.fixture(scope="session", autouse=True)
+def finished_files():
+    """Tests read files that they have only just written, and would wait for each one to settle."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(settling, "QUIET_SECONDS", 0)
+        patch.setattr(settling, "QUIET_SECONDS_AT_AN_AGENT", 0)
         yield
 
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, cast
 from fedlsq.services.agent.requests import site_secret
 from fedlsq.services.folder import Database
 from fedlsq.shards.matrix_site import MatrixSite
+from fedlsq.shards.settling import read_settled
 from fedlsq.shards.site import Site
 from fedlsq.solvers.errors import InputError, PrivateInputError
 
@@ -47,7 +48,8 @@ class SiteData:
             raise InputError("its file changed during the job: ask again")
 
     def _read(self) -> None:
-        stamp, site = self._stamps(), self._open_site()
+        # The stamps are those of the files as they were read, which is after any wait for their writer.
+        stamp, site = read_settled(self._files, lambda: (self._stamps(), self._open_site()), True, self._log)
         version = hmac.digest(site_secret(self._database), site.digest(), "sha256").hex()[:16]
         if version == self.version and not self._files:
             return

@@ -1,13 +1,13 @@
-"""A site from files that Dask's workers read. This process need not be able to see them."""
+"""Makes a site of matrix files that Dask's workers read. This process need not be able to see them."""
 
-import re
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
 
-from fedlsq.shards.dask.rows import DaskRows, DaskSite, Piece
+from fedlsq.shards.dask.folders import natural_order, settled_contents
+from fedlsq.shards.dask.rows import DaskRows, DaskSite, LazyBlock
 from fedlsq.shards.dask.tasks import compute, dask, kept
 from fedlsq.shards.matrices.checks import checked_matrix
 from fedlsq.shards.matrices.files import read_stored
@@ -19,7 +19,9 @@ BLOCK_BYTES = 2**26
 _SUFFIXES = (".npy", ".npz")
 
 
-class _Source(NamedTuple):
+class _FilePair(NamedTuple):
+    """A matrix file, and the file of its right-hand side unless it holds its own."""
+
     matrix: Path
     rhs: Path | None
 
@@ -28,6 +30,8 @@ class _Source(NamedTuple):
 
 
 class _Contents(NamedTuple):
+    """What a worker has found in a pair of files."""
+
     rows: int
     columns: int
     is_complex: bool
@@ -36,33 +40,38 @@ class _Contents(NamedTuple):
 
 
 def file_site(data: Path, rhs: Path | None) -> DaskSite:
-    """A matrix file, or a folder of .npy or .npz files. A folder's `rhs` is a folder with the same names."""
-    paths = str(data.absolute()), rhs and str(rhs.absolute())
-    sources = [_Source(*pair) for pair in compute([dask.delayed(_list_sources)(*paths)])[0]]
-    contents = compute([dask.delayed(_survey)(*source) for source in sources])
-    pieces = []
-    for source, found in zip(sources, contents, strict=True):
-        if found.columns != contents[0].columns:
+    """Make a site of a matrix file, or of a folder of .npy or .npz files.
+
+    For a folder, `rhs` is another folder whose files have the same names.
+    """
+    rhs_name = None if rhs is None else str(rhs.absolute())
+    [listing] = compute([dask.delayed(_list_pairs)(str(data.absolute()), rhs_name)])
+    pairs = [_FilePair(*pair) for pair in listing]
+    contents = compute([dask.delayed(_survey)(*pair) for pair in pairs])
+    columns = contents[0].columns
+    blocks = []
+    for pair, found in zip(pairs, contents, strict=True):
+        if found.columns != columns:
             raise InputError(
-                f"{source.matrix} has {found.columns:,} columns, "
-                f"but {sources[0].matrix} has {contents[0].columns:,}"
+                f"{pair.matrix} has {found.columns:,} columns, but {pairs[0].matrix} has {columns:,}"
             )
-        labels = str(source.matrix), str(source.rhs or f"{source.matrix}: b")
+        labels = str(pair.matrix), str(pair.rhs or f"{pair.matrix}: b")
         for start in range(0, found.rows, found.rows_in_a_block):
             count = min(found.rows_in_a_block, found.rows - start)
-            pieces.append(
-                Piece(dask.delayed(_load)(*source, found.stamp, start, count), count, labels, start)
-            )
-    values = kept(*(piece.value for piece in pieces))
-    pieces = [piece._replace(value=value) for piece, value in zip(pieces, values, strict=True)]
-    return DaskSite(DaskRows(pieces, contents[0].columns, any(found.is_complex for found in contents)))
+            task = dask.delayed(_load)(*pair, found.stamp, start, count)
+            blocks.append(LazyBlock(task, count, labels, start))
+    loaded = kept(*(block.task for block in blocks))
+    blocks = [block._replace(task=task) for block, task in zip(blocks, loaded, strict=True)]
+    return DaskSite(DaskRows(blocks, columns, any(found.is_complex for found in contents)))
 
 
 # The rest runs on the workers.
 
 
-def _list_sources(data_name: str, rhs_name: str | None) -> list[tuple[Path, Path | None]]:
-    data, rhs = Path(data_name), Path(rhs_name) if rhs_name else None
+def _list_pairs(data_name: str, rhs_name: str | None) -> list[tuple[Path, Path | None]]:
+    """Pair each matrix file with the file of its right-hand side."""
+    data = Path(data_name)
+    rhs = Path(rhs_name) if rhs_name else None
     if not data.is_dir():
         return [(data, rhs)]
     files = _array_files(data)
@@ -78,15 +87,17 @@ def _list_sources(data_name: str, rhs_name: str | None) -> list[tuple[Path, Path
 
 
 def _array_files(folder: Path) -> list[Path]:
-    """In the order of their names, with part-2 before part-10."""
-    files = [path for path in folder.iterdir() if path.suffix.lower() in _SUFFIXES and path.name[0] != "."]
-    return sorted(
-        files, key=lambda path: (re.sub(r"\d+", lambda run: run[0].zfill(20), path.name), path.name)
-    )
+    """List a folder's own .npy and .npz files by name, with part-2 before part-10."""
+    files = [
+        path
+        for path in settled_contents(folder)
+        if path.parent == folder and path.suffix.lower() in _SUFFIXES and not path.name.startswith(".")
+    ]
+    return sorted(files, key=lambda path: (natural_order(path.name), path.name))
 
 
 def _open(matrix: Path, rhs: Path | None) -> Block:
-    """A large .npy is mapped and not read. The numbers are checked later, a block at a time."""
+    """Open A and b, and check their shapes. A large .npy is only mapped, and is checked block by block."""
     a, b, _ = read_stored(matrix)
     if rhs is not None:
         stored = read_stored(rhs, is_vector=True)
@@ -103,21 +114,24 @@ def _open(matrix: Path, rhs: Path | None) -> Block:
 
 
 def _survey(matrix: Path, rhs: Path | None) -> _Contents:
+    """Find the size of a pair of files, and how to cut it into blocks."""
     a, b = _open(matrix, rhs)
     rows, columns = a.shape
-    # Any other file would be read whole for each of its blocks.
+    # Only a mapped file is cut up, as any other would be read whole for each of its blocks.
     step = BLOCK_BYTES // (columns * a.itemsize) if isinstance(a, np.memmap) else rows
     is_complex = "c" in (a.dtype.kind, b.dtype.kind)
-    return _Contents(rows, columns, is_complex, max(step, 1), _Source(matrix, rhs).stamp())
+    return _Contents(rows, columns, is_complex, max(step, 1), _FilePair(matrix, rhs).stamp())
 
 
 def _load(matrix: Path, rhs: Path | None, stamp: list[tuple[int, int]], start: int, count: int) -> Block:
-    """This runs again when a worker is lost, and must then give the same rows."""
+    """Read one block. This runs again when a worker is lost, and must then give the same rows."""
     try:
         a, b = _open(matrix, rhs)
-        block = a[start : start + count], np.array(b[start : start + count])
-        block = (np.array(block[0]), block[1]) if isinstance(a, np.memmap) else block
-        is_same = _Source(matrix, rhs).stamp() == stamp
+        rows = slice(start, start + count)
+        # Copies, because a view of a mapped file would change with the file.
+        a_rows = np.array(a[rows]) if isinstance(a, np.memmap) else a[rows]
+        b_rows = np.array(b[rows])
+        is_same = _FilePair(matrix, rhs).stamp() == stamp
     except (InputError, OSError) as error:
         raise PrivateInputError(f"a Dask worker cannot load its block: {error}") from error
     if not is_same:
@@ -125,4 +139,4 @@ def _load(matrix: Path, rhs: Path | None, stamp: list[tuple[int, int]], start: i
             f"{matrix} or its right-hand side has changed since the start, or differs between workers",
             "its files have changed during the run",
         )
-    return block
+    return a_rows, b_rows

@@ -1,8 +1,9 @@
-"""Find a site's data files in a folder. This runs on a Dask worker."""
+"""Finds a site's data files in a folder. This runs on a Dask worker."""
 
 import re
 from pathlib import Path
 
+from fedlsq.shards.settling import read_settled
 from fedlsq.solvers.errors import InputError
 
 # These formats keep superseded and uncommitted Parquet files beside the current ones, and only a log tells
@@ -20,6 +21,11 @@ _LAKE_FORMATS = {
 def natural_order(name: str) -> str:
     """Return a key for sorting names so that part-2 comes before part-10."""
     return re.sub(r"\d+", lambda digits: digits[0].zfill(20), name)
+
+
+def settled_contents(data: Path) -> list[Path]:
+    """List all that lies in a folder, at any depth, once nothing in it is being written or added."""
+    return read_settled([data, *data.rglob("*")], lambda: list(data.rglob("*")), at_an_agent=True)
 
 
 def refuse_lake_table(data: Path) -> None:

@@ -15,31 +15,38 @@ from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Sums
 from fedlsq.solvers.sums.rows import ArrayRows, Block, Kernel, Rows, added
 
+# So many partial sums are added by one task.
 _FAN_IN = 8
 _ONE_LAYOUT: Any = ("ALIGNED", "C_CONTIGUOUS", "ENSUREARRAY")
 
 
-class Piece(NamedTuple):
-    """One block. `value` is anything that Dask turns into a pair (A, b) when it is passed to a task."""
+class LazyBlock(NamedTuple):
+    """One block of rows that a worker holds, or will compute."""
 
-    value: Any
-    count_of_rows: int
-    # How a message names its A and its b, and the row of those at which it starts.
+    # Anything that Dask turns into a pair (A, b) when it is passed to another task.
+    task: Any
+    rows: int
+    # What messages call its A and its b, and the row of those at which it starts.
     labels: tuple[str, str]
     start: int
 
 
 class DaskRows(Rows):
-    def __init__(self, pieces: Sequence[Piece], columns: int, is_complex: bool) -> None:
-        super().__init__(sum(piece.count_of_rows for piece in pieces), columns, is_complex)
-        pieces = [piece for piece in pieces if piece.count_of_rows]
-        self._values = [piece.value for piece in pieces]
+    """A site's rows on Dask's workers. Making it checks every block once."""
+
+    def __init__(self, blocks: Sequence[LazyBlock], columns: int, is_complex: bool) -> None:
+        super().__init__(sum(block.rows for block in blocks), columns, is_complex)
+        blocks = [block for block in blocks if block.rows]
+        self._tasks = [block.task for block in blocks]
         self._client = default_client()
         check = dask.delayed(_check)
-        findings = compute([check(p.value, (p.count_of_rows, columns), p.labels, p.start) for p in pieces])
-        if fault := next((finding for finding in findings if isinstance(finding, str)), None):
-            raise InputError(fault)
-        self._largest_b: float = max(findings, default=0.0)
+        outcomes = compute(
+            [check(block.task, (block.rows, columns), block.labels, block.start) for block in blocks]
+        )
+        for outcome in outcomes:
+            if isinstance(outcome, str):
+                raise InputError(outcome)
+        self._largest_b: float = max(outcomes, default=0.0)
 
     def largest_b(self) -> float:
         return self._largest_b
@@ -48,23 +55,28 @@ class DaskRows(Rows):
         raise InputError("this method needs a site's rows in one process, and these stay with Dask")
 
     def total(self, kernel: Kernel) -> Sums:
-        """Summed on the workers, in a tree whose shape depends on the number of blocks alone."""
-        if not self._values:
+        """Sum the kernel over the blocks, on the workers.
+
+        The tree of additions depends only on the number of blocks, so the result always has the same bits.
+        """
+        if not self._tasks:
             return {}
-        # One node for the kernel, so that the arrays in it are sent once and not with every block.
+        # The kernel is one node of the graph, so that its arrays are sent once and not with every block.
         shared = dask.delayed([kernel], traverse=False)
-        parts = [dask.delayed(_block_total)(shared, value) for value in self._values]
+        parts = [dask.delayed(_block_total)(shared, task) for task in self._tasks]
         while len(parts) > 1:
             parts = [dask.delayed(_sum)(*parts[i : i + _FAN_IN]) for i in range(0, len(parts), _FAN_IN)]
         total: Sums = compute(parts, self._client)[0]
         return total
 
     def digest(self) -> bytes:
-        digests = compute([dask.delayed(_block_digest)(value) for value in self._values], self._client)
+        digests = compute([dask.delayed(_block_digest)(task) for task in self._tasks], self._client)
         return hashlib.sha256(b"".join([f"{self.count} x {self.columns}".encode(), *digests])).digest()
 
 
 class DaskSite(MatrixSite):
+    """A matrix site whose rows are hashed on the workers, as they never come to this process."""
+
     def __init__(self, rows: DaskRows) -> None:
         super().__init__(rows)
         self._dask_rows = rows
@@ -77,9 +89,13 @@ class DaskSite(MatrixSite):
 
 
 def _check(block: Block, shape: tuple[int, int], labels: tuple[str, str], start: int) -> str | float:
-    """The largest |b|, or a fault: not raised, so that the first is reported whichever worker is fastest."""
+    """Check a block, and return its largest |b| or else the message for its fault.
+
+    The fault is not raised, so that the first block's is reported and not that of the fastest worker.
+    """
     try:
-        a, b = checked_matrix(block[0], labels[0], start), checked_vector(block[1], labels[1], start)
+        a = checked_matrix(block[0], labels[0], start)
+        b = checked_vector(block[1], labels[1], start)
     except InputError as error:
         return str(error)
     if a.shape != shape or len(b) != shape[0]:
@@ -88,7 +104,7 @@ def _check(block: Block, shape: tuple[int, int], labels: tuple[str, str], start:
 
 
 def _as_rows(block: Block) -> ArrayRows:
-    """Of a block that has passed `_check`.
+    """Turn a block that has passed `_check` into rows, always with the same layout in memory.
 
     An array that has travelled may be unaligned or reordered, and numpy would then round differently.
     """
@@ -103,7 +119,7 @@ def _as_rows(block: Block) -> ArrayRows:
 
 def _block_total(kernel: list[Kernel], block: Block) -> Sums:
     with np.errstate(all="ignore"):
-        # The copy aligns the arrays of the request.
+        # Copying aligns the arrays in the kernel, for the reason that `_as_rows` gives.
         return _as_rows(block).total(copy.deepcopy(kernel[0]))
 
 

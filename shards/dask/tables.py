@@ -2,7 +2,6 @@
 
 import copy
 import hashlib
-import re
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -14,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from fedlsq.shards.columns import Spread, T
-from fedlsq.shards.dask.folders import refuse_lake_table
+from fedlsq.shards.dask.folders import natural_order, refuse_lake_table, settled_contents
 from fedlsq.shards.dask.tasks import compute, dask, default_client, kept
 from fedlsq.shards.names import column_key, listed
 from fedlsq.shards.opening import file_stamp, reading
@@ -24,60 +23,77 @@ from fedlsq.shards.tables.table import Table
 from fedlsq.shards.text.options import TableOptions
 from fedlsq.solvers.errors import InputError, PrivateInputError
 
+_PARQUET_SUFFIXES = (".parquet", ".parq", ".pq")
+
 
 @dataclass
-class _Held:
-    """A task's result or its fault.
+class _Outcome:
+    """A task's result, or its fault.
 
-    That is not raised, so that the first part's is told, not the fastest's.
+    A fault is returned and not raised, so that the first part's is reported, not that of the fastest worker.
     """
 
     value: Any = None
+    # The message for the site's operator, and the one that may leave the site.
     fault: tuple[str, str] | None = None
+    # About how many bytes the value takes.
     size: int = 0
 
     def __sizeof__(self) -> int:
-        """Dask would move what it takes for small."""
+        """Tell Dask the size, as it would move a value that seems small from worker to worker."""
         return self.size
+
+    def result(self) -> Any:
+        """Return the value, or raise the fault."""
+        if self.fault is None:
+            return self.value
+        message, public = self.fault
+        if message == public:
+            raise InputError(message)
+        raise PrivateInputError(message, public)
 
 
 class DaskSpread:
+    """One object for each part of a table, kept on the workers. This implements `Spread`."""
+
     def __init__(self, tasks: Sequence[Any]) -> None:
-        self._client, self._held = default_client(), kept(*tasks)
+        self._client = default_client()
+        self._held = kept(*tasks)
 
     def each(self, work: Callable[[Any], T], which: slice = slice(None)) -> list[T]:
-        results = compute(self._tasks(work, is_kept=False)[which], self._client)
-        for message, public in (result.fault for result in results if result.fault):
-            raise InputError(message) if message == public else PrivateInputError(message, public)
-        return [result.value for result in results]
+        outcomes = compute(self._tasks(work, is_kept=False)[which], self._client)
+        return [outcome.result() for outcome in outcomes]
 
     def derived(self, build: Callable[[Any], object]) -> "DaskSpread":
         return DaskSpread(self._tasks(build, is_kept=True))
 
     def _tasks(self, work: Callable[[Any], object], is_kept: bool) -> list[Any]:
-        # One node for the work, so that the arrays in it are sent once and not with every part.
-        shared = dask.delayed([work], traverse=False)
+        shared = _as_node(work)
         return [dask.delayed(_applied)(shared, held, is_kept) for held in self._held]
 
 
 class DaskTable:
-    """As `Table`, for all its parts together."""
+    """A table whose parts are each a `Table` on a worker. This implements `Columns` by asking the parts."""
 
-    in_memory, held_cells = False, None
+    in_memory = False
+    held_cells = None
 
     def __init__(self, label: str, tasks: Sequence[Any]) -> None:
-        self.label, self._parts, self._count = label, DaskSpread(tasks), len(tasks)
+        self.label = label
+        self._parts = DaskSpread(tasks)
+        self._part_count = len(tasks)
         self.spread: Spread | None = self._parts
         (first, self.names), *others = self._parts.each(attrgetter("label", "names"))
         for other, names in others:
-            if strays := sorted({*map(column_key, names)} ^ {*map(column_key, self.names)}):
+            unshared = sorted(set(map(column_key, names)) ^ set(map(column_key, self.names)))
+            if unshared:
                 raise InputError(
-                    f"{first} and {other} have different columns, as only one has {listed(strays)}"
+                    f"{first} and {other} have different columns, as only one has {listed(unshared)}"
                 )
 
     def chunks(self, names: Sequence[str]) -> Iterator[pd.DataFrame]:
-        """Fetched a part at a time, for what cannot be done on the workers."""
-        for at in range(self._count):
+        """Fetch the columns into this process a part at a time, for what cannot be done on the workers."""
+        for at in range(self._part_count):
             yield from self._parts.each(partial(_chunks, names), slice(at, at + 1))[0]
 
     def readable(self, names: Sequence[str]) -> list[str]:
@@ -108,65 +124,76 @@ class DaskTable:
 
 
 def frame_table(frame: Any, label: str, options: TableOptions) -> DaskTable:
-    parts = frame.to_delayed()
-    opened = (
-        partial(_open_frame, f"{label}, partition {at}", options, at == len(parts) - 1)
-        for at in range(len(parts))
-    )
-    return DaskTable(
-        label,
-        [
-            dask.delayed(_opened)(dask.delayed([each], traverse=False), part)
-            for each, part in zip(opened, parts, strict=True)
-        ],
-    )
+    """Make a table of a Dask DataFrame, with a part for each partition."""
+    partitions = frame.to_delayed()
+    tasks = []
+    for at, partition in enumerate(partitions):
+        is_last = at == len(partitions) - 1
+        opener = partial(_open_frame, f"{label}, partition {at}", options, is_last)
+        tasks.append(dask.delayed(_opened)(_as_node(opener), partition))
+    return DaskTable(label, tasks)
 
 
 def parquet_table(data: Path, options: TableOptions) -> DaskTable | None:
-    """None where the workers find no Parquet file there."""
-    files = compute([dask.delayed(_parquet_files)(str(data.absolute()))])[0]
-    opener = dask.delayed([partial(_open_parquet, options)], traverse=False)
-    return DaskTable(str(data), [dask.delayed(_opened)(opener, file) for file in files]) if files else None
+    """Make a table of a Parquet file or a folder of them. Return None if the workers find no such file."""
+    [files] = compute([dask.delayed(_parquet_files)(str(data.absolute()))])
+    if not files:
+        return None
+    opener = _as_node(partial(_open_parquet, options))
+    return DaskTable(str(data), [dask.delayed(_opened)(opener, file) for file in files])
+
+
+def _as_node(work: Callable[[Any], object]) -> Any:
+    """Make a function one node of the graph, so that the arrays in it are sent once and not with each part.
+
+    It is wrapped in a list, which Dask passes on as it is.
+    """
+    return dask.delayed([work], traverse=False)
 
 
 # The rest runs on the workers.
 
 
-def _applied(work: list[Callable[[Any], object]], held: _Held, is_kept: bool) -> _Held:
+def _applied(work: list[Callable[[Any], object]], held: _Outcome, is_kept: bool) -> _Outcome:
+    """Run the function in `work` on a part's object. A result that `is_kept` counts as being as large."""
     if held.fault is not None:
         return held
+    # Copying aligns the arrays in a request, which keeps the rounding the same, and keeps threads apart.
+    function = copy.deepcopy(work[0])
     try:
         with np.errstate(all="ignore"):
-            # The copy aligns the arrays of a request, and keeps threads apart.
-            return _Held(copy.deepcopy(work[0])(held.value), size=held.size * is_kept)
+            return _Outcome(function(held.value), size=held.size if is_kept else 0)
     except InputError as error:
-        return _Held(fault=(str(error), error.public if isinstance(error, PrivateInputError) else str(error)))
+        public = error.public if isinstance(error, PrivateInputError) else str(error)
+        return _Outcome(fault=(str(error), public))
 
 
-def _opened(opener: list[Callable[[Any], object]], source: object) -> _Held:
-    held = _applied(opener, _Held(source), is_kept=True)
-    held.size = 0 if held.fault else 8 * held.value.cells
-    return held
+def _opened(opener: list[Callable[[Any], object]], source: object) -> _Outcome:
+    """Open one part as a table, whose size is put at eight bytes a cell."""
+    outcome = _applied(opener, _Outcome(source), is_kept=True)
+    if outcome.fault is None:
+        outcome.size = 8 * outcome.value.cells
+    return outcome
 
 
 def _open_frame(label: str, options: TableOptions, is_last: bool, frame: pd.DataFrame) -> Table:
     table = FrameTable(frame, label, options)
+    # Rows of totals would be in the last partition.
     return table.for_fitting() if is_last else table
 
 
 def _parquet_files(name: str) -> list[tuple[str, tuple[int, int]]]:
-    """Each with its stamp, in the order of their names, with part-2 before part-10."""
+    """List the Parquet files at a path with their stamps, by name, with part-2 before part-10."""
     data = Path(name)
     refuse_lake_table(data)
-    found = [
-        path
-        for path in ([*data.rglob("*")] if data.is_dir() else [data])
-        if path.suffix.lower() in (".parquet", ".parq", ".pq")
-        and path.is_file()
-        and not any(part.startswith((".", "_")) for part in path.relative_to(data).parts)
-    ]
-    found.sort(key=lambda path: re.sub(r"\d+", lambda run: run[0].zfill(20), str(path)))
-    return [(str(path), _stamp(path)) for path in found]
+    contents = settled_contents(data)
+    files = []
+    for path in contents if data.is_dir() else [data]:
+        is_hidden = any(part.startswith((".", "_")) for part in path.relative_to(data).parts)
+        if path.suffix.lower() in _PARQUET_SUFFIXES and path.is_file() and not is_hidden:
+            files.append(path)
+    files.sort(key=lambda path: natural_order(str(path)))
+    return [(str(path), _stamp(path)) for path in files]
 
 
 def _stamp(path: Path) -> tuple[int, int]:
@@ -175,10 +202,12 @@ def _stamp(path: Path) -> tuple[int, int]:
 
 
 def _open_parquet(options: TableOptions, file: tuple[str, tuple[int, int]]) -> Table:
-    """This runs again when a worker is lost, and must then give the same rows."""
+    """Open one listed file. This runs again when a worker is lost, and must then give the same rows."""
+    name, listed_stamp = file
+    path = Path(name)
     try:
-        table = ParquetTable(path := Path(file[0]), options).for_fitting()
-        is_same = _stamp(path) == tuple(file[1])
+        table = ParquetTable(path, options).for_fitting()
+        is_same = _stamp(path) == tuple(listed_stamp)
     except InputError as error:
         raise PrivateInputError(str(error)) from error
     if not is_same:

@@ -1,6 +1,7 @@
-"""Read a matrix or a vector from a file in any of the formats that fedlsq knows."""
+"""Reads a matrix or a vector from a file in any of the formats that fedlsq knows."""
 
 import re
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -8,6 +9,7 @@ from fedlsq.shards.matrices.checks import checked_matrix, checked_sides, checked
 from fedlsq.shards.matrices.numpy import NPY_MAGIC, npz_names, read_npy, read_npz
 from fedlsq.shards.names import listed
 from fedlsq.shards.opening import ZIP_MAGIC, first_bytes, reading
+from fedlsq.shards.settling import read_settled
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Array
 from fedlsq.solvers.sums.rows import Matrix
@@ -26,18 +28,18 @@ class Stored(NamedTuple):
 
 
 def read_matrix(path: Path) -> Matrix:
-    """A dense array of any numeric type, or a CSR array. A large .npy is memory-mapped."""
+    """Read a matrix as a dense array of any numeric type, or a CSR array. A large .npy is memory-mapped."""
     return checked_matrix(read_stored(path).a, str(path))
 
 
 def read_vector(path: Path) -> Array:
-    """The one row or one column in a file, or the b of a file that holds A and b."""
+    """Read the one row or one column in a file, or the b of a file that holds A and b."""
     a, b, _ = read_stored(path, is_vector=True)
     return checked_vector(a if b is None else b, str(path))
 
 
 def read_sides(path: Path, rows: int) -> Array:
-    """The same, or a right-hand side in each column, for a matrix with so many rows."""
+    """Read the right-hand side of a matrix with so many rows: a vector, or several as columns."""
     a, b, _ = read_stored(path, is_vector=True)
     return checked_sides(a if b is None else b, rows, str(path))
 
@@ -53,6 +55,14 @@ def holds_rhs(path: Path) -> bool:
 
 
 def read_stored(path: Path, is_vector: bool = False) -> Stored:
+    """Read a file's arrays without checking them. A file that is still being written is waited for.
+
+    `is_vector` says that a right-hand side is expected, which settles some doubts about a text file.
+    """
+    return read_settled([path], partial(_read_file, path, is_vector))
+
+
+def _read_file(path: Path, is_vector: bool) -> Stored:
     # Each reader is imported only for its own files: an agent with a shard needs none of them.
     start = first_bytes(path)
     if start.startswith(NPY_MAGIC):
@@ -89,7 +99,10 @@ def _is_mat(path: Path, start: bytes) -> bool:
 
 
 def _refuse_misnamed(path: Path) -> None:
-    """Without its banner, a Matrix Market file would pass for a table of three columns."""
+    """Refuse a file that is not what its suffix says, rather than read it as text.
+
+    Without its banner, a Matrix Market file would pass for a table of three columns.
+    """
     suffixes = [suffix for suffix in map(str.lower, path.suffixes) if suffix not in (".gz", ".bz2", ".xz")]
     if suffixes[-1:] in ([".mtx"], [".mm"]):
         raise InputError(f"{path} does not start with a %%MatrixMarket banner")
@@ -98,6 +111,7 @@ def _refuse_misnamed(path: Path) -> None:
 
 
 def _chosen(arrays: dict[str, Matrix], path: Path) -> Stored:
+    """Pick the matrix, and any right-hand side, from a file's named arrays."""
     if len(arrays) == 1:
         return Stored(*arrays.values())
     a = arrays.get("A", arrays.get("a"))

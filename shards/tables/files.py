@@ -1,10 +1,12 @@
 """Open a table from a file, as people save it, or from a database."""
 
 import re
+from functools import partial
 from pathlib import Path
 
 from fedlsq.shards.locations import DatabaseUrl, Location
 from fedlsq.shards.opening import ZIP_MAGIC, first_bytes
+from fedlsq.shards.settling import read_settled
 from fedlsq.shards.tables.excel import ExcelTable
 from fedlsq.shards.tables.parquet import ParquetTable
 from fedlsq.shards.tables.readstat import statistical_format
@@ -35,10 +37,14 @@ def open_table(path: Location, options: TableOptions = _DETECT_ALL) -> Table:
     """Open the table in a file or a database.
 
     A file's format is told from its content. What has no other known format is read as delimited text,
-    which may be compressed.
+    which may be compressed. A file that is still being written is waited for.
     """
     if isinstance(path, DatabaseUrl):
         return SqlTable(path, options)
+    return read_settled([path], partial(_open_file, path, options))
+
+
+def _open_file(path: Path, options: TableOptions) -> Table:
     start = first_bytes(path)
     _refuse_database_file(path, start)
     if options.query is not None:

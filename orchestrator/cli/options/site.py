@@ -1,6 +1,7 @@
 """The options for how a site's rows are read, at an agent or at a relay that has rows of its own."""
 
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Literal
 
@@ -14,6 +15,7 @@ from fedlsq.orchestrator.cli.terminal.output import log
 from fedlsq.shards.locations import Location
 from fedlsq.shards.matrix_site import read_site
 from fedlsq.shards.opening import ZIP_MAGIC, first_bytes
+from fedlsq.shards.settling import read_settled
 from fedlsq.shards.site import Site
 
 
@@ -39,6 +41,18 @@ class DataFlags:
         grammar: Literal["plain", "any"],
     ) -> Site:
         """Open the data as a matrix or as a table, and refuse the options that do not apply to its kind."""
+        files = [path for path in (data, self.rhs) if isinstance(path, Path)]
+        open_now = partial(self._open_now, data, name, table, limits, grammar)
+        return read_settled(files, open_now, at_an_agent=True, log=log)
+
+    def _open_now(
+        self,
+        data: Location,
+        name: str,
+        table: TableFlags,
+        limits: LimitFlags,
+        grammar: Literal["plain", "any"],
+    ) -> Site:
         if self.threads is not None:
             threadpool_limits(self.threads)
         if not isinstance(data, Path):

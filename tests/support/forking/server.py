@@ -23,6 +23,7 @@ import numpy as np
 
 import fedlsq
 from fedlsq.__main__ import main
+from fedlsq.shards import settling
 
 LONGEST_ORDER = 2**18
 # Few commands use these modules, and they would make every fork larger.
@@ -33,6 +34,8 @@ def import_fedlsq():
     for module in pkgutil.walk_packages(fedlsq.__path__, "fedlsq."):
         if not module.name.startswith(NOT_IMPORTED):
             importlib.import_module(module.name)
+    # Tests give commands files that they have only just written, and need no wait for them to settle.
+    settling.QUIET_SECONDS = settling.QUIET_SECONDS_AT_AN_AGENT = 0
     # The collector would otherwise walk, and so copy, every object in each forked process.
     gc.freeze()
 

@@ -12,7 +12,10 @@ from fedlsq.solvers.errors import FederationError, FedlsqError, InputError
 
 @contextmanager
 def loading(scheduler: str, data: Path) -> Iterator[None]:
-    """For the workers of `scheduler` to load and check the rows. The link lasts as long as the process."""
+    """Connect to `scheduler`, and explain any failure of its workers to load `data` inside the block.
+
+    The connection outlives the block: it lasts as long as the process.
+    """
     _connect(scheduler)
     try:
         yield
@@ -34,5 +37,5 @@ def _connect(scheduler: str) -> None:
         raise FederationError(f"no Dask scheduler answers at {scheduler}") from error
     except (ValueError, TypeError, RuntimeError) as error:
         raise InputError(f"cannot use {scheduler} as the address of a Dask scheduler: {error}") from error
-    # Also keeps it alive: Dask holds its default client by a weak reference.
+    # This also keeps the client alive, as Dask holds its default client by a weak reference.
     atexit.register(client.close)

@@ -1,4 +1,4 @@
-"""Run tasks on the default Dask cluster, or else on Dask's local scheduler."""
+"""Runs tasks on the default Dask cluster, or else on Dask's local scheduler."""
 
 import time
 import warnings
@@ -15,12 +15,17 @@ NO_WORKER_SECONDS = 300.0
 
 
 def kept(*collections: Any) -> tuple[Any, ...]:
-    """Held by the workers between rounds. Without a cluster that would be this process, so they are not."""
-    return collections if default_client() is None else tuple(dask.persist(*collections))
+    """Have the cluster's workers compute these collections once, and hold them between rounds.
+
+    Without a cluster they stay lazy, since they may not fit in this process's memory.
+    """
+    if default_client() is None:
+        return collections
+    return tuple(dask.persist(*collections))
 
 
 def compute(tasks: list[Any], client: Any = None) -> list[Any]:
-    """The results, from the default cluster or else Dask's local scheduler. Dask redoes a lost worker's."""
+    """Run tasks and return their results. Dask itself runs again those of a worker that is lost."""
     client = client or default_client()
     if client is None or not tasks:
         return list(dask.compute(*tasks))
@@ -42,20 +47,22 @@ def compute(tasks: list[Any], client: Any = None) -> list[Any]:
 
 
 def default_client() -> Any:
+    """The client of the cluster that Dask would use now, or None if it would use a local scheduler."""
     owner = getattr(dask.base.get_scheduler(), "__self__", None)
     return owner if isinstance(owner, distributed.Client) else None
 
 
 def _wait(client: Any, futures: list[Any]) -> None:
-    had_workers = time.monotonic()
+    """Wait for the futures, unless the cluster goes without any worker for too long."""
+    last_had_workers = time.monotonic()
     while True:
         try:
             distributed.wait(futures, timeout=1)
             return
         except TimeoutError:
             if client.scheduler_info(n_workers=1).get("workers"):
-                had_workers = time.monotonic()
-            elif time.monotonic() - had_workers > NO_WORKER_SECONDS:
+                last_had_workers = time.monotonic()
+            elif time.monotonic() - last_had_workers > NO_WORKER_SECONDS:
                 raise FederationError(
                     f"the Dask cluster has had no worker for {NO_WORKER_SECONDS:g} s"
                 ) from None

@@ -1,4 +1,4 @@
-"""Make sure that an array, from a file or from Python, is a sound matrix of finite numbers."""
+"""Makes sure that an array, from a file or from Python, is a sound matrix of finite numbers."""
 
 import numbers
 import warnings
@@ -15,16 +15,19 @@ from fedlsq.solvers.sums.rows import Matrix, as_double, block_rows
 # A sparse matrix costs memory for each row and column, so a header alone must not set their number.
 FREE_EXTENT = 10**7
 EXTENT_PER_ENTRY = 100
+# Several right-hand sides are not rescaled as a single one is, so their squares must fit in a float.
+_LARGEST_EXPONENT = 400
 
 
 def check_extent(shape: tuple[int, ...], entries: int, label: str) -> None:
+    """Refuse a shape that is absurdly large for the number of stored entries."""
     if max(shape) > FREE_EXTENT + EXTENT_PER_ENTRY * entries:
         size = " x ".join(f"{extent:,}" for extent in shape)
         raise InputError(f"{label} claims to be {size} but has only {entries:,} entries: its size is wrong")
 
 
 def checked_matrix(values: Any, label: str, rows_before: int = 0) -> Matrix:
-    """`values` as a 2-D array or a CSR array of finite numbers. A flat array is one column.
+    """Return `values` as a 2-D array or a CSR array of finite numbers. A flat array is one column.
 
     For a block of a larger matrix, `rows_before` makes a message count the rows of the whole.
     """
@@ -43,14 +46,14 @@ def checked_matrix(values: Any, label: str, rows_before: int = 0) -> Matrix:
 
 
 def checked_vector(values: Any, label: str, rows_before: int = 0) -> Array:
-    """`values`, which is flat, one row or one column, as a flat array of finite numbers."""
+    """Return `values`, which may be flat, one row or one column, as a flat array of finite numbers."""
     matrix = checked_matrix(values, label, rows_before)
     check_vector_shape(matrix.shape, label)
     return _flat(matrix)
 
 
 def checked_sides(values: Any, rows: int, label: str) -> Array:
-    """A right-hand side as a flat array, or several as the columns of a matrix with so many rows."""
+    """Return one right-hand side as a flat array, or several as the columns of a matrix of `rows` rows."""
     matrix = checked_matrix(values, label)
     if 1 in matrix.shape and (matrix.shape[0] != rows or matrix.shape[1] == 1):
         return _flat(matrix)
@@ -61,9 +64,12 @@ def checked_sides(values: Any, rows: int, label: str) -> Array:
         )
     sides: Array = matrix.toarray() if scipy.sparse.issparse(matrix) else matrix
     sizes = np.abs(as_double(sides)).max(axis=0, initial=0)
-    for at in np.flatnonzero(np.abs(np.frexp(sizes)[1]) > 400):
+    _, exponents = np.frexp(sizes)
+    extreme = np.flatnonzero(np.abs(exponents) > _LARGEST_EXPONENT)
+    if extreme.size:
         raise InputError(
-            f"{label}: column {at + 1} is too large or too small to be solved beside others: rescale it"
+            f"{label}: column {extreme[0] + 1} is too large or too small to be solved beside others: "
+            "rescale it"
         )
     return sides
 
@@ -79,6 +85,7 @@ def check_vector_shape(shape: tuple[int, ...], label: str) -> None:
 
 
 def check_pair(a_shape: tuple[int, ...], b_size: int, a_label: str, b_label: str) -> None:
+    """Check that A has columns, and as many rows as b."""
     if a_shape[1] == 0:
         raise InputError(f"{a_label} has no columns")
     if a_shape[0] != b_size:
@@ -86,6 +93,7 @@ def check_pair(a_shape: tuple[int, ...], b_size: int, a_label: str, b_label: str
 
 
 def _as_dense(values: Any, label: str) -> Array:
+    """Convert anything array-like to an array of numbers, with NaN for each masked or absent item."""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", UserWarning)  # A masked item becomes NaN, reported below.
@@ -103,6 +111,7 @@ def _as_dense(values: Any, label: str) -> Array:
 
 
 def _numeric(array: Matrix, label: str) -> Matrix:
+    """Refuse an array that does not hold numbers, and bring extended precision down to double."""
     if array.dtype.kind not in "biufc":
         kind = {"U": "text", "S": "text", "V": "records", "M": "dates"}.get(array.dtype.kind, array.dtype)
         raise InputError(f"{label} holds {kind}, not numbers")
@@ -113,7 +122,10 @@ def _numeric(array: Matrix, label: str) -> Matrix:
 
 
 def _from_objects(array: Array, label: str) -> Array:
-    """Python numbers, or a DataFrame of mixed types. Text is refused, even where it spells a number."""
+    """Convert an array of Python objects, such as a DataFrame of mixed types gives.
+
+    Text is refused, even where it spells a number.
+    """
     kinds = set(map(type, array.flat))
     absent = {kind for kind in kinds if kind.__name__ in ("NoneType", "NAType")}
     others = sorted(k.__name__ for k in kinds - absent if not issubclass(k, numbers.Number | np.bool_))
@@ -129,6 +141,7 @@ def _from_objects(array: Array, label: str) -> Array:
 
 
 def _as_csr(values: Matrix, label: str) -> Matrix:
+    """Convert any sparse matrix to CSR in double precision, with repeated entries added up."""
     check_extent(values.shape, values.nnz, label)
     _numeric(np.empty(0, values.dtype), label)
     try:
@@ -139,7 +152,7 @@ def _as_csr(values: Matrix, label: str) -> Matrix:
         return values
     if values.ndim == 1:
         values = values.reshape((-1, 1))
-    # Widened first, because repeated entries are summed and small integers would overflow.
+    # The values are widened first, because small integers would overflow as repeated entries are summed.
     with np.errstate(over="ignore"):
         if values.format == "coo":
             values = scipy.sparse.coo_array((as_double(values.data), values.coords), shape=values.shape)
@@ -152,7 +165,7 @@ def _as_csr(values: Matrix, label: str) -> Matrix:
 
 
 def _check_indices(matrix: Matrix) -> None:
-    """scipy's compiled code trusts the indices, and crashes or reads other memory on bad ones."""
+    """Raise ValueError for bad indices, on which scipy's compiled code would crash or read other memory."""
     if matrix.format in ("csr", "csc", "bsr"):
         if (np.diff(matrix.indptr) < 0).any():
             raise ValueError("the index pointers decrease")
@@ -160,6 +173,7 @@ def _check_indices(matrix: Matrix) -> None:
 
 
 def _first_not_finite(matrix: Matrix) -> tuple[int, int] | None:
+    """The row and column of the first NaN or infinite entry, or None if there is none."""
     if matrix.dtype.kind not in "fc":
         return None
     if scipy.sparse.issparse(matrix):
@@ -172,14 +186,20 @@ def _first_not_finite(matrix: Matrix) -> tuple[int, int] | None:
     step = block_rows(matrix.shape[1]) * (16 if large_mapping(matrix) is None else 1)
     for start in range(0, len(matrix), step):
         block = matrix[start : start + step]
-        if not _surely_finite(block) and len(cells := np.argwhere(~np.isfinite(block))):
-            return start + int(cells[0, 0]), int(cells[0, 1])
+        if not _surely_finite(block):
+            cells = np.argwhere(~np.isfinite(block))
+            if len(cells):
+                return start + int(cells[0, 0]), int(cells[0, 1])
         release(matrix)
     return None
 
 
 def _surely_finite(block: Array) -> bool:
-    """A row's sum is finite only if its terms are, and BLAS sums as fast as memory can be read."""
+    """Tell quickly that a block is all finite. The answer may also be False if only a row's sum overflows.
+
+    A row's sum is finite only if its terms are, and BLAS sums as fast as memory can be read.
+    """
+    # BLAS cannot take half precision, a foreign byte order or a strided view.
     if block.dtype.char == "e" or not block.dtype.isnative or block.itemsize not in block.strides:
         return bool(np.isfinite(block).all())
     with np.errstate(all="ignore"):

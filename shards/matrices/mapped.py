@@ -1,4 +1,4 @@
-"""Visit a memory-mapped array without letting it pile up in the process's resident memory."""
+"""Goes through a memory-mapped array without letting it pile up in the process's resident memory."""
 
 import mmap
 from collections.abc import Iterator
@@ -39,5 +39,6 @@ class MappedRows(ArrayRows):
 
 
 def array_rows(a: Matrix, b: Matrix) -> ArrayRows:
+    """Wrap A and b as rows, which release their pages as they go if either is a large mapped file."""
     mapped = large_mapping(a) is not None or large_mapping(b) is not None
     return MappedRows(a, b) if mapped else ArrayRows(a, b)

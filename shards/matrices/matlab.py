@@ -1,4 +1,4 @@
-"""MATLAB files: a SuiteSparse `Problem`, or plain variables."""
+"""Reads a MATLAB file, which holds a SuiteSparse `Problem` or plain variables."""
 
 import math
 import struct
@@ -21,11 +21,13 @@ _COMPLEX_FLAG = 0x800
 
 
 def read_mat(path: Path, start: bytes) -> dict[str, Matrix]:
-    """The numeric variables, by name. `start` is the file's first bytes."""
+    """Return the numeric variables, by name. `start` is the file's first bytes."""
     if start.startswith(b"MATLAB 7.3"):
         raise InputError(f"{path} is a MATLAB 7.3 (HDF5) file: save it with -v7, or as Matrix Market")
     if start.startswith(b"MATLAB"):
-        _check_elements(memoryview(path.read_bytes())[128:], "<" if start[126:128] == b"IM" else ">")
+        # The header takes 128 bytes, and its last two tell the byte order.
+        byte_order = "<" if start[126:128] == b"IM" else ">"
+        _check_elements(memoryview(path.read_bytes())[128:], byte_order)
     with path.open("rb") as stream, warnings.catch_warnings():
         # scipy only warns of a variable that it cannot read.
         warnings.filterwarnings("error", message="Unreadable variable")
@@ -41,7 +43,7 @@ def read_mat(path: Path, start: bytes) -> dict[str, Matrix]:
 
 
 def _check_elements(data: memoryview, order: str) -> None:
-    """scipy's reader trusts each element's tag, and a damaged one crashes the process."""
+    """Raise ValueError for a damaged element. scipy's reader trusts their tags, and would crash."""
     for kind, content in _elements(data, order):
         if kind == _COMPRESSED:
             _check_elements(memoryview(zlib.decompress(content)), order)
@@ -53,13 +55,17 @@ def _check_elements(data: memoryview, order: str) -> None:
 
 
 def _check_array(content: memoryview, order: str) -> None:
+    """Check that an array has the parts that its class and its dimensions call for."""
     parts = list(_elements(content, order))
     kinds = [kind for kind, _ in parts]
     flags, _ = struct.unpack(f"{order}II", parts[0][1])
     array_class = flags & 0xFF
     if array_class in _FLAT_CLASSES:
-        # Flags, dimensions, name and values; two lists of indices if sparse; imaginary parts if complex.
-        expected = 4 + 2 * (array_class == _SPARSE) + bool(flags & _COMPLEX_FLAG)
+        expected = 4  # These are the flags, the dimensions, the name and the values.
+        if array_class == _SPARSE:
+            expected += 2  # The row indices and the column pointers.
+        if flags & _COMPLEX_FLAG:
+            expected += 1  # The imaginary parts.
         if len(parts) != expected or not _PLAIN_TYPES.issuperset(kinds):
             raise ValueError("an array has the wrong parts")
     elif array_class in (_CELL, _STRUCT, _OBJECT):
@@ -69,6 +75,7 @@ def _check_array(content: memoryview, order: str) -> None:
 
 
 def _elements(data: memoryview, order: str) -> Iterator[tuple[int, memoryview]]:
+    """Yield the type and the content of each element. `order` is the byte order, as struct writes it."""
     at = 0
     while at < len(data):
         kind, size = struct.unpack_from(f"{order}II", data, at)
@@ -79,4 +86,5 @@ def _elements(data: memoryview, order: str) -> Iterator[tuple[int, memoryview]]:
         if at + 8 + size > len(data):
             raise ValueError("an element is cut short")
         yield kind, data[at + 8 : at + 8 + size]
-        at += 8 + size + (0 if kind == _COMPRESSED else -size % 8)
+        padding = 0 if kind == _COMPRESSED else -size % 8
+        at += 8 + size + padding

@@ -1,4 +1,4 @@
-"""NumPy's .npy and .npz files, and our shard format, which is an .npz. Nothing is ever unpickled."""
+"""Reads NumPy's .npy and .npz files, and writes shards, which are .npz files. Nothing is ever unpickled."""
 
 import math
 import zipfile
@@ -20,6 +20,7 @@ SHARD_FORMAT_VERSION = 1
 
 
 def read_npy(path: Path) -> Array:
+    """Read an .npy file, or map it into memory if it is large and not compressed."""
     size = path.stat().st_size
     with path.open("rb") as stream:
         is_plain = stream.read(len(NPY_MAGIC)) == NPY_MAGIC
@@ -31,12 +32,13 @@ def read_npy(path: Path) -> Array:
 
 
 def npz_names(path: Path) -> list[str]:
+    """The names of the arrays in an archive."""
     with zipfile.ZipFile(path) as archive:
         return [name.removesuffix(".npy") for name in archive.namelist() if name.endswith(".npy")]
 
 
 def read_npz(path: Path) -> dict[str, Matrix]:
-    """The arrays in the archive, by name. The parts of a sparse matrix are joined, and named A."""
+    """Read an archive's arrays, by name. The parts of a sparse matrix are joined, and named A."""
     names = npz_names(path)
     if not names:
         raise InputError(f"{path} is a zip archive or a workbook, not a matrix: save the numbers as CSV")
@@ -54,14 +56,17 @@ def read_npz(path: Path) -> dict[str, Matrix]:
             _check_version(member("format_version"), path)
         if {"format", "shape", "data"} <= set(names):
             arrays = {"A": _sparse({name: member(name) for name in names if name != "b"}, path)}
-            return arrays | ({"b": member("b")} if "b" in names else {})
+            if "b" in names:
+                arrays["b"] = member("b")
+            return arrays
         # Beside A and b a file may hold anything, even objects, and none of it is needed.
-        wanted = [name for name in names if name.lower() in ("a", "b")]
-        has_a = any(name.lower() == "a" for name in names)
-        return {name: member(name) for name in (wanted if has_a else names) if name != "format_version"}
+        if any(name.lower() == "a" for name in names):
+            return {name: member(name) for name in names if name.lower() in ("a", "b")}
+        return {name: member(name) for name in names if name != "format_version"}
 
 
 def save_shard(stream: BinaryIO, rows: ArrayRows) -> None:
+    """Write a site's rows as a shard."""
     a = rows.a
     parts: dict[str, Any] = {"A": a}
     if scipy.sparse.issparse(a):
@@ -71,7 +76,7 @@ def save_shard(stream: BinaryIO, rows: ArrayRows) -> None:
 
 
 def _check_header(stream: IO[bytes], size: int | None, label: str) -> None:
-    """Compare the header's claim with the `size` of the file, before numpy allocates by it. Rewinds."""
+    """Compare the header's claim with the file's `size`, before numpy allocates by it. Then rewind."""
     if np.lib.format.read_magic(stream) == (1, 0):
         shape, _, dtype = np.lib.format.read_array_header_1_0(stream)
     else:
@@ -82,7 +87,8 @@ def _check_header(stream: IO[bytes], size: int | None, label: str) -> None:
             "or use scipy.sparse.save_npz for a sparse matrix"
         )
     promised = math.prod(shape) * dtype.itemsize
-    if size is not None and promised != (held := size - stream.tell()):
+    held = promised if size is None else size - stream.tell()
+    if promised != held:
         fault = "is truncated, or its header is wrong" if promised > held else "has data after its array"
         raise InputError(f"{label} {fault}: shape {shape} takes {promised:,} bytes, and it holds {held:,}")
     stream.seek(0)
@@ -97,11 +103,15 @@ def _check_version(version: Array, path: Path) -> None:
 
 
 def _sparse(parts: dict[str, Array], path: Path) -> Matrix:
+    """Join the arrays that scipy.sparse.save_npz writes into a matrix."""
     layout = parts["format"].astype(str).item()
-    index_names = {"coo": ["coords"] if "coords" in parts else ["row", "col"], "dia": ["offsets"]}.get(
-        layout, ["indices", "indptr"]
-    )
-    if layout not in ("csr", "csc", "bsr", "coo", "dia"):
+    if layout in ("csr", "csc", "bsr"):
+        index_names = ["indices", "indptr"]
+    elif layout == "coo":
+        index_names = ["coords"] if "coords" in parts else ["row", "col"]
+    elif layout == "dia":
+        index_names = ["offsets"]
+    else:
         raise InputError(f"{path} holds a sparse matrix in the unknown format {quoted(layout)}")
     for name in [*index_names, "shape"]:
         if name not in parts or parts[name].dtype.kind not in "iu":

@@ -1,4 +1,4 @@
-"""A matrix saved as plain text or CSV: a table of numbers, whose header is optional."""
+"""Reads a matrix that was saved as plain text or CSV: a table of numbers, whose header is optional."""
 
 import re
 from dataclasses import replace
@@ -20,7 +20,7 @@ from fedlsq.solvers.exchange import Array
 
 
 def read_matrix_text(path: Path, is_vector: bool) -> tuple[Array, tuple[str, ...]]:
-    """The numbers, and the names over them if there are any."""
+    """Return a file's numbers, and the names over them if there are any."""
     try:
         file = TextFile(path, TableOptions())
         _refuse_ambiguous(file, path, is_vector)
@@ -43,7 +43,8 @@ def read_matrix_text(path: Path, is_vector: bool) -> tuple[Array, tuple[str, ...
             cell = quoted(column.dropna().iloc[0])
             raise PrivateInputError(f"{path}, line {line}, column {name}: {cell} is not a number")
     matrix = np.ascontiguousarray(frame.to_numpy(np.float64))
-    if len(missing := np.argwhere(np.isnan(matrix))):
+    missing = np.argwhere(np.isnan(matrix))
+    if len(missing):
         row, at = missing[0]
         raise InputError(
             f"{path} has NaN or a missing value at row {row + 1}, column {at + 1} (line {frame.index[row]})"
@@ -52,6 +53,7 @@ def read_matrix_text(path: Path, is_vector: bool) -> tuple[Array, tuple[str, ...
 
 
 def _cleaned(file: TextFile, heading: Heading) -> pd.DataFrame:
+    """Parse and clean the columns that the heading names."""
     text = TextColumns(file, heading)
     names = {at: name for at, name in enumerate(heading.names) if name}
     raw = text.raw(list(names))
@@ -60,21 +62,26 @@ def _cleaned(file: TextFile, heading: Heading) -> pd.DataFrame:
 
 
 def _heading(sample: FirstRecords) -> tuple[Heading, tuple[str, ...]]:
-    """Columns are named by number. Saved row numbers, and a spare delimiter's column, are not named."""
+    """Return a heading that names the matrix's columns 1, 2 and so on, and the file's own names for them.
+
+    A column of saved row numbers, or the empty one after a spare delimiter, gets no name and is left out.
+    """
     header = sample.header()
     end = sample.end_of_title()
     if header and header.number > end and not sample.may_be_numbers(header):
         names = [str(at + 1) if cell else "" for at, cell in enumerate(header.cells)]
         return Heading(names, header.number), tuple(filter(None, header.cells))
     rows = [record.cells for record in sample.records if record.number > end]
-    spare = bool(rows) and all(len(cells) > 1 and not cells[-1] for cells in rows)
-    return Heading([str(at + 1) for at in range(sample.width - spare)], end), ()
+    has_spare_delimiter = bool(rows) and all(len(cells) > 1 and not cells[-1] for cells in rows)
+    width = sample.width - 1 if has_spare_delimiter else sample.width
+    return Heading([str(at + 1) for at in range(width)], end), ()
 
 
 def _one_row(file: TextFile, path: Path) -> Array:
-    """A vector on one line may have a million cells, so it is cleaned as one column."""
+    """Read a file of one line. It may have a million cells, so they are cleaned as one column."""
     cells = file.sample.records[0].cells
-    cells = cells if cells[-1] else cells[:-1]
+    if not cells[-1]:
+        cells = cells[:-1]
     source = replace(file.source, row_word="cell", decimal=None if file.delimiter == ";" else ".")
     row = ColumnCleaner("1", source).clean(pd.Series(cells, range(1, len(cells) + 1), object))
     if isinstance(row.dtype, pd.CategoricalDtype):
@@ -83,6 +90,7 @@ def _one_row(file: TextFile, path: Path) -> Array:
 
 
 def _refuse_ambiguous(file: TextFile, path: Path, is_vector: bool) -> None:
+    """Refuse text that could be two different matrices, since a matrix has no options to say which."""
     first, *rows = (record.cells for record in file.sample.records)
     counts_up = len(first) > 1 and first == [str(at) for at in range(len(first))]
     if counts_up and rows and not any(cell.lstrip("-").isdecimal() for cell in rows[0]):
@@ -113,5 +121,5 @@ def _refuse_ambiguous(file: TextFile, path: Path, is_vector: bool) -> None:
 
 
 def _has_split_number(cells: list[str]) -> bool:
-    """Whether a cell such as the 05 of 1,05 is there: no whole number is written so."""
+    """Whether a cell looks like the 05 of 1,05. No whole number is written with a leading zero."""
     return any(len(cell) > 1 and cell[0] == "0" and cell.isdecimal() for cell in cells[1:])

@@ -59,7 +59,7 @@ class AgreedColumns:
     def text_error(self, message: str, column: str | None) -> InputError:
         """Build the error for text where numbers are needed. A labelled column has numbers to offer."""
         if column in self.labelled:
-            return InputError(f"{message}: {codes_advice(column)}")
+            return InputError(f"{message}. {codes_advice(column)}")
         return InputError(message)
 
     def spelled_truth(self, column: str, constant: str | float) -> str | None:
@@ -123,6 +123,9 @@ def draft_design(formula: Formula, columns: AgreedColumns) -> Design:
     if formula.weights in columns.text:
         message = f"the weights in column {quoted(formula.weights)} are text, but must be numbers"
         raise columns.text_error(message, formula.weights)
+    if formula.subset is not None and formula.subset.column in columns.words:
+        name = formula.subset.column
+        raise columns.text_error(f"the subset must be true or false, but column {quoted(name)} is text", name)
     _check_numbers_and_dates(formula, columns)
 
     def settled(expression: Expression) -> Expression:

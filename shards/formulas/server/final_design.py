@@ -115,7 +115,7 @@ class _PooledLevels:
         is_labelled = response.column in self._columns.labelled
         if is_labelled and not kind.response.is_share and not all(map(is_code, levels)):
             raise InputError(
-                f"the status {quoted(response.name)} does not say which is the event: "
+                f"the status {quoted(response.name)} does not say which is the event. "
                 f"{codes_advice(str(response.column), levels)}"
             )
         outcomes = kind.event_coding(quoted(response.name), levels, factor.reference, shown=listed(levels))
@@ -163,7 +163,7 @@ class _PooledLevels:
         if unlisted := sorted(found - given.keys()):
             message = f"{quoted(expression.name, 80)} lacks the levels {listed(unlisted)}"
             if all(map(is_code, given)) and expression.column in self._columns.labelled:
-                raise InputError(f"{message}: {codes_advice(expression.column, unlisted)}")
+                raise InputError(f"{message}. {codes_advice(expression.column, unlisted)}")
             raise InputError(f"{message}: add them, or leave their rows out with --subset")
         return [level for level in given if level in found]
 
@@ -176,7 +176,7 @@ class _PooledLevels:
             return levels.index(level)
         message = f"no site has the reference level of {expression.name}"
         if is_code(level) and expression.column in self._columns.labelled:
-            raise InputError(f"{message}: {codes_advice(expression.column, levels)}")
+            raise InputError(f"{message}. {codes_advice(expression.column, levels)}")
         raise InputError(f"{message}: the levels are {listed(levels)}")
 
 

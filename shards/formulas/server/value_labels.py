@@ -6,7 +6,9 @@ from fedlsq.shards.names import listed, quoted
 
 
 def is_code(level: str) -> bool:
-    """Whether a level that the analyst typed is a number, and so may be meant as a label's code."""
+    """Whether a level that the analyst typed is a number or a truth value, and so may be meant as a code."""
+    if level in ("True", "False"):
+        return True
     try:
         float(level)
     except ValueError:
@@ -17,8 +19,8 @@ def is_code(level: str) -> bool:
 def codes_advice(column: str, labels: Sequence[str] = ()) -> str:
     """Offer the two remedies. `labels` are those that the sites have told so far."""
     shown = f" {listed(list(labels))}" if labels else ""
-    example = labels[-1] if labels else "label"
+    example = f"{column} == {labels[-1]!r}" if labels else f"{column} == '...' (describe lists them)"
     return (
-        f"column {quoted(column)} is read as its value labels{shown}. Name a label, as in "
-        f"{column} == {example!r}, or have every site read the numbers with --codes"
+        f"Column {quoted(column)} is read as its value labels{shown}: name a label, as in {example}, "
+        f"or have every site read the numbers with --codes {quoted(column)}"
     )

@@ -60,8 +60,10 @@ class Levels(BaseModel, strict=True):
     empty_intervals: int = Field(default=0, ge=0)
     # Whether there are such rows, but too few for the site's limits to let it count them anywhere.
     has_few_empty_intervals: bool = False
-    # How many of the used rows have a negative time in Surv(). It is 0 if they are too few to tell of.
+    # How many of the used rows have a negative time in Surv(), if the site's limits let it say.
     negative_times: int = Field(default=0, ge=0)
+    # Whether there are such rows, but the site's limits keep their number back.
+    has_uncounted_negative_times: bool = False
     # If no row is complete, some columns that are never filled together.
     never_together: list[str] = Field(default_factory=list)
     # The site's own warnings about how it read the columns.

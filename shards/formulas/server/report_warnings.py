@@ -52,7 +52,7 @@ def _comparison_warning(
         seen = sorted({other for levels in lacking.values() for other in levels})
         message = f"{subject}, which no site has"
         if is_labelled and is_code(level):
-            raise InputError(f"{message}: {codes_advice(column, seen)}")
+            raise InputError(f"{message}. {codes_advice(column, seen)}")
         if near := [other for other in seen if is_near(level, other)]:
             raise InputError(f"{message}: did you mean {quoted(near[0])}?")
         if seen:
@@ -129,10 +129,19 @@ def time_warnings(reports: Mapping[str, Levels]) -> list[str]:
     """Warn of negative times in Surv(), and of intervals that do not end after they start."""
     warnings = []
     negative = {site: report.negative_times for site, report in reports.items() if report.negative_times}
+    uncounted = [site for site, report in reports.items() if report.has_uncounted_negative_times]
+    findings = []
     if negative:
+        findings.append(f"{negative_times_note(sum(negative.values()))}, at {sites_named(list(negative))}")
+    if uncounted:
+        subject = "and" if negative else "a time in Surv() is negative"
+        findings.append(
+            f"{subject} in some rows at {sites_named(uncounted)}, whose limits keep the count back"
+        )
+    if findings:
         warnings.append(
-            f"{negative_times_note(sum(negative.values()))}, at {sites_named(list(negative))}: if that is "
-            "a mistake, such as a date that stands for a missing one, have it mended or use --subset"
+            f"{', '.join(findings)}: if that is a mistake, such as a date that stands for a missing one, "
+            "have it mended or use --subset"
         )
     empty = {site: report.empty_intervals for site, report in reports.items() if report.empty_intervals}
     if empty:

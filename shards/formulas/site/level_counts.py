@@ -13,6 +13,7 @@ from fedlsq.shards.formulas.grammar.expressions import Expression
 from fedlsq.shards.formulas.levels import merge_levels
 from fedlsq.shards.formulas.reports import empty_intervals_note, negative_times_note
 from fedlsq.shards.formulas.site.complete_cases import CompleteCases, complete_cases
+from fedlsq.shards.formulas.site.survival_times import is_recorded_time
 from fedlsq.shards.names import quoted
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Array, Report
@@ -69,12 +70,17 @@ class LevelCounts:
     def time_report(self, fewest: int) -> Report:
         """Return the fields of the report that count doubtful survival times, with no count under `fewest`.
 
-        That a few rows were dropped is still told. That a few times are negative is not: the analyst chooses
-        the threshold in Surv(90 - age, died), and could find the oldest patient's age by trying.
+        That there are a few such rows is still told. Under limits, nothing is told of a time such as
+        90 - age, since the analyst could find the oldest patient's age by trying other thresholds.
         """
         report: Report = {}
-        if self.negative_times >= max(fewest, 1):
-            report["negative_times"] = self.negative_times
+        times = self._design.role("start", "stop")
+        if self.negative_times and (fewest <= 1 or all(map(is_recorded_time, times))):
+            is_rare = self.negative_times < fewest or 0 < self.used - self.negative_times < fewest
+            if is_rare:
+                report["has_uncounted_negative_times"] = True
+            else:
+                report["negative_times"] = self.negative_times
         if self.empty_intervals >= max(fewest, 1):
             report["empty_intervals"] = self.empty_intervals
             report["dropped"] = self.dropped + self.empty_intervals

@@ -1,4 +1,4 @@
-"""The times of Surv(): which of them are tied, and whose doing it is if an interval is empty."""
+"""The times of Surv(): which of them are tied, and whose doing it is if one is negative or empty."""
 
 import ast
 from collections import defaultdict
@@ -53,6 +53,24 @@ def has_recorded_length(start: Expression, stop: Expression) -> bool:
         return False
     coefficients = [coefficient for coefficient in length.values() if coefficient != 0]
     return len(coefficients) == 1 or (len(coefficients) == 2 and sum(coefficients) == 0)
+
+
+def is_recorded_time(time: Expression) -> bool:
+    """Whether a time is a column or the span between two dates, in any unit, and so has no threshold in it.
+
+    A span may have up to a day added, as in end - start + 1. Such a time is negative only by a mistake in the
+    data. But the analyst chooses which rows are negative in Surv(90 - age, died).
+    """
+    try:
+        terms = _as_sum(time, time.root)
+    except _NotLinearError:
+        return False
+    constant = terms.pop(None, 0.0)
+    if len(terms) == 1:
+        return constant == 0 and min(terms.values()) > 0
+    is_span = len(terms) == 2 and sum(terms.values()) == 0
+    has_only_dates = terms.keys() <= set(map(column_key, time.date_columns))
+    return is_span and has_only_dates and 0 <= constant <= max(terms.values())
 
 
 def _as_sum(expression: Expression, node: ast.expr) -> _Sum:

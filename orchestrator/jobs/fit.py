@@ -70,7 +70,9 @@ class CheckJob(_FormulaJob):
     def steps(self, journal: Journal, tally: Tally) -> Steps[Check]:
         inquiry = Inquiry()
         try:
-            design, reports, doubts = yield from agree(self._formula, inquiry, confirms=True)
+            design, reports, doubts = yield from agree(
+                self._formula, inquiry, confirms=True, in_study=self._setting.in_study
+            )
             terms = design.column_names()
             if not inquiry.refusals:
                 self._check_hypotheses(design)
@@ -97,7 +99,7 @@ class FitJob(_FormulaJob):
     def steps(self, journal: Journal, tally: Tally) -> Steps[Model]:
         inquiry = Inquiry()
         confirms = self._setting.in_study
-        design, reports, doubts = yield from agree(self._formula, inquiry, confirms)
+        design, reports, doubts = yield from agree(self._formula, inquiry, confirms, self._setting.in_study)
         inquiry.raise_refusals()
         tally.rows = {site: report.rows for site, report in reports.items()}
         self._check_hypotheses(design)

@@ -10,5 +10,6 @@ exactly how every site is to turn its table into columns. A *draft* is a design 
     coding.py       decides which columns the categories and conditions of each term get
     design.py       is the design, as it is sent and saved
     reports.py      has the sites' answers, and `levels` compares the levels in them
+    older_sites.py  says which formulas a site of an earlier release would get wrong
     grammar/        reads, checks and computes one factor
 """

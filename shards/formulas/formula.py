@@ -42,6 +42,7 @@ class Formula:
         terms: For each term, the positions of its factors.
         roles: The expressions that are no terms, such as an offset, each with its role.
         has_site_intercept: Whether it has (1 | Site).
+        typed_expressions: Its calls and its subset, as they were typed.
     """
 
     def __init__(
@@ -76,11 +77,13 @@ class Formula:
         keys = set(map(column_key, available))
         self._reserved = {word for word in _RESERVED_WORDS if available and column_key(word) not in keys}
         constants = self._reserved & R_CONSTANTS.keys()
-        self.subset = None if subset is None else _read_subset(subset, constants)
+        typed_subset = None if subset is None else _read_subset(subset, constants)
+        self.subset = None if typed_subset is None else typed_subset.whole()
 
         self._algebra = TermAlgebra(text, constants, len(available))
         self.has_dot = self._algebra.has_dot
         self.bare_names = self._algebra.bare_names
+        self.typed_expressions = [*self._algebra.calls, *([] if typed_subset is None else [typed_subset])]
         self._read(self._algebra.expand())
         if self.has_dot and available:
             self._read(self._algebra.expand(self._dot_columns(available)))
@@ -103,6 +106,22 @@ class Formula:
         if self.has_site_intercept:
             return [*self._algebra.joined_names, SITE]
         return self._algebra.joined_names
+
+    @property
+    def reserved_words(self) -> set[str]:
+        """The words such as NA, pi and Site that it uses in their own meaning, other than in (1 | Site)."""
+        used = {name for typed in self.typed_expressions for name in typed.names} | set(self.bare_names)
+        if self.has_site_intercept and self.site_factor is None:
+            used.discard(SITE)
+        return used & self._reserved
+
+    @property
+    def has_strata_in_interaction(self) -> bool:
+        return bool(self._strata_factors)
+
+    @property
+    def nests_unlike_formulaic(self) -> bool:
+        return self._algebra.nests_unlike_formulaic
 
     @property
     def kind(self) -> ModelKind:
@@ -332,9 +351,9 @@ def _identity(factor: Expression) -> tuple[str, bool]:
     return factor.text, factor.is_logical(boolean_columns=())
 
 
-def _read_subset(text: str, constants: Collection[str]) -> Expression:
+def _read_subset(text: str, constants: Collection[str]) -> TypedExpression:
     if not isinstance(text, str):
         raise InputError(f'the subset must be text such as "age >= 65", not {type(text).__name__}')
     if re.search(r"(?<![=!<>])=(?!=)", skeleton(Aliases(text).text)):
         raise InputError(f"the subset {quoted(text, 80)} has a single =: compare with ==")
-    return TypedExpression(text, constants).whole()
+    return TypedExpression(text, constants)

@@ -14,6 +14,9 @@ from fedlsq.shards.names import folded, listed, quoted, sites_named
 # Spaces and marks that make no difference to a level. They exclude those that tell A+ from A-, <5 from >5,
 # or 1.5 from 15.
 _PUNCTUATION = re.compile(r"(?<!\d)[.,;:_'’\"!?/()\s]|[.,;:_'’\"!?/()\s](?!\d)|(?<=[^\W\d])-(?=\w)")
+_WHOLE_NUMBER = re.compile(r"-?[0-9]{1,100}")
+# The name of a level that is a double of 17 digits or more, with all the digits that it can hold.
+_ROUNDED_INTEGER = re.compile(r"-?\d\.\d{14,}e\+\d+")
 _SPELLINGS_OF_TRUTH = ({"true", "1", "t", "yes", "y"}, {"false", "0", "f", "no", "n"})
 # The order in which Unicode's collation puts the marks of ASCII. All come before digits and letters.
 _COLLATED_MARKS = " _-,;:!?.'\"()[]{}@*/\\&#%`^+<=>|~$"
@@ -60,7 +63,8 @@ def _sorted_union(lists: Sequence[Sequence[str]]) -> list[str]:
     """Sort all the levels by value if all are numbers, and otherwise by their characters' code points."""
     union = sorted({level for levels in lists for level in levels})
     try:
-        return sorted(union, key=float)
+        # As floats, long identifiers would tie.
+        return sorted(union, key=lambda level: int(level) if _WHOLE_NUMBER.fullmatch(level) else float(level))
     except ValueError:
         return union
 
@@ -80,6 +84,11 @@ def _collation_key(level: str) -> tuple[list[tuple[int, int]], str, str]:
         elif not unicodedata.combining(character):
             letters.append((2 if character.isalnum() else 1, ord(character)))
     return letters, accented, level.swapcase()
+
+
+def as_rounded(level: str) -> str:
+    """Return the name that a long whole number has as a level where it is held as a double."""
+    return repr(float(level)) if _WHOLE_NUMBER.fullmatch(level) else level
 
 
 def has_unicode_twins(levels: Iterable[str]) -> bool:
@@ -110,7 +119,7 @@ def is_near(first: str, second: str) -> bool:
 
 
 def coding_warnings(name: str, by_site: Mapping[str, Sequence[str]]) -> list[str]:
-    """Warn if a category has levels that are nearly the same, or if the sites share none of its levels."""
+    """Warn if a category has levels that are nearly the same or rounded, or none that the sites share."""
     alike: dict[str, set[str]] = defaultdict(set)
     for level in itertools.chain(*by_site.values()):
         alike[_without_case_or_marks(level)].add(level)
@@ -118,6 +127,11 @@ def coding_warnings(name: str, by_site: Mapping[str, Sequence[str]]) -> list[str
         return [
             f"{quoted(name)} has levels that differ in case or punctuation only, and are fitted apart: "
             f"{'; '.join(variants[:5])}. Recode them if they are the same"
+        ]
+    if rounded := [site for site, levels in by_site.items() if any(map(_ROUNDED_INTEGER.fullmatch, levels))]:
+        return [
+            f"{quoted(name)} has levels that are rounded to about 16 digits at {sites_named(rounded)}, so "
+            "some may have merged: store the column as integers or text, and run fedlsq 0.3 or later there"
         ]
     groups = _groups_sharing_levels(by_site)
     if len(groups) > 1:

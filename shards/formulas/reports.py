@@ -35,6 +35,8 @@ class Kinds(BaseModel, strict=True):
     dates: list[str] = Field(default_factory=list)
     # The columns that are stored as codes, and read as their value labels.
     labelled: list[str] = Field(default_factory=list)
+    # The columns that hold whole numbers too long for a double, such as identifiers.
+    long: list[str] = Field(default_factory=list)
 
 
 class Levels(BaseModel, strict=True):

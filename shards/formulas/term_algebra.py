@@ -43,6 +43,8 @@ def _nested_in(terms: Any, parents: Any) -> Any:
 _PARSER = DefaultFormulaParser(
     operator_resolver=_OperatorsOfR(), feature_flags=DefaultFormulaParser.FeatureFlags.TWOSIDED
 )
+# It reads %in% as fedlsq 0.2 did.
+_FORMULAICS_PARSER = DefaultFormulaParser(feature_flags=DefaultFormulaParser.FeatureFlags.TWOSIDED)
 
 
 def formula_error(text: str, cause: str) -> InputError:
@@ -109,6 +111,17 @@ class TermAlgebra:
             terms.append([self._typed_factor(factor) for factor in factors])
         return Expansion(response, terms)
 
+    @property
+    def calls(self) -> list[TypedExpression]:
+        return list(self._calls.values())
+
+    @property
+    def nests_unlike_formulaic(self) -> bool:
+        """Whether an %in% between terms gives other terms here than formulaic's own would."""
+        if "%in%" not in self._source:
+            return False
+        return set(self._parse(self._source).rhs) != set(self._parse(self._source, _FORMULAICS_PARSER).rhs)
+
     def warnings(self) -> list[str]:
         """Warn of operators between terms that were probably meant as arithmetic."""
         warnings = [
@@ -171,9 +184,9 @@ class TermAlgebra:
         # Plain names need no backquotes.
         return re.sub(r"`([^\W\d]\w*)`", r"\1", restored)
 
-    def _parse(self, source: str) -> Any:
+    def _parse(self, source: str, parser: Any = _PARSER) -> Any:
         context = {"__formulaic_variables_available__": self._dot}
-        return self._with_plain_errors(lambda: _PARSER.get_terms(source, context=context))
+        return self._with_plain_errors(lambda: parser.get_terms(source, context=context))
 
     def _check_size(self, tokens: list[Any], column_count: int) -> None:
         """Refuse a formula with too many terms in advance, since formulaic could take for ever over it."""

@@ -140,7 +140,10 @@ class FitAtSite(SiteHalf[FitSpec]):
 
     @property
     def needs(self) -> tuple[str, ...]:
-        return self.spec.parsed_formula().kind.needs
+        from fedlsq.shards.formulas.older_sites import needs_to_read
+
+        formula = self.spec.parsed_formula()
+        return (*formula.kind.needs, *needs_to_read(formula))
 
     @property
     def can_be_waived(self) -> bool:

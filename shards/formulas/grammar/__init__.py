@@ -5,7 +5,7 @@ The *sent* form is a small subset of Python's syntax, and is all that sites and 
 
     dialect.py        translates the typed form into the sent form, with `r_syntax`, `respelling`, `constants`
     expressions.py    checks the sent form, and notes what it reads
-    evaluation.py     computes its value on rows
+    evaluation.py     computes its value on rows; `long_integers` keeps identifiers exact in that
     functions.py      lists the functions; `transforms` has those that take constants, such as splines
     missing.py        says which missing values make an expression missing
     conditions.py     negates conditions, and finds those that cover every row between them

@@ -76,6 +76,11 @@ class TypedExpression:
         # Make each run of spaces one, except inside quotes and backquotes.
         return re.sub(rf"({STRING}|`[^`]*`)|\s+", lambda found: found[1] or " ", self.label)
 
+    @property
+    def names(self) -> list[str]:
+        """The bare words among its operands. Each is a column, or a constant such as pi."""
+        return [node.id for node in descendants(self.root) if isinstance(node, ast.Name)]
+
     def whole(self) -> Expression:
         """Translate the whole expression."""
         return self._expression(self.root, self.name)

@@ -10,11 +10,14 @@ import pandas as pd
 
 from fedlsq.shards.dates import iso_days
 from fedlsq.shards.formulas.grammar.functions import FUNCTIONS, takes_whole_column, transform_of
+from fedlsq.shards.formulas.grammar.long_integers import exact_operation, holds_long_integers
 from fedlsq.shards.formulas.grammar.syntax import (
     Aliases,
     choices,
     column_and_constant,
+    descendants,
     function_of,
+    has_column,
     is_call,
     literal_of,
     operands,
@@ -101,6 +104,8 @@ class Evaluation:
             return self.columns[self.aliases.name(node.id)]
         if isinstance(node, ast.Constant):
             return np.float64(iso_days(node.value) if isinstance(node.value, str) else literal_of(node))
+        if self._reads_long_integers(node) and (operation := exact_operation(node)) is not None:
+            return self._exactly(node, operation)
         if isinstance(node, ast.Call):
             return self._call(node)
         if isinstance(node, ast.Compare):
@@ -110,6 +115,35 @@ class Evaluation:
         if isinstance(node.op, ast.BitAnd | ast.BitOr):
             return _unknown_where(_is_undecided(node.op, *parts), result)
         return result
+
+    def _reads_long_integers(self, node: ast.expr) -> bool:
+        names = [self.aliases.name(each.id) for each in descendants(node) if isinstance(each, ast.Name)]
+        return any(holds_long_integers(self.columns.get(name)) for name in names)
+
+    def _exactly(self, node: ast.expr, operation: Callable[..., Array]) -> Values:
+        """Compute a node without rounding any whole number. A comparison gives truth values as others do."""
+        if isinstance(node, ast.Compare):
+            self._check_no_text_is_sought(node)
+        result = operation(*map(self._exact_operand, operands(node)))
+        if not isinstance(node, ast.Compare):
+            return result
+        truth = result.astype(np.float64)
+        return _unknown_where(np.isnan(truth), truth == 1)
+
+    def _exact_operand(self, node: ast.expr) -> Values:
+        literal = literal_of(node)
+        if isinstance(literal, int | float):
+            return literal
+        if not has_column(node) and (operation := exact_operation(node)) is not None:
+            return self._exactly(node, operation)
+        values = self.value(node)
+        return values if holds_long_integers(values) else as_numbers(as_written(values), self.text)
+
+    def _check_no_text_is_sought(self, node: ast.Compare) -> None:
+        """Raise an error for `column == 'text'`. The column is known to hold numbers."""
+        compared = column_and_constant(node)
+        if compared is not None and isinstance(compared[1], str):
+            raise InputError(f"{quoted(self.text)} compares numbers with text: leave out the quotes")
 
     def _call(self, node: ast.Call) -> Values:
         function = FUNCTIONS[function_of(node)]
@@ -134,11 +168,10 @@ class Evaluation:
                     [self.spelling(name, each) == wanted for each in column.categories], bool
                 )
                 return _by_level(column, compare(is_wanted, True))
-            if isinstance(constant, str):
-                if len(column) and pd.isna(column).all():
-                    # A column with no value at all is read as numbers, though it is text elsewhere.
-                    return column
-                raise InputError(f"{quoted(self.text)} compares numbers with text: leave out the quotes")
+            if isinstance(constant, str) and len(column) and pd.isna(column).all():
+                # A column with no value at all is read as numbers, though it is text elsewhere.
+                return column
+            self._check_no_text_is_sought(node)
         left, right = (self._number(side, is_compared=True) for side in operands(node))
         return _unknown_where(np.isnan(left) | np.isnan(right), compare(left, right))
 

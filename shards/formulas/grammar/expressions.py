@@ -19,6 +19,7 @@ from fedlsq.shards.formulas.grammar.functions import (
     takes_whole_column,
     transform_of,
 )
+from fedlsq.shards.formulas.grammar.long_integers import holds_long_integers, is_long
 from fedlsq.shards.formulas.grammar.missing import decisive_columns, speaks_of_missing
 from fedlsq.shards.formulas.grammar.syntax import (
     MAX_LENGTH,
@@ -27,6 +28,7 @@ from fedlsq.shards.formulas.grammar.syntax import (
     call,
     choices,
     column_and_constant,
+    descendants,
     function_of,
     has_column,
     is_call,
@@ -128,6 +130,11 @@ class Expression:
         return all(transform.is_ready for transform in self.transforms.values())
 
     @property
+    def has_long_constant(self) -> bool:
+        """Whether it spells out a whole number that is too long for a double."""
+        return any(is_long(literal_of(node)) for node in descendants(self.root))
+
+    @property
     def inputs(self) -> list[str]:
         """The keys that `evaluate` looks up in its `columns`."""
         return [*self.columns, *map(days_of, self.date_columns)]
@@ -155,10 +162,11 @@ class Expression:
             if argument is not None and argument.is_ready:
                 yield node, transform, argument
 
-    def evaluate(self, columns: Mapping[str, Values], spelling: Spelling) -> Values:
+    def evaluate(self, columns: Mapping[str, Values], spelling: Spelling, as_labels: bool = False) -> Values:
         """Compute its value in each row.
 
         Until it `is_ready` the values are zero, so that a site can judge the rest of a design first.
+        A result that is a long integer is rounded to a double, unless it is a level or is wanted `as_labels`.
         """
         size = len(columns[self.columns[0]])
         if not self.is_ready:
@@ -166,7 +174,11 @@ class Expression:
             gives_truth_values = is_condition(self.root) and not is_call(self.root, "I")
             return np.zeros(shape, bool if gives_truth_values else np.float64)
         with np.errstate(all="ignore"):
-            return Evaluation(self.text, self.aliases, columns, spelling).whole(self.root, size)
+            values = Evaluation(self.text, self.aliases, columns, spelling).whole(self.root, size)
+        stays_exact = as_labels or self.is_wrapped_as_category or self.column is not None
+        if holds_long_integers(values) and not stays_exact:
+            return values.astype(np.float64)
+        return values
 
     def is_missing(self, columns: Mapping[str, Values], spelling: Spelling) -> Array:
         """Find the rows in which its value is missing. A transform's value is if its argument's is."""

@@ -6,6 +6,7 @@ from collections.abc import Callable, Collection, Hashable, Iterator
 from fedlsq.shards.formulas.grammar.dates import DateRewriter
 from fedlsq.shards.formulas.grammar.expressions import Expression, refusal
 from fedlsq.shards.formulas.grammar.functions import GrammarError
+from fedlsq.shards.formulas.grammar.long_integers import is_long
 from fedlsq.shards.formulas.grammar.syntax import (
     call,
     column_and_constant,
@@ -96,7 +97,7 @@ def meaning_of(expression: Expression | None) -> Hashable:
 def _node_meaning(expression: Expression, node: ast.expr) -> Hashable:
     literal = literal_of(node)
     if literal is not None:
-        text = literal if isinstance(literal, str) else repr(float(literal))
+        text = str(literal) if isinstance(literal, str) or is_long(literal) else repr(float(literal))
         return _TRUTH_VALUES.get(text.lower(), text)
     parts = [_node_meaning(expression, operand) for operand in operands(node)]
     if node in expression.transforms:

@@ -9,6 +9,7 @@ from fedlsq.shards.formulas.formula import Formula
 from fedlsq.shards.formulas.grammar.expressions import Expression
 from fedlsq.shards.formulas.grammar.syntax import backquoted
 from fedlsq.shards.formulas.levels import has_unicode_twins
+from fedlsq.shards.formulas.older_sites import needs_to_accept, needs_to_stay_exact
 from fedlsq.shards.formulas.reports import Kinds, Levels, Names
 from fedlsq.shards.formulas.server.draft import AgreedColumns, draft_design, possible_dates
 from fedlsq.shards.formulas.server.final_design import final_design
@@ -23,6 +24,7 @@ from fedlsq.shards.names import column_key, listed, quoted
 from fedlsq.shards.survey import FINAL, Inquiry
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Report, Steps, site_order
+from fedlsq.solvers.releases import newest_first
 
 
 class Agreement(NamedTuple):
@@ -33,13 +35,16 @@ class Agreement(NamedTuple):
     warnings: list[str]
 
 
-def agree(formula: Formula, inquiry: Inquiry, confirms: bool = False) -> Steps[Agreement]:
+def agree(
+    formula: Formula, inquiry: Inquiry, confirms: bool = False, in_study: bool = False
+) -> Steps[Agreement]:
     """Agree on a design with the sites that do not refuse. `inquiry` collects the refusals of the others.
 
     With `confirms`, each site also judges the final design before any is asked for a sum.
+    A site that is `in_study` also reads the formula, so it may have to be of a later release.
     """
     try:
-        return (yield from _agree(formula, inquiry, confirms))
+        return (yield from _agree(formula, inquiry, confirms, in_study))
     except InputError:
         # The error may only be a consequence of some sites' refusals, so those come first.
         inquiry.raise_refusals()
@@ -53,7 +58,7 @@ def confirm(formula: Formula, design: Design, inquiry: Inquiry) -> Steps[None]:
     yield from inquiry.hear(question, design.needs)
 
 
-def _agree(formula: Formula, inquiry: Inquiry, confirms: bool) -> Steps[Agreement]:
+def _agree(formula: Formula, inquiry: Inquiry, confirms: bool, in_study: bool) -> Steps[Agreement]:
     # Levels are asked for last, so that no site sends the values of a column that is of the wrong kind.
     if formula.needs_names:
         names = yield from inquiry.ask({"formula": formula.text, "ask": "names"}, Names)
@@ -61,7 +66,10 @@ def _agree(formula: Formula, inquiry: Inquiry, confirms: bool) -> Steps[Agreemen
     columns = yield from _ask_kinds(formula, inquiry)
     draft = draft_design(formula, columns)
     draft.check_places()
-    reports = yield from _ask_levels(formula, draft, inquiry)
+    needs = needs_to_stay_exact(draft, columns.long)
+    if in_study:
+        needs += needs_to_accept(formula, draft, columns.booleans)
+    reports = yield from _ask_levels(formula, draft, inquiry, needs)
     if twins := _unicode_twins(draft, reports):
         draft = draft.changed(folded_columns=(*draft.folded_columns, *twins))
         reports = yield from _ask_levels(formula, draft, inquiry)
@@ -88,10 +96,11 @@ def _ask_kinds(formula: Formula, inquiry: Inquiry) -> Steps[AgreedColumns]:
     return AgreedColumns(formula, reports)
 
 
-def _ask_levels(formula: Formula, draft: Design, inquiry: Inquiry) -> Steps[dict[str, Levels]]:
-    return inquiry.ask(
-        {"formula": formula.text, "ask": "levels", "design": draft.sent()}, Levels, draft.needs
-    )
+def _ask_levels(
+    formula: Formula, draft: Design, inquiry: Inquiry, needs: tuple[str, ...] = ()
+) -> Steps[dict[str, Levels]]:
+    question = {"formula": formula.text, "ask": "levels", "design": draft.sent()}
+    return inquiry.ask(question, Levels, newest_first([*draft.needs, *needs]))
 
 
 def _with_names(formula: Formula, reports: Mapping[str, Names]) -> Formula:

@@ -47,6 +47,7 @@ class AgreedColumns:
         ]
         self.typed = [name for name in self.text if any(name in each.typed for each in reports.values())]
         self.folded = [name for name in self.text if any(name in each.folded for each in reports.values())]
+        self.long = [name for name in names if any(name in each.long for each in reports.values())]
 
     def sites_without_dates(self, name: str) -> list[str]:
         """List the sites at which a column has values, but no dates."""

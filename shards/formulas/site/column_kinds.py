@@ -25,6 +25,7 @@ def column_kinds(table: Columns, names: list[str], possible_dates: list[str]) ->
         whole.typed = _union(whole.typed, other.typed)
         whole.folded = _union(whole.folded, other.folded)
         whole.dates = _union(whole.dates, other.dates)
+        whole.long = _union(whole.long, other.long)
     whole.labelled = [name for name in names if table.is_labelled(name)]
     return whole
 
@@ -56,6 +57,8 @@ def _kinds_in_part(names: list[str], possible_dates: list[str], table: Columns) 
             values = chunk[name].array
             if not isinstance(values, pd.Categorical):
                 found.kinds[name] = "number"
+                if chunk[name].dtype.kind in "iuO":
+                    found.long.append(name)
                 continue
             found.kinds[name] = "boolean" if is_boolean(values) else "text"
             levels = values.categories.tolist()

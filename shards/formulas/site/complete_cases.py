@@ -57,11 +57,14 @@ class CompleteCases(NamedTuple):
         public = f"{public or cause}; the site's own log names the row"
         return PrivateInputError(f"{self.label}, row {row}: {cause}", public)
 
-    def values(self, expression: Expression) -> Values:
+    def values(self, expression: Expression, as_labels: bool = False) -> Values:
         """Compute an expression on the kept rows. Raises if it is infinite or undefined in any of them."""
-        values = expression.evaluate(self.columns, self.design.level)
+        values = expression.evaluate(self.columns, self.design.level, as_labels)
         if expression.column is None:
-            is_bad = values.isna() if isinstance(values, pd.Categorical) else ~np.isfinite(values)
+            if isinstance(values, pd.Categorical):
+                is_bad = values.isna()
+            else:
+                is_bad = ~np.isfinite(np.asarray(values, np.float64))
             if is_bad.any():
                 text = quoted(expression.label or expression.text)
                 cause = f"{text} is infinite or undefined: change the formula or remove the row"
@@ -287,5 +290,10 @@ def _truth(
 
 
 def _stored(column: "pd.Series[float]") -> Values:
-    """Return a column's values without copying them: a Categorical for text, or else an array."""
-    return column.array if isinstance(column.dtype, pd.CategoricalDtype) else column.to_numpy()
+    """Return a column's values, if possible without copying them: a Categorical for text, or an array."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return column.array
+    if column.dtype.kind in "iuO" and column.hasnans:
+        # Left to itself, pandas would round these long integers to floats, to make room for NaN.
+        return column.to_numpy(object, na_value=np.nan)
+    return column.to_numpy()

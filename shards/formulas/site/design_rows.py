@@ -12,6 +12,7 @@ import pandas as pd
 from fedlsq.shards.columns import Columns, T
 from fedlsq.shards.formulas.design import Design, Factor
 from fedlsq.shards.formulas.grammar.expressions import Expression
+from fedlsq.shards.formulas.grammar.long_integers import holds_long_integers
 from fedlsq.shards.formulas.grammar.transforms import polynomial_degree
 from fedlsq.shards.formulas.site.complete_cases import CompleteCases, complete_cases
 from fedlsq.shards.formulas.site.encoder import Encoder
@@ -193,7 +194,10 @@ def _row_counts(cases: CompleteCases) -> _RowCounts:
 
 def _labels(cases: CompleteCases, expression: Expression) -> Array:
     """Return each row's number or the name of its level. Unlike codes, these hold across stretches."""
-    values = cases.values(expression)
+    values = cases.values(expression, as_labels=True)
+    if holds_long_integers(values):
+        # As objects, they stay exact when they are joined to the floats of another stretch.
+        return np.asarray(values, object)
     if not isinstance(values, pd.Categorical):
         return np.asarray(values)
     codes, levels = cases.levels(expression)

@@ -11,6 +11,7 @@ import scipy.sparse
 
 from fedlsq.shards.formulas.design import Design, Factor, Term
 from fedlsq.shards.formulas.grammar.evaluation import Values
+from fedlsq.shards.formulas.levels import as_rounded
 from fedlsq.shards.formulas.site.complete_cases import CompleteCases
 from fedlsq.shards.names import listed, quoted
 from fedlsq.solvers.errors import InputError
@@ -172,6 +173,10 @@ class Encoder:
         if factor.levels is None:
             return cases.numbers(factor.parsed)
         codes, levels = cases.levels(factor.parsed)
+        if factor.parsed.column not in self.design.text_columns:
+            # A model may have been fitted on long identifiers that were held as doubles, as 0.2 often did.
+            rounded = {each: positions[as_rounded(each)] for each in levels if as_rounded(each) in positions}
+            positions = rounded | positions
         found: Array = np.array([positions.get(level, -1) for level in levels])[codes]
         is_new = found < 0
         if is_new.any():

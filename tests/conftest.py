@@ -1,3 +1,4 @@
+import gc
 import os
 import signal
 import sys
@@ -28,10 +29,21 @@ def pytest_addoption(parser):
     )
 
 
+def pytest_collection_finish():
+    """Spare the garbage collector the libraries and the collected tests, which it would walk many times."""
+    gc.collect()
+    gc.freeze()
+
+
+@pytest.fixture(scope="session")
+def may_fork(request):
+    return sys.platform == "linux" and not request.config.getoption("--fresh-interpreters")
+
+
 @pytest.fixture(scope="session", autouse=True)
-def quick_commands(request):
+def quick_commands(may_fork):
     """Fork the commands that tests start from a process that has already imported fedlsq."""
-    if request.config.getoption("--fresh-interpreters") or sys.platform != "linux":
+    if not may_fork:
         yield
         return
     with forking_commands():

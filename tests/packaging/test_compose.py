@@ -56,7 +56,7 @@ class Stack:
     def site(self, service):
         """The host's folder that the service sees as /site."""
         (mount,) = [mount for mount in self.inspect(service)["Mounts"] if mount["Destination"] == "/site"]
-        return Path(mount["ObservationSource"])
+        return Path(mount["Source"])
 
     def page(self, path="/"):
         direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))

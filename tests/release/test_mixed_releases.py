@@ -1,4 +1,4 @@
-"""Sites upgrade at different times: the release and today's code in one federation."""
+"""Sites upgrade at different times: a release and today's code in one single run."""
 
 import json
 import re
@@ -8,12 +8,14 @@ import numpy as np
 import pytest
 import scipy.sparse
 from numpy.testing import assert_allclose
+from release.models import MODELS, PARTS
 
 import fedlsq
 from fedlsq.services.monitor.run_log import read_rounds
 from fedlsq.services.network.keys import generate
 from support import problems, regression
-from support.processes import COMMAND, free_address
+from support.processes import free_address
+from support.puppets import Proxy
 
 pytestmark = [pytest.mark.slow, pytest.mark.timeout(600)]
 
@@ -26,15 +28,23 @@ MIXES = {
     "released agents below today's relay": "new new new old new",
     "today's agents below a released relay": "old old old new old",
 }
+only_0_1 = pytest.mark.parametrize("release", ["0.1"])
+only_0_2 = pytest.mark.parametrize("release", ["0.2"])
+
+
+@pytest.fixture(params=["0.1", "0.2"])
+def release(request):
+    return request.param
 
 
 @pytest.fixture
-def programs(released_python):
-    return {"old": [released_python, "-m", "fedlsq"], "new": COMMAND}
+def versions(pythons, release):
+    """The interpreters of the release under test, and of today's code."""
+    return {"old": pythons[release], "new": pythons["today"]}
 
 
 @pytest.fixture
-def federate(launch, programs, tmp_path):
+def federate(launch, versions, tmp_path):
     """Start a server, agent a, and a relay with agents b and c, all with keys. Gives the server."""
     keys = tmp_path / "keys"
     for name, role in {"server": "server", "east": "relay", "a": "agent", "b": "agent", "c": "agent"}.items():
@@ -44,14 +54,14 @@ def federate(launch, programs, tmp_path):
         return ["--key", keys / f"{name}.key", "--server-key", keys / f"{parent}.pub", "--connect", at]
 
     async def start(mix, files, *job, site=()):
-        server, relay, *agents = (programs[word] for word in mix.split())
+        server, relay, *agents = (versions[word] for word in mix.split())
         top, below, listen = free_address(), free_address(), ["--agents", 2, "--allow", keys, "--bind"]
-        await launch("relay", *listen, below, *child("east", "server", top), program=relay)
+        await launch("relay", *listen, below, *child("east", "server", top), python=relay)
         parents = [("server", top), ("east", below), ("east", below)]
-        for name, file, parent, program in zip("abc", files, parents, agents, strict=True):
-            await launch("agent", file, *child(name, *parent), *site, program=program)
+        for name, file, parent, python in zip("abc", files, parents, agents, strict=True):
+            await launch("agent", file, *child(name, *parent), *site, python=python)
         return await launch(
-            "server", *listen, top, "--key", keys / "server.key", "--json", *job, program=server
+            "server", *listen, top, "--key", keys / "server.key", "--json", *job, python=server
         )
 
     return start
@@ -88,7 +98,7 @@ async def test_a_mixed_federation_gives_the_pooled_answer(federate, tmp_path, jo
 
 @pytest.mark.parametrize("agents", ["old", "new"])
 @pytest.mark.parametrize("job", ["solve", "fit"])
-async def test_a_run_that_the_release_left_half_done_resumes_today(launch, programs, tmp_path, job, agents):
+async def test_a_run_that_the_release_left_half_done_resumes_today(launch, versions, tmp_path, job, agents):
     flags = ["--agents", 3, "--method", "dgd", "--tol", 1e-9, "--checkpoint", tmp_path / "run.ckpt", "--json"]
     if job == "solve":
         shards = problems.cut(*problems.conditioned(90, 4, 12, noise=0.1), 3)
@@ -100,8 +110,8 @@ async def test_a_run_that_the_release_left_half_done_resumes_today(launch, progr
 
     async def start(server, agent, *more):
         address = free_address()
-        sites = [await launch("agent", file, "--connect", address, program=programs[agent]) for file in files]
-        return await launch("server", "--bind", address, *flags, *more, program=programs[server]), sites
+        sites = [await launch("agent", file, "--connect", address, python=versions[agent]) for file in files]
+        return await launch("server", "--bind", address, *flags, *more, python=versions[server]), sites
 
     server, sites = await start("old", "old", "--checkpoint-every", 0, "--log", "/dev/stdout")
     await server.out.wait_for('"round": 20,')
@@ -114,12 +124,46 @@ async def test_a_run_that_the_release_left_half_done_resumes_today(launch, progr
     assert next(read_rounds(tmp_path / "log")).round > 20
 
 
+@only_0_2
+@pytest.mark.parametrize("agents", ["old", "new"])
+@pytest.mark.parametrize(
+    ("kind", "operation"),
+    [("logistic", b"glm_step"), ("cox", b"cox_step"), ("random intercept", b"group_sums")],
+)
+async def test_a_model_that_the_release_left_half_fitted_resumes_today(
+    launch, versions, tmp_path, kind, operation, agents
+):
+    address, files = free_address(), write_tables(tmp_path, PARTS.values())
+    flags = ["--agents", 3, "--formula", *MODELS[kind].words(), "--checkpoint", tmp_path / "run.ckpt"]
+    server = await launch(
+        "server", "--bind", address, *flags, "--checkpoint-every", 0, python=versions["old"]
+    )
+    async with Proxy(address) as proxy:
+        for file, parent in zip(files, [proxy.address, address, address], strict=True):
+            await launch("agent", file, "--connect", parent, python=versions["old"])
+        await proxy.stall_at(operation, 3)
+        server.signal(signal.SIGTERM)
+        assert await server.exit_code() == 4
+        await launch.close()
+
+    flags += ["--log", tmp_path / "log", "--out", tmp_path / "model.json"]
+    server = await launch("server", "--bind", address, *flags)
+    for file in files:
+        await launch("agent", file, "--connect", address, python=versions[agents])
+    assert await server.exit_code() == 0, server.err.text
+    MODELS[kind].assert_is_fitted_by(json.loads((tmp_path / "model.json").read_text()))
+    assert "resumed from the checkpoint" in server.err.lines
+    # Any rounds before the model's own belong to the least squares that it starts from.
+    rounds = [event.round for event in read_rounds(tmp_path / "log") if event.deviance is not None]
+    assert rounds[0] > 1
+
+
 @pytest.mark.parametrize(("server", "monitor"), [("old", "new"), ("new", "old")])
-async def test_a_monitor_follows_a_server_of_the_other_release(launch, programs, tmp_path, server, monitor):
+async def test_a_monitor_follows_a_server_of_the_other_release(launch, versions, tmp_path, server, monitor):
     address, files = free_address(), write_tables(tmp_path, regression.cut(regression.patients()))
-    watcher = await launch("monitor", "--connect", address, "--jsonl", program=programs[monitor])
+    watcher = await launch("monitor", "--connect", address, "--jsonl", python=versions[monitor])
     flags = ["--bind", address, "--agents", 3, "--formula", "y ~ x", "--linger", 30]
-    await launch("server", *flags, program=programs[server])
+    await launch("server", *flags, python=versions[server])
     for file in files:
         await launch("agent", file, "--connect", address)
     assert await watcher.exit_code() == 0
@@ -135,6 +179,7 @@ async def test_agents_of_both_releases_sum_the_same_columns(federate, tmp_path, 
     assert_allclose(result["x"], regression.pooled("I(y - z) ~ I((k == 1) & flag)", frames).params, 1e-9)
 
 
+@only_0_1
 @pytest.mark.parametrize(
     ("mix", "named"),
     [("released agents below today's relay", "agent b"), ("released relay", r"relay east \(for")],
@@ -145,10 +190,12 @@ async def test_a_job_that_the_release_would_read_differently_is_refused(federate
     server = await federate(MIXES[mix], files, "--formula", "y ~ g", site=["--text", "g"])
     assert await server.exit_code() == 2
     assert re.search(f"{named}.* cannot keep levels such as 250 and 250.0 apart", server.err.text)
+    assert "upgrade fedlsq there to 0.2 or later" in server.err.text
 
 
+@only_0_1
 async def test_the_release_refuses_a_new_kind_of_model_as_a_site_and_from_a_file(
-    federate, launch, programs, tmp_path
+    federate, launch, versions, tmp_path
 ):
     files = write_tables(tmp_path, regression.cut(regression.patients(300)))
     server = await federate(
@@ -156,16 +203,18 @@ async def test_the_release_refuses_a_new_kind_of_model_as_a_site_and_from_a_file
     )
     assert await server.exit_code() == 2
     assert "cannot fit more than least squares" in server.err.text
+    assert "upgrade fedlsq there to 0.2 or later" in server.err.text
     for formula, choices in (
         ("I(y > 0) ~ x", {"family": "binomial"}),
         ("y ~ x + offset(z)", {}),
         ("y ~ (1 | g)", {}),
     ):
         fedlsq.fit(formula, files, **choices).save(tmp_path / "model.json")
-        released = await launch("predict", tmp_path / "model.json", files[0], program=programs["old"])
+        released = await launch("predict", tmp_path / "model.json", files[0], python=versions["old"])
         assert (await released.exit_code(), released.out.text) == (2, "")
 
 
+@only_0_1
 async def test_the_release_answers_rs_spellings_and_is_named_where_it_cannot(federate, tmp_path):
     frames = regression.cut(regression.patients(300).eval("flag = w > 1"))
     files, mix = write_tables(tmp_path, frames), MIXES["released children"]
@@ -179,6 +228,7 @@ async def test_the_release_answers_rs_spellings_and_is_named_where_it_cannot(fed
     assert "cannot compute scale()" in server.err.text
 
 
+@only_0_1
 @pytest.mark.parametrize(
     ("mix", "method"),
     [("released agents below today's relay", "ipg-factored"), ("released relay", "ipg-sparse")],

@@ -32,8 +32,9 @@ def test_the_surface_is_the_recorded_one(section, request):
 
 @pytest.mark.slow
 @pytest.mark.timeout(600)
-def test_the_record_holds_all_that_was_released(released_python, data):
+@pytest.mark.parametrize("release", ["0.1", "0.2"])
+def test_the_record_holds_all_that_was_released(pythons, data, release):
     """So that a break cannot be hidden by recording the surface again."""
-    released = surface(released_python)
+    released = surface(pythons[release])
     assert len(released) > 1000
     assert sorted(released - RECORDED) == []

@@ -20,19 +20,19 @@ COMMAND = [sys.executable, "-m", "fedlsq"]
 # The seconds after which a test gives up waiting.
 PATIENCE = 90
 
-_fork_server = None
+# The running fork servers, by the path of their interpreter.
+_fork_servers = {}
 
 
 @contextmanager
-def forking_commands():
-    """While this block lasts, `run` and `Launcher` fork their commands wherever that makes no difference."""
-    global _fork_server
-    _fork_server = ForkServer(environment())
-    try:
-        yield
-    finally:
-        _fork_server.close()
-        _fork_server = None
+def forking_commands(python=sys.executable):
+    """While this block lasts, the commands of this interpreter are forked wherever that is the same."""
+    with closing(ForkServer(python, environment())) as server:
+        _fork_servers[python] = server
+        try:
+            yield
+        finally:
+            del _fork_servers[python]
 
 
 def environment(**extra):
@@ -41,16 +41,20 @@ def environment(**extra):
     return inherited | {"OPENBLAS_NUM_THREADS": "1"} | extra
 
 
-def start(args, program=None, *, env, cwd=None, **options):
+def start(args, program=None, python=sys.executable, *, env, cwd=None, **options):
     """Start a command in a session of its own, with no input and with pipes for its output and errors.
 
-    It gets a fresh interpreter if `program` names one, or if a fork could not honour `env` or `options`.
+    `python` is the interpreter whose fedlsq it is. The command is not forked if `program` gives the words
+    that start it, or if a fork could not honour `env` or `options`, which are those of `subprocess.Popen`.
     """
     arguments = list(map(str, args))
-    if program is None and not options and _fork_server is not None and _fork_server.suits(env):
-        return _fork_server.fork(arguments, env, cwd)
+    server = _fork_servers.get(python)
+    if program is None and not options and server is not None and server.suits(env):
+        return server.fork(arguments, env, cwd)
+    if program is None:
+        program = [python, "-m", "fedlsq"]
     return subprocess.Popen(
-        [*(program or COMMAND), *arguments],
+        [*program, *arguments],
         stdin=subprocess.DEVNULL,
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,
@@ -176,8 +180,9 @@ class Launcher:
     def __init__(self):
         self._services = []
 
-    async def __call__(self, *args, program=None, **extra_environment):
-        self._services.append(Service(start(args, program, env=environment(**extra_environment))))
+    async def __call__(self, *args, program=None, python=sys.executable, **extra_environment):
+        process = start(args, program, python, env=environment(**extra_environment))
+        self._services.append(Service(process))
         return self._services[-1]
 
     async def close(self):

@@ -67,6 +67,8 @@ class Proxy:
         self.cut_after = None
         self.cuts = 0
         self._flows = []
+        self._awaited_word = None
+        self._has_stalled = asyncio.Event()
 
     async def __aenter__(self):
         self._server = await asyncio.start_server(self._connect, "127.0.0.1", 0)
@@ -84,6 +86,17 @@ class Proxy:
         """The open connections carry nothing more, and never close, as when a firewall forgets them."""
         for flow in self._flows:
             flow.clear()
+
+    async def stall_at(self, word, count):
+        """Wait until `word` is about to pass for the `count`th time from now, and stall just before that."""
+        self._awaited_word = (word, self.traffic.count(word) + count)
+        await asyncio.wait_for(self._has_stalled.wait(), PATIENCE)
+
+    def _is_time_to_stall(self):
+        if self._awaited_word is None:
+            return False
+        word, count = self._awaited_word
+        return self.traffic.count(word) >= count
 
     async def _connect(self, reader, writer):
         self._tasks.append(asyncio.current_task())
@@ -104,6 +117,11 @@ class Proxy:
             await flow.wait()
             await asyncio.sleep(self.delay)
             self.traffic += data
+            if self._is_time_to_stall():
+                self.is_black_hole = True
+                self.stall()
+                self._has_stalled.set()
+                break
             if self.cut_after is not None:
                 self.cut_after -= len(data)
                 if self.cut_after <= 0:

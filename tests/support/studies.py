@@ -3,6 +3,7 @@
 import asyncio
 import gc
 import json
+import sys
 
 import numpy as np
 import pandas as pd
@@ -49,15 +50,15 @@ class Study:
         self.launch, self.folder, self.address = launch, folder, free_address()
         self.files = write_wards(folder)
 
-    async def server(self, *flags, sites="a,b,c"):
+    async def server(self, *flags, sites="a,b,c", python=sys.executable):
         words = ["--study", self.folder / "study", "--sites", sites, "--bind", self.address]
-        server = await self.launch("server", *words, *flags)
+        server = await self.launch("server", *words, *flags, python=python)
         await server.address()
         return server
 
-    async def agent(self, name, *flags, address=None):
+    async def agent(self, name, *flags, address=None, python=sys.executable):
         words = ["--study", self.folder / name, "--name", name, "--connect", address or self.address]
-        return await self.launch("agent", self.files[name], *words, *flags)
+        return await self.launch("agent", self.files[name], *words, *flags, python=python)
 
     def connect(self, **keys):
         return fedlsq.connect(self.address, **keys)

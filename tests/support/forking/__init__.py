@@ -5,7 +5,6 @@ import os
 import selectors
 import socket
 import subprocess
-import sys
 import threading
 import time
 from contextlib import suppress
@@ -18,13 +17,13 @@ READ_AFTER_IMPORTS = ("FEDLSQ_", "PYTEST_")
 class ForkServer:
     """A running `server.py`. It ends when it is closed, or when the process that started it ends."""
 
-    def __init__(self, environment):
+    def __init__(self, python, environment):
         self._environment = environment
         self._orders, theirs = socket.socketpair(type=socket.SOCK_SEQPACKET)
         with theirs:
             # Python sets up its streams by their kind as it starts, so they are pipes, like a command's.
             self._process = subprocess.Popen(
-                [sys.executable, "-P", Path(__file__).with_name("server.py")],
+                [python, "-P", Path(__file__).with_name("server.py")],
                 stdin=theirs,
                 stdout=subprocess.PIPE,
                 stderr=subprocess.STDOUT,

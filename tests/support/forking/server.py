@@ -2,7 +2,8 @@
 
 A fresh interpreter spends a second or two on imports, which is most of the time of most tests. A forked
 command is still a process of its own: it has its own session, pipes, environment and working folder, it
-enters by `fedlsq.__main__.main`, and it has its own exit code. `ForkServer` is the other end.
+runs as `python -m fedlsq`, and it has its own exit code. `ForkServer` is the other end. The program needs
+no name inside fedlsq, so it serves an older release as well.
 
 Each order arrives on standard input, which is a socket. Four descriptors come with it: the command's
 three standard streams, and a pipe on which to report first its process id and then its exit code.
@@ -14,6 +15,7 @@ import importlib
 import json
 import os
 import pkgutil
+import runpy
 import signal
 import socket
 import sys
@@ -22,20 +24,21 @@ from contextlib import suppress
 import numpy as np
 
 import fedlsq
-from fedlsq.__main__ import main
-from fedlsq.shards import settling
 
 LONGEST_ORDER = 2**18
-# Few commands use these modules, and they would make every fork larger.
-NOT_IMPORTED = ("fedlsq.shards.dask",)
+# Each command runs the first module anew. Few commands use Dask, which would make every fork larger.
+NOT_IMPORTED = ("fedlsq.__main__", "fedlsq.shards.dask")
 
 
 def import_fedlsq():
     for module in pkgutil.walk_packages(fedlsq.__path__, "fedlsq."):
         if not module.name.startswith(NOT_IMPORTED):
-            importlib.import_module(module.name)
+            # A module may need an extra that is not installed. A command that uses it will say so itself.
+            with suppress(ImportError, fedlsq.InputError):
+                importlib.import_module(module.name)
     # Tests give commands files that they have only just written, and need no wait for them to settle.
-    settling.QUIET_SECONDS = settling.QUIET_SECONDS_AT_AN_AGENT = 0
+    if settling := sys.modules.get("fedlsq.shards.settling"):
+        settling.QUIET_SECONDS = settling.QUIET_SECONDS_AT_AN_AGENT = 0
     # The collector would otherwise walk, and so copy, every object in each forked process.
     gc.freeze()
 
@@ -96,9 +99,9 @@ class QuickExit:
         # The handler that is registered first runs last.
         atexit.register(self._exit)
 
-    def run(self, command):
+    def run_fedlsq(self):
         try:
-            command()
+            runpy.run_module("fedlsq", run_name="__main__")
         except SystemExit as request:
             self._code = request.code
             raise
@@ -116,4 +119,4 @@ if __name__ == "__main__":
     order, (*streams, report) = wait_for_order()
     fork_command(streams, report)
     take_on(order)
-    quick_exit.run(main)
+    quick_exit.run_fedlsq()

@@ -2,7 +2,6 @@
 
 import os
 import signal
-import sys
 
 import numpy as np
 import pytest
@@ -12,8 +11,8 @@ from support.processes import COMMAND, environment, free_address, run, start
 
 
 @pytest.fixture(autouse=True)
-def needs_forking(request):
-    if request.config.getoption("--fresh-interpreters") or sys.platform != "linux":
+def needs_forking(may_fork):
+    if not may_fork:
         pytest.skip("no command is forked in this run")
 
 

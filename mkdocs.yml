@@ -52,6 +52,7 @@ nav:
       - reproduction.md
   - Python API:
       - api/functions.md
+      - api/keywords.md
       - api/results.md
       - api/study.md
       - api/theory.md
@@ -79,6 +80,7 @@ plugins:
             inherited_members: true
             members_order: source
             docstring_section_style: list
+            show_overloads: false
             separate_signature: true
             line_length: 90
             show_attribute_values: false

@@ -26,6 +26,8 @@ RETURNED_CLASSES = [
     "fedlsq.orchestrator.results.estimates.SiteRows",
     "fedlsq.solvers.models.wald.WaldTest",
 ]
+# The TypedDicts that hold every keyword of the public functions, partly by inheritance.
+KEYWORD_CLASSES = ["fedlsq.fitting.LocalFitKeywords", "fedlsq.solving.SolveKeywords"]
 
 
 @pytest.mark.parametrize("page", [README, *PAGES], ids=lambda page: page.name)
@@ -58,7 +60,7 @@ def site(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def public_objects():
-    """Each public name and each public member of a public class, as the reference's parser reads them."""
+    """Each public name, member of a public class and keyword, as the reference's parser reads it."""
     import griffe
 
     package = griffe.load("fedlsq")
@@ -70,19 +72,26 @@ def public_objects():
             for member_name, member in each.all_members.items():
                 if not member_name.startswith("_"):
                     objects[f"{name}.{member_name}"] = member
+    for name in KEYWORD_CLASSES:
+        for keyword in package[name.removeprefix("fedlsq.")].all_members.values():
+            # The reference lists a keyword once, under the class that declares it.
+            objects[keyword.canonical_path] = keyword
     return objects
 
 
 @pytest.mark.slow
 def test_every_public_name_has_a_docstring(public_objects):
-    assert {"fedlsq.Model.params", "fedlsq.Model.x", "fedlsq.theory.Tuning.rate"} <= public_objects.keys()
-    assert [name for name, each in public_objects.items() if not each.has_docstring] == []
+    samples = {"fedlsq.Model.params", "fedlsq.theory.Tuning.rate", "fedlsq.keywords.FitKeywords.family"}
+    assert samples <= public_objects.keys()
+    undocumented = [name for name, each in public_objects.items() if not each.has_docstring]
+    assert not undocumented, " ".join(undocumented)
 
 
 @pytest.mark.slow
 def test_every_public_name_is_in_the_reference(site, public_objects):
     reference = "".join(html for page, html in site.items() if page.startswith("docs/api/"))
-    assert [name for name in public_objects if f'id="{name}"' not in reference] == []
+    missing = [name for name in public_objects if f'id="{name}"' not in reference]
+    assert not missing, " ".join(missing)
 
 
 @pytest.mark.slow

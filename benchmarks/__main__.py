@@ -1,4 +1,4 @@
-"""The command: uv run --group bench python -m benchmarks"""
+"""The command that runs the benchmarks: `uv run --group bench python -m benchmarks`."""
 
 import argparse
 import importlib.util
@@ -12,6 +12,7 @@ from pathlib import Path
 from benchmarks import commands, cost_model, dense, grids, latency, models, rounds, study
 from benchmarks.harness import BenchmarkError, Case, Setting, hardware, run_case
 
+# Each of these builds a case, whose contenders the harness then times and compares.
 CASES: dict[str, Callable[[Setting], Case]] = {
     "vector-round": rounds.vector_case,
     "matrix-round": rounds.matrix_case,
@@ -31,6 +32,7 @@ CASES: dict[str, Callable[[Setting], Case]] = {
 }
 # These compare no contenders, and print their own figures.
 CHECKS = {"distant-grid": grids.distant_check, "long-study": study.endurance, "cost-model": cost_model.check}
+# The modules that the other libraries' contenders need.
 PEERS = ("flwr", "distributed", "statsmodels", "pyarrow", "glum", "lifelines")
 
 
@@ -52,7 +54,8 @@ def parse_arguments() -> argparse.Namespace:
         parser.error("the benchmarks fork and read /proc, so they need Linux")
     if arguments.repeats < 1:
         parser.error("--repeats must be at least 1")
-    if not arguments.no_peers and (missing := [name for name in PEERS if not importlib.util.find_spec(name)]):
+    missing = [name for name in PEERS if not importlib.util.find_spec(name)]
+    if missing and not arguments.no_peers:
         parser.error(f"{', '.join(missing)} not installed: use `uv run --group bench`, or --no-peers")
     return arguments
 
@@ -60,7 +63,7 @@ def parse_arguments() -> argparse.Namespace:
 def main() -> int:
     arguments = parse_arguments()
     os.environ.update(FLWR_TELEMETRY_ENABLED="0", FLWR_DISABLE_UPDATE_CHECK="1", FLWR_LOG_LEVEL="ERROR")
-    # An installed program starts from compiled files.
+    # An installed program starts from compiled files, so the timed commands must be allowed to write them.
     os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
     print(hardware(), flush=True)
     failures = 0

@@ -1,4 +1,4 @@
-"""A tall dense problem in memory. Making the data and importing a library are not timed."""
+"""Benchmarks on a tall dense problem in memory. Making the data and importing a library are not timed."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from benchmarks.harness import Case, Contender, Run, Setting, Target, isolated, memory_bytes, timed
+from benchmarks.harness import Case, Contender, Setting, Target, Timing, isolated, memory_bytes, timed
 from benchmarks.problems import cut, tall
 from fedlsq import solve
 from fedlsq.solvers.exchange import Array
@@ -14,11 +14,12 @@ from fedlsq.solvers.exchange import Array
 COLUMNS, SHARDS = 100, 10
 DASK_CHUNK_ROWS = 20_000
 
-# Given A and b, it prepares, and returns the work to time.
+# A function that takes A and b, does any untimed preparation, and returns the work to time.
 Solver = Callable[[Array, Array], Callable[[], Array | None]]
 
 
 def dense_case(setting: Setting) -> Case:
+    """Time `fedlsq.solve` against pooled least squares in NumPy and Dask, and against forming AᵀA."""
     rows = setting.size(2_000_000, 20_000)
     return Case(
         f"{rows:,} x {COLUMNS}, dense and well conditioned, in memory, {SHARDS} shards",
@@ -39,6 +40,7 @@ def dense_case(setting: Setting) -> Case:
 
 
 def more_rows_case(setting: Setting) -> Case:
+    """Time `fedlsq.solve` on a problem, and on one with ten times the rows."""
     few = setting.size(200_000, 5000)
     contenders = [
         Contender(f"{rows:,} rows", isolated(measure, with_fedlsq, rows)) for rows in (few, 10 * few)
@@ -48,7 +50,9 @@ def more_rows_case(setting: Setting) -> Case:
     return Case(f"fedlsq.solve on {COLUMNS} columns, with ten times the rows", contenders, [target], 1e-4)
 
 
-def measure(solver: Solver, rows: int) -> Run:
+def measure(solver: Solver, rows: int) -> Timing:
+    """Time a solver on a problem with this many rows, and measure the memory that it adds."""
+    # A small first run does the imports.
     solver(*tall(2000, COLUMNS))()
     a, b = tall(rows, COLUMNS)
     work = solver(a, b)
@@ -57,7 +61,7 @@ def measure(solver: Solver, rows: int) -> Run:
     before = memory_bytes("VmRSS")
     seconds, x = timed(work)
     extra = (memory_bytes("VmHWM") - before) / (a.nbytes + b.nbytes)
-    return Run(seconds, x, extra, f"extra memory {extra:.0%}")
+    return Timing(seconds, x, extra, f"extra memory {extra:.0%}")
 
 
 def with_fedlsq(a: Array, b: Array) -> Callable[[], Array]:
@@ -65,6 +69,8 @@ def with_fedlsq(a: Array, b: Array) -> Callable[[], Array]:
 
 
 def gram_alone(a: Array, b: Array) -> Callable[[], None]:
+    """Only form AᵀA, as a baseline for one pass over the rows."""
+
     def work() -> None:
         a.T @ a
 
@@ -76,7 +82,7 @@ def with_numpy(a: Array, b: Array) -> Callable[[], Array]:
 
 
 def with_dask(a: Array, b: Array) -> Callable[[], Array]:
-    """Dask's threads, each with one BLAS thread, as its documentation advises."""
+    """Solve on Dask's threads, each with one BLAS thread, as its documentation advises."""
     import dask.array as da
 
     chunked_a = da.from_array(a, chunks=(DASK_CHUNK_ROWS, -1), name=False)

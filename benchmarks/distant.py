@@ -1,4 +1,4 @@
-"""`fedlsq server` and its agents, with a proxy between them that delays and counts every byte."""
+"""Run `fedlsq server` and its agents as if far apart: a proxy between them delays and counts every byte."""
 
 import asyncio
 import json
@@ -31,19 +31,27 @@ _CHUNK_BYTES = 2**20
 
 
 class Observed(NamedTuple):
+    """A solve's result as JSON, and what it cost."""
+
     result: dict[str, Any]
     # From the server's first connection to its result.
     seconds: float
+    # In both directions, as the proxy counted them.
     wire_bytes: int
+    # The server's peak, in bytes.
     server_memory: int
 
 
 def observe(shards: Sequence[Block], round_trip: float, *flags: str, must_converge: bool = True) -> Observed:
-    """This forks, so it is for a process of its own."""
+    """Solve with one agent for each shard, `round_trip` seconds from a server that is given `flags`.
+
+    This forks and changes the process's limits, so call it through `isolated`.
+    """
     most_files = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
     resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
     threadpool_limits(1)
-    port, named = free_port(), [(f"agent-{i}", shard) for i, shard in enumerate(shards)]
+    port = free_port()
+    named = [(f"agent-{i}", shard) for i, shard in enumerate(shards)]
     groups = [(port, named[i::MOST_PROCESSES]) for i in range(min(len(named), MOST_PROCESSES))]
     with forked(_run_agents, groups):
         observed = asyncio.run(_serve(port, len(shards), round_trip, flags))
@@ -53,6 +61,8 @@ def observe(shards: Sequence[Block], round_trip: float, *flags: str, must_conver
 
 
 def _run_agents(port: int, named: list[tuple[str, Block]]) -> None:
+    """Run one agent for each named shard, all in this process."""
+
     async def run(name: str, shard: Block) -> None:
         settings = ChildSettings(name=name, address=Address(HOST, port))
         answers = SiteAnswers(name, partial(MatrixSite, ArrayRows(*shard)), print)
@@ -65,6 +75,7 @@ def _run_agents(port: int, named: list[tuple[str, Block]]) -> None:
 
 
 async def _serve(port: int, agents: int, round_trip: float, flags: Sequence[str]) -> Observed:
+    """Start the server, put the proxy in front of it on `port`, and wait for the result."""
     # It lingers so that its peak memory can be read.
     command = [*FEDLSQ, "server", f"--bind=tcp://{HOST}:0", f"--agents={agents}", "--json", "--linger=60"]
     server = await asyncio.create_subprocess_exec(
@@ -93,12 +104,15 @@ async def _serve(port: int, agents: int, round_trip: float, flags: Sequence[str]
 
 
 class _Proxy:
-    """It lets the agents through once all have called, so that their start-up is not timed."""
+    """Carries the agents' connections to the server, with a delay.
+
+    It lets the agents through only once all have connected, so that their start-up is not timed.
+    """
 
     def __init__(self, server_port: int, agents: int, round_trip: float) -> None:
         self.started = 0.0
         self.bytes = 0
-        # The loop holds its tasks weakly.
+        # The event loop holds its tasks only weakly, so they are kept alive here.
         self._tasks: list[object] = []
         self._server_port = server_port
         self._absent = agents
@@ -106,6 +120,7 @@ class _Proxy:
         self._all_here = asyncio.Event()
 
     async def carry(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        """Serve one agent's connection, in both directions."""
         self._tasks.append(asyncio.current_task())
         self._absent -= 1
         if self._absent == 0:
@@ -113,13 +128,16 @@ class _Proxy:
             self._all_here.set()
         with suppress(OSError, asyncio.CancelledError):
             await self._all_here.wait()
-            # TCP's own handshake, which loopback would give for nothing.
+            # This stands for TCP's handshake, which takes no time on loopback.
             await asyncio.sleep(self._round_trip)
             replies, requests = await asyncio.open_connection(HOST, self._server_port, limit=_CHUNK_BYTES)
             await asyncio.gather(self._delay(reader, requests), self._delay(replies, writer))
 
     async def _delay(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-        """Each chunk leaves half a round trip after it came, so the delay does not limit the bandwidth."""
+        """Copy one direction of a connection, delivering each chunk half a round trip after it came.
+
+        Reading goes on meanwhile, so the delay does not limit the bandwidth.
+        """
         waiting: asyncio.Queue[tuple[float, bytes]] = asyncio.Queue()
 
         async def receive() -> None:

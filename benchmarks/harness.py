@@ -29,15 +29,20 @@ class BenchmarkError(Exception):
 
 @dataclass(frozen=True)
 class Setting:
+    """What the command line chose for a case, and a temporary folder for its files."""
+
     scratch: Path
     is_quick: bool
     with_peers: bool
 
     def size(self, full: T, quick: T) -> T:
+        """Return `full`, or `quick` under --quick."""
         return quick if self.is_quick else full
 
 
-class Run(NamedTuple):
+class Timing(NamedTuple):
+    """The outcome of one timed run of a contender."""
+
     seconds: float
     # None for a baseline that solves nothing.
     answer: Array | None
@@ -47,8 +52,10 @@ class Run(NamedTuple):
 
 
 class Contender(NamedTuple):
+    """One of the things that a case times. A peer needs another library, and --no-peers leaves it out."""
+
     name: str
-    run: Callable[[], Run]
+    run: Callable[[], Timing]
     is_peer: bool = False
 
 
@@ -63,20 +70,23 @@ class Target(NamedTuple):
 
 @dataclass(frozen=True)
 class Case:
+    """One benchmark: contenders that solve the same problem, and the targets for their times."""
+
     title: str
     contenders: Sequence[Contender]
     targets: Sequence[Target]
     # How far each answer may be from the first contender's, relative to its norm.
     tolerance: float
-    # For the first contender.
+    # The target for the first contender's extra memory, as a share of the data.
     most_extra_memory: float | None = None
 
 
 def run_case(name: str, case: Case, setting: Setting, repeats: int) -> None:
+    """Time each contender `repeats` times, check that their answers agree, and print the comparison."""
     print(f"\n{name}: {case.title}", flush=True)
     contenders = [contender for contender in case.contenders if setting.with_peers or not contender.is_peer]
-    runs: dict[str, list[Run]] = {contender.name: [] for contender in contenders}
-    # In turn, so that a slow spell of the machine falls on all of them.
+    runs: dict[str, list[Timing]] = {contender.name: [] for contender in contenders}
+    # The contenders take turns, so that a slow spell of the machine falls on all of them.
     for _ in range(repeats):
         for contender in contenders:
             runs[contender.name].append(contender.run())
@@ -86,8 +96,11 @@ def run_case(name: str, case: Case, setting: Setting, repeats: int) -> None:
         print(f"  the answers agree to {difference:.0e} (allowed: {case.tolerance:.0e})", flush=True)
 
 
-def check_answers(runs: dict[str, list[Run]], tolerance: float) -> float | None:
-    """The largest difference from the first answer, or None if only one contender gives any."""
+def check_answers(runs: dict[str, list[Timing]], tolerance: float) -> float | None:
+    """Raise an error if any answer is too far from the first one.
+
+    Return the largest relative difference, or None if only one contender gives answers.
+    """
     answers = [(name, run.answer) for name in runs for run in runs[name] if run.answer is not None]
     first, reference = answers[0]
     largest = 0.0
@@ -99,7 +112,8 @@ def check_answers(runs: dict[str, list[Run]], tolerance: float) -> float | None:
     return largest if any(name != first for name, _ in answers) else None
 
 
-def report(case: Case, runs: dict[str, list[Run]]) -> Iterator[str]:
+def report(case: Case, runs: dict[str, list[Timing]]) -> Iterator[str]:
+    """Yield the lines that show each contender's times, and whether each target was met."""
     medians = {name: statistics.median(run.seconds for run in runs[name]) for name in runs}
     yield f"  {'':<28}{'median':>10}{'fastest':>10}{'slowest':>10}"
     for name, median in medians.items():
@@ -112,21 +126,25 @@ def report(case: Case, runs: dict[str, list[Run]]) -> Iterator[str]:
             goal = f"at least {at_least:g}x" if at_most is None else f"at most {at_most:g}x"
             is_met = (at_least or 0) <= ratio <= (at_most or np.inf)
             yield verdict(f"{top} / {bottom}", f"{ratio:.2f}x", goal, is_met)
-    if (limit := case.most_extra_memory) is not None:
+    limit = case.most_extra_memory
+    if limit is not None:
         name = case.contenders[0].name
         share = max(run.extra_memory for run in runs[name] if run.extra_memory is not None)
         yield verdict(f"{name}: extra memory / data", f"{share:.1%}", f"under {limit:.0%}", share < limit)
 
 
 def verdict(label: str, value: str, goal: str, is_met: bool) -> str:
+    """Return the line that sets a measured value beside its target."""
     return f"  {label:<48}{value:>10}  {'met' if is_met else 'MISSED'}: {goal}"
 
 
 def duration(seconds: float) -> str:
+    """Write a time to three digits, in milliseconds or seconds."""
     return f"{seconds * 1000:.3g} ms" if seconds < 0.9995 else f"{seconds:.3g} s"
 
 
 def hardware() -> str:
+    """Describe the processor, the memory, the load and the libraries' versions."""
     model = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
     memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / 2**30
     pools = {
@@ -145,7 +163,10 @@ def hardware() -> str:
 
 
 def isolated(function: Callable[..., T], *arguments: Any) -> Callable[[], T]:
-    """`function` in a new interpreter, so that it inherits no other contender's threads or memory."""
+    """Return a callable that runs `function` in a new interpreter.
+
+    That way it inherits no other contender's threads or memory.
+    """
 
     def run() -> T:
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
@@ -161,7 +182,7 @@ def isolated(function: Callable[..., T], *arguments: Any) -> Callable[[], T]:
 
 @contextmanager
 def forked(function: Callable[..., None], arguments: Iterable[tuple[Any, ...]]) -> Iterator[None]:
-    """One process for each tuple of arguments, for as long as the block lasts."""
+    """Run `function` in one forked process for each tuple of arguments, for as long as the block lasts."""
     context = multiprocessing.get_context("fork")
     processes = [context.Process(target=function, args=each, daemon=True) for each in arguments]
     for process in processes:
@@ -176,12 +197,13 @@ def forked(function: Callable[..., None], arguments: Iterable[tuple[Any, ...]]) 
 
 
 def timed(work: Callable[[], T]) -> tuple[float, T]:
+    """Call `work`, and return the seconds that it took and its result."""
     started = time.perf_counter()
     outcome = work()
     return time.perf_counter() - started, outcome
 
 
 def memory_bytes(field: str, pid: int | str = "self") -> int:
-    """VmRSS is what a process holds now, and VmHWM the most that it has held."""
+    """Read a process's memory from /proc. The field VmRSS is what it holds now, and VmHWM its peak."""
     status = Path(f"/proc/{pid}/status").read_text()
     return int(status.partition(f"{field}:")[2].split()[0]) * 1024

@@ -1,4 +1,4 @@
-"""The models beyond least squares, inline, beside libraries that have all the rows."""
+"""Benchmarks of logistic, Cox and mixed models, fitted inline, against libraries that have all the rows."""
 
 from collections.abc import Callable
 from functools import partial
@@ -8,15 +8,16 @@ import numpy as np
 import pandas as pd
 
 import fedlsq
-from benchmarks.harness import Case, Contender, Run, Setting, Target, isolated, timed
+from benchmarks.harness import Case, Contender, Setting, Target, Timing, isolated, timed
 from fedlsq.solvers.exchange import Array
 
 SITES, GROUP_ROWS = 4, 50
-# From the table and the names of its predictors, to the coefficients and a note.
+# A function that takes the table and the names of its predictors, and returns the coefficients and a note.
 Fitter = Callable[[pd.DataFrame, list[str]], tuple[Array, str]]
 
 
 def logistic_case(setting: Setting) -> Case:
+    """Time a logistic fit against statsmodels and glum."""
     rows = setting.size(1_000_000, 20_000)
     peers: dict[str, Fitter] = {"statsmodels GLM": _with_statsmodels, "glum": _with_glum}
     return Case(
@@ -28,6 +29,7 @@ def logistic_case(setting: Setting) -> Case:
 
 
 def cox_case(setting: Setting) -> Case:
+    """Time a Cox fit against lifelines."""
     rows = setting.size(200_000, 5000)
     return Case(
         f"a Cox fit of {rows:,} x 10, stratified by {SITES} sites, inline",
@@ -40,7 +42,12 @@ def cox_case(setting: Setting) -> Case:
 
 
 def growth_case(formula: str, choices: dict[str, str], few: int, setting: Setting) -> Case:
-    fitter, rows = partial(_with_fedlsq, formula, choices), setting.size(few, 2000)
+    """Time one kind of model on `few` rows, and on ten times as many.
+
+    The predictors go in place of the {} in `formula`, and `choices` are further keywords of `fedlsq.fit`.
+    """
+    fitter = partial(_with_fedlsq, formula, choices)
+    rows = setting.size(few, 2000)
     contenders = [
         Contender(f"{count:,} rows", isolated(_measure, fitter, count, 10)) for count in (rows, 10 * rows)
     ]
@@ -63,24 +70,29 @@ def _contenders(ours: Fitter, peers: dict[str, Fitter], rows: int, columns: int)
     ]
 
 
-def _measure(fitter: Fitter, rows: int, columns: int) -> Run:
+def _measure(fitter: Fitter, rows: int, columns: int) -> Timing:
+    """Time one fit, after a small one that does the imports."""
     fitter(*_patients(2000, columns))
     seconds, (x, note) = timed(partial(fitter, *_patients(rows, columns)))
-    return Run(seconds, x, note=note)
+    return Timing(seconds, x, note=note)
 
 
 def _patients(rows: int, columns: int) -> tuple[pd.DataFrame, list[str]]:
-    random, names = np.random.default_rng(0), [f"x{at}" for at in range(columns)]
+    """Generate a table with a response for each kind of model. Return it and its predictors' names."""
+    random = np.random.default_rng(0)
+    names = [f"x{at}" for at in range(columns)]
     frame = pd.DataFrame({name: random.normal(size=rows) for name in names})
-    eta, group = frame.to_numpy() @ np.linspace(-0.4, 0.5, columns), np.arange(rows) // GROUP_ROWS
-    return frame.assign(
-        ill=(random.logistic(size=rows) < eta) * 1.0,
+    eta = frame.to_numpy() @ np.linspace(-0.4, 0.5, columns)
+    group = np.arange(rows) // GROUP_ROWS
+    frame = frame.assign(
+        ill=(random.logistic(size=rows) < eta).astype(float),
         time=np.ceil(1000 * random.exponential(np.exp(-eta))),
-        status=(random.uniform(size=rows) < 0.7) * 1,
+        status=(random.uniform(size=rows) < 0.7).astype(int),
         score=eta + random.normal(size=rows) + random.normal(size=rows)[group],
         group=group,
         site=np.arange(rows) * SITES // rows,
-    ), names
+    )
+    return frame, names
 
 
 def _with_fedlsq(
@@ -95,9 +107,9 @@ def _with_fedlsq(
 def _with_statsmodels(frame: pd.DataFrame, names: list[str]) -> tuple[Array, str]:
     import statsmodels.api as sm
 
-    return sm.GLM(
-        frame.ill.to_numpy(), sm.add_constant(frame[names].to_numpy()), sm.families.Binomial()
-    ).fit().params, ""
+    design = sm.add_constant(frame[names].to_numpy())
+    model = sm.GLM(frame.ill.to_numpy(), design, sm.families.Binomial()).fit()
+    return model.params, ""
 
 
 def _with_glum(frame: pd.DataFrame, names: list[str]) -> tuple[Array, str]:

@@ -1,4 +1,4 @@
-"""The data of the benchmarks."""
+"""The matrices and right-hand sides that the benchmarks solve."""
 
 import os
 from pathlib import Path
@@ -14,7 +14,7 @@ from fedlsq.solvers.sums.rows import Block, Matrix
 
 
 def paper_matrix(setting: Setting) -> Path:
-    """bcsstm07, which is 420 x 420. The quick sizes use a banded matrix of that shape."""
+    """Return the path of bcsstm07, which is 420 x 420. Under --quick, a banded matrix stands in for it."""
     if setting.is_quick:
         path = setting.scratch / "banded.mtx"
         scipy.io.mmwrite(
@@ -28,18 +28,22 @@ def paper_matrix(setting: Setting) -> Path:
 
 
 def cut(a: Matrix, b: Array, parts: int) -> list[Block]:
-    """Consecutive rows. Dense parts are views."""
+    """Cut a problem into parts of consecutive rows. Dense parts are views, and take no more memory."""
     edges = np.linspace(0, len(b), parts + 1).astype(int)
     return [(a[edges[i] : edges[i + 1]], b[edges[i] : edges[i + 1]]) for i in range(parts)]
 
 
 def shards_for_ones(path: Path, parts: int) -> list[Block]:
+    """Read a matrix, set b = A·1 so that the solution is all ones, and cut the rows into parts."""
     a = read_matrix(path)
     return cut(a, a @ np.ones(a.shape[1]), parts)
 
 
 def tall(rows: int, columns: int) -> Block:
-    """Well conditioned, with x = (1, 2, 3, ...) and noise. No temporary is nearly as large as A."""
+    """Generate a well-conditioned problem, with x = (1, 2, 3, ...) and noise in b.
+
+    No temporary is nearly as large as A, so that this does not raise the process's peak memory.
+    """
     random = np.random.default_rng(0)
     a = random.random((rows, columns))
     a -= 0.5
@@ -47,7 +51,10 @@ def tall(rows: int, columns: int) -> Block:
 
 
 def conditioned(rows: int, columns: int, condition: float) -> Block:
-    """cond(A) is about `condition`, also with the columns scaled, and x is all ones."""
+    """Generate a problem whose solution is all ones, and whose A has about this condition number.
+
+    Scaling the columns does not improve it.
+    """
     random = np.random.default_rng(0)
     mixing = np.linalg.qr(random.standard_normal((columns, columns)))[0]
     a = random.standard_normal((rows, columns)) * np.geomspace(1, 1 / condition, columns) @ mixing

@@ -1,4 +1,7 @@
-"""The same rounds on bare ZeroMQ sockets, on Flower and on Dask. Each imports its own library."""
+"""A workload's rounds on bare ZeroMQ sockets, on Flower and on Dask, to compare fedlsq's with.
+
+Flower and Dask are imported only by the functions that use them, since they may not be installed.
+"""
 
 import multiprocessing
 import socket
@@ -8,7 +11,7 @@ from typing import Any
 import numpy as np
 import zmq
 
-from benchmarks.harness import Run, forked
+from benchmarks.harness import Timing, forked
 from benchmarks.workloads import Workload
 from fedlsq.solvers.exchange import Array
 
@@ -22,15 +25,20 @@ def free_port() -> int:
         return int(probe.getsockname()[1])
 
 
-def bare_pyzmq(work: Workload) -> Run:
-    """Blocking sockets and raw buffers: no header, no checks, no deadline, and a sum in order of arrival."""
-    address, x = f"tcp://127.0.0.1:{free_port()}", work.start
+def bare_pyzmq(work: Workload) -> Timing:
+    """Time the rounds on blocking sockets and raw buffers, which is about the least that they can cost.
+
+    There is no header, no check and no deadline, and replies are added in the order in which they arrive.
+    """
+    address = f"tcp://127.0.0.1:{free_port()}"
+    x = work.start
     # Avoiding a copy pays only for a large buffer.
     copy = x.nbytes < zmq.COPY_THRESHOLD
     agents = [(address, reply, x.shape, copy) for reply in work.replies]
     router: Any
     with forked(_bare_agent, agents), zmq.Context() as context, context.socket(zmq.ROUTER) as router:
-        router.linger, router.rcvtimeo = 0, 1000 * _PATIENCE_SECONDS
+        router.linger = 0
+        router.rcvtimeo = 1000 * _PATIENCE_SECONDS
         router.bind(address)
         peers = [router.recv_multipart()[0] for _ in agents]
         for _ in range(work.rounds):
@@ -53,16 +61,23 @@ def _bare_agent(address: str, reply: Reply, shape: tuple[int, ...], copy: bool) 
         dealer.send(reply(np.frombuffer(dealer.recv(copy=copy)).reshape(shape)), copy=copy)
 
 
-def flower(work: Workload) -> Run:
-    """start_server and start_client, on one gRPC stream each. They are deprecated, but a SuperLink polls."""
+def flower(work: Workload) -> Timing:
+    """Time the rounds on Flower, with one gRPC stream for each client.
+
+    It uses start_server and start_client although they are deprecated, because their successor, the
+    SuperLink, polls.
+    """
     from flwr.common import ndarrays_to_parameters, parameters_to_ndarrays
     from flwr.server import Server, ServerConfig, SimpleClientManager, start_server
     from flwr.server.strategy import FedAvg
 
-    address, agents = f"127.0.0.1:{free_port()}", len(work.replies)
+    address = f"127.0.0.1:{free_port()}"
+    agents = len(work.replies)
     is_listening = multiprocessing.get_context("fork").Event()
 
     class Summing(FedAvg):
+        """A strategy that applies the workload's update to the sum of the replies."""
+
         x = work.start
 
         def initialize_parameters(self, client_manager: Any) -> Any:
@@ -94,8 +109,11 @@ def _flower_client(address: str, reply: Reply, is_listening: Any) -> None:
     start_client(server_address=address, client=Replying().to_client(), insecure=True)
 
 
-def dask_run(work: Workload) -> Run:
-    """Client.run, which passes the task scheduler by, with each shard already on its worker."""
+def dask_run(work: Workload) -> Timing:
+    """Time the rounds on Dask's Client.run, which bypasses the task scheduler.
+
+    Each shard is put on its worker beforehand.
+    """
     import dask
     from distributed import Client, LocalCluster
 

@@ -1,4 +1,4 @@
-"""The time of one round over agent processes on loopback."""
+"""Benchmarks of the time that one round takes, over agent processes on loopback."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,7 +9,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from benchmarks import round_peers, workloads
-from benchmarks.harness import Case, Contender, Run, Setting, Target, isolated
+from benchmarks.harness import Case, Contender, Setting, Target, Timing, isolated
 from benchmarks.problems import paper_matrix, shards_for_ones
 from benchmarks.workloads import Workload
 from fedlsq.messages.events import Event, RoundEvent
@@ -27,6 +27,7 @@ AGENTS, SIZE = 10, 420
 
 
 def vector_case(setting: Setting) -> Case:
+    """Time a round of gradient descent, in which a vector goes each way."""
     shards = shards_for_ones(paper_matrix(setting), AGENTS)
     work = workloads.gradient_descent(shards, setting.size(500, 10))
     return Case(
@@ -47,6 +48,7 @@ def vector_case(setting: Setting) -> Case:
 
 
 def matrix_case(setting: Setting) -> Case:
+    """Time a round in which a dense matrix goes each way, and the agents compute nothing."""
     size = setting.size(SIZE, 100)
     work = workloads.echo(size, AGENTS, setting.size(30, 3))
     return Case(
@@ -62,7 +64,9 @@ def matrix_case(setting: Setting) -> Case:
 
 
 def more_agents_case(setting: Setting) -> Case:
-    few, matrix = setting.size(AGENTS, 2), paper_matrix(setting)
+    """Time a round of gradient descent with a few agent processes, and with ten times as many."""
+    few = setting.size(AGENTS, 2)
+    matrix = paper_matrix(setting)
     contenders = []
     for agents in (few, 10 * few):
         shards = shards_for_ones(matrix, agents)
@@ -75,18 +79,20 @@ def more_agents_case(setting: Setting) -> Case:
     )
 
 
-def _contender(name: str, function: Callable[..., Run], *arguments: Any, is_peer: bool = False) -> Contender:
+def _contender(
+    name: str, function: Callable[..., Timing], *arguments: Any, is_peer: bool = False
+) -> Contender:
     return Contender(name, isolated(_on_one_thread, function, *arguments), is_peer)
 
 
-def _on_one_thread(function: Callable[..., Run], *arguments: Any) -> Run:
-    """There are more processes than cores, so a pool of BLAS threads would only slow a contender."""
+def _on_one_thread(function: Callable[..., Timing], *arguments: Any) -> Timing:
+    """Call `function` with one BLAS thread. With more processes than cores, more would only slow it."""
     with threadpool_limits(1):
         return function(*arguments)
 
 
-def fedlsq_descent(work: Workload, shards: list[Block]) -> Run:
-    """The product's own dgd, with its stopping rules and its events."""
+def fedlsq_descent(work: Workload, shards: list[Block]) -> Timing:
+    """Time the rounds of fedlsq's own dgd, with its stopping rules and its events."""
 
     def count(event: Event) -> None:
         if isinstance(event, RoundEvent):
@@ -98,8 +104,8 @@ def fedlsq_descent(work: Workload, shards: list[Block]) -> Run:
     return work.outcome(run_local(SolveJob(options), sites, settings).x)
 
 
-def fedlsq_echo(work: Workload) -> Run:
-    """The product's server and agents, given one more operation."""
+def fedlsq_echo(work: Workload) -> Timing:
+    """Time the rounds of fedlsq's server and agents, on an operation that returns what it is sent."""
     sites = {f"agent-{i}": _echoing_site for i in range(len(work.replies))}
     return work.outcome(
         run_local(_EchoJob(work), sites, LocalSettings(transport="tcp", may_fork=True)).matrix
@@ -113,11 +119,14 @@ def echo(rows: ArrayRows, request: Request) -> dict[str, Array]:
 
 
 def _echoing_site() -> MatrixSite:
+    """Open a site in an agent's process, which learns the operation `echo` by importing this module."""
     return MatrixSite(ArrayRows(np.ones((1, 1)), np.ones(1)))
 
 
 @dataclass(frozen=True)
 class _Echoed:
+    """The result of an `_EchoJob`, with just the fields that the server reads when a job ends."""
+
     matrix: Array
 
     def to_dict(self) -> dict[str, Any]:
@@ -128,6 +137,8 @@ class _Echoed:
 
 @dataclass(frozen=True)
 class _EchoJob:
+    """A job that sends a matrix to the agents each round, and updates it from the sum of their echoes."""
+
     work: Workload
 
     def identity(self) -> dict[str, Any]:

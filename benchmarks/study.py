@@ -1,4 +1,4 @@
-"""A study of three masked sites: a further fit beside a cold command, and a long run of jobs."""
+"""Benchmarks of a study of three masked sites: the time of a further fit, and a long run of jobs."""
 
 import io
 import socket
@@ -15,7 +15,17 @@ import pandas as pd
 
 import fedlsq
 from benchmarks.commands import FEDLSQ, command
-from benchmarks.harness import Case, Contender, Run, Setting, Target, duration, memory_bytes, timed, verdict
+from benchmarks.harness import (
+    Case,
+    Contender,
+    Setting,
+    Target,
+    Timing,
+    duration,
+    memory_bytes,
+    timed,
+    verdict,
+)
 from fedlsq.connecting import Study
 
 SITES, ROWS = ("north", "south", "west"), 1000
@@ -23,16 +33,17 @@ FORMULA = "stay ~ age + ward + log(weight)"
 
 
 def study_case(setting: Setting) -> Case:
-    files = _tables(setting.scratch)
+    """Time a fit in a study that is already running, against a whole `fedlsq fit` command."""
+    files = _write_tables(setting.scratch)
 
     runs = count()
 
-    def further_fit() -> Run:
+    def further_fit() -> Timing:
         with _study(setting.scratch / f"study-{next(runs)}", files) as (study, _):
-            # Another model, so that no site has this one's rows at hand.
+            # The warm-up is another model, so that no site has the timed one's rows cached.
             study.fit("stay ~ age")
             seconds, model = timed(lambda: study.fit(FORMULA))
-        return Run(seconds, np.concatenate([model.x, np.log(model.bse)]))
+        return Timing(seconds, np.concatenate([model.x, np.log(model.bse)]))
 
     return Case(
         f"{FORMULA} on {len(SITES)} masked sites of {ROWS:,} rows",
@@ -46,25 +57,30 @@ def study_case(setting: Setting) -> Case:
 
 
 def endurance(setting: Setting) -> None:
-    """Each job has a formula of its own. A time is the median of five jobs, as one alone is mostly noise."""
+    """Run many different fits in one study, and print whether its memory or its time for a job has grown.
+
+    Each time is the median of five jobs, as one alone is mostly noise.
+    """
     jobs = setting.size(1000, 15)
     print(f"\nlong-study: {jobs:,} different fits on {len(SITES)} masked sites", flush=True)
-    with _study(setting.scratch, _tables(setting.scratch)) as (study, processes):
-        times, early = [], {}
+    with _study(setting.scratch, _write_tables(setting.scratch)) as (study, processes):
+        times = []
+        early_memory = {}
         for job in range(1, jobs + 1):
             formula = f"stay ~ age + ward + log(weight + {job})"
-            times.append(timed(partial(study.fit, formula))[0])
+            seconds, _ = timed(partial(study.fit, formula))
+            times.append(seconds)
             if job == 10:
-                early = {name: memory_bytes("VmRSS", pid) for name, pid in processes.items()}
+                early_memory = {name: memory_bytes("VmRSS", pid) for name, pid in processes.items()}
         for name, pid in processes.items():
-            growth = memory_bytes("VmRSS", pid) / early[name] - 1
+            growth = memory_bytes("VmRSS", pid) / early_memory[name] - 1
             print(verdict(f"{name}: memory since job 10", f"{growth:+.1%}", "at most 10%", growth <= 0.1))
     tenth, last = statistics.median(times[7:12]), statistics.median(times[-5:])
     label = f"the last job / the tenth ({duration(tenth)})"
     print(verdict(label, f"{last / tenth:.2f}x", "at most 2x", last <= 2 * tenth), flush=True)
 
 
-def _tables(folder: Path) -> list[Path]:
+def _write_tables(folder: Path) -> list[Path]:
     random = np.random.default_rng(0)
     for site in SITES:
         age, ward = random.integers(20, 90, ROWS), random.choice(["a", "b", "c"], ROWS)
@@ -76,7 +92,7 @@ def _tables(folder: Path) -> list[Path]:
 
 @contextmanager
 def _study(folder: Path, files: list[Path]) -> Iterator[tuple[Study, dict[str, int]]]:
-    """With the id of each process."""
+    """Start a study with an agent for each file. Give a connection to it, and its processes' ids."""
     with ExitStack() as stack:
 
         def start(name: str, *words: object) -> int:

@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 import scipy.sparse.linalg
 
-from benchmarks.harness import Run
+from benchmarks.harness import Timing
 from fedlsq.solvers.exchange import Array
 from fedlsq.solvers.sums.rows import Block, Matrix
 
@@ -18,7 +18,10 @@ WARM_UP = 5
 
 @dataclass
 class Workload:
-    """The update is x ← keep·x − step·Σ replies."""
+    """The rounds that a contender must carry out, and the clock that times them.
+
+    In each round, agent i answers x with replies[i](x), and then x ← keep·x − step·Σ replies.
+    """
 
     start: Array
     replies: list[Callable[[Array], Array]]
@@ -32,12 +35,14 @@ class Workload:
         return WARM_UP + self.timed_rounds
 
     def update(self, x: Array, replies: Iterable[Array]) -> Array:
+        """Add up a round's replies, and return the next x."""
         total = np.zeros_like(x)
         for reply in replies:
             total += reply
         return self.advance(x, total)
 
     def advance(self, x: Array, total: Array) -> Array:
+        """Return the next x, given the sum of a round's replies, and note that the round has ended."""
         new: Array = self.keep * x - self.step * total
         self.end_round()
         return new
@@ -45,12 +50,14 @@ class Workload:
     def end_round(self) -> None:
         self._ends.append(time.perf_counter())
 
-    def outcome(self, x: Array) -> Run:
+    def outcome(self, x: Array) -> Timing:
+        """Return the mean time of a round after the warm-up, with the final x as the answer."""
         assert len(self._ends) == self.rounds, f"{len(self._ends)} rounds instead of {self.rounds}"
-        return Run((self._ends[-1] - self._ends[WARM_UP - 1]) / self.timed_rounds, x)
+        return Timing((self._ends[-1] - self._ends[WARM_UP - 1]) / self.timed_rounds, x)
 
 
 def gradient_descent(shards: list[Block], rounds: int) -> Workload:
+    """Return the workload in which each agent replies with the gradient of its shard."""
     # The Frobenius norm bounds the largest singular value, so this step is safe.
     step = 1 / sum(scipy.sparse.linalg.norm(a) ** 2 for a, _ in shards)
     replies: list[Callable[[Array], Array]] = [partial(_gradient, a, a.T, b) for a, b in shards]
@@ -58,7 +65,7 @@ def gradient_descent(shards: list[Block], rounds: int) -> Workload:
 
 
 def echo(size: int, agents: int, rounds: int) -> Workload:
-    """Each agent returns the matrix as it came, so that only the transport and the sum are timed."""
+    """Return the workload in which each agent sends a matrix back, so only transport and sum are timed."""
     start = np.random.default_rng(0).standard_normal((size, size))
     return Workload(start, [np.asarray] * agents, 0.0, -0.99 / agents, rounds)
 

@@ -1,1 +1,1 @@
-"""Programs to read and to run."""
+"""Example programs that use fedlsq from Python. Each runs on generated data."""

@@ -13,12 +13,13 @@ TRUE_EFFECT = -4.0
 
 
 def hospital(random: np.random.Generator, patients: int, wards: list[str], baseline: float) -> pd.DataFrame:
+    """Generate one hospital's patients, whose blood pressure depends on age, BMI, treatment and ward."""
     age = random.uniform(30, 85, patients)
     bmi = random.lognormal(3.25, 0.15, patients)
     treatment = random.choice(["control", "drug"], patients)
     ward = random.choice(wards, patients)
-    pressure = baseline + 0.4 * age + 12 * np.log(bmi) + TRUE_EFFECT * (treatment == "drug")
-    pressure += 3 * (ward == "surgery") + random.normal(0, age / 10)
+    pressure = baseline + 0.4 * age + 12 * np.log(bmi) + np.where(treatment == "drug", TRUE_EFFECT, 0)
+    pressure += np.where(ward == "surgery", 3, 0) + random.normal(0, age / 10)
     bmi[random.random(patients) < 0.03] = np.nan
     table = pd.DataFrame({"pressure": pressure, "age": age, "bmi": bmi, "treatment": treatment, "ward": ward})
     return table[random.permutation(table.columns)]

@@ -6,12 +6,12 @@ import sys
 import numpy as np
 import pytest
 
-from benchmarks.harness import BenchmarkError, Case, Contender, Run, Target, check_answers, report
+from benchmarks.harness import BenchmarkError, Case, Contender, Target, Timing, check_answers, report
 from support.repository import ROOT, call
 
 
 def test_a_target_is_judged_on_the_medians():
-    runs = {"ours": [Run(time, None) for time in (1, 2, 90)], "peer": [Run(6, None)]}
+    runs = {"ours": [Timing(time, None) for time in (1, 2, 90)], "peer": [Timing(6, None)]}
     targets = [
         Target("peer", "ours", at_least=3),
         Target("peer", "ours", at_least=4),
@@ -28,7 +28,7 @@ def test_a_target_is_judged_on_the_medians():
 @pytest.mark.parametrize("wrong", [1.001, np.nan])
 def test_a_contender_with_another_answer_fails_the_case(wrong):
     with pytest.raises(BenchmarkError, match="the answer of peer differs"):
-        check_answers({"ours": [Run(1, np.ones(2))], "peer": [Run(1, np.array([1, wrong]))]}, 1e-6)
+        check_answers({"ours": [Timing(1, np.ones(2))], "peer": [Timing(1, np.array([1, wrong]))]}, 1e-6)
 
 
 @pytest.mark.slow

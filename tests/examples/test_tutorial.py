@@ -1,64 +1,11 @@
-"""The tutorial, run as it is written."""
+"""The tutorial, on the code of this folder. `packaging/test_install.py` follows it on installed copies."""
 
-import re
-import shlex
-import sys
-
-import pandas as pd
 import pytest
 
-from support.processes import free_address, run
-from support.regression import pooled
-from support.repository import ROOT, call
-
-pytestmark = pytest.mark.slow
+from support.tutorial import follow_tutorial
 
 
-def blocks(language, page="tutorial.md"):
-    """The text of each of a page's code blocks in that language."""
-    return re.findall(rf"```{language}\n(.*?)```", (ROOT / "docs" / page).read_text(), re.DOTALL)
-
-
-def commands(block):
-    """The words of each command in a block, without the program's name."""
-    return [shlex.split(line)[1:] for line in block.replace("\\\n", "").splitlines()]
-
-
-def estimates(text):
-    """Each term's estimate, as a summary prints it."""
-    return dict(re.findall(r"^\s*(Intercept|age|ward\S+) +(\S+)", text, re.MULTILINE))
-
-
+@pytest.mark.slow
 async def test_each_step_prints_what_the_page_says(launch, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    call(sys.executable, "-c", *blocks("python"))
-    shown = estimates(*blocks("text"))
-    expected = pooled("stay ~ age + ward", [pd.read_csv(path) for path in tmp_path.glob("*.csv")]).params
-    assert shown == {term: f"{value:.6g}" for term, value in expected.items()}
-
-    address = free_address()
-    local, services, asking, deciding = (
-        commands(block.replace("tcp://127.0.0.1:5555", address)) for block in blocks("sh")
-    )
-    # The tutorial sends its reader to the page on keys for these commands.
-    keys = commands(blocks("sh", "keys.md")[0])
-    fit, *others = (run(*words) for words in local + keys)
-    assert [done.returncode for done in (fit, *others)] == [0] * 7
-    assert estimates(fit.stdout) == shown
-
-    for words in services:
-        await launch(*words)
-    variables = dict(word.split("=") for word in asking.pop(0))
-    printed = []
-    for number, words in enumerate(asking, 1):
-        analyst = await launch(*words, **variables)
-        if words != ["jobs"]:
-            await analyst.err.wait_for("waiting for the operator at west")
-            assert f"request {number}, pending: ana asked" in run(*deciding[0]).stdout
-            run(*deciding[1][:-1], number)
-        assert await analyst.exit_code() == 0
-        printed.append(analyst.out.text)
-    assert "620 rows at 3 sites" in printed[0]
-    assert estimates(printed[3]) == shown
-    assert printed[4].count(" done ") == 4
-    assert "masked sum" in (tmp_path / "north/audit.jsonl").read_text()
+    await follow_tutorial(launch)

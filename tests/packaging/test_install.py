@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose
 from support.processes import environment
 from support.regression import HEART_COLUMNS, HOSPITALS, pooled
 from support.repository import ROOT, call, copy_work_tree
+from support.tutorial import follow_tutorial
 
 pytestmark = [pytest.mark.slow, pytest.mark.timeout(900)]
 
@@ -52,7 +53,9 @@ def install(route, folder):
 
 
 @pytest.mark.parametrize("route", ["wheel", "git"])
-def test_an_installed_package_runs_beside_the_users_own_services(tmp_path, route, request):
+async def test_an_installed_package_runs_beside_the_users_own_services(
+    tmp_path, route, request, launch, monkeypatch
+):
     python, command = install(route, tmp_path)
     for package in ("services", "messages", "solvers"):
         (tmp_path / "project" / package).mkdir(parents=True)
@@ -61,6 +64,9 @@ def test_an_installed_package_runs_beside_the_users_own_services(tmp_path, route
     assert call(python, "-c", USE, **there) == "[3.0]\n"
     lines = call(command, "demo", **there).splitlines()
     assert [line.split()[0] for line in lines if line.endswith("  converged")] == ["ipg", "ipg-factored"]
+
+    monkeypatch.chdir(tmp_path / "project")
+    await follow_tutorial(launch, python, [command])
 
     data = request.getfixturevalue("data")
     solved = call(command, "solve", data / "matrices/bcsstm07.mtx", "--truth", "ones", "--json", **there)

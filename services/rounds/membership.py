@@ -13,7 +13,7 @@ from fedlsq.services.rounds.instructions import Outbox, Send
 from fedlsq.services.rounds.policy import Policy, ping_interval
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import site_order
-from fedlsq.solvers.releases import has_ability, too_old
+from fedlsq.solvers.releases import Ability, has_ability, too_old, upgrade_to
 
 # How long a closed connection may take to come back before the member counts as lost.
 RECONNECT_GRACE = 3.0
@@ -218,6 +218,11 @@ class Membership:
 
     def _objection_in_study(self, hello: Hello, member: Member | None) -> str | None:
         for_single_run = [site for site, fingerprint in hello.sites.items() if fingerprint != STUDY_MARK]
+        if for_single_run and not has_ability(frozenset(hello.abilities), Ability.STUDY):
+            return (
+                f"this server keeps a study, and {hello.name} is too old to take part in one: "
+                f"{upgrade_to('0.2')}, and start each site's agent with --study DIR"
+            )
         if for_single_run:
             return (
                 "this server keeps a study, with many jobs, "

@@ -12,6 +12,9 @@ from threadpoolctl import threadpool_limits
 from fedlsq.shards import settling
 from support.processes import Launcher, forking_commands
 
+# These modules check results on behalf of tests, so their failures should show the values too.
+pytest.register_assert_rewrite("support.catalogued", "support.tutorial")
+
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=[HealthCheck.too_slow]
 )

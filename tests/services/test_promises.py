@@ -1,11 +1,17 @@
-"""The promises of docs/security.md and site-limits.md, against a server that writes its own requests."""
+"""The promises of docs/security.md and site-limits.md, against a server that writes its own requests.
+
+The second half replays what each kind of job and of model really asks, so it covers every operation.
+"""
 
 import json
+from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import pytest
 
 from fedlsq.messages.models import Ask, Failure, Question, Reply, Ticket
+from fedlsq.messages.shares import to_task
 from fedlsq.orchestrator.cli.options.tables import LimitFlags
 from fedlsq.services.agent.answers import SiteAnswers
 from fedlsq.services.agent.audit import Audit
@@ -13,8 +19,10 @@ from fedlsq.services.masking.masking_group import MaskPolicy
 from fedlsq.shards.formulas.design import Design, Factor
 from fedlsq.shards.table_site import TableSite
 from fedlsq.shards.tables.frame import FrameTable
-from fedlsq.solvers.exchange import Slot
+from fedlsq.solvers.exchange import Request, Slot
 from fedlsq.solvers.sums.declaration import OPERATIONS
+from support.catalogued import EXAMPLES, MATRICES, TABLES, needs_table, plain_run
+from support.puppets import answers_for
 from support.regression import patients
 
 TICKET = Ticket("e", 1)
@@ -27,8 +35,8 @@ FRAME = patients().assign(
 )
 
 
-def agent(limits=None, **options):
-    site = TableSite(FrameTable(FRAME, "t"), "north", LimitFlags(**limits or {}).limits(), print)
+def agent(limits=None, frame=FRAME, **options):
+    site = TableSite(FrameTable(frame, "t"), "north", LimitFlags(**limits or {}).limits(), print)
     return SiteAnswers("north", lambda: site, print, **options)
 
 
@@ -153,3 +161,139 @@ def test_the_reason_for_a_refusal_is_not_sent_if_the_audit_log_lacks_it(tmp_path
     path.unlink()
     path.mkdir()
     assert site.answer(task).reason == "it cannot write its audit log"
+
+
+# ---- What each kind of job and of model really asks ----
+
+TABLE = TABLES["a"]
+ON_TABLES = [example for example in EXAMPLES if needs_table(example)]
+FITS = [example for example in EXAMPLES if EXAMPLES[example].job_name() == "fit"]
+REFUSED = "refused by the site's limit"
+
+
+@cache
+def real_requests(example):
+    """The example's last request for each operation under each design."""
+    queries = [query for query, _ in plain_run(example).exchanges if isinstance(query, Request)]
+    return list({(query.operation, query.design): query for query in queries}.values())
+
+
+def distinct_requests(examples):
+    """The same for several examples, without the requests that they have in common."""
+    requests = [request for example in examples for request in real_requests(example)]
+    return list({(request.operation, request.design): request for request in requests}.values())
+
+
+def answer_to(site, request, **arrays):
+    return site.answer(to_task(replace(request, arrays={**request.arrays, **arrays}), TICKET, []))
+
+
+def reason_of(answer):
+    return answer.reason if isinstance(answer, Failure) else ""
+
+
+def test_the_examples_use_every_operation():
+    """An operation that fails here is either needless, or needs an example in `support/catalogued.py`."""
+    assert {request.operation for request in distinct_requests(EXAMPLES)} == OPERATIONS.keys()
+
+
+def test_the_default_limits_let_every_real_request_through():
+    site = agent({"max_fit_rounds": 0}, TABLE)
+    for request in distinct_requests(ON_TABLES):
+        assert reason_of(answer_to(site, request)) == "", request
+
+
+@pytest.mark.parametrize(
+    ("flag", "limits", "frame"),
+    [
+        ("--min-rows", {"min_rows": len(TABLE) + 1}, TABLE),
+        ("--min-rows-per-parameter", {"min_rows_per_parameter": len(TABLE) // 2}, TABLE),
+        ("--min-level-rows", {}, TABLE.assign(g=["c", "c", *np.resize(["a", "b"], len(TABLE) - 2)])),
+        ("--allow-columns", {"allow_columns": ",".join(TABLE.columns.drop("x"))}, TABLE),
+        ("--allow-formula", {"allow_formula": ["w ~ z"]}, TABLE),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_no_sum_of_any_model_gets_past_a_limit(flag, limits, frame):
+    site = agent(limits, frame)
+    for request in distinct_requests(FITS):
+        assert reason_of(answer_to(site, request)).startswith(f"{REFUSED} {flag}:"), request
+
+
+@pytest.mark.parametrize(
+    "limits", [{"min_rows": len(TABLE) + 1}, {"allow_columns": "w,z"}], ids=["too few rows", "hidden column"]
+)
+def test_no_sum_of_any_job_tells_of_values_that_a_limit_covers(limits):
+    """A job may withhold a figure instead of refusing. Its answer must then be the same for other values."""
+    tables = [TABLE, TABLE.assign(x=TABLE.x + 1)]
+    limited = [agent(limits, table) for table in tables]
+    unlimited = [answers_for("north", table) for table in tables]
+
+    def are_the_same(sites, request):
+        one, other = (answer_to(site, request) for site in sites)
+        if isinstance(one, Failure) or isinstance(other, Failure):
+            return reason_of(one) == reason_of(other)
+        return all(np.array_equal(one.arrays[name], other.arrays[name]) for name in one.arrays)
+
+    assert all(are_the_same(limited, request) for request in distinct_requests(ON_TABLES))
+    for example in ON_TABLES:
+        assert not all(are_the_same(unlimited, request) for request in real_requests(example)), example
+
+
+@pytest.mark.parametrize("cell", ["7 secret", -987654.0], ids=["text", "out of range"])
+def test_no_error_of_any_job_quotes_a_cell(cell):
+    # Every response is spoiled, and the terms are not, so that each model comes to read its own.
+    responses = TABLE.columns.drop(["x", "g", "person"])
+    site = agent(frame=TABLE.assign(**{name: [cell, *TABLE[name][1:]] for name in responses}))
+    reasons = [reason_of(answer_to(site, request)) for request in distinct_requests(ON_TABLES)]
+    assert any(reasons)
+    assert [reason for reason in reasons if "secret" in reason or "987654" in reason] == []
+
+
+def keeps_its_weights(site, request):
+    """Whether the sums are quadratic in the coefficients, as they are if those do not weigh the rows."""
+    x = request.arrays["x"]
+    answers = [answer_to(site, request, x=x + step / 100).arrays for step in range(4)]
+    sums = np.array([np.concatenate([array.ravel() for array in each.values()]) for each in answers])
+    return np.abs(np.diff(sums, 3, axis=0)).max() <= 1e-11 * np.abs(sums).max()
+
+
+def steep_coefficients(request):
+    """Coefficients of "x + g" that set the row with the least x apart, whichever way a model weighs it."""
+    has_intercept = len(request.arrays["x"]) == 4
+    for slope in (-60, -20, 20, 60):
+        yield np.array([0.01 - slope * TABLE.x.min(), slope, 0, 0] if has_intercept else [slope, 0, 0], float)
+
+
+def test_every_sum_whose_weights_the_server_chooses_is_guarded():
+    """This judges each operation by what it computes, and not by what it declares."""
+    unlimited = answers_for("north", TABLE)
+    with_coefficients = [request for request in distinct_requests(FITS) if "x" in request.arrays]
+    weighed = [request for request in with_coefficients if not keeps_its_weights(unlimited, request)]
+    assert {"glm_step", "cox_step", "row_scores"} <= {request.operation for request in weighed}
+    site = agent({"max_fit_rounds": 0}, TABLE)
+    for request in weighed:
+        assert OPERATIONS[request.operation].is_guarded, request
+        if request.arrays["x"].shape[0] > 1:
+            reasons = (reason_of(answer_to(site, request, x=x)) for x in steep_coefficients(request))
+            assert any(reason.startswith(f"{REFUSED} --min-level-rows") for reason in reasons), request
+
+
+def test_a_site_that_insists_on_masks_sends_no_real_sum_in_the_clear():
+    table, matrix = (
+        answers_for("north", rows, masks=MaskPolicy(is_required=True)) for rows in (TABLE, MATRICES["a"])
+    )
+    for request in distinct_requests(EXAMPLES):
+        site = matrix if request.design is None else table
+        assert "masked sums only" in reason_of(answer_to(site, request)), request
+
+
+def test_the_audit_log_names_every_real_sum_that_left(tmp_path):
+    site = agent({"max_fit_rounds": 0}, TABLE, audit=Audit(path := tmp_path / "audit"))
+    requests = distinct_requests(ON_TABLES)
+    for request in requests:
+        answer_to(site, request)
+    lines = [json.loads(line) for line in path.read_text().splitlines()]
+    assert [line["asked"]["operation"] for line in lines] == [request.operation for request in requests]
+    assert {line["sent"]["kind"] for line in lines} == {"sum"}
+    assert {request.design for request in requests} <= {line["asked"].get("design") for line in lines}

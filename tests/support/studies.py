@@ -13,9 +13,12 @@ from fedlsq.messages.jobs import JobNote
 from fedlsq.orchestrator.cli.options.guards import GuardFlags
 from fedlsq.orchestrator.cli.options.site import DataFlags
 from fedlsq.orchestrator.cli.options.tables import LimitFlags, TableFlags
+from fedlsq.orchestrator.jobs.catalogue import outcome_of
 from fedlsq.services.agent.requests import Requests, open_site_database
+from fedlsq.services.analyst import Analyst, AnalystSettings
 from fedlsq.services.job_runner import JobRunner
 from fedlsq.services.masking.server import SecureSum
+from fedlsq.services.network.address import Address
 from fedlsq.services.network.keys import Credentials
 from fedlsq.services.rounds.instructions import Release
 from fedlsq.services.server.offer import Offered
@@ -63,6 +66,11 @@ class Study:
     def connect(self, **keys):
         return fedlsq.connect(self.address, **keys)
 
+    async def run(self, spec):
+        """The result of any kind of job, from its spec."""
+        with Analyst(AnalystSettings(address=Address.parse(self.address))) as analyst:
+            return outcome_of(*await analyst.run(spec))
+
     async def ask(self, *words):
         return await self.launch(*words, "--connect", self.address)
 
@@ -78,6 +86,12 @@ async def until_state(analyst, number, state):
         while (jobs := await analyst.jobs()).state.get(number) != state:  # noqa: ASYNC110
             await asyncio.sleep(0.05)
     return jobs.message[number]
+
+
+def single_run_site(folder, frame, **limits):
+    """The `SiteAnswers` of an agent that holds this table and is in no study, as its command makes them."""
+    file = write_wards(folder, {"a": frame})["a"]
+    return GuardFlags().answers(file, "a", Credentials(), DataFlags(), TableFlags(), LimitFlags(**limits))[1]
 
 
 class Sites:

@@ -24,6 +24,7 @@ from support.watching import board_of
 
 FRAME = outcomes()
 PARTS = dict(zip("abc", cut(FRAME), strict=True))
+# These combine options, which the examples in `support/catalogued.py` take one at a time.
 MODELS = [
     ("ill ~ x + g", {"family": "binomial", "link": "probit", "cluster": "person"}),
     ("cbind(hits, k + 2 - hits) ~ x + offset(z / 9)", {"family": "quasibinomial"}),
@@ -35,6 +36,7 @@ MODELS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("formula", "choices"), MODELS)
 def test_a_resume_after_any_round_gives_the_same_bits_and_a_saved_model_is_whole(formula, choices, tmp_path):
     sites = {name: open_site() for name, open_site in given_tables(PARTS, TableOptions()).items()}

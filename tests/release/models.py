@@ -10,6 +10,9 @@ from support.regression import cut
 
 FRAME = outcomes()
 PARTS = dict(zip("abc", cut(FRAME), strict=True))
+# The jobs and the kinds of model that 0.2 has, by their names in `support/catalogued.py`.
+KINDS_OF_0_2 = {"solve", "fit", "describe", "LeastSquares", "RandomIntercept", "Cox"}
+KINDS_OF_0_2 |= {"Binomial", "QuasiBinomial", "Poisson", "QuasiPoisson", "Gamma"}
 
 
 class Example(NamedTuple):

@@ -5,10 +5,10 @@ import re
 
 import pytest
 from numpy.testing import assert_allclose
-from release.models import FRAME, MODELS, PARTS
+from release.models import FRAME, KINDS_OF_0_2, MODELS, PARTS
 
 import fedlsq
-from support import problems, regression
+from support import catalogued, problems, regression
 from support.processes import free_address, run, run_json
 from support.puppets import Proxy
 from support.studies import WARDS, Study, until_state, write_wards
@@ -96,6 +96,25 @@ async def test_a_mixed_study_solves(study, start, mix, flags):
     async with study.connect() as analyst:
         for method in ("auto", "ipg"):
             assert_solves_the_shards((await analyst.solve(method, tol=1e-10)).x)
+
+
+@pytest.mark.parametrize(
+    ("mix", "named"),
+    [("a released agent below today's relay", "agent b"), ("released relay", "relay east")],
+)
+async def test_each_kind_runs_with_0_2_or_names_the_release_that_it_needs(study, start, mix, named):
+    study.files = write_wards(study.folder, catalogued.TABLES)
+    await start(MIXES[mix])
+    for example, spec in catalogued.KINDS.items():
+        if not catalogued.needs_table(example):
+            continue
+        if example in KINDS_OF_0_2:
+            catalogued.assert_close_to_plain_run(example, await study.run(spec))
+        else:
+            with pytest.raises(
+                fedlsq.InputError, match=rf"{named}.* upgrade fedlsq there to 0\.[3-9] or later"
+            ):
+                await study.run(spec)
 
 
 @both_directions

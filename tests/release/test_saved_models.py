@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from release.models import MODELS, PARTS, Example
+from release.models import KINDS_OF_0_2, MODELS, PARTS, Example
 
 import fedlsq
+from support import catalogued
 from support.processes import run
 from support.studies import write_wards
 
@@ -54,3 +55,16 @@ def test_0_2_and_today_predict_the_same_from_each_others_models(pythons, tmp_pat
     loaded = fedlsq.Model.load(path)
     MODELS[kind].assert_is_fitted_by(loaded.to_dict())
     assert all(term in loaded.summary() for term in loaded.terms if "Site" not in term)
+
+
+@pytest.mark.parametrize("release", ["0.1", "0.2"])
+def test_a_release_predicts_nothing_from_a_kind_of_model_that_it_lacks(pythons, tmp_path, release):
+    known = KINDS_OF_0_2 if release == "0.2" else {"LeastSquares"}
+    table = write_wards(tmp_path, catalogued.TABLES)["a"]
+    for example in catalogued.MODELS:
+        catalogued.plain_run(example).runner.result.save(tmp_path / "model.json")
+        done = run("predict", tmp_path / "model.json", table, python=pythons[release])
+        if example in known:
+            assert (done.returncode, len(done.stdout.splitlines())) == (0, 101), example
+        else:
+            assert (done.returncode, done.stdout) == (2, ""), example

@@ -11,7 +11,7 @@ from fedlsq.orchestrator.results.layout import aligned, as_html, html_table
 from fedlsq.shards.formulas.design import Design
 from fedlsq.shards.formulas.grammar.syntax import is_condition
 from fedlsq.shards.formulas.grammar.transforms import Scale, Spline
-from fedlsq.solvers.models.kind import Names
+from fedlsq.solvers.models.kind import PartNames
 from fedlsq.solvers.models.number_format import interval_end, number, p_value
 from fedlsq.solvers.models.wald import WaldTest
 
@@ -66,7 +66,7 @@ def _errors(model: Estimates) -> str:
     return f"{_ERRORS.get(model.cov_type, model.cov_type)} standard errors"
 
 
-def _names(design: Design) -> Names:
+def _names(design: Design) -> PartNames:
     """What the response, its event and the other parts of a design are called."""
     response = design.parsed_response
     name = response.column or response.text
@@ -81,7 +81,7 @@ def _names(design: Design) -> Names:
     roles: dict[str, list[str]] = defaultdict(list)
     for role, expression in design.parsed_roles:
         roles[role].append(expression.name)
-    return Names(name, event, dict(roles))
+    return PartNames(name, event, dict(roles))
 
 
 def _tables(model: Estimates) -> list[Table]:

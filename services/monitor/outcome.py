@@ -5,16 +5,16 @@ from typing import Any, NamedTuple
 from fedlsq.messages.text import printable
 from fedlsq.services.monitor.wording import NOTHING
 from fedlsq.solvers.models.catalogue import MODEL_KINDS
-from fedlsq.solvers.models.kind import Headline
+from fedlsq.solvers.models.kind import HeadlineFigure
 from fedlsq.solvers.models.number_format import number
 
 # The figures that are shown, if a result has them.
 _FACTS = (
-    Headline("rows", "rows", ","),
-    Headline("r_squared", "R²"),
-    Headline("residual_norm", "residual norm", ".8g"),
+    HeadlineFigure("rows", "rows", ","),
+    HeadlineFigure("r_squared", "R²"),
+    HeadlineFigure("residual_norm", "residual norm", ".8g"),
     *(figure for kind in MODEL_KINDS for figure in kind.headline_figures),
-    Headline("rank", "rank", ","),
+    HeadlineFigure("rank", "rank", ","),
 )
 _STATISTICS = {"std_errors": ("std. error", ".4g"), "p_values": ("p-value", ".3g")}
 

@@ -22,7 +22,7 @@ from fedlsq.solvers.sums.regression import WeightedRows
 
 
 @dataclass(frozen=True)
-class Response:
+class ResponseRule:
     """What a kind of model takes as its response."""
 
     # Which values it admits, and the same in words that complete "the response must be". None admits any.
@@ -36,7 +36,7 @@ class Response:
     has_events: bool = False
 
 
-class Names(NamedTuple):
+class PartNames(NamedTuple):
     """What the parts of a fitted model are called, for the heading of its summary."""
 
     response: str
@@ -46,7 +46,7 @@ class Names(NamedTuple):
     roles: Mapping[str, list[str]]
 
 
-class Headline(NamedTuple):
+class HeadlineFigure(NamedTuple):
     """A figure of a result that a monitor shows when the fit ends."""
 
     name: str
@@ -71,7 +71,7 @@ class ModelKind(ABC):
     has_random_intercept = False
     # The first is the default.
     links: tuple[str, ...]
-    response = Response()
+    response = ResponseRule()
     # The roles that expressions may have in the formula, beside an offset and a cluster.
     roles: frozenset[str] = frozenset()
     # For a kind that the formula chooses, and not `--family`: the role that chooses it.
@@ -135,7 +135,7 @@ class ModelKind(ABC):
     # The names of the figures that its JSON has, beside those of every model. Each is an attribute too.
     figures: tuple[str, ...] = ()
     # Those of them that a monitor shows.
-    headline_figures: tuple[Headline, ...] = ()
+    headline_figures: tuple[HeadlineFigure, ...] = ()
     # Whether the null model borrows a parameter from the fit. If not, its deviance depends on the rows alone.
     null_model_depends_on_fit = False
     # Whether the errors rest on an estimated variance. Classical tests then refer to t and F.
@@ -147,7 +147,7 @@ class ModelKind(ABC):
     # What a column can be aliased with, so that it is left out.
     aliased_with = "earlier terms"
 
-    def heading(self, model: FittedModel, names: Names) -> list[str]:
+    def heading(self, model: FittedModel, names: PartNames) -> list[str]:
         """The phrases that say what was fitted, for the second line of the summary."""
         return [f"{self.family}, {model.link} link"]
 

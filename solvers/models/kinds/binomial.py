@@ -9,7 +9,7 @@ from fedlsq.solvers.exchange import Steps, Sums
 from fedlsq.solvers.models.covariance import CLASSICAL
 from fedlsq.solvers.models.firth import fit_firth
 from fedlsq.solvers.models.fitting import Fitting
-from fedlsq.solvers.models.kind import FittedModel, Names, Response
+from fedlsq.solvers.models.kind import FittedModel, PartNames, ResponseRule
 from fedlsq.solvers.models.kinds.generalised_linear import GeneralisedLinear, Maximum, Start, fraction_doubts
 from fedlsq.solvers.sums.declaration import Operation
 from fedlsq.solvers.sums.families import BinomialDistribution
@@ -21,7 +21,7 @@ class _Shares(GeneralisedLinear):
 
     distribution = BinomialDistribution()
     links = ("logit", "probit", "cloglog", "log")
-    response = Response(
+    response = ResponseRule(
         admits=lambda y: (y >= 0) & (y <= 1),
         range="from 0 to 1: for two other codes write C(column), and for counts cbind(successes, failures)",
         is_binary=True,
@@ -36,7 +36,7 @@ class _Shares(GeneralisedLinear):
             raise InputError(f"the response {name} must have two levels, but has {shown}")
         return levels[reference], levels[1 - reference]
 
-    def heading(self, model: FittedModel, names: Names) -> list[str]:
+    def heading(self, model: FittedModel, names: PartNames) -> list[str]:
         model_words = f"{self.family}, {model.link} link"
         if model.firth:
             model_words += ", with the penalty of Firth"

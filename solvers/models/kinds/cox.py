@@ -12,7 +12,7 @@ from fedlsq.solvers.exchange import Array, Slot, Steps, Sums
 from fedlsq.solvers.journal import Progress
 from fedlsq.solvers.models.covariance import CLASSICAL, add_sandwich
 from fedlsq.solvers.models.fitting import Fitting, Inference
-from fedlsq.solvers.models.kind import FittedModel, Headline, ModelKind, Names, Response
+from fedlsq.solvers.models.kind import FittedModel, HeadlineFigure, ModelKind, PartNames, ResponseRule
 from fedlsq.solvers.models.likelihood import (
     column_list,
     first_factor,
@@ -42,12 +42,12 @@ class Cox(ModelKind):
 
     family = "cox"
     links = ("log",)
-    response = Response(is_binary=True, has_events=True)
+    response = ResponseRule(is_binary=True, has_events=True)
     roles = frozenset({"start", "stop", "stratum"})
     chosen_by_role = "stop"
     has_baseline = True
     figures = ("family", "separated", "events", "null_log_likelihood", "proportional_hazards")
-    headline_figures = (Headline("events", "events", ","),)
+    headline_figures = (HeadlineFigure("events", "events", ","),)
     covariances = (CLASSICAL, "HC0", "cluster")
     aliased_with = "earlier terms or with the sites and strata"
 
@@ -122,7 +122,7 @@ class Cox(ModelKind):
         )
         return result
 
-    def heading(self, model: FittedModel, names: Names) -> list[str]:
+    def heading(self, model: FittedModel, names: PartNames) -> list[str]:
         strata = " and ".join(["site", *names.roles.get("stratum", [])])
         return [
             f"Cox model, stratified by {strata}, with Efron's ties",

@@ -5,7 +5,7 @@ import math
 import scipy
 
 from fedlsq.solvers.exchange import Sums
-from fedlsq.solvers.models.kind import Response
+from fedlsq.solvers.models.kind import ResponseRule
 from fedlsq.solvers.models.kinds.generalised_linear import GeneralisedLinear
 from fedlsq.solvers.sums.families import GammaDistribution
 
@@ -16,7 +16,7 @@ class Gamma(GeneralisedLinear):
     family = "gamma"
     distribution = GammaDistribution()
     links = ("inverse", "log", "identity")
-    response = Response(admits=lambda y: y > 0, range="above 0")
+    response = ResponseRule(admits=lambda y: y > 0, range="above 0")
     ratio_under_log_link = "ratio of means"
     estimates_dispersion = True
     extra_parameters = 1

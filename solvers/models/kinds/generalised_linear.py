@@ -12,7 +12,7 @@ from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Array, Slot, Steps, Sums
 from fedlsq.solvers.models.covariance import CLASSICAL, add_sandwich
 from fedlsq.solvers.models.fitting import Fitting, Inference
-from fedlsq.solvers.models.kind import FittedModel, Headline, ModelKind
+from fedlsq.solvers.models.kind import FittedModel, HeadlineFigure, ModelKind
 from fedlsq.solvers.models.likelihood import (
     first_factor,
     given_start,
@@ -67,7 +67,7 @@ class GeneralisedLinear(ModelKind):
         "null_deviance",
         "dispersion",
     )
-    headline_figures: tuple[Headline, ...] = (Headline("deviance", "deviance", ".8g"),)
+    headline_figures: tuple[HeadlineFigure, ...] = (HeadlineFigure("deviance", "deviance", ".8g"),)
 
     @abstractmethod
     def maximum_log_likelihood(self, totals: Sums, deviance: float) -> float:

@@ -11,7 +11,7 @@ from fedlsq.solvers.exchange import Array, Slot, Steps
 from fedlsq.solvers.methods.least_squares import least_squares
 from fedlsq.solvers.models.covariance import CLASSICAL, add_sandwich, square_root
 from fedlsq.solvers.models.fitting import Fitting, Inference
-from fedlsq.solvers.models.kind import FittedModel, ModelKind, Names
+from fedlsq.solvers.models.kind import FittedModel, ModelKind, PartNames
 from fedlsq.solvers.models.number_format import number, on_degrees_of_freedom, p_value
 from fedlsq.solvers.models.wald import WaldTest, wald_statistic, wald_test
 from fedlsq.solvers.numerics import SMALLEST_NORM, norm
@@ -76,7 +76,7 @@ class LeastSquares(ModelKind):
         result.figures["f_p_value"] = overall.p_value
         return result
 
-    def heading(self, model: FittedModel, names: Names) -> list[str]:
+    def heading(self, model: FittedModel, names: PartNames) -> list[str]:
         return []
 
     def statistics(self, model: FittedModel) -> dict[str, str]:

@@ -15,7 +15,7 @@ import scipy.linalg
 from fedlsq.solvers.exchange import Array, Request, Slot, Steps, Sums, Survey, T, relayed
 from fedlsq.solvers.journal import Progress
 from fedlsq.solvers.models.fitting import Fitting, Inference
-from fedlsq.solvers.models.kind import FittedModel, Headline
+from fedlsq.solvers.models.kind import FittedModel, HeadlineFigure
 from fedlsq.solvers.models.kinds.generalised_linear import Maximum, Start, fit_null_model
 from fedlsq.solvers.models.kinds.poisson import Poisson
 from fedlsq.solvers.models.likelihood import maximise, stopping_rule
@@ -42,7 +42,7 @@ class NegativeBinomial(Poisson):
     distribution = NegativeBinomialDistribution()
     needs = (*Poisson.needs, added_in("0.3", "fit a negative binomial model"))
     figures = (*Poisson.figures, "theta", "theta_std_error")
-    headline_figures = (*Poisson.headline_figures, Headline("theta", "theta"))
+    headline_figures = (*Poisson.headline_figures, HeadlineFigure("theta", "theta"))
     extra_parameters = 1
     null_model_depends_on_fit = True
 

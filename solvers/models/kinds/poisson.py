@@ -3,7 +3,7 @@
 import math
 
 from fedlsq.solvers.exchange import Sums
-from fedlsq.solvers.models.kind import Response
+from fedlsq.solvers.models.kind import ResponseRule
 from fedlsq.solvers.models.kinds.generalised_linear import GeneralisedLinear, fraction_doubts
 from fedlsq.solvers.sums.families import Distribution, PoissonDistribution
 
@@ -14,7 +14,7 @@ class Poisson(GeneralisedLinear):
     family = "poisson"
     distribution: Distribution = PoissonDistribution()
     links = ("log", "identity", "sqrt")
-    response = Response(admits=lambda y: y >= 0, range="0 or more", has_events=True)
+    response = ResponseRule(admits=lambda y: y >= 0, range="0 or more", has_events=True)
     ratio_under_log_link = "rate ratio"
 
     def maximum_log_likelihood(self, totals: Sums, deviance: float) -> float:

@@ -18,7 +18,7 @@ from fedlsq.solvers.exchange import Array, Request, Slot, Steps, Sums
 from fedlsq.solvers.journal import Progress, State
 from fedlsq.solvers.models.covariance import CLASSICAL
 from fedlsq.solvers.models.fitting import Fitting, Inference
-from fedlsq.solvers.models.kind import FittedModel, Headline, ModelKind, Names
+from fedlsq.solvers.models.kind import FittedModel, HeadlineFigure, ModelKind, PartNames
 from fedlsq.solvers.models.likelihood import first_factor, inference_at, stopping_rule
 from fedlsq.solvers.models.newton import NAME
 from fedlsq.solvers.models.number_format import number
@@ -45,7 +45,7 @@ class RandomIntercept(ModelKind):
     covariances = (CLASSICAL,)
     solver_options = frozenset()
     figures = ("groups", "group_variance", "residual_variance", "icc", "reml")
-    headline_figures = (Headline("icc", "intraclass correlation", ".4g"),)
+    headline_figures = (HeadlineFigure("icc", "intraclass correlation", ".4g"),)
     extra_parameters = 2
 
     def own_options(self, link: str) -> frozenset[str]:
@@ -105,7 +105,7 @@ class RandomIntercept(ModelKind):
             )
         return result
 
-    def heading(self, model: FittedModel, names: Names) -> list[str]:
+    def heading(self, model: FittedModel, names: PartNames) -> list[str]:
         groups = "site"
         if "group" in names.roles:
             groups = f"{names.roles['group'][0]} within a site"

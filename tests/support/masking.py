@@ -9,6 +9,8 @@ from support.puppets import answers_for
 
 
 class MaskedRun(SteppedRun):
+    """A masked solve of `shards`, or a fit if there is a `formula`. The sites are a, b, c and so on."""
+
     def __init__(self, shards, masks=lambda name: MaskPolicy(), formula=None, site_effects=False, **options):
         named = dict(zip("abcdefghijkl", shards, strict=False))
         self.logs = {name: [] for name in named}

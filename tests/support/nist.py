@@ -12,6 +12,8 @@ NAMES = [*_DEGREES, "NoInt1", "NoInt2", "Longley"]
 
 
 class Case(NamedTuple):
+    """One of NIST's sets: its rows, as a table and as a matrix, and the certified results."""
+
     formula: str
     frame: pd.DataFrame
     design: np.ndarray
@@ -21,6 +23,7 @@ class Case(NamedTuple):
 
 
 def digits(values, certified):
+    """Count the digits to which the worst of `values` agrees with its certified value."""
     return -math.log10(max(np.max(np.abs(values - certified) / np.abs(certified)), 1e-15))
 
 

@@ -6,6 +6,7 @@ from support.regression import patients
 
 
 def outcomes(rows=300, seed=0):
+    """Add yes-or-no outcomes, counts, costs, survival times and repeated scores to `patients`."""
     frame, random = patients(rows, seed), np.random.default_rng([seed, 1])
     eta = 0.5 * frame.x - 0.2 * frame.z + 0.4 * (frame.g == "b")
     entry, wait = random.uniform(0, 1, rows), random.exponential(np.exp(-eta))

@@ -8,7 +8,7 @@ from fedlsq.solvers.sums.rows import ArrayRows
 
 
 def conditioned(rows, columns, condition, seed=0, noise=0.0):
-    """A with the given cond(A), and b = A·1 plus noise."""
+    """Generate A with the given condition number, and b = A·1 plus noise."""
     random = np.random.default_rng(seed)
     left = np.linalg.qr(random.standard_normal((rows, columns)))[0]
     right = np.linalg.qr(random.standard_normal((columns, columns)))[0]
@@ -17,6 +17,7 @@ def conditioned(rows, columns, condition, seed=0, noise=0.0):
 
 
 def cut(a, b, parts):
+    """Split A and b into consecutive parts, one for each site."""
     return [(a[rows], b[rows]) for rows in np.array_split(np.arange(len(b)), parts)]
 
 
@@ -28,9 +29,11 @@ def write_shards(folder, shards):
 
 
 def pooled(shards):
+    """Solve the least-squares problem of all the parts together, with LAPACK."""
     a, b = np.vstack([a for a, _ in shards]), np.concatenate([b for _, b in shards])
     return np.linalg.lstsq(a, b, rcond=None)[0]
 
 
 def distance(x, reference):
+    """Return the relative error of x."""
     return np.linalg.norm(np.asarray(x) - reference) / np.linalg.norm(reference)

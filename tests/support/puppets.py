@@ -14,7 +14,7 @@ from support.processes import PATIENCE
 
 
 def answers_for(name, rows, log=print, **options):
-    """`rows` is a pair (A, b), or a data frame."""
+    """Make the `SiteAnswers` of a site with no limits. `rows` is a pair (A, b), or a data frame."""
     is_pair = isinstance(rows, tuple)
     site = MatrixSite(checked_rows(*rows, name)) if is_pair else TableSite(FrameTable(rows, name), name)
     return SiteAnswers(name, lambda: site, log, **options)
@@ -42,9 +42,11 @@ class Puppet:
             self.end.answer(self.exchanges[-1][1])
 
     async def held(self):
+        """Wait until the puppet holds back its answer, and return the task."""
         return await asyncio.wait_for(self._held.get(), PATIENCE)
 
     def release(self, hold_again_after=None):
+        """Send the answer that was held back."""
         self._hold_at = hold_again_after and len(self.exchanges) + hold_again_after
         self.end.answer(self.exchanges[-1][1])
 
@@ -113,6 +115,7 @@ class Proxy:
             end.transport.abort()
 
     async def _pump(self, reader, writer, flow):
+        """Carry one direction of a connection, with whatever delay, stall or cut is due."""
         while data := await reader.read(2**16):
             await flow.wait()
             await asyncio.sleep(self.delay)

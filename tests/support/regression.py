@@ -12,6 +12,7 @@ _STATISTICS = ("nobs", "df_resid", "df_model", "rsquared", "rsquared_adj", "scal
 
 
 def patients(rows=120, seed=0):
+    """Generate a table with numbers x and z, categories g and k, weights w and a linear response y."""
     random = np.random.default_rng(seed)
     frame = pd.DataFrame(
         {
@@ -26,11 +27,12 @@ def patients(rows=120, seed=0):
 
 
 def cut(frame, parts=3):
+    """Split a table into consecutive parts, one for each site."""
     return [frame.iloc[rows] for rows in np.array_split(np.arange(len(frame)), parts)]
 
 
 def pooled(formula, frames, weights=None, cov="nonrobust"):
-    """formulaic's own design on all the rows, fitted by statsmodels. `Site` holds each row's site."""
+    """Fit all the rows together with formulaic and statsmodels. The column `Site` has each row's site."""
     named = frames if isinstance(frames, dict) else {f"agent-{at}": frame for at, frame in enumerate(frames)}
     rows = pd.concat([frame.assign(Site=name) for name, frame in named.items()], ignore_index=True)
     y, a = model_matrix(formula, rows, context={"abs": np.abs, "sqrt": np.sqrt})
@@ -41,6 +43,7 @@ def pooled(formula, frames, weights=None, cov="nonrobust"):
 
 
 def assert_same_fit(model, expected, rtol=1e-8, overall=True):
+    """Compare a model with one of statsmodels. `overall` includes the F test of all the terms."""
     assert model.converged
     assert sorted(model.params.dropna().index) == sorted(expected.params.index)
     terms = list(expected.params.index)

@@ -1,4 +1,4 @@
-"""This repository as a new user gets it."""
+"""Running tools on this repository, and copying it as a new user would get it."""
 
 import shutil
 import subprocess

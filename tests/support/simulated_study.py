@@ -18,7 +18,10 @@ from support.simulation import TICK, SimulatedServer, World
 
 
 class StudyWorld(World):
-    """An analyst submits `specs`, not always just once, and cancels some. The first site approves each."""
+    """A simulated study, in which an analyst submits `specs`, some of them twice, and cancels some.
+
+    The first site's operator must approve each job.
+    """
 
     FAULTS = ("restart", "restart", "freeze", "cut", "crash server", "crash server")
 
@@ -64,6 +67,7 @@ class StudyWorld(World):
             self.server.advance()
 
     def operate(self):
+        """Play the operator, and end the simulation once no job is open."""
         requests = Requests(self.databases[min(self.sites)])
         for request in requests.all():
             if request.state == "pending" and self.chance.random() < 0.5:
@@ -74,6 +78,8 @@ class StudyWorld(World):
 
 
 class SimulatedStudyServer(SimulatedServer):
+    """A study's real queue and round logic in a `StudyWorld`."""
+
     def __init__(self, world):
         self.world, self.turn = world, None
         self.queue = JobQueue(world.store, world.policy, world.is_masked, study_job, world.trace.append)
@@ -87,6 +93,7 @@ class SimulatedStudyServer(SimulatedServer):
         self.world.after(TICK, lambda: self.world.server is self and self.tick())
 
     def advance(self):
+        """Drop a job that has lost its turn, and start the next one that can run."""
         world = self.world
         self.queue.review(self.logic.away(), world.now)
         if self.turn is not None and self.queue.current != self.turn:

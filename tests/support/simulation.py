@@ -20,6 +20,11 @@ HANG_AT = 2000.0
 
 
 class World:
+    """One simulated run: a clock, a lossy network, a server and its agents.
+
+    `sites` maps each name to a function that opens the site's data.
+    """
+
     FAULTS = ("restart", "restart", "freeze", "cut", "crash server", "kill")
 
     def __init__(self, seed, job, policy, sites):
@@ -40,7 +45,7 @@ class World:
         heapq.heappush(self._queue, (self.now + delay, next(self.ids), partial(action, *args)))
 
     def transmit(self, deliver, *args):
-        """Independent delays reorder the messages."""
+        """Deliver a message after a random delay, which may reorder it. It may be lost or repeated."""
         if self.now >= CALM_AT:
             self.after(0.01, deliver, *args)
         elif self.chance.random() >= self.loss:
@@ -48,7 +53,7 @@ class World:
                 self.after(self.chance.random() * self.jitter, deliver, *args)
 
     def run(self):
-        """The result, or the error that ended the run."""
+        """Run until the job ends, and return its result or the error that ended it."""
         self.after(self.chance.random(), self.start_server)
         for name in self.sites:
             self.after(self.chance.random(), self.start_agent, name)
@@ -74,6 +79,7 @@ class World:
             self.agents[name] = SimulatedAgent(self, name)
 
     def strike(self):
+        """Inflict one random fault on an agent or on the server."""
         name, pause = self.chance.choice(sorted(self.sites)), self.chance.uniform(0, 8)
         fault = self.chance.choice(self.FAULTS)
         agent = self.agents.get(name)
@@ -100,6 +106,8 @@ class World:
 
 
 class SimulatedServer:
+    """A server's real logic in a `World`. It starts from the world's checkpoint, if there is one."""
+
     def __init__(self, world):
         self.world = world
         membership, run = world.checkpoint or (None, None)
@@ -146,6 +154,8 @@ class SimulatedServer:
 
 
 class SimulatedAgent:
+    """An agent's real logic in a `World`."""
+
     def __init__(self, world, name):
         self.world, self.name = world, name
         hello = Hello(
@@ -170,6 +180,7 @@ class SimulatedAgent:
         del self.world.peers[self.peer], self.world.agents[self.name]
 
     def act(self, action):
+        """Do something now, or when the agent thaws if it is frozen."""
         if self.is_alive and self.world.now < self.frozen_until:
             self.world.after(self.frozen_until - self.world.now + 1e-9, self.act, action)
         elif self.is_alive:

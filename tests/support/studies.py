@@ -30,7 +30,7 @@ from support.processes import PATIENCE, free_address
 
 
 def ward(seed, rows=80):
-    """Each age occurs once, so that a threshold moves by one row."""
+    """Generate one site's table. Each age occurs once, so that a threshold moves by one row."""
     random = np.random.default_rng(seed)
     age, sex = random.permutation(rows) + 20, random.choice(["F", "M"], rows)
     stay = (2 + 0.05 * age + (sex == "M") + random.normal(size=rows)).round(2)
@@ -49,6 +49,8 @@ def write_wards(folder, frames=WARDS):
 
 
 class Study:
+    """Starts the real processes of a study, whose files are all in `folder`."""
+
     def __init__(self, launch, folder):
         self.launch, self.folder, self.address = launch, folder, free_address()
         self.files = write_wards(folder)
@@ -81,7 +83,7 @@ class Study:
 
 
 async def until_state(analyst, number, state):
-    """The job's message."""
+    """Wait until a job is in this state, and return its message."""
     async with asyncio.timeout(PATIENCE):
         while (jobs := await analyst.jobs()).state.get(number) != state:  # noqa: ASYNC110
             await asyncio.sleep(0.05)
@@ -95,7 +97,7 @@ def single_run_site(folder, frame, **limits):
 
 
 class Sites:
-    """The test plays the server. `tamper` may change each query on its way."""
+    """The real logic of a study's sites in this process, for a test that plays the server."""
 
     def __init__(self, folder, frames=WARDS, masked=False, limits=None, **guards):
         self.folder, self.masked, self.limits, self.guards = folder, masked, limits or {}, guards
@@ -127,6 +129,11 @@ class Sites:
         return self.run(DescribeSpec(kind="describe", **choices), tamper=tamper)
 
     def run(self, spec, again=False, tamper=None, instead=None):
+        """Offer a job to the sites and run it to its end.
+
+        `again` gives it the last job's number. `tamper` may change each query on its way. `instead` is
+        another spec, which is run although the sites are told of `spec`.
+        """
         self.jobs += not again
         told = spec.model_copy(update={"sites": list(self.files)})
         note = JobNote(study="s", id=self.jobs, analyst="ana", spec=told, masked=self.masked)

@@ -13,7 +13,7 @@ ENDLESS = ("--method", "dgd", "--truth", "ones", "--max-rounds", 10**9)
 
 
 def round_event(number, error=None, **fields):
-    """By default a hundred rounds take a second, and win one digit."""
+    """Make the event of a round. By default a hundred rounds take a second, and win one digit."""
     defaults = {
         "method": "ipg",
         "tol": 1e-8,
@@ -44,12 +44,14 @@ def status(sites=(), **fields):
 
 
 def board_of(events=(), sites=(), **job):
+    """Make a monitor's board that has seen the start of a job, and then these events."""
     board = Board("tcp://127.0.0.1:5555")
     board.apply(Update([StartEvent(job={"agents": len(sites)} | job), *events], status(sites)))
     return board
 
 
 def slow_shards(folder, count):
+    """Write an ill-conditioned problem for `count` sites. Returns the parts and their files."""
     shards = cut(*conditioned(60, 6, 1e4), count)
     return shards, write_shards(folder, shards)
 

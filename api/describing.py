@@ -1,4 +1,4 @@
-"""`fedlsq.describe`."""
+"""The function `fedlsq.describe`, which summarises the columns of tables on this machine."""
 
 from collections.abc import Sequence
 from typing import Any, Unpack

@@ -151,6 +151,7 @@ class Database:
             self._connection.close()
 
     def _bring_up_to_date(self, version: int, upgrades: Mapping[int, Upgrade]) -> None:
+        """Upgrade the file to format `version`, or raise an error if this release cannot open it."""
         found = self._stored_version()
         if found == 0 and not self.read("SELECT 1 FROM sqlite_master"):
             raise _lost(self._path, f"is empty, as when it is copied without {self._path.name}-wal")

@@ -1,4 +1,4 @@
-"""What the server needs from a job, and the account that it keeps for it."""
+"""The interface between the server and a job, and the running totals that the server keeps for it."""
 
 import time
 from dataclasses import dataclass, field
@@ -10,16 +10,18 @@ from fedlsq.solvers.journal import Journal
 
 @dataclass
 class Tally:
-    """The running totals of a run. The job fills in `rows`; the rest is kept for it."""
+    """The running totals of a run. The job fills in `rows`, and the server keeps the rest up to date."""
 
     agents: tuple[str, ...] = ()
     dropped: tuple[str, ...] = ()
     rows: dict[str, int] = field(default_factory=dict)
-    # Groups of sites with one fingerprint. With keys there are none, as each site's is keyed.
+    # Groups of sites whose fingerprints show that they hold the same rows. With keys there are none, since
+    # each site's fingerprint then depends on its key.
     twins: list[list[str]] = field(default_factory=list)
-    # From a job that wraps the one that makes the result.
+    # Warnings for the result from a wrapper around the job, such as the one that masks its sums.
     warnings: list[str] = field(default_factory=list)
     is_masked: bool = False
+    # In a study, the version of each site's data that the job runs on.
     data_versions: dict[str, str] = field(default_factory=dict)
     exchanges: int = 0
     bytes_sent: int = 0
@@ -32,11 +34,13 @@ class Tally:
 
 
 class Outcome(Protocol):
+    """The result of a job, such as a solution, a model or a description."""
+
     def to_dict(self) -> dict[str, Any]:
-        """The object that --json prints."""
+        """Return the object that --json prints."""
 
     def _stored(self) -> dict[str, Any]:
-        """The same, with all else that is needed to make it again exactly."""
+        """Return what a study stores: `to_dict`, and all else that is needed to rebuild the result."""
 
 
 R = TypeVar("R", bound=Outcome)
@@ -44,8 +48,13 @@ R_co = TypeVar("R_co", bound=Outcome, covariant=True)
 
 
 class Job(Protocol[R_co]):
+    """Something that an analyst asks for, as the server runs it: a series of queries to the sites."""
+
     def identity(self) -> dict[str, Any]:
-        """Every choice that shapes the answer, as JSON values. A checkpoint must match it."""
+        """Return every choice that shapes the answer, as JSON values. A checkpoint must match these."""
 
     def steps(self, journal: Journal, tally: Tally) -> Steps[R_co]:
-        """The job from its start. It is called again after a resume, and when the sites change."""
+        """Yield the job's queries from its start, and return its result.
+
+        This is called again after a resume, and when the set of sites changes.
+        """

@@ -27,6 +27,11 @@ _NOT_A_TABLE = "this site holds a matrix, not a table, so it cannot fit a formul
 
 
 class MatrixSite:
+    """A `Site` that holds rows of A and b, and so can take part in a solve.
+
+    `header` has the columns' names, if the file gave any.
+    """
+
     def __init__(self, rows: Rows, header: Sequence[str] = ()) -> None:
         self._rows, self._header = rows, [column_key(name) for name in header]
 
@@ -43,6 +48,10 @@ class MatrixSite:
         return digest.digest()
 
     def describe(self, question: Report) -> Report:
+        """Report the matrix's size, or a page of the pattern of AᴴA if the question asks for that.
+
+        The columns' names leave only as hashes, from which the server can tell whether the sites agree.
+        """
         if "formula" in question or "ask" in question:
             raise InputError(_NOT_A_TABLE)
         rows = self._rows
@@ -73,7 +82,7 @@ class MatrixSite:
 
 
 def checked_rows(a: Any, b: Any, label: str) -> ArrayRows:
-    """Rows from anything array-like. A dense array of numbers is used as it is, without a copy."""
+    """Check array-like A and b, and return them as rows. A dense array of numbers is not copied."""
     matrix = checked_matrix(a, f"{label}: A")
     vector = checked_sides(b, matrix.shape[0], f"{label}: b")
     if matrix.shape == (0, 1) and np.ndim(a) == 1:
@@ -84,11 +93,12 @@ def checked_rows(a: Any, b: Any, label: str) -> ArrayRows:
 
 
 def read_rows(path: Path, rhs: Path | None) -> ArrayRows:
-    """A shard, or a matrix and its right-hand side. `rhs` takes the place of a b in the file."""
+    """Read A and b from a file. If `rhs` names a file, b comes from that one instead."""
     return _stored_rows(read_stored(path), path, rhs)
 
 
 def read_site(path: Path, rhs: Path | None) -> MatrixSite:
+    """Read a file as `read_rows` does, and return it as a site."""
     stored = read_stored(path)
     return MatrixSite(_stored_rows(stored, path, rhs), stored.header)
 
@@ -98,6 +108,7 @@ def _digest_of(names: list[str]) -> str:
 
 
 def _stored_rows(stored: Stored, path: Path, rhs: Path | None) -> ArrayRows:
+    """Check what was read from `path`, and pair the matrix with its right-hand side."""
     a, b, _ = stored
     matrix = checked_matrix(a, str(path))
     if rhs is not None:
@@ -108,7 +119,7 @@ def _stored_rows(stored: Stored, path: Path, rhs: Path | None) -> ArrayRows:
 
 
 def split_rows(rows: ArrayRows, parts: int) -> list[ArrayRows]:
-    """Consecutive rows, in the sizes of numpy.array_split. Dense parts are views."""
+    """Split the rows into consecutive parts, as numpy.array_split does. Dense parts are views."""
     if parts < 1:
         raise InputError(f"the rows cannot be split into {parts} parts: there must be at least 1")
     size, larger = divmod(rows.count, parts)
@@ -126,7 +137,7 @@ def _paired(a: Matrix, b: Array, a_label: str, b_label: str) -> ArrayRows:
 
 
 def _refuse_reordered(a: Any, b: Any, label: str) -> None:
-    """Rows pair up by position, which is not what is meant if pandas labels say otherwise."""
+    """Refuse pandas objects whose rows are in different orders, since rows are paired by position."""
     if not (hasattr(a, "iloc") and hasattr(b, "iloc")) or a.index.equals(b.index):
         return
     if a.index.isin(b.index).all():

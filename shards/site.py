@@ -8,16 +8,22 @@ from fedlsq.solvers.sums.rows import Rows
 
 
 class Site(Protocol):
-    """One site's data. A method that cannot answer raises InputError, whose text goes to the server."""
+    """The data of one site, as its agent uses it.
+
+    A method that cannot answer raises InputError, whose text goes to the server.
+    """
 
     def digest(self) -> bytes:
-        """A SHA-256 hash that changes whenever the rows do."""
+        """Return a SHA-256 hash that changes whenever the rows do."""
 
     def describe(self, question: Report) -> Report:
-        """Answer a survey. The question is empty for a solve, and has a "formula" for a fit."""
+        """Answer one of the server's questions about the data, such as its size or a column's levels."""
 
     def rows(self, design: str | None) -> Rows:
-        """The rows that a request works on. The design is None for a solve."""
+        """Return the rows that a request works on.
+
+        `design` says how a table becomes rows. It is None for a solve, which needs a matrix.
+        """
 
     def traits(self, design: str | None) -> Traits:
-        """What sets those rows apart from other sites'."""
+        """Return what sets those rows apart from other sites', for judging whether masks hide them."""

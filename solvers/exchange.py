@@ -30,14 +30,14 @@ class Slot(NamedTuple):
 
 
 class Scattered(NamedTuple):
-    """An array of a share that is zero but for these rows."""
+    """An array in a site's reply that is zero everywhere but in these rows."""
 
     rows: Array
     values: Array
 
 
 class Scope(NamedTuple):
-    """In a study: the sites that are asked, and the job that they are asked for, as JSON."""
+    """What a query in a study belongs to: the sites that are asked, and their job as JSON."""
 
     sites: tuple[str, ...]
     job: str
@@ -106,7 +106,10 @@ def add_into(total: Sums, part: Mapping[str, Array]) -> None:
 
 
 def relayed(steps: Steps[T], ask: Callable[[Request | Survey], Steps[Any]]) -> Steps[T]:
-    """`steps`, with each of its queries put by `ask`. The sites' refusals reach it too."""
+    """Run `steps`, but hand each query to `ask`, which may change it or ask more before it answers.
+
+    A refusal by the sites is raised inside `steps`, as it would be without `ask`.
+    """
     resume: Callable[[Any], Request | Survey] = steps.send
     answer = None
     while True:

@@ -1,4 +1,4 @@
-"""`fedlsq anova`. It imports pandas only when it runs."""
+"""The command `fedlsq anova`, which compares two saved models. It imports pandas only when it runs."""
 
 import json
 from dataclasses import asdict

@@ -112,6 +112,7 @@ def _method_names(text: str | None) -> list[str]:
 
 
 def _run(options: Options, sites: Sites, local: LocalFlags) -> _Attempt:
+    """Run one method, and return its result or the reason why it could not take the problem."""
     attempt = _Attempt(options.method)
     with OutputFlags().listeners() as listeners:
         settings = local.settings([*listeners, attempt.listen])

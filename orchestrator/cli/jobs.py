@@ -1,4 +1,4 @@
-"""`fedlsq jobs`."""
+"""The command `fedlsq jobs`, with which an analyst lists, fetches and cancels jobs in a study."""
 
 import json
 import time
@@ -33,7 +33,7 @@ def jobs(
         if cancel or out is not None:
             raise InputError("--cancel and --out need the ID of a job")
         listed = study.session(lambda analyst: analyst.jobs())
-        print(_json({"jobs": [*map(_entry, listed)]}) if as_json else _table(listed))
+        print(_json({"jobs": [_entry(job) for job in listed]}) if as_json else _table(listed))
         return
     if cancel:
         job = study.session(lambda analyst: analyst.cancel(number))
@@ -42,12 +42,14 @@ def jobs(
     else:
         job, stored = study.session(lambda analyst: analyst.show(number))
         if job.state not in OPEN_STATES or out is not None:
-            OutputFlags(out, as_json).deliver(outcome := outcome_of(job, stored))
+            outcome = outcome_of(job, stored)
+            OutputFlags(out, as_json).deliver(outcome)
             exit_with(outcome)
     print(_json(_entry(job)) if as_json else _table([job]))
 
 
 def _entry(job: JobStatus) -> dict[str, Any]:
+    """Return what --json prints about one job."""
     return job.model_dump(include={"id", "analyst", "state", "message", "submitted"}) | job.asked
 
 
@@ -56,18 +58,21 @@ def _json(values: dict[str, Any]) -> str:
 
 
 def _table(listed: list[JobStatus]) -> str:
+    """Lay out the jobs as text: a line for each, and below it the message of a job that is not done."""
     from fedlsq.orchestrator.results.layout import aligned
 
-    rows = [
-        [str(job.id), job.state, time.strftime("%Y-%m-%d %H:%M", time.localtime(job.submitted))]
-        for job in listed
-    ]
-    head, *starts = aligned(
-        [["id", "state", "submitted".ljust(16), "job"], *([*row, "."] for row in rows)], left=4
-    )
-    lines = [head]
+    if not listed:
+        return "you have no jobs yet"
+    # The titles are added after the alignment, as they may be long. A dot marks where each will start.
+    rows = [["id", "state", "submitted", "job"]]
+    for job in listed:
+        submitted = time.strftime("%Y-%m-%d %H:%M", time.localtime(job.submitted))
+        rows.append([str(job.id), job.state, submitted, "."])
+    heading, *starts = aligned(rows, left=4)
+
+    lines = [heading]
     for start, job in zip(starts, listed, strict=True):
-        lines.append(start[:-1] + job_title(job.asked))
+        lines.append(start.removesuffix(".") + job_title(job.asked))
         if job.state != "done" and job.message:
             lines.append(" " * len(start) + job.message)
-    return "\n".join(map(printable, lines)) if listed else "you have no jobs yet"
+    return "\n".join(map(printable, lines))

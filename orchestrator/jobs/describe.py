@@ -23,6 +23,7 @@ from fedlsq.solvers.exchange import Array, Request, Slot, Steps
 from fedlsq.solvers.journal import Journal
 from fedlsq.solvers.models.moments import QUANTILES, moments
 
+# A column's name and a group, or None for all the rows.
 _Cell = tuple[str, str | None]
 
 
@@ -36,7 +37,7 @@ def read_result(asked: Mapping[str, Any], stored: dict[str, Any]) -> Description
 
 @dataclass(frozen=True)
 class DescribeJob:
-    """The job behind `describe`."""
+    """The server's half of `describe`: it agrees with the sites on what to count, and then counts it."""
 
     spec: DescribeSpec
     is_masked: bool = False
@@ -68,7 +69,7 @@ class DescribeJob:
         counts, figures = yield from _sums(layout)
         rows = sum(tally.rows.values())
         return Description(
-            message=f"{rows:,} rows at {len(reports):,} site{'s' * (len(reports) != 1)}",
+            message=f"{rows:,} rows at {len(reports):,} {'site' if len(reports) == 1 else 'sites'}",
             warnings=[*tally.warnings, *warnings],
             data_versions=tally.data_versions,
             sites=list(reports),
@@ -82,6 +83,7 @@ class DescribeJob:
         )
 
     def _check_names(self, reports: Mapping[str, TableReport], columns: Mapping[str, Found]) -> None:
+        """Raise an error if a column that the analyst named is absent, or cannot be read."""
         for name in [*self.spec.columns, *([] if self.spec.by is None else [self.spec.by])]:
             lacking = [site for site, report in reports.items() if name in report.absent]
             if len(lacking) == len(reports) or (lacking and name == self.spec.by):
@@ -100,6 +102,7 @@ class DescribeJob:
     def _draft(
         self, reports: Mapping[str, TableReport], columns: Mapping[str, Found], warnings: list[str]
     ) -> Layout:
+        """Choose the columns, levels and groups to describe. Each column left out adds to `warnings`."""
         described: dict[str, tuple[str, ...] | None] = {}
         for name, found in columns.items():
             filled = [column for column in found.values() if column.kind != "empty"]
@@ -126,6 +129,7 @@ class DescribeJob:
 
 
 def _kind(found: Found) -> str:
+    """Return a column's kind over all the sites, which may disagree about it."""
     kinds = {column.kind for column in found.values()} - {"empty"} or {"empty"}
     if len(kinds) == 1 or "unreadable" in kinds:
         return max(kinds)
@@ -133,33 +137,36 @@ def _kind(found: Found) -> str:
 
 
 def _without(draft: Layout, withheld: Mapping[str, Withheld]) -> Layout:
-    gone = {name for each in withheld.values() for name in each.columns}
-    whole = gone | {name for each in withheld.values() for name in each.by_group}
-    described = {
-        name: levels
-        and tuple(
-            level
-            for level in levels
-            if all(level not in each.levels.get(name, ()) for each in withheld.values())
-        )
-        for name, levels in draft.described.items()
-        if name not in gone
-    }
-    by_group = tuple(name for name in draft.by_group if name not in whole)
+    """Return the draft without the columns, levels and groups' figures that any site withholds."""
+    hidden = {name for each in withheld.values() for name in each.columns}
+    hidden_by_group = hidden | {name for each in withheld.values() for name in each.by_group}
+    described: dict[str, tuple[str, ...] | None] = {}
+    for name, levels in draft.described.items():
+        if name in hidden:
+            continue
+        if levels is None:
+            described[name] = None
+        else:
+            hidden_levels = {level for each in withheld.values() for level in each.levels.get(name, ())}
+            described[name] = tuple(level for level in levels if level not in hidden_levels)
+    by_group = tuple(name for name in draft.by_group if name not in hidden_by_group)
     return Layout(described=described, by=draft.by, groups=draft.groups, by_group=by_group)
 
 
 def _withheld_warnings(withheld: Mapping[str, Withheld]) -> Iterator[str]:
+    """Yield a warning for each set of columns that some sites withhold figures of."""
     sites = defaultdict(list)
     for site, each in withheld.items():
-        if names := sorted({*each.columns, *each.by_group, *filter(each.levels.get, each.levels)}):
+        with_hidden_levels = [name for name, levels in each.levels.items() if levels]
+        names = sorted({*each.columns, *each.by_group, *with_hidden_levels})
+        if names:
             sites[listed(names)].append(site)
     for which, where in sites.items():
         yield f"figures of {which} are withheld, as too few rows are behind them at {sites_named(where)}"
 
 
 def _sums(layout: Layout) -> Steps[tuple[dict[Any, int], dict[_Cell, dict[str, Any]]]]:
-    """The counts, and the figures of each cell of numbers that has values."""
+    """Ask for the counts, and for the statistics of each numeric column in each group that has values."""
     design, cells = layout.model_dump_json(), layout.number_cells
 
     def request(operation: str, slots: dict[str, Slot], **arrays: Array) -> Request:
@@ -194,6 +201,8 @@ def _column(
     counts: Mapping[Any, int],
     figures: Mapping[_Cell, dict[str, Any]],
 ) -> Column:
+    """Put one column's counts and statistics together, over all rows and for each group."""
+
     def of(group: str | None, rows: int | None, whole: int) -> dict[str, Any]:
         levels = draft.described.get(name)
         return figures.get((name, group), {}) | {

@@ -63,7 +63,7 @@ class _Shape(BaseModel, strict=True):
 
 @dataclass(frozen=True)
 class SolveJob:
-    """The job behind `solve`. `factors` are those that a study keeps from one job to the next."""
+    """The server's half of `solve`. `factors` are those that a study keeps from one job to the next."""
 
     options: Options
     factors: Factors | None = None

@@ -11,19 +11,25 @@ from fedlsq.solvers.models.wald import WaldTest, wald_test
 
 
 class Comparison(NamedTuple):
+    """The test of a smaller model against a larger one, with any reasons to doubt it."""
+
     test: WaldTest
     warnings: list[str]
 
 
 def compare_models(one: Estimates, other: Estimates) -> Comparison:
-    """Chi-square, or F on the deviances where the family has a dispersion."""
+    """Test the smaller of two models against the larger.
+
+    The test is chi-square on the likelihoods, or F on the deviances if the family estimates a dispersion.
+    """
     small, large = sorted((one, other), key=_size)
     if cause := _objection(small, large):
         raise InputError(f"the two models cannot be compared: {cause}")
     freedom = round(_size(large) - _size(small))
     added = [term for term in large.terms if term not in small.terms]
     is_new_intercept = large.design.is_mixed and not small.design.is_mixed
-    hypothesis = name_some([*added, *["the random intercept"] * is_new_intercept], 20)
+    if is_new_intercept:
+        added.append("the random intercept")
     if large.design.kind.estimates_dispersion and math.isfinite(large.deviance):
         statistic, df_denom = (small.deviance - large.deviance) / large.dispersion, large.df_resid
     else:
@@ -32,68 +38,90 @@ def compare_models(one: Estimates, other: Estimates) -> Comparison:
         raise InputError(
             "the two models cannot be compared: the larger fits worse, so it does not hold the smaller"
         )
-    doubts = {
-        "the smaller model has terms that the larger lacks: the test holds only if the larger spans them": (
-            not {*small.terms} <= {*large.terms}
-        ),
-        "the test takes no account of robust or clustered errors": {small.cov_type, large.cov_type}
-        != {"nonrobust"},
-        (
+
+    warnings = []
+    if not set(small.terms) <= set(large.terms):
+        warnings.append(
+            "the smaller model has terms that the larger lacks: the test holds only if the larger spans them"
+        )
+    if {small.cov_type, large.cov_type} != {"nonrobust"}:
+        warnings.append("the test takes no account of robust or clustered errors")
+    if is_new_intercept:
+        warnings.append(
             "a variance cannot be below zero, so the p-value is too large: by half, "
             "if that is all that differs"
-        ): (is_new_intercept),
-    }
-    return Comparison(
-        wald_test(hypothesis, max(statistic, 0.0), freedom, df_denom), [*filter(doubts.get, doubts)]
-    )
+        )
+    return Comparison(wald_test(name_some(added, 20), max(statistic, 0.0), freedom, df_denom), warnings)
 
 
 def _size(model: Estimates) -> float:
+    """Count a model's parameters, with one for the variance of a random intercept."""
     return model.nobs - model.df_resid + model.design.is_mixed
 
 
 def _objection(small: Estimates, large: Estimates) -> str | None:
-    def outcome(model: Estimates) -> object:
-        design = model.design
-        roles = {
-            (role, meaning_of(each))
-            for role, each in design.parsed_roles
-            if role not in ("offset", "group", "cluster")
-        }
-        return meaning_of(design.parsed_response), design.outcomes, design.weights, roles
-
-    def rows(model: Estimates) -> object:
-        return {site: rows.used for site, rows in model.site_rows.items()}, meaning_of(
-            model.design.parsed_subset
+    """Say why the two models' likelihoods cannot be compared, or return None if they can."""
+    if not (small.converged and large.converged):
+        return "one of them did not converge"
+    if (small.family, small.link) != (large.family, large.link):
+        return "they have different families or links"
+    if _outcome(small) != _outcome(large):
+        return "they have different responses, weights or strata"
+    if _rows(small) != _rows(large):
+        return (
+            f"they are of different rows ({small.nobs:,} and {large.nobs:,}): "
+            "use --subset to leave out the same"
         )
+    if _are_of_different_data(small, large):
+        return "they are of different data"
+    if small.ridge or large.ridge or small.firth or large.firth:
+        return "a penalty is no likelihood"
+    if small.reml or large.reml:
+        return "REML likelihoods depend on the terms: fit both with --ml"
+    if small.design.is_mixed and _groups(small) != _groups(large):
+        return "only the smaller has a random intercept, or theirs differ"
+    if round(_size(large) - _size(small)) == 0:
+        return "they have as many parameters as each other"
+    return None
 
-    # These depend on the rows alone, where the two models agree on what else they depend on.
-    marks = [(small.total_squares, large.total_squares), (small.null_deviance, large.null_deviance)]
-    marks += [(small.null_log_likelihood, large.null_log_likelihood)]
-    is_alike = (
+
+def _outcome(model: Estimates) -> object:
+    """Return a model's response, weights and strata, in a form that can be compared."""
+    design = model.design
+    roles = {
+        (role, meaning_of(each))
+        for role, each in design.parsed_roles
+        if role not in ("offset", "group", "cluster")
+    }
+    return meaning_of(design.parsed_response), design.outcomes, design.weights, roles
+
+
+def _rows(model: Estimates) -> object:
+    """Return how many rows a model used at each site, and its subset, in a form that can be compared."""
+    counts = {site: rows.used for site, rows in model.site_rows.items()}
+    return counts, meaning_of(model.design.parsed_subset)
+
+
+def _are_of_different_data(small: Estimates, large: Estimates) -> bool:
+    """Whether the sites' data changed between the fits, as its versions or the null models show."""
+    if small.data_versions and large.data_versions and small.data_versions != large.data_versions:
+        return True
+    have_one_null_model = (
         small.has_constant == large.has_constant
         and not large.design.kind.null_model_depends_on_fit
         and small.design.role("offset") == large.design.role("offset") == []
     )
-    versions = small.data_versions, large.data_versions
-    causes = {
-        "one of them did not converge": not (small.converged and large.converged),
-        "they have different families or links": (small.family, small.link) != (large.family, large.link),
-        "they have different responses, weights or strata": outcome(small) != outcome(large),
-        (
-            f"they are of different rows ({small.nobs:,} and {large.nobs:,}): "
-            "use --subset to leave out the same"
-        ): (rows(small) != rows(large)),
-        "they are of different data": (all(versions) and versions[0] != versions[1])
-        or (is_alike and any(abs(a - b) > 1e-7 * abs(a) for a, b in marks if math.isfinite(a + b))),
-        "a penalty is no likelihood": any((small.ridge, large.ridge, small.firth, large.firth)),
-        "REML likelihoods depend on the terms: fit both with --ml": small.reml or large.reml,
-        "only the smaller has a random intercept, or theirs differ": small.design.is_mixed
-        and _groups(small) != _groups(large),
-        "they have as many parameters as each other": round(_size(large) - _size(small)) == 0,
-    }
-    return next(filter(causes.get, causes), None)
+    if not have_one_null_model:
+        return False
+    # The figures of one null model depend on the rows alone.
+    pairs = [
+        (small.total_squares, large.total_squares),
+        (small.null_deviance, large.null_deviance),
+        (small.null_log_likelihood, large.null_log_likelihood),
+    ]
+    return any(abs(a - b) > 1e-7 * abs(a) for a, b in pairs if math.isfinite(a + b))
 
 
 def _groups(model: Estimates) -> object:
+    """Return what a model's random intercept is grouped by, in a form that can be compared."""
     return model.design.has_site_intercept, [*map(meaning_of, model.design.role("group"))]

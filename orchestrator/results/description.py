@@ -1,4 +1,4 @@
-"""What `describe` found."""
+"""The result of `describe`, and its layout as text or as a data frame."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -16,10 +16,10 @@ _NUMBERS, _LEVELS = ("mean", "std", "quantiles"), ("levels",)
 
 
 class Figures(BaseModel, frozen=True):
-    """Of one column, in all rows or in a group. What is withheld is None."""
+    """The statistics of one column, over all rows or within one group. A withheld figure is None."""
 
     kind: str
-    # Those with a value, and those without.
+    # The number of rows with a value, and the number without one.
     rows: int | None = None
     missing: int | None = None
     mean: float | None = None
@@ -29,17 +29,22 @@ class Figures(BaseModel, frozen=True):
 
     @model_serializer(mode="wrap")
     def _of_its_kind(self, usual: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        """Leave the levels out of a number's JSON, and the mean and the like out of a category's."""
         unused = _LEVELS if self.kind == "number" else _NUMBERS
         return {name: value for name, value in usual(self).items() if name not in unused}
 
 
 class Column(Figures, frozen=True):
+    """A column's statistics over all rows, together with those within each group."""
+
     # Its kind at each site that has it.
     kinds: dict[str, str] = Field(default_factory=dict)
     groups: dict[str, Figures] = Field(default_factory=dict)
 
 
 class Description(Report, frozen=True):
+    """A summary of each column of the sites' tables, as if their rows were pooled."""
+
     sites: list[str]
     rows: int
     site_rows: dict[str, int]
@@ -52,11 +57,12 @@ class Description(Report, frozen=True):
         sites = name_some([f"{site} {rows:,}" for site, rows in self.site_rows.items()], 6)
         table = self._by_groups() if self.groups else self._by_columns()
         lines = [f"{self.message} ({sites})", "", *aligned(list(table), left=1 if self.groups else 2)]
-        lines += ["", *(f"warning: {warning}" for warning in self.warnings)] * bool(self.warnings)
+        if self.warnings:
+            lines += ["", *(f"warning: {warning}" for warning in self.warnings)]
         return "\n".join(map(printable, lines))
 
     def frame(self) -> pd.DataFrame:
-        """A row for each column, and with `by` for each of its groups too."""
+        """Return a data frame with a row for each column, and with `by` for each of its groups too."""
         rows = {
             name if self.by is None else (name, group): {
                 **{field: getattr(figures, field) for field in ("kind", "rows", "missing", "mean", "std")},
@@ -67,14 +73,13 @@ class Description(Report, frozen=True):
             for group, figures in [("(all)", column), *column.groups.items()]
         }
         frame = pd.DataFrame.from_dict(rows, orient="index")
-        numbers = dict.fromkeys(frame.columns[3:-1], float) | dict.fromkeys(frame.columns[1:3], "Int64")
-        return (
-            frame.astype(numbers).rename_axis("column" if self.by is None else ["column", self.by])
-            if rows
-            else frame
-        )
+        if not rows:
+            return frame
+        types = dict.fromkeys(frame.columns[3:-1], float) | dict.fromkeys(("rows", "missing"), "Int64")
+        return frame.astype(types).rename_axis("column" if self.by is None else ["column", self.by])
 
     def _by_columns(self) -> Iterator[list[str]]:
+        """Yield the cells of a table with a line for each column, and one for each level of a category."""
         yield ["column", "kind", "rows", "missing", "mean", "std", "25%", "50%", "75%"]
         for name, column in self.columns.items():
             figures = [column.mean, column.std, *_quartiles(column)]
@@ -84,7 +89,7 @@ class Description(Report, frozen=True):
                 yield [f"  {level}", "", _count(count), "", *[""] * len(figures)]
 
     def _by_groups(self) -> Iterator[list[str]]:
-        """The first table of a paper."""
+        """Yield the cells of a table with the groups side by side, like "Table 1" of a paper."""
         yield [str(self.by), "all", *self.groups]
         yield ["rows", *map(_count, [self.rows, *self.groups.values()])]
         for name, column in self.columns.items():

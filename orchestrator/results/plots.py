@@ -98,6 +98,7 @@ def _figure(out: Path, height: float) -> Iterator["Axes"]:
 
 
 def _draw_curves(axes: "Axes", curves: Curves, log_x: bool) -> None:
+    """Draw each curve against the rounds, without the points that a logarithmic axis cannot show."""
     from matplotlib.ticker import MaxNLocator
 
     lines = []

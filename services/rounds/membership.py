@@ -217,6 +217,7 @@ class Membership:
         return _name_clash(hello, [other for other in self.members.values() if other is not member])
 
     def _objection_in_study(self, hello: Hello, member: Member | None) -> str | None:
+        """Say why a peer may not join this study, or return None if it may."""
         for_single_run = [site for site, fingerprint in hello.sites.items() if fingerprint != STUDY_MARK]
         if for_single_run and not has_ability(frozenset(hello.abilities), Ability.STUDY):
             return (

@@ -50,6 +50,7 @@ class Offered(Generic[R]):
         }
 
     def steps(self, journal: Journal, tally: Tally) -> Steps[R]:
+        """Offer the job to the sites, and run it if every one of them accepts."""
         inquiry = Inquiry()
         answers = yield from _scoped(inquiry.ask({OFFER: True}, _Answer), self.note)
         inquiry.raise_refusals()

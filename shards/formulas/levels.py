@@ -145,6 +145,8 @@ def coding_warnings(name: str, by_site: Mapping[str, Sequence[str]]) -> list[str
 
 
 class _Group(NamedTuple):
+    """Some sites, and the levels that they have between them."""
+
     sites: list[str]
     levels: set[str]
 

@@ -161,6 +161,8 @@ def _loader_with_fallback(psycopg: ModuleType, usual: type) -> type:
     """Return a psycopg loader that gives the server's own text for a value that `usual` cannot load."""
 
     class Loader(psycopg.adapt.Loader):  # type: ignore[name-defined,misc]
+        """Converts a value as psycopg does, or gives its text where that fails."""
+
         def __init__(self, oid: int, context: Any = None) -> None:
             super().__init__(oid, context)
             self._usual = usual(oid, context)

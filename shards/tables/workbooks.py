@@ -42,6 +42,8 @@ class SheetCells(NamedTuple):
 
 
 class _Sheet(NamedTuple):
+    """One sheet of a workbook, whose rows are read only when they are asked for."""
+
     title: str
     is_visible: bool
     read_rows: Callable[[], Iterable[list[Any]]]

@@ -28,7 +28,7 @@ _RESTART_EARLY = 100.0
 
 @dataclass(frozen=True, eq=False)
 class Cg(Method):
-    """The method cg.
+    """Conjugate gradients, which `--method cg` chooses.
 
     Its variables are "x", the search "direction", the "gradient" that the recurrence gives, and
     "size_at_restart", which is that gradient's size at the latest restart.

@@ -111,9 +111,10 @@ def scale_warnings(solution: Solution, lengths: Array, condition: float) -> list
         return []
     columns = [x for x in np.atleast_2d(solution.x.T) if x.any()]
     spread = max((norm(lengths * x) / norm(x) for x in columns), default=0) / lengths[lengths > 0].min()
-    if not (doubt := float(condition * spread * EPSILON / 10)) > _WORTH_A_WARNING:
+    doubt = float(condition * spread * EPSILON / 10)
+    if not doubt > _WORTH_A_WARNING:
         return []
     return [
         "the columns differ so much in length that rounding may have moved the short ones' part of x "
-        f"by {min(doubt, 1):.0e} of x's size{' or more' * (doubt > 1)}"
+        f"by {min(doubt, 1):.0e} of x's size{' or more' if doubt > 1 else ''}"
     ]

@@ -13,9 +13,10 @@ from fedlsq.solvers.exchange import Array
 def read_hypothesis(
     text: str, terms: Sequence[str], wholes: Mapping[str, Sequence[int]]
 ) -> tuple[Array, Array]:
-    """R and q of Rx = q, from equations such as "a = b, 2*c = 1" in the coefficients' names.
+    """Turn equations in the coefficients' names, such as "a = b, 2*c = 1", into R and q of Rx = q.
 
-    One of the `wholes`, alone or set to 0, stands for all of its coefficients.
+    `wholes` gives the positions of the coefficients of each whole term, such as a category. A whole term,
+    alone or set to 0, stands for all of its coefficients.
     """
     try:
         with np.errstate(all="ignore"):
@@ -36,21 +37,29 @@ def read_hypothesis(
 
 
 def _equations(text: str, terms: Sequence[str], wholes: Mapping[str, Sequence[int]]) -> list[Array]:
+    """Return a row for each equation: a multiplier for each coefficient, and then the constant."""
     rows = []
     for equation in _with_placeholders(text, [*terms, *wholes]).split(","):
-        if (whole := re.fullmatch(r" *t(\d+) *(==? *0 *)?", equation)) and int(whole[1]) >= len(terms):
-            rows += [
-                np.eye(1, len(terms) + 1, at)[0] for at in [*wholes.values()][int(whole[1]) - len(terms)]
-            ]
+        whole = re.fullmatch(r" *t(\d+) *(==? *0 *)?", equation)
+        if whole and int(whole[1]) >= len(terms):
+            positions = list(wholes.values())[int(whole[1]) - len(terms)]
+            rows += [np.eye(1, len(terms) + 1, at)[0] for at in positions]
             continue
         trees = [ast.parse(side.strip(), mode="eval").body for side in re.split("==?", equation)]
         sides = [_linear(tree, len(terms)) for tree in trees]
-        rows += [side - sides[-1] for side in sides[:-1]] or sides
+        if len(sides) == 1:
+            # An expression alone is set to zero.
+            rows += sides
+        else:
+            rows += [side - sides[-1] for side in sides[:-1]]
     return rows
 
 
 def _with_placeholders(text: str, names: Sequence[str]) -> str:
-    """Names hold spaces, brackets and operators, so they are taken out before anything is parsed."""
+    """Replace each name in the text by t0, t1 and so on, after its position in `names`.
+
+    Names hold spaces, brackets and operators, so they must go before anything is parsed.
+    """
     bare = _bare(text)
     likely = sorted(
         (at for at, name in enumerate(names) if _bare(name) in bare), key=lambda at: -len(_bare(names[at]))
@@ -70,11 +79,12 @@ def _with_placeholders(text: str, names: Sequence[str]) -> str:
 
 
 def _bare(name: str) -> str:
+    """Strip a name of its spaces and quotes."""
     return re.sub(r"""[\s'"`]""", "", name)
 
 
 def _pattern(name: str) -> str:
-    """With either kind of quotes, any backquotes, and in a call any spaces around its marks."""
+    """Make a pattern for a term's name that allows either kind of quotes, backquotes, and spaces in calls."""
     pieces = [
         "['\"]" if piece in "'\"" else re.escape(piece)
         for piece in re.findall(r"[\w.]+|[^\s`]" if "(" in name else r"[\w.]+|[^`]", name)
@@ -83,7 +93,7 @@ def _pattern(name: str) -> str:
 
 
 def _linear(node: ast.expr, size: int) -> Array:
-    """A multiplier for each term, and then the constant."""
+    """Evaluate one side of an equation to a multiplier for each coefficient, and then the constant."""
     row = np.zeros(size + 1)
     match node:
         case ast.Name(id=name):

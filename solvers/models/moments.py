@@ -1,4 +1,8 @@
-"""Means, deviations, quantiles and orthogonal polynomials of several cells at once, from sums."""
+"""Means, deviations, quantiles and orthogonal polynomials, found from sums alone.
+
+A *cell* is a set of values, such as one column within one group. Each round serves all the cells at once.
+Each function's `request` makes a request from an operation's name, its slots and its arrays.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -14,13 +18,15 @@ _DIGITS = 3
 
 
 class Moments(NamedTuple):
+    """The mean, the standard deviation and the quartiles of each cell."""
+
     means: Array
     deviations: Array
     quantiles: Array
 
 
 def moments(request: Callable[..., Request], counts: Array, sums: Array) -> Steps[Moments]:
-    """Each cell has a value."""
+    """Find each cell's `Moments` from its count and its sum. Every cell must have at least one value."""
     means = sums / counts
     total = yield _polynomial_request(request, means[:, None], np.zeros((len(means), 1)))
     with np.errstate(invalid="ignore", divide="ignore"):
@@ -52,7 +58,10 @@ def _polynomial_request(request: Callable[..., Request], centres: Array, ratios:
 def quantiles(
     request: Callable[..., Request], counts: Array, means: Array, deviations: Array, shares: Array
 ) -> Steps[Array]:
-    """R's default ones, at a row of `shares` for each cell, rounded to three digits of their spread."""
+    """Find quantiles as R does by default, by counting the values below ever closer thresholds.
+
+    `shares` has a row for each cell. The results are rounded to three digits of their spread.
+    """
     places = (counts - 1)[:, None] * shares
     wanted = np.hstack([np.floor(places), np.ceil(places)]) + 1
     # By Cantelli's inequality, no value that a quantile is made from lies further out.
@@ -71,6 +80,7 @@ def quantiles(
 
 
 def _rounded(quantiles: Array, step: float) -> list[float]:
+    """Round a cell's quantiles to three digits of their range, and no finer than the search resolved."""
     scale = max(np.ptp(quantiles), step * 10 ** (_DIGITS + 1))
     digits = _DIGITS - 1 - int(np.floor(np.log10(scale))) if scale else 300
     return [round(value, digits) + 0.0 for value in quantiles.tolist()]

@@ -123,6 +123,7 @@ def _plain_gram(a: Matrix) -> Array:
 
 
 def _gram(x: Array | None, w: Array | None, a: Matrix, b: Array) -> Sums:
+    """Return QᴴQ, Qᴴr and ‖r‖² for one block, where Q = AW and r = b − Ax. W and x may be absent."""
     residual = b if x is None else b - a @ x
     if w is None:
         return {

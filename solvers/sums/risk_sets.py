@@ -16,6 +16,8 @@ _FEW_STRATA = 200
 
 
 class RiskSets(Protocol):
+    """The rows that are at risk at each event time of a Cox model."""
+
     def at_risk(self, risk: Array, values: Array | None = None) -> Array:
         """For each event time, the sum of `risk`, or of `risk` times `values`, over the rows at risk."""
 
@@ -24,8 +26,9 @@ class RiskSets(Protocol):
 
 
 class RightCensored:
-    """Each risk set holds the one before it, so running sums do. `ends` is the last row of each.
+    """The risk sets of rows that are all at risk from the start.
 
+    Each set holds the one before it, so running sums are enough. `ends` has the last row of each set.
     A row that is never at risk falls among those of the next time, and must have no risk.
     """
 
@@ -48,7 +51,10 @@ class RightCensored:
 
 
 class Intervals:
-    """Each row is at risk from time number `first` to before `last`: a few whole blocks of 2ᵏ times."""
+    """The risk sets of rows that enter late: each is at risk from time number `first` to before `last`.
+
+    As in a segment tree, each such interval is made of a few whole blocks of 2ᵏ times.
+    """
 
     def __init__(self, first: Array, last: Array, times: int) -> None:
         rows, entries, ancestors, start = np.arange(len(first)), [], [], 0
@@ -68,6 +74,7 @@ class Intervals:
 
 
 def _ones(places: list[tuple[Array, Array]], shape: tuple[int, int]) -> "scipy.sparse.csc_array":
+    """Make a sparse matrix with a 1 at each of these rows and columns."""
     rows, columns = (np.concatenate(part) for part in zip(*places, strict=True))
     return scipy.sparse.csc_array((np.ones(len(rows)), (rows, columns)), shape)
 
@@ -80,6 +87,7 @@ def _running(values: Array, strata: Array) -> Array:
         for start, end in pairwise(edges):
             np.cumsum(values[start:end], axis=0, out=sums[start:end])
         return sums
+    # A loop over many strata is slow. Each pass here doubles how far back the sums reach, in all at once.
     sums[:], reach = values, 1
     while reach < np.diff(edges).max():
         later = reach + np.flatnonzero(strata[reach:] == strata[:-reach])

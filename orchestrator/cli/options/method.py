@@ -14,7 +14,7 @@ from fedlsq.solvers.exchange import Array
 
 @dataclass(frozen=True)
 class StartFlags:
-    """Each is a number that fills the array, or a file that holds it."""
+    """The flags for a method's starting values, and for the true x that its error is measured against."""
 
     truth: Truth = None
     x0: Annotated[str | None, Option("--x0", metavar="NUMBER|FILE", help="The first x. [default: 0]")] = None

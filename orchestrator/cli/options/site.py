@@ -53,6 +53,7 @@ class DataFlags:
         limits: LimitFlags,
         grammar: Literal["plain", "any"],
     ) -> Site:
+        """Open a site's data as a matrix or as a table, on a Dask cluster if one is given."""
         if self.threads is not None:
             threadpool_limits(self.threads)
         if not isinstance(data, Path):

@@ -29,6 +29,8 @@ ChosenSites = Annotated[
 
 @dataclass(frozen=True)
 class AnalystFlags:
+    """The flags that say which study to ask, and how to reach its server."""
+
     connect: Annotated[str | None, Option(metavar="ADDRESS", help="Ask the study at this server.")] = None
     key: Annotated[Path | None, Option(metavar="FILE", help="Your secret key, as an analyst.")] = None
     server_key: Annotated[Path | None, Option(metavar="FILE", help="The server's public key.")] = None
@@ -43,22 +45,17 @@ class AnalystFlags:
     ] = SERVER_TIMEOUT
 
     def refuse_with_files(self, sites: str | None) -> None:
+        """Raise an error if a command that was given files also has a flag that is only for a study."""
         refuse_given(self, "is for a study, which has its own data: give no file with it")
         if sites is not None:
             raise InputError("--sites is for a study, with --connect")
 
     def session(self, work: Callable[[Analyst], Awaitable[T]], without: str = "give --connect ADDRESS") -> T:
-        """The environment is read only here, so that it cannot send a command with files to a study."""
-        given = {
-            name: os.environ.get(f"FEDLSQ_{name.upper()}")
-            for name in ("connect", "key", "server_key", "proxy")
-        }
-        usual: dict[str, Any] = {
-            name: Path(value) if name.endswith("key") else value
-            for name, value in given.items()
-            if value and getattr(self, name) is None
-        }
-        flags = replace(self, **usual)
+        """Connect to the study, and return what `work` returns when it is given the connection.
+
+        `without` is the error's message if no address is given.
+        """
+        flags = self._with_environment()
         if flags.connect is None:
             raise InputError(without)
         server = ServerFlags(flags.connect, flags.server_key, flags.server_timeout, flags.proxy)
@@ -73,13 +70,28 @@ class AnalystFlags:
 
         return loops.run(connected())
 
+    def _with_environment(self) -> "AnalystFlags":
+        """Fill in the flags that were not given from FEDLSQ_CONNECT and the like.
+
+        This waits until a study is needed, so that a variable cannot send a command with files to one.
+        """
+        found: dict[str, Any] = {}
+        for name, convert in (("connect", str), ("key", Path), ("server_key", Path), ("proxy", str)):
+            value = os.environ.get(f"FEDLSQ_{name.upper()}")
+            if value and getattr(self, name) is None:
+                found[name] = convert(value)
+        return replace(self, **found)
+
     def run(self, spec: Spec, sites: str | None, listeners: Sequence[Listener] = ()) -> Any:
+        """Submit a job to the study, pass its events to `listeners`, and return its result."""
+
         def emit(event: Event) -> None:
             for listener in listeners:
                 listener(event)
 
-        if sites is not None and not (split_names(sites) and all(split_names(sites) or ())):
+        names = list(split_names(sites) or ())
+        if sites is not None and (not names or "" in names):
             raise InputError("--sites must name sites, as in north,south")
-        chosen = spec.model_copy(update={"sites": list(split_names(sites) or ())})
+        chosen = spec.model_copy(update={"sites": names})
         without = "give the files to work on, or a study with --connect ADDRESS"
         return outcome_of(*self.session(lambda analyst: analyst.run(chosen, emit), without))

@@ -1,4 +1,4 @@
-"""The groups of options for tables and formulas. Nothing here imports pandas until it is used."""
+"""The flags for reading a table, and for a site's limits. pandas is imported only when they are used."""
 
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Annotated, Any, Literal
@@ -13,6 +13,8 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class TableFlags:
+    """The flags that say how to read a table, where that cannot be detected."""
+
     columns: Annotated[
         str | None, Option(metavar="A,B,...", help="The columns' names, for a table with no header.")
     ] = None
@@ -49,6 +51,7 @@ class TableFlags:
     ] = None
 
     def options(self) -> TableOptions:
+        """Return the same choices in the form that the readers take."""
         lists: dict[str, Any] = {
             "columns": split_names(self.columns),
             "missing": tuple(self.missing or ()),
@@ -62,6 +65,8 @@ class TableFlags:
 
 @dataclass(frozen=True)
 class LimitFlags:
+    """The flags with which a site's operator limits what the site answers."""
+
     min_rows: Annotated[
         int, Option(metavar="N", min=0, help="Refuse a fit on fewer complete rows of this table.")
     ] = 10
@@ -102,5 +107,11 @@ class LimitFlags:
 
 
 def _formulas(given: list[str]) -> tuple[str, ...]:
-    """From the environment they come cut at each space, and with ; between them."""
-    return tuple(given if all("~" in text.strip(" ~") for text in given) else " ".join(given).split(";"))
+    """Return the formulas of --allow-formula.
+
+    In an environment variable they are separated by semicolons, and Typer has cut that text at each space.
+    A piece that is no whole formula shows this, and the pieces are then joined and cut again.
+    """
+    if all("~" in text.strip(" ~") for text in given):
+        return tuple(given)
+    return tuple(" ".join(given).split(";"))

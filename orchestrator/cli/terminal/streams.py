@@ -76,6 +76,7 @@ class Outlet(io.TextIOBase):
         reached.wait(timeout)
 
     def _write_waiting(self) -> None:
+        """Write whatever is queued, for ever. An event in the queue is set once all before it is out."""
         # This bypasses Python's buffer, whose lock a blocked thread would hold as the process tries to exit.
         raw = getattr(self._stream.buffer, "raw", self._stream.buffer)
         while True:

@@ -162,6 +162,7 @@ class TypedExpression:
         return joined(ast.BitOr(), [equals(self._sent(sought), member) for member in members])
 
     def _call(self, node: ast.Call) -> ast.expr:
+        """Translate a call into the spelling that is sent, or refuse it if its arguments are wrong."""
         name = function_of(node)
         function = function_named(name)
         if name == "NA":

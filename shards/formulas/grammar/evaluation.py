@@ -157,6 +157,7 @@ class Evaluation:
         return function.compute(*map(self._number, node.args))
 
     def _comparison(self, node: ast.Compare) -> Values:
+        """Compute a comparison. A category is compared level by level, and a missing value stays so."""
         compare = OPERATORS[type(node.ops[0])]
         if (compared := column_and_constant(node)) is not None:
             identifier, constant = compared

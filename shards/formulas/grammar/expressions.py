@@ -261,6 +261,7 @@ class Expression:
             self._check(operand, may_be_text and is_branch)
 
     def _check_call(self, node: ast.Call, may_be_text: bool) -> None:
+        """Check a call's arguments, and note the columns and the abilities that it needs."""
         name = function_of(node)
         function = function_named(name)
         is_sent = function.transform is not None or (function.compute is not None and not node.keywords)

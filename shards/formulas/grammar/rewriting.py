@@ -95,6 +95,7 @@ def meaning_of(expression: Expression | None) -> Hashable:
 
 
 def _node_meaning(expression: Expression, node: ast.expr) -> Hashable:
+    """Return a value that is equal for two nodes which differ only in their spelling."""
     literal = literal_of(node)
     if literal is not None:
         text = str(literal) if isinstance(literal, str) or is_long(literal) else repr(float(literal))

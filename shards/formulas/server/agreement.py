@@ -59,6 +59,7 @@ def confirm(formula: Formula, design: Design, inquiry: Inquiry) -> Steps[None]:
 
 
 def _agree(formula: Formula, inquiry: Inquiry, confirms: bool, in_study: bool) -> Steps[Agreement]:
+    """Ask the sites for their columns' names, kinds and levels in turn, and make the design from them."""
     # Levels are asked for last, so that no site sends the values of a column that is of the wrong kind.
     if formula.needs_names:
         names = yield from inquiry.ask({"formula": formula.text, "ask": "names"}, Names)

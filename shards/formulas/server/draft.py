@@ -90,6 +90,7 @@ class AgreedColumns:
         return bool(with_text)
 
     def _check_present(self, name: str, has_dot: bool) -> None:
+        """Raise an error, with the likeliest remedy, if any site lacks this column."""
         reports = self._reports
         lacking = [site for site, report in reports.items() if name in report.absent]
         if not lacking:

@@ -43,6 +43,7 @@ def comparison_warnings(
 def _comparison_warning(
     expression: Expression, column: str, level: str, reports: Mapping[str, Levels], is_labelled: bool
 ) -> str | None:
+    """Return a warning if sites lack a level that is looked for. A sure mistake is an error instead."""
     # An agent of fedlsq 0.1 does not list its levels.
     known = {site: report.compared[column] for site, report in reports.items() if column in report.compared}
     lacking = {site: levels for site, levels in known.items() if level not in levels}

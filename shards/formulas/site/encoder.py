@@ -164,6 +164,7 @@ class Encoder:
             yield _Entry(column, 1.0 if product is None else product)
 
     def _factor(self, cases: CompleteCases, factor: Factor, positions: dict[str, int]) -> Array:
+        """Compute a factor: its numbers, or for a category the position of each row's level."""
         if factor.parsed is None:
             if self._site not in positions:
                 raise InputError(

@@ -74,6 +74,7 @@ def is_recorded_time(time: Expression) -> bool:
 
 
 def _as_sum(expression: Expression, node: ast.expr) -> _Sum:
+    """Write a node as a constant plus multiples of columns, or raise `_NotLinearError`."""
     if not has_column(node):
         return {None: expression.constant(node)}
     if is_call(node, "I", "days", "date"):

@@ -53,6 +53,14 @@ def has_ability(announced: frozenset[str], need: str) -> bool:
     return need in announced or _release_token(release) in announced
 
 
+def release_has(release: str | None, need: str) -> bool:
+    """Whether a site of this release has an ability from `added_in`. Sites before 0.3 give no release."""
+    if release is None:
+        return False
+    # A release that is not known here is a later one.
+    return release not in RELEASES or RELEASES.index(release) >= RELEASES.index(_split(need)[1])
+
+
 def newest_first(needs: Iterable[str]) -> tuple[str, ...]:
     """The needs without repeats, ordered so that a site is told the release that meets them all."""
     return tuple(sorted(dict.fromkeys(needs), key=lambda need: -RELEASES.index(_split(need)[1])))
@@ -62,6 +70,13 @@ def too_old(who: str, need: str) -> str:
     """The message for a peer that lacks an ability. It names the release to upgrade to."""
     ability, release = _split(need)
     return f"{who} cannot {ability}, which this job needs: {upgrade_to(release)}"
+
+
+def cannot(sites: list[str], need: str) -> str:
+    """The reason that a job goes without something, because these sites lack an ability."""
+    ability, release = _split(need)
+    who = f"agent {sites[0]}" if len(sites) == 1 else f"agents {', '.join(sorted(sites))}"
+    return f"{who} cannot {ability} before an upgrade to fedlsq {release}"
 
 
 def upgrade_to(release: str) -> str:

@@ -111,7 +111,7 @@ class FitJob(_FormulaJob):
             if confirms:
                 yield from confirm(self._formula, design, inquiry)
                 inquiry.raise_refusals()
-        fitting = self._fitting(design, journal, sum(tally.rows.values()), int(sites_with_rows))
+        fitting = self._fitting(design, reports, journal, int(sites_with_rows))
         inference = yield from design.kind.fit(fitting)
         warnings = [
             *doubts,
@@ -120,9 +120,12 @@ class FitJob(_FormulaJob):
             *inference.warnings,
             *cluster_warnings(inference, fitting, self._spec.use_t),
         ]
-        return self._with_tests(self._model(design, reports, inference, tally, warnings))
+        return self._with_tests(self._model(design, reports, inference, fitting.cov_type, tally, warnings))
 
-    def _fitting(self, design: Design, journal: Journal, rows: int, sites_with_rows: int) -> Fitting:
+    def _fitting(
+        self, design: Design, reports: Mapping[str, Levels], journal: Journal, sites_with_rows: int
+    ) -> Fitting:
+        rows = sum(report.rows for report in reports.values())
         problem = Problem(
             design.width, design=design.sent(), penalty=self._penalty(design), rows=rows, needs=design.needs
         )
@@ -136,9 +139,11 @@ class FitJob(_FormulaJob):
             column_names=design.column_names(),
             columns_by_term=design.columns_by_term(),
             constant_columns=design.constant_columns(),
+            has_intercept=() in design.terms,
             rows=rows,
             sites_with_rows=sites_with_rows,
             has_cluster_column=bool(design.role("cluster")),
+            site_releases={site: report.release for site, report in reports.items()},
         )
 
     def _penalty(self, design: Design) -> Array | None:
@@ -156,6 +161,7 @@ class FitJob(_FormulaJob):
         design: Design,
         reports: Mapping[str, Levels],
         inference: Inference,
+        cov_type: str,
         tally: Tally,
         warnings: list[str],
     ) -> Model:
@@ -184,7 +190,7 @@ class FitJob(_FormulaJob):
             formula=self._spec.formula,
             terms=terms,
             site_rows=_site_rows(reports),
-            cov_type=self._cov_type,
+            cov_type=cov_type,
             ridge=float(self._options.ridge),
             df_resid=df_resid,
             df_robust=df_robust,

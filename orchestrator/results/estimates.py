@@ -82,6 +82,12 @@ class Estimates(Result):
     """The deviance of its null model, which has only the intercept, if any, and the offset."""
     dispersion: float = math.nan
     """The dispersion of a generalised linear model: Pearson's estimate, or 1 where the family fixes it."""
+    null_test: WaldTest | None = None
+    """For Cox or a generalised linear model, the likelihood-ratio test against the null model."""
+    concordance: float = math.nan
+    """A Cox model's share of pairs, within a site and stratum, in which the higher risk fails first."""
+    concordance_std_error: float = math.nan
+    """The standard error of `concordance`."""
     events: int | None = None
     """How many events a Cox model has."""
     null_log_likelihood: float = math.nan
@@ -158,7 +164,13 @@ class Estimates(Result):
         """The standard errors, by term."""
         factor = self.covariance_factor
         errors = math.nan if factor is None else np.hypot.reduce(factor, axis=1, initial=0)
-        return self._by_term(np.where(np.isnan(self.x), math.nan, errors))
+        return self._by_term(np.where(self._lacks_error, math.nan, errors))
+
+    @property
+    def _lacks_error(self) -> Array:
+        """Which coefficients are aliased or infinite."""
+        lacks_error: Array = np.isnan(self.x) | np.isin(self.terms, self.separated)
+        return lacks_error
 
     @property
     def use_t(self) -> bool:
@@ -204,9 +216,8 @@ class Estimates(Result):
         """The covariance matrix of the coefficients."""
         factor = self.covariance_factor
         covariance = np.full((len(self.x), len(self.x)), math.nan) if factor is None else factor @ factor.T
-        is_aliased = np.isnan(self.x)
-        covariance[is_aliased] = math.nan
-        covariance[:, is_aliased] = math.nan
+        covariance[self._lacks_error] = math.nan
+        covariance[:, self._lacks_error] = math.nan
         return pd.DataFrame(covariance, self.terms, self.terms)
 
     @property
@@ -284,6 +295,8 @@ class Estimates(Result):
         contrasts, targets = read_hypothesis(hypothesis, self.terms, whole_terms)
         if contrasts[:, np.isnan(self.x)].any():
             raise InputError(f"cannot test {hypothesis!r}: it involves an aliased term")
+        if contrasts[:, self._lacks_error].any():
+            raise InputError(f"cannot test {hypothesis!r}: it involves a term whose estimate is infinite")
         if self.covariance_factor is None:
             raise InputError(f"cannot test {hypothesis!r}: the fit has no standard errors")
         distance = contrasts @ self._coefficients - targets

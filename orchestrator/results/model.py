@@ -89,6 +89,8 @@ class Model(Estimates):
         """A column of predictions, and with an interval two more."""
         if scale not in get_args(Scale) or interval not in (None, *get_args(Interval)):
             raise InputError('scale must be "response" or "link", and interval "confidence" or "prediction"')
+        if interval is not None and self.separated:
+            raise InputError("some of the model's estimates are infinite, so it has no intervals")
         if interval is not None and self.covariance_factor is None:
             raise InputError("the model has no standard errors, and so no intervals")
         scatter = self._kind.variance_of_new_row(self)

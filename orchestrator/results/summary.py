@@ -5,15 +5,18 @@ from collections import defaultdict
 from collections.abc import Iterator
 from typing import TypeAlias
 
+import numpy as np
+
 from fedlsq.messages.text import name_some, printable
 from fedlsq.orchestrator.results.estimates import Estimates
 from fedlsq.orchestrator.results.layout import aligned, as_html, html_table
-from fedlsq.shards.formulas.design import Design
+from fedlsq.shards.formulas.design import INTERCEPT, Design
 from fedlsq.shards.formulas.grammar.syntax import is_condition
 from fedlsq.shards.formulas.grammar.transforms import Scale, Spline
+from fedlsq.solvers.models.covariance import CLASSICAL
 from fedlsq.solvers.models.kind import PartNames
 from fedlsq.solvers.models.number_format import interval_end, number, p_value
-from fedlsq.solvers.models.wald import WaldTest
+from fedlsq.solvers.models.wald import ALL_TERMS, WaldTest, wald_statistic, wald_test
 
 # Rows of cells, of which the first is the header.
 Table: TypeAlias = list[list[str]]
@@ -86,6 +89,8 @@ def _names(design: Design) -> PartNames:
 
 def _tables(model: Estimates) -> list[Table]:
     """The coefficients, and their ratios where the link gives those a meaning."""
+    if not model.terms:
+        return []
     tables = [_coefficient_table(model)]
     if model._ratio_name is not None and model.covariance_factor is not None:
         ratios = model.ratios().dropna()
@@ -123,6 +128,7 @@ def _statistics(model: Estimates) -> list[str]:
     lacking = [f"{name} {count:,}" for name, count in model.dropped_by_column.items()]
     lines = [
         *kind.statistics(model).items(),
+        *_tests_against_null(model),
         ("AIC, BIC", f"{number(model.aic, 8)}, {number(model.bic, 8)}"),
         ("rows used", name_some(used, 6)),
         ("rows dropped", name_some(dropped, 20) or "none"),
@@ -133,6 +139,22 @@ def _statistics(model: Estimates) -> list[str]:
         *(("test", result_of(test)) for test in model.tests),
     ]
     return [f"{label:<19} {text}" for label, text in lines if text]
+
+
+def _tests_against_null(model: Estimates) -> Iterator[tuple[str, str]]:
+    """The likelihood-ratio test. It knows nothing of robust errors, so with those Wald's test follows."""
+    if model.null_test is None:
+        return
+    if model.cov_type == CLASSICAL:
+        yield "likelihood ratio", result_of(model.null_test)
+        return
+    yield "likelihood ratio", f"{result_of(model.null_test)}, which ignores the robust errors"
+    if model.separated:
+        return
+    contrasts = np.eye(len(model.x))[~np.isin(model.terms, [INTERCEPT, *model.aliased])]
+    statistic = wald_statistic(contrasts, contrasts @ model._coefficients, model.covariance_factor)
+    if not math.isnan(statistic):
+        yield "robust Wald", result_of(wald_test(ALL_TERMS, statistic, len(contrasts), model.df_robust))
 
 
 def _learned_constants(design: Design) -> Iterator[tuple[str, str]]:
@@ -149,7 +171,12 @@ def _learned_constants(design: Design) -> Iterator[tuple[str, str]]:
 
 def _warnings(model: Estimates) -> list[str]:
     warnings = list(model.warnings)
-    if not model.converged:
+    if model.separated and model.covariance_factor is not None:
+        warnings.append(
+            "the terms that are marked infinite have no best fit: "
+            "the others' figures are those that they settle on as these grow"
+        )
+    elif not model.converged:
         best_fit = model.design.kind.best_fit
         warnings.append(f"the solver did not converge, so the figures above are not the {best_fit}")
     return [f"warning: {warning}" for warning in warnings]

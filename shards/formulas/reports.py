@@ -74,6 +74,8 @@ class Levels(BaseModel, strict=True):
     unmatched_codes: list[str] = Field(default_factory=list)
     # A fingerprint of the rows, which shows two sites that hold the same ones. Sent only in a local run.
     mark: str | None = None
+    # The site's release, from 0.3 on. A fit leaves out the further figures that an older site cannot sum.
+    release: str | None = None
 
 
 def looks_like_identifier(levels: int, rows: int) -> bool:

@@ -16,6 +16,7 @@ from fedlsq.shards.formulas.site.learning_values import learning_cells
 from fedlsq.shards.formulas.site.level_counts import LevelCounts
 from fedlsq.shards.names import column_key, nearest
 from fedlsq.solvers.exchange import Report
+from fedlsq.solvers.releases import RELEASES
 from fedlsq.solvers.sums.rows import Rows
 
 # With more levels than this, a site refuses a column that looks like an identifier. With fewer it leaves
@@ -140,6 +141,7 @@ class FitAnswers:
             notes=notes,
             unmatched_codes=unmatched_codes,
             mark=None if self._guarded.is_private else found.mark,
+            release=RELEASES[-1],
         )
 
     def _shown_levels(self, counts: Counter[str], wanted: list[str]) -> list[str]:

@@ -10,6 +10,7 @@ from fedlsq.solvers.journal import Journal
 from fedlsq.solvers.methods.solution import Solution
 from fedlsq.solvers.options import Options
 from fedlsq.solvers.problem import Problem
+from fedlsq.solvers.releases import cannot, release_has
 
 
 @dataclass(frozen=True)
@@ -28,10 +29,19 @@ class Fitting:
     columns_by_term: Mapping[str, range]
     # Columns that add up to 1 in every row, such as the intercept alone. Empty if the design shows none.
     constant_columns: list[int]
+    # Whether the formula has an intercept. `y ~ 0 + sex` has constant columns, but no intercept.
+    has_intercept: bool
     rows: int
     sites_with_rows: int
     # Whether a column says which rows form a cluster. If not, each site is one.
     has_cluster_column: bool
+    # Each site's release, if it is new enough to say.
+    site_releases: Mapping[str, str | None]
+
+    def why_sites_cannot(self, need: str) -> str | None:
+        """Name the sites that lack an ability that the fit can do without, or give None if all have it."""
+        older = [site for site, release in self.site_releases.items() if not release_has(release, need)]
+        return cannot(older, need) if older else None
 
 
 @dataclass
@@ -44,6 +54,8 @@ class Inference:
     aliased: list[int] = field(default_factory=list)
     nearly_dependent: list[int] = field(default_factory=list)
     separated: list[int] = field(default_factory=list)
+    # Whether the likelihood is at its highest: at a maximum, or as near as it gets where some are infinite.
+    is_at_top: bool = False
     # How many coefficients were estimated: the rank, or with a ridge the trace of the hat matrix.
     parameters: float = math.nan
     # L, where LLᵀ is the covariance. Tests that are made from L lose half as many digits as from LLᵀ.

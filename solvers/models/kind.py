@@ -79,6 +79,9 @@ class ModelKind(ABC):
     # Whether the model has a baseline for each site, which takes the place of the intercept.
     has_baseline = False
     covariances: tuple[str, ...] = COV_TYPES
+    # Set if its classical errors take a weight for a number of rows: the errors that it has by default where
+    # some weights are not whole. If those are the classical ones after all, it warns.
+    cov_for_fractional_weights: str | None = None
     # The solver's options that it takes, beside `tol` and `max_rounds`.
     solver_options: frozenset[str] = frozenset({"x0"})
     # What a site must be able to do. A new kind adds `releases.added_in(...)`.

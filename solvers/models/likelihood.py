@@ -77,9 +77,10 @@ def maximise(
     result = inference_at(x, stop, factor, state.rounds, state.size)
     if stop is Stop.SEPARATED:
         result.separated = stage.runaways(state)
+        result.is_at_top = state.stop == Stop.SEPARATED
         names = column_list(fitting, result.separated)
         result.solution.message += f": the outcome is separated by {names}, whose estimates are infinite"
-        if is_cut_short:
+        if not result.is_at_top:
             cause = refusal or "by rounding"
             result.solution.message += f", or so large that the fit was cut short ({cause})"
     elif stop is not Stop.CONVERGED and refusal is not None:
@@ -99,9 +100,19 @@ def inference_at(x: Array, stop: Stop, factor: FactoredState, steps: int, last_s
     solution = Solution(
         np.array(x), newton.NAME, stop, rounds, factor=factor, error_estimate=last_step, message=message
     )
-    return Inference(solution, aliased=factor.dependent, parameters=len(factor.kept))
+    return Inference(
+        solution, aliased=factor.dependent, is_at_top=stop is Stop.CONVERGED, parameters=len(factor.kept)
+    )
 
 
 def column_list(fitting: Fitting, columns: list[int]) -> str:
     """The names of some of the design's columns, for a message."""
-    return ", ".join(fitting.column_names[at] for at in columns[:_MOST_NAMED])
+    names = ", ".join(fitting.column_names[at] for at in columns[:_MOST_NAMED])
+    if len(columns) > _MOST_NAMED:
+        return f"{names} and {len(columns) - _MOST_NAMED:,} more"
+    return names
+
+
+def has_errors(result: Inference, w: Array) -> bool:
+    """Whether a climb that ended with this W leaves any coefficient with a standard error."""
+    return result.is_at_top and w.shape[1] > 0 and len(result.separated) < result.parameters

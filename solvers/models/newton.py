@@ -13,8 +13,9 @@ import numpy as np
 from fedlsq.solvers.errors import TOO_FAR, SitesError
 from fedlsq.solvers.exchange import Array, Request, Slot, Steps, Sums
 from fedlsq.solvers.journal import Progress, State
+from fedlsq.solvers.models.separation import FAINT, Directions, fading, infinite_columns, principal_directions
 from fedlsq.solvers.numerics import norm
-from fedlsq.solvers.probes.cholesky import refine_factor
+from fedlsq.solvers.probes.cholesky import Refined, refine_factor
 from fedlsq.solvers.problem import Problem
 from fedlsq.solvers.stopping import Stop
 
@@ -30,6 +31,8 @@ _MOST_REFUSED = 5
 _MOST_TOO_FAR = 30
 # or once a step has been halved down to this share of its length.
 _SHORTEST_SHARE = 2.0**-30
+# Among the `sums` of a climb that has reached the limit of separation: 1 for each infinite coefficient.
+_INFINITE = "infinite"
 
 
 @dataclass
@@ -61,7 +64,8 @@ class NewtonState(State):
     step: Array
     share: float = 1.0
     best: Array | None = None
-    # At `best`, WWᵀ is the inverse information, and `sums` are the round's scalars.
+    # At `best`, WWᵀ is the inverse information, and `sums` are the round's scalars. A climb that ends in
+    # separation keeps only those directions of W that have a maximum.
     w: Array
     sums: dict[str, Array] = field(default_factory=dict)
     first_deviance: float = math.nan
@@ -97,6 +101,8 @@ class Newton:
     settled: float = 1e-7
     # Whether the sites are spared the product with W for as long as the information is well conditioned.
     may_be_plain: bool = False
+    # Whether `w0` is a factor of the information near the start. Only then can a direction be seen to fade.
+    is_start_informative: bool = True
     # Whether monitors and logs are told of its rounds.
     is_shown: bool = True
 
@@ -128,11 +134,15 @@ class Newton:
         return replace(state, done=state.stop is not None), progress
 
     def runaways(self, state: NewtonState) -> list[int]:
-        """The columns whose coefficients the latest step still moves, as it does those that are infinite."""
+        """The columns whose coefficients are infinite.
+
+        If the climb was cut short, all that is known is which ones its latest step still moved.
+        """
+        if _INFINITE in state.sums:
+            return np.flatnonzero(state.sums[_INFINITE]).tolist()
         speeds = np.abs(state.step) / np.maximum(np.linalg.norm(self.w0, axis=1), 1e-300)
-        # A climb that was cut short still moves the finite coefficients a little.
-        least_share = 1e-3 if state.stop == Stop.SEPARATED else 0.1
-        return np.flatnonzero(speeds > least_share * speeds.max()).tolist()
+        # The finite coefficients still move a little too.
+        return np.flatnonzero(speeds > 0.1 * speeds.max()).tolist()
 
     def _is_better(self, state: NewtonState, total: Sums) -> bool:
         """Whether the point just tried has sound sums, and a deviance no higher than the best so far."""
@@ -159,16 +169,30 @@ class Newton:
         w = None if state.is_plain else state.w
         refined = refine_factor(w, total["information"], total["score"], np.ones(len(state.x)))
         size = norm(np.linalg.solve(refined.root.T, total["score"])) / math.sqrt(self.unit)
+        has_lost_direction = False
+        if self.is_start_informative and np.linalg.norm(self._w0_inverse @ refined.w) > FAINT:
+            directions = self._directions(w, refined, total)
+            has_lost_direction = bool(directions.is_lost.any())
+            if has_lost_direction:
+                refined = refined._replace(w=directions.w, step=directions.w @ directions.step)
+                size = norm(directions.step) / math.sqrt(self.unit)
         is_factor_sharp = refined.condition <= _WELL_CONDITIONED
         has_stopped_shrinking = size <= self.settled and size > state.size / 4
         # Under separation a step is tiny in standard errors, and yet moves the rows as far as ever.
         moves_rows = self._reach(refined.step) > max(1e3 * size, 1e-2)
         is_rounding = state.size / 2 < size <= 1e-6
         stop = None
-        if has_stopped_shrinking and moves_rows:
+        if (has_stopped_shrinking and moves_rows) or (has_lost_direction and size <= self.settled):
             stop = Stop.SEPARATED.value
         elif is_factor_sharp and not moves_rows and (size <= self.tol or is_rounding):
             stop = Stop.CONVERGED.value
+        sums = {name: total[name] for name in ("deviance", *self.scalars)}
+        if stop == Stop.SEPARATED and self.is_start_informative:
+            directions = self._directions(w, refined, total)
+            earlier = np.linalg.solve(self._w0_inverse @ state.w, self._w0_inverse @ directions.w)
+            is_fading = fading(directions, np.square(earlier).sum(axis=0))
+            sums[_INFINITE] = infinite_columns(directions, is_fading).astype(float)
+            refined = refined._replace(w=directions.w[:, ~is_fading])
         return replace(
             state,
             x=state.x + refined.step,
@@ -176,12 +200,18 @@ class Newton:
             share=1.0,
             best=state.x,
             w=refined.w,
-            sums={name: total[name] for name in ("deviance", *self.scalars)},
+            sums=sums,
             first_deviance=float(total["deviance"]) if state.best is None else state.first_deviance,
             is_plain=state.is_plain and is_factor_sharp,
             size=size,
             stop=stop,
         )
+
+    def _directions(self, w: Array | None, refined: Refined, total: Sums) -> Directions:
+        """The principal directions of a round whose sums are in the columns of `w`."""
+        from_start = self.w0 if w is None else np.linalg.inv(self._w0_inverse @ w)
+        root, score = refined.root @ from_start, from_start.T @ total["score"]
+        return principal_directions(self.w0, self._w0_inverse, root, score, math.sqrt(max(self.unit, 1.0)))
 
     def _reach(self, step: Array) -> float:
         """How far a step moves the rows' linear predictors, with the rows weighted as at the start."""

@@ -8,6 +8,9 @@ import scipy
 
 from fedlsq.solvers.exchange import Array
 
+# The hypothesis of a test that every coefficient but the intercept is zero.
+ALL_TERMS = "all terms"
+
 
 @dataclass(frozen=True)
 class WaldTest:

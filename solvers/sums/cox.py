@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fedlsq.solvers.exchange import Array, Request, Sums, is_finite, zeros
+from fedlsq.solvers.sums.concordance import pairs_by_row
 from fedlsq.solvers.sums.declaration import operation
-from fedlsq.solvers.sums.observations import ObservationSource, out_of_range
-from fedlsq.solvers.sums.regression import WeightedBlock, WeightedRows
+from fedlsq.solvers.sums.observations import ObservationSource, ObservedRows, out_of_range
+from fedlsq.solvers.sums.regression import WeightedBlock, by_code
 from fedlsq.solvers.sums.rows import Weighing
 from fedlsq.solvers.sums.survival_rows import SurvivalRows
 
@@ -30,7 +31,7 @@ class _Risks(NamedTuple):
     deviance: float
 
 
-class CoxRows(WeightedRows):
+class CoxRows(ObservedRows):
     """A site's rows for a Cox model.
 
     Seen as rows of least squares, they are the columns centred within each stratum, which have the
@@ -38,15 +39,13 @@ class CoxRows(WeightedRows):
     """
 
     def __init__(self, source: ObservationSource) -> None:
-        super().__init__(source.count, source.columns)
-        self._source = source
-        self.chosen_out = source.chosen_out
+        super().__init__(source)
         # What the guard computed for the round under way, so that the operation need not compute it again.
         self._checked: tuple[Request, _Risks] | None = None
 
     @cached_property
     def sorted(self) -> SurvivalRows:
-        return SurvivalRows(self._source)
+        return SurvivalRows(self.source)
 
     @property
     def has_events(self) -> bool:
@@ -59,7 +58,7 @@ class CoxRows(WeightedRows):
         yield a, np.zeros(self.count), root
 
     def codes(self, role: str) -> Array:
-        codes: Array = self._source.codes(role)[self.sorted.order]
+        codes: Array = self.source.codes(role)[self.sorted.order]
         return codes
 
     def check_round(self, weighings: Callable[[Any, Request], Iterator[Weighing]], request: Request) -> None:
@@ -76,7 +75,9 @@ class CoxRows(WeightedRows):
     def weighings(self, request: Request) -> Iterator[Weighing]:
         risks = self.risks(request)
         weights = self.expected_events(risks, 1.0)
-        yield Weighing(risks.q * np.sqrt(weights)[:, None], weights, np.zeros(0))
+        # A model with no terms still weighs its rows, by their offsets.
+        q = risks.q if self.columns else np.ones((self.count, 1))
+        yield Weighing(q * np.sqrt(weights)[:, None], weights, np.zeros(0))
 
     def scored(self, request: Request) -> Iterator[tuple[Array, Array]]:
         """One block of the rows' score residuals, with ones in place of the residuals of least squares."""
@@ -187,3 +188,22 @@ def cox_trend(rows: CoxRows, request: Request) -> Sums:
     score, across = rows.score_and_information(risks, clock)
     _, information = rows.score_and_information(risks, clock**2)
     return {"score": score, "across": across, "information": information}
+
+
+@operation(CoxRows)
+def cox_pairs(rows: CoxRows, request: Request) -> Sums:
+    """The sums for the concordance at x and for its standard error.
+
+    `pairs` is the weight of all the pairs, and the concordant less the discordant ones. `products` has the
+    sums of squares and products of the same two figures, as they are for each row or each cluster.
+    """
+    if not rows.has_events:
+        return zeros(request.slots)
+    predictor = rows.sorted.a @ request.arrays["x"] + rows.sorted.offset
+    if not is_finite(predictor):
+        raise out_of_range()
+    by_unit = np.column_stack(pairs_by_row(rows.sorted, predictor))
+    codes = rows.codes("cluster")
+    if codes.any():
+        by_unit = by_code(codes, by_unit, codes.max() + 1)
+    return {"pairs": by_unit.sum(axis=0) / 2, "products": by_unit.T @ by_unit}

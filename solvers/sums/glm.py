@@ -10,8 +10,14 @@ import numpy as np
 from fedlsq.solvers.exchange import Array, Request, Sums, add_into, is_finite, zeros
 from fedlsq.solvers.sums.declaration import operation
 from fedlsq.solvers.sums.families import LINKS, Derivatives, Distribution, derivatives
-from fedlsq.solvers.sums.observations import Observations, ObservationSource, out_of_range, whitened
-from fedlsq.solvers.sums.regression import WeightedBlock, WeightedRows
+from fedlsq.solvers.sums.observations import (
+    Observations,
+    ObservationSource,
+    ObservedRows,
+    out_of_range,
+    whitened,
+)
+from fedlsq.solvers.sums.regression import WeightedBlock
 from fedlsq.solvers.sums.rows import T, Weighing, cross, scaled_by_row
 
 # The option by which a request for a step asks for the expected information, and not the observed one.
@@ -31,7 +37,7 @@ class Piece(NamedTuple):
     derivatives: Derivatives
 
 
-class GlmRows(WeightedRows):
+class GlmRows(ObservedRows):
     """A site's rows for a generalised linear model.
 
     Seen as rows of least squares, they are the first step of R's `glm`, from means that are made from y.
@@ -39,11 +45,9 @@ class GlmRows(WeightedRows):
     """
 
     def __init__(self, source: ObservationSource, distribution: Distribution, link: str) -> None:
-        super().__init__(source.count, source.columns)
-        self.source = source
+        super().__init__(source)
         self.distribution = distribution
         self.link = link
-        self.chosen_out = source.chosen_out
         self.is_spread = source.is_spread
         self._is_null = False
 

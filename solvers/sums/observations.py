@@ -7,7 +7,9 @@ import numpy as np
 import scipy.sparse
 
 from fedlsq.solvers.errors import TOO_FAR, InputError
-from fedlsq.solvers.exchange import Array
+from fedlsq.solvers.exchange import Array, Request, Sums
+from fedlsq.solvers.sums.declaration import operation
+from fedlsq.solvers.sums.regression import WeightedRows
 from fedlsq.solvers.sums.rows import Matrix, T
 
 
@@ -41,6 +43,25 @@ class ObservationSource(Protocol):
 
     def codes(self, role: str) -> Array:
         """Each row's `stratum`, `group` or `cluster`, numbered from 0. All are 0 if the model has none."""
+
+
+class ObservedRows(WeightedRows):
+    """The rows of a model that is built on a source's observations."""
+
+    def __init__(self, source: ObservationSource) -> None:
+        super().__init__(source.count, source.columns)
+        self.source = source
+        self.chosen_out = source.chosen_out
+
+
+@operation(ObservedRows, is_guarded=False)
+def fractional_weights(rows: ObservedRows, request: Request) -> Sums:
+    """1 if any weight here is not a whole number, and else 0. A count could be of a single row."""
+    return {"sites": np.array(any(rows.source.each(_has_fractional_weight)))}
+
+
+def _has_fractional_weight(source: ObservationSource) -> bool:
+    return any((block.weights != np.floor(block.weights)).any() for block in source.observations())
 
 
 def whitened(a: Matrix, w: Array | None) -> Array:

@@ -67,7 +67,11 @@ class Binomial(_Shares):
 
     def climb(self, fitting: Fitting, start: Start) -> Steps[Maximum]:
         if "firth" not in fitting.own_options:
-            return (yield from super().climb(fitting, start))
+            maximum = yield from super().climb(fitting, start)
+            if maximum.result.separated:
+                remedy = "--firth" if fitting.link == "logit" else "--firth with the logit link"
+                maximum.result.solution.message += f"; {remedy} gives finite ones"
+            return maximum
         result, sums, w = yield from fit_firth(start.newton, start.factor, fitting.journal)
         result.figures["firth"] = True
         return Maximum(result, sums, w)

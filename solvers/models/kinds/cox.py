@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from fedlsq.solvers.errors import InputError
-from fedlsq.solvers.exchange import Array, Slot, Steps, Sums
+from fedlsq.solvers.errors import InputError, SitesError
+from fedlsq.solvers.exchange import Array, Request, Slot, Steps, Sums
 from fedlsq.solvers.journal import Progress
+from fedlsq.solvers.methods.solution import Solution
 from fedlsq.solvers.models.covariance import CLASSICAL, add_sandwich
 from fedlsq.solvers.models.fitting import Fitting, Inference
 from fedlsq.solvers.models.kind import FittedModel, HeadlineFigure, ModelKind, PartNames, ResponseRule
@@ -17,22 +18,25 @@ from fedlsq.solvers.models.likelihood import (
     column_list,
     first_factor,
     given_start,
+    has_errors,
     is_well_conditioned,
     maximise,
     stopping_rule,
 )
-from fedlsq.solvers.models.newton import Newton, NewtonState
+from fedlsq.solvers.models.newton import NAME, Newton, NewtonState
 from fedlsq.solvers.models.number_format import number
-from fedlsq.solvers.models.wald import WaldTest, wald_test
+from fedlsq.solvers.models.wald import ALL_TERMS, WaldTest, wald_test
+from fedlsq.solvers.probes.factor import FactoredState
+from fedlsq.solvers.releases import added_in
 from fedlsq.solvers.stopping import Stop
-from fedlsq.solvers.sums.cox import CoxRows, cox_step, cox_trend
+from fedlsq.solvers.sums.cox import CoxRows, cox_pairs, cox_step, cox_trend
 from fedlsq.solvers.sums.declaration import Operation
 from fedlsq.solvers.sums.observations import ObservationSource
 from fedlsq.solvers.sums.regression import WeightedRows
 
 # The information is a difference of sums, so it is lost to rounding sooner than a GLM's.
 _SETTLED = 1e-5
-ALL_TERMS = "all terms"
+_COUNT_PAIRS = added_in("0.3", "count concordant pairs")
 # The ways in which R's Surv() lets a status be coded, each with the event last.
 _STATUS_CODINGS = (("0", "1"), ("1", "2"), ("False", "True"))
 
@@ -46,9 +50,19 @@ class Cox(ModelKind):
     roles = frozenset({"start", "stop", "stratum"})
     chosen_by_role = "stop"
     has_baseline = True
-    figures = ("family", "separated", "events", "null_log_likelihood", "proportional_hazards")
+    figures = (
+        "family",
+        "separated",
+        "events",
+        "null_log_likelihood",
+        "proportional_hazards",
+        "null_test",
+        "concordance",
+        "concordance_std_error",
+    )
     headline_figures = (HeadlineFigure("events", "events", ","),)
     covariances = (CLASSICAL, "HC0", "cluster")
+    cov_for_fractional_weights = "HC0"
     aliased_with = "earlier terms or with the sites and strata"
 
     def check_covariance(self, cov_type: str, own_options: Mapping[str, Any]) -> None:
@@ -70,12 +84,13 @@ class Cox(ModelKind):
         return CoxRows(source)
 
     def operations(self, own_options: Mapping[str, Any]) -> tuple[Operation, ...]:
-        return cox_step, cox_trend
+        return cox_step, cox_trend, cox_pairs
 
     def disclosure(self) -> str:
         return (
             ", in several rounds with the rows weighted by the fit so far, "
-            "over those at risk, with no event time"
+            "over those at risk, with no event time, "
+            "and counts of the pairs of rows whose order of events the fit gets right or wrong"
         )
 
     def rows_behind_sums(self, rows: WeightedRows) -> int:
@@ -84,42 +99,34 @@ class Cox(ModelKind):
         return int(rows.sorted.is_at_risk.sum())
 
     def fit(self, fitting: Fitting) -> Steps[Inference]:
+        if not fitting.problem.columns:
+            return (yield from _fit_without_terms(fitting))
         factor, w = yield from first_factor(
             fitting,
             "no term differs among the rows at risk within a site and stratum, so there is nothing to fit",
         )
-        x0 = given_start(fitting, factor)
-        if x0 is None:
-            x0 = np.zeros(len(w))
-        newton = _CoxNewton(
-            fitting.problem,
-            cox_step.name,
-            ("events",),
-            x0,
-            w,
-            settled=_SETTLED,
-            may_be_plain=is_well_conditioned(factor),
-            **stopping_rule(fitting.options),
-        )
-        try:
-            result, state = yield from maximise(fitting, newton, factor, can_separate=True)
-        except _UninformativeError as error:
-            names = column_list(fitting, error.columns)
-            raise InputError(
-                f"all who are at risk together have the same value of {names}: leave that out"
-            ) from None
-        result.figures["log_likelihood"] = -float(state.sums["deviance"]) / 2
+        result, state = yield from _climb(fitting, factor, w)
+        null_deviance = state.first_deviance
+        if fitting.options.x0 is not None:
+            # The climb did not start from zero.
+            null_deviance = float((yield _request_at_zero(fitting))["deviance"])
+        deviance = float(state.sums["deviance"])
+        result.figures["log_likelihood"] = -deviance / 2
+        result.figures["null_log_likelihood"] = -null_deviance / 2
         result.figures["events"] = round(float(state.sums["events"]))
-        result.figures["null_log_likelihood"] = math.nan if x0.any() else -state.first_deviance / 2
-        if result.solution.stop is not Stop.CONVERGED:
+        if not result.is_at_top:
             return result
-        if fitting.cov_type == CLASSICAL:
+        statistic = max(null_deviance - deviance, 0.0)
+        result.figures["null_test"] = wald_test(ALL_TERMS, statistic, len(factor.kept), None)
+        if has_errors(result, state.w) and fitting.cov_type == CLASSICAL:
             result.covariance_factor = state.w
-        else:
+        elif has_errors(result, state.w):
             yield from add_sandwich(fitting, result, state.w, is_corrected=False)
-        result.figures["proportional_hazards"] = yield from _test_proportional_hazards(
-            fitting, result.solution.x, state.w, factor.kept
-        )
+        if not result.separated:
+            result.figures["proportional_hazards"] = yield from _test_proportional_hazards(
+                fitting, result.solution.x, state.w, factor.kept
+            )
+            yield from _add_concordance(fitting, result)
         return result
 
     def heading(self, model: FittedModel, names: PartNames) -> list[str]:
@@ -130,13 +137,79 @@ class Cox(ModelKind):
         ]
 
     def statistics(self, model: FittedModel) -> dict[str, str]:
-        return {"events": f"{model.events:,}", "log-likelihood": number(model.llf, 8)}
+        lines = {"events": f"{model.events:,}", "log-likelihood": number(model.llf, 8)}
+        if not math.isnan(model.concordance):
+            error = number(model.concordance_std_error, 3)
+            lines["concordance"] = f"{number(model.concordance, 4)}, with a standard error of {error}"
+        return lines
 
     def tests(self, model: FittedModel) -> list[tuple[str, WaldTest]]:
         return [("prop. hazards", test) for test in model.proportional_hazards]
 
     def ratio_name(self, link: str) -> str:
         return "hazard ratio"
+
+
+def _climb(fitting: Fitting, factor: FactoredState, w: Array) -> Steps[tuple[Inference, NewtonState]]:
+    """Maximise the partial likelihood, from zero unless the analyst gave a start."""
+    x0 = given_start(fitting, factor)
+    newton = _CoxNewton(
+        fitting.problem,
+        cox_step.name,
+        ("events",),
+        np.zeros(len(w)) if x0 is None else x0,
+        w,
+        settled=_SETTLED,
+        may_be_plain=is_well_conditioned(factor),
+        **stopping_rule(fitting.options),
+    )
+    try:
+        return (yield from maximise(fitting, newton, factor, can_separate=True))
+    except _UninformativeError as error:
+        names = column_list(fitting, error.columns)
+        raise InputError(
+            f"all who are at risk together have the same value of {names}: leave that out"
+        ) from None
+
+
+def _request_at_zero(fitting: Fitting) -> Request:
+    """The request for the deviance and the events of the model with only its baselines and its offset."""
+    slots = {"deviance": Slot(), "events": Slot()}
+    return fitting.problem.request(cox_step.name, slots, x=np.zeros(fitting.problem.columns))
+
+
+def _fit_without_terms(fitting: Fitting) -> Steps[Inference]:
+    """Evaluate a model such as Surv(time, status) ~ 1, which has a likelihood but nothing to estimate."""
+    total = yield _request_at_zero(fitting)
+    message = "took 1 round, as the model has no terms"
+    solution = Solution(np.zeros(0), NAME, Stop.CONVERGED, rounds=1, rank=0, message=message)
+    result = Inference(solution, is_at_top=True, parameters=0)
+    result.figures["log_likelihood"] = result.figures["null_log_likelihood"] = -float(total["deviance"]) / 2
+    result.figures["events"] = round(float(total["events"]))
+    yield from _add_concordance(fitting, result)
+    return result
+
+
+def _add_concordance(fitting: Fitting, result: Inference) -> Steps[None]:
+    """Give `result` Harrell's concordance with its jackknife error, or else warn why it has none."""
+    obstacle = fitting.why_sites_cannot(_COUNT_PAIRS)
+    if obstacle is not None:
+        result.warnings.append(f"the concordance is left out: {obstacle}")
+        return
+    slots = {"pairs": Slot((2,)), "products": Slot((2, 2))}
+    try:
+        total = yield fitting.problem.request(cox_pairs.name, slots, x=result.solution.x)
+    except SitesError as refusal:
+        result.warnings.append(f"the concordance is left out: {refusal}")
+        return
+    pairs, margin = total["pairs"]
+    if not pairs > 0:
+        return
+    # A row's influence on margin/pairs is its own margin less its share of the whole one.
+    influence = np.array([-margin / pairs, 1.0]) / pairs
+    variance = max(float(influence @ total["products"] @ influence), 0.0)
+    result.figures["concordance"] = float(1 + margin / pairs) / 2
+    result.figures["concordance_std_error"] = math.sqrt(variance) / 2
 
 
 class _UninformativeError(Exception):

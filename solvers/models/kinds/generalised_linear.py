@@ -16,12 +16,14 @@ from fedlsq.solvers.models.kind import FittedModel, HeadlineFigure, ModelKind
 from fedlsq.solvers.models.likelihood import (
     first_factor,
     given_start,
+    has_errors,
     is_well_conditioned,
     maximise,
     stopping_rule,
 )
 from fedlsq.solvers.models.newton import CautiousAsking, Newton
 from fedlsq.solvers.models.number_format import number, on_degrees_of_freedom
+from fedlsq.solvers.models.wald import ALL_TERMS, WaldTest, wald_test
 from fedlsq.solvers.probes.cholesky import refine_factor
 from fedlsq.solvers.probes.factor import FactoredState
 from fedlsq.solvers.stopping import Stop
@@ -58,6 +60,7 @@ class GeneralisedLinear(ModelKind):
     distribution: Distribution
     # What e to the power of a coefficient is, under the log link.
     ratio_under_log_link: str
+    cov_for_fractional_weights = CLASSICAL
     figures: tuple[str, ...] = (
         "family",
         "link",
@@ -66,6 +69,7 @@ class GeneralisedLinear(ModelKind):
         "deviance",
         "null_deviance",
         "dispersion",
+        "null_test",
     )
     headline_figures: tuple[HeadlineFigure, ...] = (HeadlineFigure("deviance", "deviance", ".8g"),)
 
@@ -100,24 +104,31 @@ class GeneralisedLinear(ModelKind):
         if self.distribution.is_bounded and not totals["rest"]:
             raise InputError("there are no non-events, so there is nothing to fit")
         factor, w = yield from first_factor(fitting)
-        null = yield from fit_null_model(fitting, totals)
-        null_deviance = math.nan if null is None else null[1]
+        null = simplest = yield from fit_null_model(fitting, totals)
+        if fitting.constant_columns and not fitting.has_intercept:
+            # The null model then has no constant, but the fit with one is the better place to start.
+            simplest = yield from _fit_constant(fitting, totals, "null")
+        unit = 1.0
+        if simplest is not None and simplest[1] > 1e-12:
+            unit = simplest[1] / fitting.rows
         newton = Newton(
             problem,
             glm_step.name,
             ("pearson",),
             factor.x,
             w,
-            unit=null_deviance / fitting.rows if null_deviance > 1e-12 else 1.0,
+            unit=unit,
+            # Large counts leave more rounding in a score, so their climb cannot go as far.
+            settled=max(1e-5 / math.sqrt(max(unit, 1.0)), 1e-7),
             may_be_plain=is_well_conditioned(factor),
             **stopping_rule(fitting.options),
         )
         x0 = given_start(fitting, factor)
         if x0 is not None:
             newton = replace(newton, x0=x0)
-        elif null is not None and not null[0][factor.dependent].any():
-            newton = replace(newton, fallback=null)
-        return Start(totals, factor, null_deviance, newton)
+        elif simplest is not None and not simplest[0][factor.dependent].any():
+            newton = replace(newton, fallback=simplest)
+        return Start(totals, factor, math.nan if null is None else null[1], newton)
 
     def climb(self, fitting: Fitting, start: Start) -> Steps[Maximum]:
         """Find the coefficients."""
@@ -128,8 +139,8 @@ class GeneralisedLinear(ModelKind):
     def finish(self, fitting: Fitting, start: Start, maximum: Maximum) -> Steps[Inference]:
         """Add the deviance, the likelihood and the covariance to the result of a climb."""
         result, sums, w = maximum
-        has_converged = result.solution.stop is Stop.CONVERGED
-        if has_converged and fitting.link != self.distribution.canonical_link:
+        gives_errors = has_errors(result, w)
+        if gives_errors and fitting.link != self.distribution.canonical_link:
             # The steps used the observed information. R's errors are from the expected one.
             sums = yield replace(start.newton.evaluation(result.solution.x, w), options={EXPECTED: True})
             w = refine_factor(w, sums["information"], sums["score"], np.ones(len(w))).w
@@ -144,11 +155,25 @@ class GeneralisedLinear(ModelKind):
         result.figures["dispersion"] = dispersion
         result.figures["log_likelihood"] = self.maximum_log_likelihood(start.totals, deviance)
         result.warnings += self.doubts(start.totals)
-        if has_converged and fitting.cov_type != CLASSICAL:
+        result.figures["null_test"] = self._null_test(fitting, result)
+        if gives_errors and fitting.cov_type != CLASSICAL:
             yield from add_sandwich(fitting, result, w)
-        elif has_converged and math.isfinite(dispersion):
+        elif gives_errors and math.isfinite(dispersion):
             result.covariance_factor = math.sqrt(dispersion) * w
         return result
+
+    def _null_test(self, fitting: Fitting, result: Inference) -> WaldTest | None:
+        """The test against the null model: χ² on the deviances, or F where the dispersion is estimated."""
+        figures = result.figures
+        constraints = round(result.parameters) - int(fitting.has_intercept)
+        # A penalised fit is not at the top of the likelihood that the deviances are of.
+        if not constraints or not result.is_at_top or figures.get("firth") or not figures["dispersion"]:
+            return None
+        statistic = (figures["null_deviance"] - figures["deviance"]) / figures["dispersion"]
+        if math.isnan(statistic):
+            return None
+        freedom = fitting.rows - result.parameters if self.estimates_dispersion else None
+        return wald_test(ALL_TERMS, max(statistic, 0.0), constraints, freedom)
 
     def statistics(self, model: FittedModel) -> dict[str, str]:
         lines = {
@@ -169,16 +194,35 @@ class GeneralisedLinear(ModelKind):
 
 
 def fit_null_model(fitting: Fitting, totals: Sums, name: str = "null") -> Steps[tuple[Array, float] | None]:
-    """Fit the model that has only the offset, and a constant if the design has one.
+    """Fit the model that has only the offset, and the intercept if the formula has one, as R does.
 
     Returns its coefficients, as a point of the whole design, and its deviance; or None if it has no fit.
     `name` is the stage's name in a checkpoint.
     """
+    if fitting.has_intercept:
+        return (yield from _fit_constant(fitting, totals, name))
+    zero = np.zeros(1)
+    total = yield from CautiousAsking().ask(_null_stage(fitting, totals, zero).evaluation(zero, None))
+    if "deviance" not in total:
+        return None
+    return np.zeros(fitting.problem.columns), float(total["deviance"])
+
+
+def _fit_constant(fitting: Fitting, totals: Sums, name: str) -> Steps[tuple[Array, float] | None]:
+    """Fit a constant beside the offset. The design must have `constant_columns`."""
+    start = LINKS[fitting.link].link(totals["response"].reshape(1) / totals["weight"])
+    state = yield from fitting.journal.run(name, _null_stage(fitting, totals, start), CautiousAsking())
+    if state.stop != Stop.CONVERGED:
+        return None
+    x = np.zeros(fitting.problem.columns)
+    x[fitting.constant_columns] = state.x[0]
+    return x, float(state.sums["deviance"])
+
+
+def _null_stage(fitting: Fitting, totals: Sums, constant: Array) -> Newton:
+    """Newton's method for the one coefficient of a null model, from `constant`."""
     weight = float(totals["weight"])
-    constant = np.zeros(1)
-    if fitting.constant_columns:
-        constant = LINKS[fitting.link].link(totals["response"].reshape(1) / weight)
-    newton = Newton(
+    return Newton(
         fitting.problem,
         glm_null_step.name,
         (),
@@ -186,19 +230,9 @@ def fit_null_model(fitting: Fitting, totals: Sums, name: str = "null") -> Steps[
         np.full((1, 1), weight**-0.5),
         unit=weight / fitting.rows,
         tol=1e-7,
+        is_start_informative=False,
         is_shown=False,
     )
-    x = np.zeros(fitting.problem.columns)
-    if not fitting.constant_columns:
-        total = yield from CautiousAsking().ask(newton.evaluation(constant, None))
-        if "deviance" not in total:
-            return None
-        return x, float(total["deviance"])
-    state = yield from fitting.journal.run(name, newton, CautiousAsking())
-    if state.stop != Stop.CONVERGED:
-        return None
-    x[fitting.constant_columns] = state.x[0]
-    return x, float(state.sums["deviance"])
 
 
 def fraction_doubts(totals: Sums, better_family: str) -> list[str]:

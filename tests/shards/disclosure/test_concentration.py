@@ -1,5 +1,8 @@
 """A site refuses an x that puts a model's weight on single rows, and answers an ordinary fit."""
 
+import contextlib
+import re
+
 import numpy as np
 import pytest
 
@@ -34,6 +37,8 @@ def ask(limited, operation, response, x, **model):
     design, size = Design(response=response, factors=factors, terms=terms, **model).sent(), len(terms)
     square = Slot((size, size))
     slots = {"information": square, "score": Slot((size,))} if "step" in operation else {"middle": square}
+    if operation == "cox_pairs":
+        slots = {"pairs": Slot((2,)), "products": Slot((2, 2))}
     request = Request(operation, slots, {"x": np.array(x, float), "w": np.eye(size)}, design=design)
     return evaluate(limited.rows(design), request)
 
@@ -68,7 +73,7 @@ def test_a_site_refuses_it_in_all_its_rows_or_in_one_level(operation, response, 
         ask(site(), operation, response, x, **model)
 
 
-@pytest.mark.parametrize("operation", ["cox_step", "row_scores"])
+@pytest.mark.parametrize("operation", ["cox_step", "cox_pairs", "row_scores"])
 def test_and_in_the_risk_sets_of_a_cox_model(operation):
     model = {"family": "cox", "roles": (("stop", "time"),), "outcomes": ("0", "1")}
     limited = site(FRAME.assign(id=FRAME.id / 10))
@@ -91,6 +96,19 @@ def test_a_site_bounds_the_rounds_of_a_fit_whatever_the_designs():
         ask(limited, "glm_step", "rare", [0] * 4, **LOGIT)
     with pytest.raises(InputError, match="--max-fit-rounds"):
         fit("ill ~ x", [FRAME], flags={"max_fit_rounds": 3}, family="binomial")
+
+
+def test_a_cox_fit_goes_without_its_concordance_if_a_site_refuses_that_round():
+    def fit_within(rounds):
+        return fit("Surv(time, status) ~ x", [FRAME], flags={"max_fit_rounds": rounds})
+
+    for rounds in range(1, 20):
+        with contextlib.suppress(InputError):
+            model = fit_within(rounds)
+            break
+    assert (model.converged, np.isnan(model.concordance)) == (True, True)
+    assert re.match("the concordance is left out: .*--max-fit-rounds", model.warnings[0])
+    assert fit_within(rounds + 1).concordance > 0.5
 
 
 @pytest.mark.parametrize(

@@ -102,7 +102,6 @@ def test_what_is_constant_within_each_site_is_aliased():
         ("Surv(g, status) ~ x", {}, "is text"),
         ("Surv(time, entry, status) ~ x", {}, "stop time is not after the start"),
         ("Surv(entry, time, status, k) ~ x", {}, "write Surv"),
-        ("Surv(time, status) ~ 1", {}, "no column"),
         ("Surv(time, status) ~ x", {"family": "poisson"}, "takes no family"),
         ("Surv(time, status) ~ x", {"site_effects": True}, "stratified by site"),
         ("Surv(k, k + 1, status) ~ x + k", {}, "same value of k"),

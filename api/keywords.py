@@ -35,8 +35,8 @@ class FitKeywords(MethodKeywords, total=False):
     """One of auto, ipg-factored, ipg-sparse, ipg, dgd, fixed-preconditioner, heavy-ball, nesterov, apc, cg."""
     weights: str | None
     """A column of weights, proportional to 1/variance."""
-    cov: str
-    """The standard errors: nonrobust, HC0, HC1, HC3, or cluster (by site)."""
+    cov: str | None
+    """The standard errors: nonrobust, HC0, HC1, HC3, or cluster (by site). Left out, it is HC0 for a Cox model whose weights are not whole numbers."""
     site_effects: bool
     """Add a fixed effect for each site."""
     tests: str | Sequence[str]

@@ -26,9 +26,9 @@ from fedlsq.shards.survey import Inquiry
 from fedlsq.solvers.errors import InputError, SitesError
 from fedlsq.solvers.exchange import Array, Steps
 from fedlsq.solvers.journal import Journal
-from fedlsq.solvers.models.covariance import cov_type_named
 from fedlsq.solvers.models.fitting import Fitting, Inference
 from fedlsq.solvers.models.hypotheses import read_hypothesis
+from fedlsq.solvers.models.weights import covariance_for_weights
 from fedlsq.solvers.problem import Problem
 
 
@@ -52,7 +52,7 @@ class _FormulaJob:
         self._setting = setting
         self._options = spec.solver_options(**setting.arrays)
         self._formula = spec.parsed_formula()
-        self._cov_type = "cluster" if self._formula.has_role("cluster") else cov_type_named(spec.cov)
+        self._cov_type = "cluster" if self._formula.has_role("cluster") else spec.cov_type
         check_choices(spec, self._formula, self._options, self._cov_type)
 
     def identity(self) -> dict[str, Any]:
@@ -112,6 +112,11 @@ class FitJob(_FormulaJob):
                 yield from confirm(self._formula, design, inquiry)
                 inquiry.raise_refusals()
         fitting = self._fitting(design, reports, journal, int(sites_with_rows))
+        if_fractional = self._spec.cov_for_fractional_weights(self._formula)
+        if if_fractional is not None:
+            choice = yield from covariance_for_weights(fitting, if_fractional)
+            fitting = replace(fitting, cov_type=choice.cov_type)
+            doubts += choice.warnings
         inference = yield from design.kind.fit(fitting)
         warnings = [
             *doubts,

@@ -6,7 +6,7 @@ from fedlsq.shards.formulas.formula import Formula
 from fedlsq.shards.jobs.fit import FitSpec
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.methods.catalogue import check_method
-from fedlsq.solvers.models.covariance import CLASSICAL, cov_type_named
+from fedlsq.solvers.models.covariance import CLASSICAL
 from fedlsq.solvers.options import PARAMETERS, Options
 
 
@@ -24,7 +24,7 @@ def check_choices(spec: FitSpec, formula: Formula, options: Options, cov_type: s
     for name in own_options:
         if name not in kind.own_options(formula.link):
             raise InputError(f"{spec.flag(name)} is for {spec.options()[name].only_for}")
-    asked_for = cov_type_named(spec.cov)
+    asked_for = spec.cov_type
     if formula.has_role("cluster") and asked_for not in (CLASSICAL, "cluster"):
         raise InputError(f"--cluster is a kind of standard error, and cannot go with --cov {asked_for}")
     kind.check_covariance(cov_type, own_options)

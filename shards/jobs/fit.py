@@ -17,6 +17,7 @@ from fedlsq.solvers.models.catalogue import FAMILIES
 from fedlsq.solvers.models.covariance import CLASSICAL, cov_type_named, score_operation
 from fedlsq.solvers.sums.cells import cell_polynomial, cell_ranks
 from fedlsq.solvers.sums.declaration import Operation
+from fedlsq.solvers.sums.observations import fractional_weights
 
 if TYPE_CHECKING:
     from fedlsq.shards.disclosure.guarded_table import GuardedTable
@@ -42,8 +43,14 @@ class FitSpec(MethodSpec):
         ),
     ] = None
     cov: Annotated[
-        str, Option("The standard errors: nonrobust, HC0, HC1, HC3, or cluster (by site).", "TYPE")
-    ] = CLASSICAL
+        str | None,
+        Option(
+            "The standard errors: nonrobust, HC0, HC1, HC3, or cluster (by site). "
+            "Left out, it is HC0 for a Cox model whose weights are not whole numbers.",
+            "TYPE",
+            usually=CLASSICAL,
+        ),
+    ] = None
     site_effects: Annotated[bool, Option("Add a fixed effect for each site.", shapes_design=True)] = False
     tests: Annotated[
         list[str],
@@ -100,7 +107,23 @@ class FitSpec(MethodSpec):
         if not isinstance(formula, str):
             raise InputError(f'the formula must be text such as "y ~ x", not {type(formula).__name__}')
         spec = super().of(choices, **arguments)
-        return spec.model_copy(update={"cov": cov_type_named(spec.cov)})
+        if spec.cov is None:
+            return spec
+        return spec.model_copy(update={"cov": spec.cov_type})
+
+    def identity(self) -> dict[str, Any]:
+        return super().identity() | {"cov": self.cov_type}
+
+    @property
+    def cov_type(self) -> str:
+        """The proper name of the standard errors that were asked for, or of the usual ones."""
+        return CLASSICAL if self.cov is None else cov_type_named(self.cov)
+
+    def cov_for_fractional_weights(self, formula: "Formula") -> str | None:
+        """The errors that this fit has if its weights are not whole. None if the weights have no say."""
+        if self.cov is not None or self.weights is None or formula.has_role("cluster"):
+            return None
+        return formula.kind.cov_for_fractional_weights
 
     def parsed_formula(self) -> "Formula":
         """The formula, with the options that shape its design."""
@@ -163,6 +186,8 @@ class FitAtSite(SiteHalf[FitSpec]):
         sums += self._formula.kind.disclosure()
         if self._score_operation is not None:
             sums += ", also weighted by the residuals"
+        if self.spec.cov_for_fractional_weights(self._formula) is not None:
+            sums += ", and whether every weight is a whole number"
         return Consent(reports, sums + method_words(self.spec))
 
     def operations(self) -> list[Operation]:
@@ -174,6 +199,8 @@ class FitAtSite(SiteHalf[FitSpec]):
         ]
         if self._score_operation is not None:
             operations.append(self._score_operation)
+        if self.spec.cov_for_fractional_weights(self._formula) is not None:
+            operations.append(fractional_weights)
         if self._learns_constants:
             operations += [cell_polynomial, cell_ranks]
         return operations
@@ -198,7 +225,8 @@ class FitAtSite(SiteHalf[FitSpec]):
 
     @property
     def _score_operation(self) -> Operation | None:
-        return score_operation(cov_type_named(self.spec.cov), self._formula.has_role("cluster"))
+        cov_type = self.spec.cov_for_fractional_weights(self._formula) or self.spec.cov_type
+        return score_operation(cov_type, self._formula.has_role("cluster"))
 
     def _is_own_design(self, text: object, may_be_draft: bool) -> bool:
         """Whether a design is what the job's formula stands for. A draft has no terms yet."""

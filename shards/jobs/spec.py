@@ -32,6 +32,8 @@ class Option:
     only_for: str | None = None
     # Whether it changes the design, and so is passed to `Formula`.
     shapes_design: bool = False
+    # For a field whose default is None because the job chooses: what it usually chooses, for the help.
+    usually: str | None = None
 
 
 class Closed(BaseModel):

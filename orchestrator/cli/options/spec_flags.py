@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Annotated, Any, get_origin
 
-from typer import Option
+from typer import CallbackParam, Context, Option
 
 from fedlsq.shards.jobs.spec import Spec
 from fedlsq.solvers.errors import InputError
@@ -30,7 +30,7 @@ class FlagsOf:
         choices = {}
         for name, parameter in self._parameters_by_option().items():
             value = values.pop(parameter.name)
-            if value not in (parameter.default, []):
+            if value not in (self.spec_type.model_fields[name].default, None, []):
                 choices[name] = value
         return choices
 
@@ -49,12 +49,22 @@ class FlagsOf:
         if get_origin(annotation) is list:
             annotation, default = annotation | None, None
             help_text = f"Repeatable. {help_text}"
+        info = Option(flag, metavar=option.metavar, help=help_text)
+        if option.usually is not None:
+            default = option.usually
+            info.callback = _none_unless_given
         return inspect.Parameter(
             flag.lstrip("-").replace("-", "_"),
             inspect.Parameter.KEYWORD_ONLY,
             default=default,
-            annotation=Annotated[annotation, Option(flag, metavar=option.metavar, help=help_text)],
+            annotation=Annotated[annotation, info],
         )
+
+
+def _none_unless_given(context: Context, parameter: CallbackParam, value: str) -> str | None:
+    """Tell a flag that was left out from one that was given its usual value."""
+    source = context.get_parameter_source(str(parameter.name))
+    return None if source is None or source.name == "DEFAULT" else value
 
 
 def refuse_choices(spec_type: type[Spec], choices: Mapping[str, Any], reason: str) -> None:

@@ -31,6 +31,7 @@ MODELS = [
     ("ill ~ x", {"family": "binomial", "firth": True}),
     ("I(count * k) ~ x + offset(z / 9)", {"family": "negative-binomial", "cov": "HC0"}),
     ("Surv(entry, time, status) ~ x * g + strata(k)", {"cov": "HC0"}),
+    ("Surv(time, status) ~ x", {"weights": "w"}),
     ("score ~ x + (1 | person)", {}),
     ("score ~ x + (1 | Site)", {"ml": True}),
 ]
@@ -80,6 +81,10 @@ async def test_each_runs_in_a_masked_study_through_a_relay(launch, tmp_path):
         for formula, choices in MODELS:
             model, expected = await analyst.fit(formula, **choices), fedlsq.fit(formula, PARTS, **choices)
             assert_allclose([model.x, model.bse], [expected.x, expected.bse], 1e-8)
+            assert_allclose(model.concordance_std_error, expected.concordance_std_error, 1e-8)
+            assert model.cov_type == expected.cov_type
+        empty = await analyst.fit("Surv(time, status) ~ strata(k)")
+        assert empty.llf == pytest.approx(fedlsq.fit(empty.formula, PARTS).llf, rel=1e-12)
         assert "masks do not hide a, b, c: the term '(1 | Site)'" in model.warnings[0]
         await agent.err.wait_for(r"masks do not hide a: the term '\(1 \| Site\)'")
         separated = await analyst.fit("I(x > 0) ~ x", family="binomial")

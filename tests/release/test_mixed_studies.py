@@ -267,3 +267,27 @@ async def test_a_job_that_0_2_left_half_done_goes_on_today(study, launch, python
             steps_from_the_start = proxy.traffic.count(operation) - steps_to_finish
     assert "it goes on from its checkpoint" in server.err.text
     assert steps_to_finish < steps_from_the_start
+
+
+@plain_and_masked
+@pytest.mark.parametrize("mix", ["a released agent below today's relay", "released relay"])
+async def test_a_figure_that_0_2_cannot_sum_is_left_out_with_the_reason(study, start, mix, flags):
+    """Only the agents compute, so a relay of 0.2 is no obstacle."""
+    await start(MIXES[mix], *flags)
+    formula = "Surv(time, status) ~ x"
+    async with study.connect() as analyst:
+        model = await analyst.fit(formula, weights="w")
+        chosen = await analyst.fit(formula, weights="w", cov="nonrobust")
+        with pytest.raises(fedlsq.InputError, match="cannot fit a model that has no terms"):
+            await analyst.fit("Surv(time, status) ~ 1")
+    expected = fedlsq.fit(formula, PARTS, weights="w")
+    assert model.null_test.statistic == pytest.approx(expected.null_test.statistic)
+    assert chosen.cov_type == "nonrobust"
+    if mix == "released relay":
+        assert (model.cov_type, model.warnings) == ("HC0", [])
+        assert model.concordance == pytest.approx(expected.concordance)
+        return
+    assert (model.cov_type, model.to_dict()["concordance"]) == ("nonrobust", None)
+    about_weights, about_concordance = model.warnings
+    assert re.match("agent b cannot say whether the weights are whole.*--cov HC0", about_weights)
+    assert re.match(r"the concordance is left out: agent b cannot .* fedlsq 0\.3", about_concordance)

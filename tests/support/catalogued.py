@@ -75,6 +75,8 @@ def _variants():
             yield f"{name}-{cov}", _fit(kind, cov=cov)
         if "cluster" in kind.covariances:
             yield f"{name}-by-person", _fit(kind, cluster="person")
+        if kind.cov_for_fractional_weights is not None:
+            yield f"{name}-weighted", _fit(kind, weights="w")
         for option in sorted(kind.own_options(kind.links[0])):
             yield f"{name}-{option}", _fit(kind, **{option: True})
     for method in NAMES[1:]:

@@ -15,6 +15,7 @@ from fedlsq.shards.formulas.grammar.functions import FUNCTIONS
 from fedlsq.shards.table_site import TableSite
 from fedlsq.shards.tables.frame import FrameTable
 from fedlsq.solvers.errors import PrivateInputError
+from fedlsq.solvers.releases import own_abilities
 from support.regression import assert_same_fit, cut, patients, pooled
 
 OUTSIDE_THE_GRAMMAR = [
@@ -240,6 +241,8 @@ def test_surveys_carry_only_names_kinds_row_counts_and_the_levels_in_use(reports
     frame = patients().assign(patient=[f"secret {at}" for at in range(120)])
     fedlsq.fit("y ~ x + g + I((patient == 'nobody') | (x > 0))", [frame])
     assert re.fullmatch("120 [0-9a-f]{64}", reports[1].pop("mark"))
+    # The site's hello has told its release already.
+    assert f"release {reports[1].pop('release')}" in own_abilities()
     assert reports == [
         {"kinds": {"y": "number", "x": "number", "g": "text", "patient": "text"}, "absent": {}},
         {"rows": 120, "dropped": 0, "levels": {"`g`": ["a", "b", "c"]}, "compared": {"patient": []}},

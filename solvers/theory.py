@@ -18,7 +18,9 @@ class Tuning(NamedTuple):
     """A method's best parameters, named as `fedlsq.solve` names them, and the rate that they give."""
 
     parameters: dict[str, float]
+    """The parameters by name, such as `delta` for the step size."""
     rate: float
+    """The factor by which each round multiplies the error in the long run."""
 
 
 def best_dgd(smallest: float, largest: float) -> Tuning:
@@ -96,8 +98,11 @@ class IpgBound(NamedTuple):
     """
 
     rate: float
+    """The factor of a round once the preconditioner has reached its limit."""
     sigma: float
+    """What the first preconditioner's distance from its limit adds to that factor."""
     k_rate: float
+    """The factor by which each round shrinks the preconditioner's distance from its limit."""
 
     def factor(self, t: int) -> float:
         """Return the most by which the step from x(t) to x(t+1) can multiply the error."""

@@ -26,55 +26,52 @@ _MATRIX_FORMAT = 2
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class Result:
-    """The answer of a solve, and how it was reached. Check `converged` before you use `x`.
-
-    Attributes:
-        converged: Whether x is within the tolerance of the solution.
-        stop_reason: Why the run ended, such as "converged", "max_rounds" or "stalled".
-        message: The same as a sentence, with the size of the error.
-        warnings: What else you should know before you rely on x.
-        method: The method that ran. It is never "auto".
-        parameters: The method's step sizes and other parameters, whether given or estimated.
-        rounds: How many rounds the method itself took.
-        setup_rounds: How many other rounds the job took, such as those that estimate parameters.
-        x: The solution. If b has several columns, so does x.
-        residual_norm: ‖Ax − b‖ over all sites, without any ridge penalty.
-        relative_error: The error of x against `truth`, if that was given.
-        error_estimate: The relative error of x as the method measured or bounded it, if it could.
-        rank: The rank of A, if the method found it.
-        condition_number: An estimate of the condition number of A, if the method found one.
-        agents: The sites whose rows are in the result.
-        dropped: The sites that were lost during the run, whose rows are not.
-        bytes_sent: What the server sent. It is 0 for an inline run.
-        bytes_received: What the server received.
-        seconds: How long the run took.
-        data_versions: In a study, a name for each site's data that changes whenever the data does.
-        residual_norms: If b has several columns, ‖Ax − b‖ for each.
-        undetermined: From ipg-sparse, the positions in x that the rows leave open, counting from 0.
-    """
+    """The answer of a solve, and how it was reached. Check `converged` before you use `x`."""
 
     converged: bool
+    """Whether x is within the tolerance of the solution."""
     stop_reason: str
+    """Why the run ended, such as "converged", "max_rounds" or "stalled"."""
     message: str
+    """The same as a sentence, with the size of the error."""
     warnings: list[str]
+    """What else you should know before you rely on x."""
     method: str
+    """The method that ran. It is never "auto"."""
     parameters: dict[str, float]
+    """The method's step sizes and other parameters, whether given or estimated."""
     rounds: int
+    """How many rounds the method itself took."""
     setup_rounds: int
+    """How many other rounds the job took, such as those that estimate parameters."""
     x: Array
+    """The solution. If b has several columns, so does x."""
     residual_norm: float
+    """‖Ax − b‖ over all sites, without any ridge penalty."""
     relative_error: float | None
+    """The error of x against `truth`, if that was given."""
     error_estimate: float | None
+    """The relative error of x as the method measured or bounded it, if it could."""
     rank: int | None
+    """The rank of A, if the method found it."""
     condition_number: float | None = None
+    """An estimate of the condition number of A, if the method found one."""
     agents: list[str]
+    """The sites whose rows are in the result."""
     dropped: list[str]
+    """The sites that were lost during the run, whose rows are not."""
     bytes_sent: int
+    """What the server sent. It is 0 for an inline run."""
     bytes_received: int
+    """What the server received."""
     seconds: float
+    """How long the run took."""
     data_versions: dict[str, str] = field(default_factory=dict)
+    """In a study, a name for each site's data that changes whenever the data does."""
     residual_norms: list[float] = field(default_factory=list)
+    """If b has several columns, ‖Ax − b‖ for each."""
     undetermined: list[int] = field(default_factory=list)
+    """From ipg-sparse, the positions in x that the rows leave open, counting from 0."""
 
     def to_dict(self) -> dict[str, Any]:
         """Return the object that --json prints. Its `format_version` is 1, or 2 if x is a matrix."""

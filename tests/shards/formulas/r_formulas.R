@@ -1,7 +1,8 @@
 # Prints r_formulas.txt: for each model of test_r_formulas.py, its rows, estimates and standard errors.
 # To write that file anew: PYTHONPATH=tests python tests/shards/formulas/test_r_formulas.py
 options(warn = -1)
-suppressMessages({library(splines); library(survival)})
+library(splines)
+library(survival)
 arguments <- commandArgs(TRUE)
 rows <- read.csv(arguments[1], na.strings = "")
 for (name in c("admit", "leave")) rows[[name]] <- as.Date(rows[[name]])

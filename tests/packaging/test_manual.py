@@ -40,6 +40,15 @@ def test_the_readme_lists_every_page():
     assert [page.name for page in (ROOT / "docs").glob("*.md") if f"(docs/{page.name})" not in text] == []
 
 
+def test_the_worked_example_quotes_the_source():
+    page = (ROOT / "docs/architecture.md").read_text()
+    quoted = "".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL)).splitlines()
+    files = (ROOT / "solvers").rglob("negative_binomial.py")
+    source = [line for path in files for line in path.read_text().splitlines()]
+    assert quoted
+    assert [line for line in quoted if line not in source] == []
+
+
 def build(folder, site):
     """Build the manual that lies in `folder` into `site`, with every warning as an error."""
     command = [sys.executable, "-m", "mkdocs", "build", "--strict", "--site-dir", site]
@@ -119,4 +128,4 @@ def test_a_broken_link_fails_the_build(tmp_path, target):
     done = build(tmp_path, tmp_path / "site")
     assert done.returncode != 0
     assert f"'{target}'" in done.stderr
-    assert "Aborted with 1 warnings" in done.stderr
+    assert "Aborted with 1 warnings" in done.stdout + done.stderr

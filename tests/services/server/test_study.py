@@ -164,6 +164,31 @@ async def test_each_analyst_sees_its_own_and_keys_come_and_go(study, keys, launc
     await until_state(ben, 2, "cancelled")
 
 
+async def test_an_analyst_may_name_the_study_and_its_keys_in_the_environment(study, keys, launch):
+    generate("ana", "analyst", keys.folder)
+    await study.server(*keys.listening("server"))
+    await study.agent("a", *keys.connecting("a"))
+    variables = {
+        "FEDLSQ_CONNECT": study.address,
+        "FEDLSQ_KEY": str(keys.folder / "ana.key"),
+        "FEDLSQ_SERVER_KEY": str(keys.folder / "server.pub"),
+    }
+
+    async def ask(*words, code=0):
+        command = await launch(*words, **variables)
+        assert await command.exit_code() == code, command.err.text
+        return command.out.lines
+
+    assert await ask("jobs") == ["you have no jobs yet"]
+    await ask("fit", "stay ~ agee", "--sites", "a", code=2)
+    # A command with a file runs on that file, and so adds no job.
+    await ask("fit", "stay ~ age", study.files["a"], "--transport", "inline")
+    heading, job, message = await ask("jobs")
+    assert job.split()[:2] == ["1", "failed"]
+    assert heading.index("job") == job.index("fit stay ~ agee")
+    assert "did you mean 'age'" in message
+
+
 def test_a_name_never_implies_the_role_of_analyst(tmp_path):
     run("keygen", "analyst", "--out", tmp_path)
     assert read_public(tmp_path / "analyst.pub").role == "agent"

@@ -1,6 +1,5 @@
 """Reads a table from a delimited text file."""
 
-from contextlib import suppress
 from pathlib import Path
 
 import pandas as pd
@@ -62,9 +61,6 @@ def _heading_and_columns(file: TextFile) -> tuple[Heading, TextColumns]:
     except InputError:
         if file.decoding_fault:
             raise InputError(file.decoding_fault) from None
-        if file.unescape_quotes():
-            with suppress(InputError):
-                return _split_at_heading(file)
         raise
 
 

@@ -4,23 +4,24 @@ import hashlib
 import io
 import warnings
 from dataclasses import replace
-from itertools import islice
+from itertools import islice, pairwise
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+from fedlsq.shards.dates import iso_days
 from fedlsq.shards.opening import reading
 from fedlsq.shards.text.body import checked_body
 from fedlsq.shards.text.cells import is_numeric
 from fedlsq.shards.text.decoding import read_text
 from fedlsq.shards.text.footer import FOOTER_ROWS, start_of_notes
 from fedlsq.shards.text.header import FirstRecords, Heading, TextRecord
-from fedlsq.shards.text.layout import decimal_marks, sample_records, without_declaration
+from fedlsq.shards.text.layout import DELIMITERS, decimal_marks, sample_records, without_declaration
 from fedlsq.shards.text.long_integers import has_long_values, with_exact_integers
 from fedlsq.shards.text.numbers import read_number
 from fedlsq.shards.text.options import TableOptions
-from fedlsq.shards.text.records import allow_long_cells, before_line, last_records
+from fedlsq.shards.text.records import allow_long_cells, before_line, last_records, with_doubled_quotes
 from fedlsq.shards.text.source import TableSource
 from fedlsq.solvers.errors import InputError
 
@@ -41,20 +42,11 @@ class TextFile:
         if self.decoding_fault and not is_table:
             raise InputError(self.decoding_fault)
         allow_long_cells(len(data))
-        self.data, declared = without_declaration(data)
+        data, declared = without_declaration(data)
+        self.data = with_doubled_quotes(data, options.delimiter or declared or DELIMITERS)
         self.delimiter, records = sample_records(self.data, options.delimiter or declared, options, is_table)
         self.source = TableSource(str(path), options, "line")
         self.sample = FirstRecords(records, self.source)
-
-    def unescape_quotes(self) -> bool:
-        """Take \\" for a quote inside a quoted cell, as R's write.table does. Return whether there is any."""
-        if b'\\"' not in self.data:
-            return False
-        self.data = self.data.replace(b'\\"', b'""')
-        options = self.source.options
-        self.delimiter, records = sample_records(self.data, options.delimiter, options, is_table=True)
-        self.sample = FirstRecords(records, self.source)
-        return True
 
     def last_records(self) -> list[TextRecord]:
         """The closing records, among which notes and summaries are looked for."""
@@ -90,13 +82,22 @@ class TextFile:
         named = heading._replace(names=["", *heading.names])
         first_line = next(islice(io.BytesIO(self.data), rows[0].number - 1, None))
         count_up = len(rows) > 2 and firsts == [str(at + 1) for at in range(len(rows))]
-        if first_line.startswith(b'"') or count_up:
+        if count_up:
+            return named
+        if self.delimiter == " " and any(_has_split_moment(row.cells) for row in rows):
+            return heading
+        if first_line.startswith(b'"'):
             return named
         # Otherwise the cell too many may be half of a number with a decimal comma.
         if self.delimiter == "," and any(map(read_number, firsts)):
             return heading
         note = "the header is one name short, so each row's first cell was left out, as that row's name"
         return named._replace(notes=(*heading.notes, note))
+
+
+def _has_split_moment(cells: list[str]) -> bool:
+    """Whether a date and its time are two cells. R's write.table puts no quotes around such a value."""
+    return any(":" not in cell and iso_days(f"{cell} {after}") is not None for cell, after in pairwise(cells))
 
 
 class TextColumns:

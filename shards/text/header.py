@@ -221,8 +221,14 @@ class FirstRecords:
         return 2 * self._count(record, _Kind.NUMBER) > len(self._numeric_columns)
 
     def _has_words_above_numbers(self, record: TextRecord) -> bool:
-        words = self._count(record, _Kind.WORD)
-        return words >= max(self._count(record, _Kind.NUMBER), 1) or self._is_pandas_default(record)
+        """Whether the record has mostly words above the columns of numbers, or at least two different ones.
+
+        The other names may be numbers, such as years. One word in a row of data may be a code for missing.
+        """
+        kinds = self._kinds[record.number]
+        words = [record.cells[at] for at in self._numeric_columns if kinds[at : at + 1] == [_Kind.WORD]]
+        are_most = len(words) >= max(self._count(record, _Kind.NUMBER), 1)
+        return are_most or len(set(words)) > 1 or self._is_pandas_default(record)
 
     def _is_pandas_default(self, record: TextRecord) -> bool:
         """Whether this is the header `,0,1,2` that pandas writes for columns that have no names."""

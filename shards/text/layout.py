@@ -1,6 +1,5 @@
 """Finds out the delimiter and the decimal mark of a text file from its first lines."""
 
-import io
 import re
 from collections.abc import Sequence
 from functools import cached_property
@@ -17,6 +16,10 @@ DELIMITERS = "\t;|, "
 NO_DELIMITER = "\x1f"
 # Of a file with long lines, only about so many bytes are looked at.
 SAMPLE_BYTES = 2**16
+# A line, together with any further lines that a quoted cell in it takes up.
+_WHOLE_ROW = re.compile(
+    rb"""(?!\Z) (?: [^"\n]++ | (?<![^\t;|,\ \n]) "(?:[^"]++|"")*+" (?![^\t;|,\ \n]) | " )*+ \n?""", re.VERBOSE
+)
 
 
 class _Split:
@@ -42,7 +45,12 @@ class _Split:
         rows = [record for record in self.records if not record.is_comment]
         ends_in_delimiter = not any(row.cells[-1] for row in rows if len(row.cells) == width)
         runs = [list(run) for is_fitting, run in groupby(rows, fits) if is_fitting]
-        return max(runs, key=len, default=[])
+        block = max(runs, key=len, default=[])
+        if block and self.delimiter != " " and _number_share([block[0].cells]) > 0:
+            # A header looks like a comment if its first name is such as "# of beds".
+            above = [record for record in self.records if record.number == block[0].number - 1]
+            return [record for record in above if record.is_comment and fits(record)] + block
+        return block
 
     @property
     def may_have_header(self) -> bool:
@@ -67,10 +75,10 @@ class _Split:
         """Whether the rows under the block's first one have nothing but numbers."""
         return _number_share([record.cells for record in self.block[1:20]]) == 1
 
-    @property
-    def has_quotes_in_cells(self) -> bool:
-        """Whether a cell holds a quote, as happens when quoted cells are split at the wrong mark."""
-        return any('"' in cell for record in self.block for cell in record.cells)
+    def has_quotes_in_cells(self, first_line: int) -> bool:
+        """Whether a cell from this line on holds a quote, as when quoted cells are split at a wrong mark."""
+        records = (record for record in self.records if first_line <= record.number <= self.block[-1].number)
+        return any('"' in cell for record in records for cell in record.cells)
 
     def has_in_words(self, mark: str) -> bool:
         """Whether `mark` stands in a cell that is no number, in every row of the block but the first."""
@@ -125,13 +133,17 @@ def decimal_marks(records: Sequence[TextRecord]) -> set[str]:
 
 
 def _first_lines(data: bytes, header_row: int) -> list[str]:
-    """The lines from which the layout is judged. However long they are, they reach past the header."""
+    """The lines from which the layout is judged. However long they are, they reach past the header.
+
+    A row with line breaks in a quoted cell is put on one line, so that the prose of a letter is not judged
+    as rows. Blank lines then keep the later rows' numbers.
+    """
     lines = []
-    size = 0
-    for line in islice(io.BytesIO(data), SAMPLE_ROWS + header_row):
-        lines.append(line.decode())
-        size += len(line)
-        if size > SAMPLE_BYTES and len(lines) > 5 + header_row:
+    for count, found in enumerate(islice(_WHOLE_ROW.finditer(data), SAMPLE_ROWS + header_row), start=1):
+        row = found[0].decode().removesuffix("\n")
+        lines.append(row.replace("\n", " ") + "\n")
+        lines += ["\n"] * row.count("\n")
+        if found.end() > SAMPLE_BYTES and count > 5 + header_row:
             break
     return lines
 
@@ -150,9 +162,12 @@ def _explains_more(other: _Split, best: _Split, names: Sequence[str] | None, is_
     if other.block[-1].number != best.block[-1].number:
         # Under the split whose block ends sooner, the rows are not of one width.
         return other.block[-1].number > best.block[-1].number and len(other.block) > len(best.block)
-    if best.has_quotes_in_cells != other.has_quotes_in_cells:
-        return best.has_quotes_in_cells
-    if len(other.block) < len(best.block):
+    first_line = min(best.block[0].number, other.block[0].number)
+    if best.has_quotes_in_cells(first_line) != other.has_quotes_in_cells(first_line):
+        return best.has_quotes_in_cells(first_line)
+    # A title of a few words may pass for one more row, where spaces are taken for the delimiter.
+    has_names_over_numbers = other.has_header and _number_share([other.block[-1].cells]) > 0
+    if len(other.block) < len(best.block) and not (best.delimiter == " " and has_names_over_numbers):
         return False
     # Spaces are common in cells. But a file with spaces between its cells hardly has another delimiter in
     # every row, other than as a decimal comma.

@@ -17,6 +17,21 @@ def allow_long_cells(size: int) -> None:
     csv.field_size_limit(max(csv.field_size_limit(), min(size, 2**31 - 1)))
 
 
+def with_doubled_quotes(data: bytes, delimiters: str) -> bytes:
+    r"""Rewrite a quote inside a quoted cell from \" to "", if the file is written so, as by R's write.table.
+
+    It is only if that accounts for all its quotes, and doubling does not: "C:\data\" is an ordinary cell.
+    """
+    if b'\\"' not in data:
+        return data
+    edge = re.escape(delimiters.encode()) + rb"\n"
+    doubled = re.compile(rb'"(?<![^%b]")(?:[^"]++|"")*+"(?![^%b])' % (edge, edge))
+    escaped = re.compile(rb'"(?<![^%b]")((?:[^"\\]++|\\"|\\)*)"(?![^%b])' % (edge, edge))
+    if b'"' not in doubled.sub(b"", data) or b'"' in escaped.sub(b"", data):
+        return data
+    return escaped.sub(lambda cell: b'"%b"' % cell[1].replace(b'\\"', b'""'), data)
+
+
 def csv_reader(lines: Iterator[str], delimiter: str, strict: bool = False) -> Iterator[list[str]]:
     """The standard library's reader, for which a space as the delimiter means any run of spaces and tabs."""
     if delimiter == " ":

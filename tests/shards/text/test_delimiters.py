@@ -10,6 +10,7 @@ import pytest
 from fedlsq.shards.tables.files import open_table
 from fedlsq.shards.text.layout import NO_DELIMITER, sample_records
 from fedlsq.shards.text.options import TableOptions
+from fedlsq.solvers.errors import InputError
 
 # In each list every cell has the same marks, so that a wrong delimiter too gives rows of one width.
 LABELS = [
@@ -92,6 +93,9 @@ def test_generated_tables(seeds):
         ("Results, final\n1,5 2\n2,5 3\n", {"is_table": False}, " "),
         ("Results\nname x\na 1\na 2\n", {}, " "),
         ('x\n"a" 1\n"b" 2\n', {}, " "),
+        ('"the ""x""";y;z\n;1,5;2,5\n;2,5;3,5\n', {}, ";"),
+        ("% done;unit;y\nall;kg;33,0\nhalf;g;42,0\n", {}, ";"),
+        ("Study export\ny;type\n3,5;type 3\n8,6;type 1\n", {}, ";"),
         ("Report, 2024\nweight, kg;x\n1,5;2\n2,5;3\n", {}, ";"),
     ],
 )
@@ -105,3 +109,41 @@ def test_a_trial_with_a_space_in_one_column(data, tmp_path):
     table = open_table(tmp_path / "trial.csv")
     [frame] = table.chunks(table.names)
     pd.testing.assert_frame_equal(frame.reset_index(drop=True).astype(expected.dtypes), expected)
+
+
+def columns_of(text, tmp_path):
+    (tmp_path / "table.txt").write_text(text)
+    table = open_table(tmp_path / "table.txt")
+    [frame] = table.chunks(table.names)
+    return {name: frame[name].tolist() for name in frame}
+
+
+@pytest.mark.parametrize("delimiter", ",\t ")
+@pytest.mark.parametrize(
+    ("written", "meant"),
+    [
+        ([r'"the \"big\" one"', '"b"'], ['the "big" one', "b"]),
+        ([r'"six feet 2\""', r'"C:\data\"'], ['six feet 2"', "C:\\data\\"]),
+        ([r'"C:\data\"', '"b"'], ["C:\\data\\", "b"]),
+        ([r'"say \""hi\"""', '"b"'], [r"say \"hi\"", "b"]),
+    ],
+)
+def test_a_quote_in_a_cell_may_be_escaped_or_doubled(tmp_path, delimiter, written, meant):
+    text = f'"g"{delimiter}"y"\n' + "".join(f"{cell}{delimiter}1.5\n" for cell in written)
+    assert columns_of(text, tmp_path) == {"g": meant, "y": [1.5, 1.5]}
+
+
+def test_the_lines_of_a_long_letter_are_not_judged_as_rows(tmp_path):
+    letter = "seen; well again\n" * 300
+    assert columns_of(f'letter,y\n"{letter}",1\nnone,2\n"{letter}",3\n', tmp_path)["y"] == [1, 2, 3]
+
+
+def test_most_names_may_be_years(tmp_path):
+    columns = columns_of("age,y,2022,2023,2024\n50,1,0,0,1\n60,2,1,0,1\n", tmp_path)
+    assert (columns["age"], columns["2022"]) == ([50, 60], [0, 1])
+
+
+def test_an_unquoted_date_and_time_shift_no_column(tmp_path):
+    text = '"id" "dose" "seen"\n"a" 5 2024-01-31 08:30:00\n"b" 7 2024-02-01 09:00:00\n'
+    with pytest.raises(InputError, match="line 2 has 4 cells where 3 are expected"):
+        columns_of(text, tmp_path)

@@ -18,7 +18,7 @@ from fedlsq.shards.text.cells import Series
 from fedlsq.shards.text.unreadable import Unreadable
 
 _NULLABLE = {"int64": pd.Int64Dtype(), "uint64": pd.UInt64Dtype()}
-_CONVERSION_ERRORS = (pa.ArrowException, ValueError, OverflowError, KeyError)
+_CONVERSION_ERRORS = (pa.ArrowException, ValueError, OverflowError, KeyError, NotImplementedError)
 _NOT_TEXT = Unreadable("text that is not valid UTF-8", "save the file again, with its text in UTF-8")
 
 

@@ -17,6 +17,7 @@ from support.regression import assert_same_fit, pooled
 EXAMPLES = Path(__file__).parents[2] / "examples"
 
 
+@pytest.mark.slow(lowest=True)
 def test_the_regression_example_finds_the_true_effect(tmp_path):
     command = [sys.executable, EXAMPLES / "multi_site_regression.py"]
     done = subprocess.run(

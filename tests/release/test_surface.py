@@ -17,7 +17,13 @@ def surface(python, *sections):
 
 
 @pytest.mark.parametrize(
-    "section", ["python", "commands", "outputs", pytest.param("reproduction", marks=pytest.mark.slow)]
+    "section",
+    [
+        "python",
+        "commands",
+        pytest.param("outputs", marks=pytest.mark.slow(lowest=True)),
+        pytest.param("reproduction", marks=pytest.mark.slow),
+    ],
 )
 def test_the_surface_is_the_recorded_one(section, request):
     if section == "reproduction":

@@ -170,6 +170,7 @@ print(total, kilobytes("VmHWM") - before)
 """
 
 
+@pytest.mark.slow(lowest=True)
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 def test_a_mapped_file_larger_than_the_memory_allowed(tmp_path):
     paths = tmp_path / "a.npy", tmp_path / "b.npy"

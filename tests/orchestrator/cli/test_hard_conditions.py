@@ -53,6 +53,7 @@ def test_services_go_on_without_their_streams(start, fault, tmp_path):
     assert json.loads((tmp_path / "result").read_text())["converged"]
 
 
+@pytest.mark.slow(lowest=True)
 async def test_the_page_does_not_wait_for_a_reader_of_the_lines(start, launch, tmp_path):
     address, page, (_, (shard,)) = free_address(), free_address(), slow_shards(tmp_path, 1)
     start("unread", "monitor", "--connect", address, "--web", page.rpartition(":")[2])
@@ -77,6 +78,7 @@ def test_a_result_that_cannot_be_printed_is_an_error(tmp_path):
     )
 
 
+@pytest.mark.slow(lowest=True)
 def test_a_low_limit_on_open_files_is_raised_or_named(tmp_path):
     np.savetxt(matrix := tmp_path / "a.txt", np.eye(30))
 
@@ -99,6 +101,7 @@ main()
 """
 
 
+@pytest.mark.slow(lowest=True)
 @pytest.mark.parametrize(
     "module", ["typer", "numpy._core._multiarray_umath", "pandas._libs.tslibs.np_datetime"]
 )

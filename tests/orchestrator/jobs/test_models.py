@@ -37,7 +37,7 @@ MODELS = [
 ]
 
 
-@pytest.mark.slow
+@pytest.mark.slow(lowest=True)
 @pytest.mark.parametrize(("formula", "choices"), MODELS)
 def test_a_resume_after_any_round_gives_the_same_bits_and_a_saved_model_is_whole(formula, choices, tmp_path):
     sites = {name: open_site() for name, open_site in given_tables(PARTS, TableOptions()).items()}

@@ -66,6 +66,7 @@ def test_ipg_meets_the_reference_error_after_300_rounds(data):
     assert (result["converged"], result["rounds"]) == (False, 300)
 
 
+@pytest.mark.slow(lowest=True)
 @pytest.mark.parametrize("name", ["illc1033", "well1850", "qc324"])
 def test_public_matrices_agree_with_pooled_lapack(data, tmp_path, name):
     a, rhs = (
@@ -79,7 +80,7 @@ def test_public_matrices_agree_with_pooled_lapack(data, tmp_path, name):
     assert distance(x, np.linalg.lstsq(a, scipy.io.mmread(rhs, spmatrix=False).ravel(), rcond=None)[0]) < 1e-9
 
 
-@pytest.mark.parametrize("method", ["auto", "ipg"])
+@pytest.mark.parametrize("method", ["auto", pytest.param("ipg", marks=pytest.mark.slow(lowest=True))])
 def test_transports_agree_and_repeat_to_the_bit(method):
     shards = [*cut(*conditioned(300, 20, 5, noise=0.1), 11), (np.empty((0, 20)), np.empty(0))]
     inline, tcp = (
@@ -153,6 +154,7 @@ async def test_no_process_or_port_is_left_behind(launch, matrix, how):
     socket.create_server(("127.0.0.1", int(address.rpartition(":")[2]))).close()
 
 
+@pytest.mark.slow(lowest=True)
 def test_a_terminal_shows_progress_and_the_result_stays_on_standard_output(matrix):
     ours, theirs = pty.openpty()
     command = [*COMMAND, "solve", matrix, "--truth", "ones", "--method", "dgd", "--agents", "2", "--json"]
@@ -213,6 +215,7 @@ def test_bad_input_gets_one_line_and_exit_code_2(matrix, tmp_path, arguments, ca
     assert cause in done.stderr
 
 
+@pytest.mark.slow(lowest=True)
 def test_the_demo_ranks_the_three_methods():
     done = run("demo")
     rows = {

@@ -18,6 +18,7 @@ from support.processes import environment, free_address, run
 A, B = conditioned(600, 5, 4, noise=0.1)
 
 
+@pytest.mark.slow(lowest=True)
 def test_blocks_stay_on_the_workers_and_are_made_once(client, tmp_path, monkeypatch):
     scheduler, fetched = client.cluster.scheduler, []
 
@@ -41,6 +42,7 @@ def test_blocks_stay_on_the_workers_and_are_made_once(client, tmp_path, monkeypa
     assert 0 < max(fetched) < 2000
 
 
+@pytest.mark.slow(lowest=True)
 def test_a_worker_killed_in_the_middle_of_a_round_changes_no_bit(client, tmp_path, monkeypatch):
     shards = [(da.from_array(A, chunks=(50, 5)), B)]
     options = {"method": "dgd", "delta": 1.0, "truth": 1, "max_rounds": 5}

@@ -38,6 +38,7 @@ def on_workers(frame=FRAME, parts=4):
     return limited(tables.frame_table(spread(frame, parts), "north", TableOptions()))
 
 
+@pytest.mark.slow(lowest=True)
 @pytest.mark.parametrize(
     ("formula", "choices"),
     [
@@ -64,6 +65,7 @@ def test_a_fit_is_that_of_the_same_rows_in_one_process(client, formula, choices)
     assert_allclose([model.x, model.bse], [expected.x, expected.bse], 1e-8)
 
 
+@pytest.mark.slow(lowest=True)
 def test_only_sums_come_back_and_the_parts_are_made_once(client, tmp_path, monkeypatch):
     def counted(part):
         with (tmp_path / "made").open("a") as record:
@@ -79,6 +81,7 @@ def test_only_sums_come_back_and_the_parts_are_made_once(client, tmp_path, monke
     assert (tmp_path / "made").read_text() == "x" * 4
 
 
+@pytest.mark.slow(lowest=True)
 @pytest.mark.parametrize(
     ("term", "is_refused"),
     [
@@ -99,6 +102,7 @@ def test_the_limits_count_the_rows_of_the_whole_site(client, term, is_refused):
             assert run_inline(job, sites).converged
 
 
+@pytest.mark.slow(lowest=True)
 def test_so_does_the_guard_against_an_extreme_x(client):
     design = fedlsq.fit("died ~ id", [FRAME], family="binomial").design.sent()
     rows, slots = on_workers(FRAME[:60]).rows(design), {"score": Slot((2,))}
@@ -107,6 +111,7 @@ def test_so_does_the_guard_against_an_extreme_x(client):
         evaluate(rows, Request("glm_step", slots, {"x": np.array([-600.0, 10])}))
 
 
+@pytest.mark.slow(lowest=True)
 def test_a_lost_worker_changes_no_bit(client):
     job, site = fit_job("died ~ ward + bmi", family="binomial"), on_workers()
 
@@ -119,6 +124,7 @@ def test_a_lost_worker_changes_no_bit(client):
     assert set(client.nthreads()) != before
 
 
+@pytest.mark.slow(lowest=True)
 def test_faults_name_the_partition(client):
     with pytest.raises(InputError, match=r"partition 2, row 5, column 'y': 'inf' is infinite"):
         fedlsq.fit("y ~ sex", [spread(FRAME.assign(y=FRAME.y.where(FRAME.id != 304, np.inf)), 3)])

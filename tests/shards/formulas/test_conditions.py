@@ -66,6 +66,7 @@ def test_a_model_saved_with_a_condition_as_a_number_predicts_as_it_was_fitted(tm
     assert_allclose(fedlsq.Model.load(path).predict(FRAME), expected, atol=1e-9)
 
 
+@pytest.mark.slow(lowest=True)
 @pytest.mark.parametrize(
     "formula", ["y ~ z:I(x > 0)", "y ~ g * Site", "y ~ 1 | g", "Surv(z) ~ x * strata(g)", "y ~ z %in% g"]
 )

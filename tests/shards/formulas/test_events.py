@@ -66,6 +66,7 @@ def labelled(tmp_path_factory):
     return [path]
 
 
+@pytest.mark.slow(lowest=True)
 @pytest.mark.parametrize(
     ("formula", "subset", "shows_labels"),
     [

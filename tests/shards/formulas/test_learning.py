@@ -49,6 +49,7 @@ def test_a_boundary_shows_none_of_the_two_most_extreme_values_of_any_site(seed):
     assert inner.min() - 1 <= knots.min() and knots.max() <= inner.max() + 1
 
 
+@pytest.mark.slow(lowest=True)
 @pytest.mark.parametrize(
     "formula",
     [
@@ -67,6 +68,7 @@ def test_a_masked_study_answers_them_as_plain_or_as_listed_models(tmp_path, form
     assert_allclose(sites.fit(formula).x, expected.x, 1e-9)
 
 
+@pytest.mark.slow(lowest=True)
 @pytest.mark.parametrize(
     ("term", "rule"),
     [

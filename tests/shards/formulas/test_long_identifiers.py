@@ -51,6 +51,7 @@ def fit(formula, options, start, tables):
     return fedlsq.fit(formula.format(*numbers), tables, **options)
 
 
+@pytest.mark.slow(lowest=True)
 @pytest.mark.parametrize("has_gaps", [False, True])
 @pytest.mark.parametrize(("formula", "options"), MODELS)
 def test_every_digit_counts(formula, options, has_gaps):

@@ -238,6 +238,7 @@ def test_a_version_1_model_keeps_the_meaning_that_it_was_fitted_with(tmp_path):
     assert_allclose(model.predict(FRAME), model.x[0] + model.x[1] * FRAME.eval("dm == htn"))
 
 
+@pytest.mark.slow(lowest=True)
 def test_the_public_tables_raise_no_warning(data):
     def path(name):
         return data / "tables" / name

@@ -40,6 +40,7 @@ def test_negative_times_are_counted(times):
     assert fedlsq.fit(formula, cut(FRAME)).warnings == []
 
 
+@pytest.mark.slow(lowest=True)
 @pytest.mark.parametrize("time", ["end - start", "(end - start + 1) / 365.25", "days"])
 @pytest.mark.parametrize(
     ("count", "said"),

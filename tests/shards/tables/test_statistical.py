@@ -119,6 +119,7 @@ def test_files_that_others_wrote(data, kind, names):
     )
 
 
+@pytest.mark.slow(lowest=True)
 @pytest.mark.parametrize("kind", [*KINDS, "sas7bdat"])
 def test_a_truncated_file_is_named_as_such(tmp_path, request, kind):
     path = tmp_path / f"t.{kind}"
@@ -147,6 +148,7 @@ def test_a_missing_extra_and_a_cell_that_stays_at_the_site(tmp_path, monkeypatch
         open_table(path)
 
 
+@pytest.mark.slow(lowest=True)
 @pytest.mark.parametrize("kind", KINDS[:3])
 def test_too_many_cells(tmp_path, monkeypatch, kind):
     path = write(tmp_path / f"t.{kind}", FRAME)
@@ -223,6 +225,7 @@ def test_the_deleted_rows_of_a_sas_file_stay_out(data, tmp_path):
     assert cells(open_table(tmp_path / "t.sas7bdat"), "Sepal_Length") == whole[5:]
 
 
+@pytest.mark.slow(lowest=True)
 @pytest.mark.parametrize(
     ("kind", "stored_in", "given", "town"),
     [

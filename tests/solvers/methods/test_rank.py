@@ -104,6 +104,7 @@ def test_the_default_method_is_right_or_says_so(count):
     assert sum(check(seed, "ipg-factored") for seed in range(count)) > 0.85 * count
 
 
+@pytest.mark.slow(lowest=True)
 @pytest.mark.parametrize("count", [24, pytest.param(400, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("method", METHODS[1:])
 def test_the_other_methods_are_right_or_say_so(method, count):

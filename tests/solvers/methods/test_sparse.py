@@ -100,6 +100,7 @@ def test_a_bus_with_no_meter_stays_at_zero_and_is_named(wide):
     assert "column 6,400 is all zero" in result.warnings[0]
 
 
+@pytest.mark.slow(lowest=True)
 def test_below_the_dense_limit_auto_takes_it_only_where_it_is_as_good():
     a, b = grid(1300)
     sparse, dense = fedlsq.solve(cut(a, b, 2)), fedlsq.solve(cut(a, b, 2), "ipg-factored")

@@ -52,6 +52,7 @@ def peak_bytes():
     tracemalloc.stop()
 
 
+@pytest.mark.slow(lowest=True)
 def test_auto_chooses_cg_and_says_why(wide, peak_bytes):
     result = fedlsq.solve(cut(*wide, 2))
     assert (result.method, result.converged, result.rank) == ("cg", True, None)

@@ -16,6 +16,7 @@ def needs_forking(may_fork):
         pytest.skip("no command is forked in this run")
 
 
+@pytest.mark.slow(lowest=True)
 @pytest.mark.parametrize(("matrix", "code"), [("a.txt", 3), ("absent-é.txt", 2)])
 def test_the_output_and_the_exit_code_are_the_same(tmp_path, matrix, code):
     np.savetxt(tmp_path / "a.txt", [[1, 2], [3, 5], [7, 1]])

@@ -1,4 +1,4 @@
-"""The command `fedlsq anova`, which compares two saved models. It imports pandas only when it runs."""
+"""The command `fedlsq anova`, which tests the smaller of two saved models against the larger."""
 
 import json
 from dataclasses import asdict
@@ -16,11 +16,12 @@ FORMAT_VERSION = 1
 def anova(
     one: Annotated[Path, Argument(metavar="MODEL", help="A file from `fit --out`.")],
     other: Annotated[
-        Path, Argument(metavar="OTHER", help="Another, of the same rows, with more or fewer terms.")
+        Path, Argument(metavar="OTHER", help="A model of the same rows, with more or fewer terms.")
     ],
     as_json: Annotated[bool, Option("--json", help="Print the test as one JSON object.")] = False,
 ) -> None:
     """Compare two saved models by a likelihood-ratio test."""
+    # These load pandas, which would slow the start of every other command.
     from fedlsq.orchestrator.results.comparison import compare_models
     from fedlsq.orchestrator.results.layout import aligned
     from fedlsq.orchestrator.results.model import Model
@@ -33,9 +34,9 @@ def anova(
         figures = {name: jsonable(value) for name, value in asdict(test).items()}
         print(json.dumps({"format_version": FORMAT_VERSION, **figures, "warnings": warnings}))
         return
-    rows = [
-        [model.formula, *(number(value, 8) for value in (model.llf, model.aic, model.bic))]
-        for model in models
-    ]
-    lines = [*aligned([["", "log-likelihood", "AIC", "BIC"], *rows]), "", f"test of {result_of(test)}"]
-    print("\n".join(map(printable, [*lines, *(f"warning: {warning}" for warning in warnings)])))
+    table = [["", "log-likelihood", "AIC", "BIC"]]
+    for model in models:
+        table.append([model.formula, number(model.llf, 8), number(model.aic, 8), number(model.bic, 8)])
+    lines = [*aligned(table), "", f"test of {result_of(test)}"]
+    lines += [f"warning: {warning}" for warning in warnings]
+    print("\n".join(map(printable, lines)))

@@ -1,12 +1,18 @@
-"""The likelihood-ratio test between two models of the same rows."""
+"""The likelihood-ratio test between two nested models of the same rows."""
 
 import math
+from collections.abc import Hashable
 from typing import NamedTuple
 
 from fedlsq.messages.text import name_some
+from fedlsq.orchestrator.results import nesting
 from fedlsq.orchestrator.results.estimates import Estimates
+from fedlsq.shards.formulas.design import INTERCEPT
 from fedlsq.shards.formulas.grammar.rewriting import meaning_of
+from fedlsq.shards.formulas.grammar.syntax import backquoted
+from fedlsq.shards.names import column_key, quoted
 from fedlsq.solvers.errors import InputError
+from fedlsq.solvers.models.covariance import CLASSICAL
 from fedlsq.solvers.models.wald import WaldTest, wald_test
 
 
@@ -18,110 +24,179 @@ class Comparison(NamedTuple):
 
 
 def compare_models(one: Estimates, other: Estimates) -> Comparison:
-    """Test the smaller of two models against the larger.
+    """Test the model with fewer parameters against the other, or raise an error that says why not.
 
-    The test is chi-square on the likelihoods, or F on the deviances if the family estimates a dispersion.
+    Twice the gain in log-likelihood is referred to χ². For a generalised linear model that estimates its
+    dispersion, the gain in deviance is referred to F instead.
     """
-    small, large = sorted((one, other), key=_size)
-    if cause := _objection(small, large):
-        raise InputError(f"the two models cannot be compared: {cause}")
-    freedom = round(_size(large) - _size(small))
-    added = [term for term in large.terms if term not in small.terms]
-    is_new_intercept = large.design.is_mixed and not small.design.is_mixed
-    if is_new_intercept:
-        added.append("the random intercept")
+    small, large = sorted((one, other), key=_parameter_count)
+    _check_fits(small, large)
+    _check_same_kind(small, large)
+    _check_same_rows(small, large)
+    _check_nested(small, large)
     if large.design.kind.estimates_dispersion and math.isfinite(large.deviance):
-        statistic, df_denom = (small.deviance - large.deviance) / large.dispersion, large.df_resid
+        statistic = (small.deviance - large.deviance) / large.dispersion
+        df_denom = large.df_resid
     else:
-        statistic, df_denom = 2 * (large.llf - small.llf), None
+        statistic = 2 * (large.llf - small.llf)
+        df_denom = None
     if not statistic > -1e-6:
-        raise InputError(
-            "the two models cannot be compared: the larger fits worse, so it does not hold the smaller"
-        )
-
-    warnings = []
-    if not set(small.terms) <= set(large.terms):
-        warnings.append(
-            "the smaller model has terms that the larger lacks: the test holds only if the larger spans them"
-        )
-    if {small.cov_type, large.cov_type} != {"nonrobust"}:
-        warnings.append("the test takes no account of robust or clustered errors")
-    if is_new_intercept:
-        warnings.append(
-            "a variance cannot be below zero, so the p-value is too large: by half, "
-            "if that is all that differs"
-        )
-    return Comparison(wald_test(name_some(added, 20), max(statistic, 0.0), freedom, df_denom), warnings)
+        raise _refusal("the larger fits worse, so it does not hold the smaller")
+    added = [term for term in large.terms if term not in small.terms]
+    if _adds_random_intercept(small, large):
+        added.append("the random intercept")
+    freedom = round(_parameter_count(large) - _parameter_count(small))
+    test = wald_test(name_some(added, 20), max(statistic, 0.0), freedom, df_denom)
+    return Comparison(test, _doubts(small, large))
 
 
-def _size(model: Estimates) -> float:
-    """Count a model's parameters, with one for the variance of a random intercept."""
-    return model.nobs - model.df_resid + model.design.is_mixed
+def _refusal(cause: str) -> InputError:
+    return InputError(f"the two models cannot be compared: {cause}")
 
 
-def _objection(small: Estimates, large: Estimates) -> str | None:
-    """Say why the two models' likelihoods cannot be compared, or return None if they can."""
+def _parameter_count(model: Estimates) -> float:
+    """How many coefficients were estimated, and one more for the variance of a random intercept."""
+    coefficients = model.nobs - model.df_resid
+    return coefficients + 1 if model.design.is_mixed else coefficients
+
+
+def _adds_random_intercept(small: Estimates, large: Estimates) -> bool:
+    return large.design.is_mixed and not small.design.is_mixed
+
+
+def _check_fits(small: Estimates, large: Estimates) -> None:
+    """Raise an error unless each model is at the maximum of a plain likelihood."""
     if not (small.converged and large.converged):
-        return "one of them did not converge"
-    if (small.family, small.link) != (large.family, large.link):
-        return "they have different families or links"
-    if _outcome(small) != _outcome(large):
-        return "they have different responses, weights or strata"
-    if _rows(small) != _rows(large):
-        return (
-            f"they are of different rows ({small.nobs:,} and {large.nobs:,}): "
-            "use --subset to leave out the same"
-        )
-    if _are_of_different_data(small, large):
-        return "they are of different data"
+        raise _refusal("one of them did not converge")
     if small.ridge or large.ridge or small.firth or large.firth:
-        return "a penalty is no likelihood"
+        raise _refusal("a fit with --ridge or --firth does not maximise the likelihood")
     if small.reml or large.reml:
-        return "REML likelihoods depend on the terms: fit both with --ml"
-    if small.design.is_mixed and _groups(small) != _groups(large):
-        return "only the smaller has a random intercept, or theirs differ"
-    if round(_size(large) - _size(small)) == 0:
-        return "they have as many parameters as each other"
-    return None
+        raise _refusal("REML likelihoods depend on the terms: fit both with --ml")
 
 
-def _outcome(model: Estimates) -> object:
-    """Return a model's response, weights and strata, in a form that can be compared."""
+def _check_same_kind(small: Estimates, large: Estimates) -> None:
+    """Raise an error unless the two likelihoods are the same function of a linear predictor."""
+    if (small.family, small.link) != (large.family, large.link):
+        raise _refusal("they have different families or links")
+    if _response(small) != _response(large):
+        raise _refusal("they have different responses")
+    if column_key(small.design.weights or "") != column_key(large.design.weights or ""):
+        raise _refusal("they have different weights, and so are not nested")
+    if _meanings(small, "stratum") != _meanings(large, "stratum"):
+        raise _refusal("they have different strata, and so are not nested")
+
+
+def _response(model: Estimates) -> object:
+    """All that makes up a model's response, such as the times and the status in Surv()."""
     design = model.design
-    roles = {
-        (role, meaning_of(each))
-        for role, each in design.parsed_roles
-        if role not in ("offset", "group", "cluster")
-    }
-    return meaning_of(design.parsed_response), design.outcomes, design.weights, roles
+    others = [_meanings(model, role) for role in ("failures", "start", "stop")]
+    return meaning_of(design.parsed_response), design.outcomes, others
 
 
-def _rows(model: Estimates) -> object:
-    """Return how many rows a model used at each site, and its subset, in a form that can be compared."""
-    counts = {site: rows.used for site, rows in model.site_rows.items()}
-    return counts, meaning_of(model.design.parsed_subset)
+def _meanings(model: Estimates, role: str) -> set[Hashable]:
+    return {meaning_of(expression) for expression in model.design.role(role)}
 
 
-def _are_of_different_data(small: Estimates, large: Estimates) -> bool:
-    """Whether the sites' data changed between the fits, as its versions or the null models show."""
+def _check_same_rows(small: Estimates, large: Estimates) -> None:
+    """Raise an error if the models' counts of rows, versions of the data or null models differ."""
+    if _rows_by_site(small) != _rows_by_site(large):
+        if small.nobs == large.nobs:
+            raise _refusal(f"they are of different rows: both have {small.nobs:,}, but not at the same sites")
+        counts = f"{small.nobs:,} and {large.nobs:,}"
+        raise _refusal(f"they are of different rows ({counts}): {_remedy_for_rows(small, large)}")
     if small.data_versions and large.data_versions and small.data_versions != large.data_versions:
-        return True
-    have_one_null_model = (
-        small.has_constant == large.has_constant
-        and not large.design.kind.null_model_depends_on_fit
-        and small.design.role("offset") == large.design.role("offset") == []
-    )
-    if not have_one_null_model:
-        return False
-    # The figures of one null model depend on the rows alone.
-    pairs = [
-        (small.total_squares, large.total_squares),
-        (small.null_deviance, large.null_deviance),
-        (small.null_log_likelihood, large.null_log_likelihood),
+        raise _refusal("they are of different data")
+    for one, other in _null_figures(small, large):
+        if math.isfinite(one + other) and abs(one - other) > 1e-7 * abs(one):
+            if nesting.one_holds_the_others_rows(small.design, large.design):
+                raise _refusal("they are of different data")
+            raise _refusal(f"they are of different rows, though as many: {_remedy_for_rows(small, large)}")
+
+
+def _rows_by_site(model: Estimates) -> dict[str, int]:
+    return {site: rows.used for site, rows in model.site_rows.items() if rows.used}
+
+
+def _remedy_for_rows(small: Estimates, large: Estimates) -> str:
+    """Say which subset would give each model the rows that they have in common."""
+    steps = []
+    for model, other in ((small, large), (large, small)):
+        # It goes in single quotes, because a shell would expand the ! within double ones.
+        condition = _condition_for_complete_rows(model, other)
+        again = f"fit {quoted(model.formula, 80)} again with"
+        if condition and model.design.subset is None:
+            steps.append(f"{again} --subset '{condition}'")
+        elif condition:
+            steps.append(f"{again} '{condition}' as a further condition of its --subset")
+    if not steps or any(nesting.terms_that_drop_rows(model.design) for model in (small, large)):
+        return "fit both at the same sites, with a --subset that leaves out the same rows"
+    return ", and ".join(steps)
+
+
+def _condition_for_complete_rows(model: Estimates, other: Estimates) -> str:
+    """The condition that a row has each column for whose lack `other` dropped rows, and `model` did not."""
+    own = nesting.required_columns(model.design)
+    incomplete = set(map(column_key, other.dropped_by_column))
+    names = [
+        name if name.isidentifier() else backquoted(name)
+        for key, name in nesting.required_columns(other.design).items()
+        if key in incomplete and key not in own
     ]
-    return any(abs(a - b) > 1e-7 * abs(a) for a, b in pairs if math.isfinite(a + b))
+    return " & ".join(f"!is.na({name})" for name in names)
+
+
+def _null_figures(small: Estimates, large: Estimates) -> list[tuple[float, float]]:
+    """Pairs of figures that do not depend on the terms, and so are equal if the rows are."""
+    if not nesting.have_same_offset(small.design, large.design):
+        return []
+    pairs = [(small.null_log_likelihood, large.null_log_likelihood)]
+    if small.has_constant == large.has_constant:
+        pairs.append((small.total_squares, large.total_squares))
+    have_intercepts = INTERCEPT in small.terms and INTERCEPT in large.terms
+    if have_intercepts and not large.design.kind.null_model_depends_on_fit:
+        pairs.append((small.null_deviance, large.null_deviance))
+    return pairs
+
+
+def _check_nested(small: Estimates, large: Estimates) -> None:
+    """Raise an error if the designs show that the smaller model is no special case of the larger."""
+    has_constant = large.has_constant or large.design.kind.has_baseline
+    if not nesting.makes_up_for_offsets(large.design, small.design, has_constant):
+        raise _refusal(
+            "they have different offsets, and so are not nested: give both the same offset, "
+            "or make it a term of the larger"
+        )
+    if small.design.is_mixed and _groups(small) != _groups(large):
+        raise _refusal("only the smaller has a random intercept, or theirs differ")
+    if round(_parameter_count(large) - _parameter_count(small)) == 0:
+        raise _refusal("they have as many parameters as each other")
 
 
 def _groups(model: Estimates) -> object:
-    """Return what a model's random intercept is grouped by, in a form that can be compared."""
-    return model.design.has_site_intercept, [*map(meaning_of, model.design.role("group"))]
+    return model.design.has_site_intercept, _meanings(model, "group")
+
+
+def _doubts(small: Estimates, large: Estimates) -> list[str]:
+    """Warn of what the test assumes, where the saved models cannot show that it holds."""
+    doubts = []
+    if not set(small.terms) <= set(large.terms):
+        doubts.append(
+            "the smaller model has terms that the larger lacks: the test holds only if the larger spans them"
+        )
+    if not nesting.one_holds_the_others_rows(small.design, large.design) and _drops_rows(large):
+        doubts.append(
+            "the two models choose their rows differently, though they have as many at each site: "
+            "the test holds only if those are the same rows"
+        )
+    if small.cov_type != CLASSICAL or large.cov_type != CLASSICAL:
+        doubts.append("the test takes no account of robust or clustered errors")
+    if _adds_random_intercept(small, large):
+        doubts.append(
+            "a variance cannot be below zero, so the p-value is too large: by half, "
+            "if that is all that differs"
+        )
+    return doubts
+
+
+def _drops_rows(model: Estimates) -> bool:
+    return model.design.subset is not None or any(rows.dropped for rows in model.site_rows.values())

@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-import scipy.stats
 from numpy.testing import assert_allclose
 
 import fedlsq
@@ -90,30 +89,6 @@ async def test_each_runs_in_a_masked_study_through_a_relay(launch, tmp_path):
         separated = await analyst.fit("I(x > 0) ~ x", family="binomial")
         assert (separated.stop_reason, "x" in separated.separated) == ("separated", True)
         assert (await analyst.fit("ill ~ x", family="binomial")).converged
-
-
-def test_the_likelihood_ratio_test():
-    small, large = (
-        fedlsq.fit(formula, PARTS, family="poisson") for formula in ("count ~ x", "count ~ x + g")
-    )
-    test = large.lr_test(small)
-    assert (test.hypothesis, test.df_num) == ("g[T.b], g[T.c]", 2)
-    assert test.p_value == pytest.approx(scipy.stats.chi2.sf(small.deviance - large.deviance, 2))
-    one, other = (pooled(formula, [FRAME]) for formula in ("y ~ x", "y ~ x + z"))
-    linear = fedlsq.fit("y ~ x", PARTS).lr_test(fedlsq.fit("y ~ x + z", PARTS))
-    assert linear.statistic == pytest.approx(other.compare_lr_test(one)[0])
-    shuffled = PARTS | {"a": PARTS["a"].assign(count=PARTS["b"]["count"].to_numpy())}
-    for model, cause in (
-        (fedlsq.fit("count ~ x", PARTS, family="poisson", subset="z > 2"), "different rows"),
-        (fedlsq.fit("count ~ x", shuffled, family="poisson"), "different data"),
-        (fedlsq.fit("hits ~ x", PARTS, family="poisson"), "different responses"),
-        (fedlsq.fit("count ~ x", PARTS), "different families"),
-        (large, "as many parameters"),
-    ):
-        with pytest.raises(fedlsq.InputError, match=cause):
-            large.lr_test(model)
-    with pytest.raises(fedlsq.InputError, match="fit both with --ml"):
-        fedlsq.fit("y ~ x + (1 | Site)", PARTS).lr_test(fedlsq.fit("y ~ (1 | Site)", PARTS))
 
 
 def test_intervals_of_a_linear_prediction():

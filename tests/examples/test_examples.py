@@ -1,3 +1,5 @@
+"""The programs in `examples/` run, and find what they claim to."""
+
 import re
 import runpy
 import subprocess

@@ -1,3 +1,5 @@
+"""Messages survive the trip through frames, and damaged frames are refused."""
+
 import random
 
 import msgpack

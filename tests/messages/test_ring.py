@@ -1,3 +1,5 @@
+"""The integer arithmetic in which masked sums are taken."""
+
 from fractions import Fraction
 
 import numpy as np

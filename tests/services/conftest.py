@@ -1,3 +1,5 @@
+"""Fixtures for the services' tests: a small federation, and keys for it."""
+
 import numpy as np
 import pytest
 
@@ -58,6 +60,8 @@ async def federation(launch, tmp_path):
 
 
 class Keys:
+    """A folder with key pairs for a server, a relay, a monitor and the agents a, b and c."""
+
     ROLES = (
         ("server", "server"),
         ("east", "relay"),

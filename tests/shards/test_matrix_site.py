@@ -1,3 +1,5 @@
+"""A site that holds a matrix: checking, reading and splitting its rows."""
+
 import subprocess
 import sys
 from fractions import Fraction

@@ -1,3 +1,5 @@
+"""A Dask cluster that the tests of one module share."""
+
 import pytest
 
 from support.clusters import local_cluster

@@ -1,3 +1,5 @@
+"""Reading matrices and vectors from each kind of file."""
+
 import gzip
 import io
 import os

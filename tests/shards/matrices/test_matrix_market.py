@@ -1,3 +1,5 @@
+"""Reading every form of the Matrix Market format."""
+
 import bz2
 import gzip
 

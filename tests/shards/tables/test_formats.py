@@ -1,3 +1,5 @@
+"""Each format of table gives the same columns, and so does a data frame."""
+
 import datetime
 import decimal
 import re

@@ -1,3 +1,5 @@
+"""Reading delimited text, as people and programs write it."""
+
 import csv
 import gzip
 import io

@@ -6,13 +6,15 @@ import socket
 from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass, field
 from typing import Self
-from urllib.parse import unquote, urlsplit
+from urllib.parse import unquote_to_bytes, urlsplit
 
 from fedlsq.services.network.address import Address
 from fedlsq.services.network.loops import first_of
+from fedlsq.services.network.socks import LONGEST_FIELD, socks_handshake
 from fedlsq.solvers.errors import InputError
 
 Streams = tuple[asyncio.StreamReader, asyncio.StreamWriter]
+_HANDSHAKE_SECONDS = 60.0
 
 
 class ProxyError(OSError):
@@ -25,74 +27,80 @@ class Proxy:
 
     is_http: bool
     address: Address
-    user: str | None
-    password: str | None = field(repr=False)
+    # The user's name and the password, as the bytes that are sent.
+    login: tuple[bytes, bytes] | None = field(repr=False)
 
     @classmethod
     def parse(cls, url: str) -> Self:
-        with suppress(ValueError):
-            parts = urlsplit(url)
-            if parts.scheme in ("http", "socks5", "socks5h") and parts.hostname and parts.port:
-                user = None if parts.username is None else unquote(parts.username)
-                password = None if parts.password is None else unquote(parts.password)
-                address = Address.parse(str(Address(parts.hostname, parts.port)))
-                return cls(parts.scheme == "http", address, user, password)
-        # The text may hold a password, so it is not shown.
-        raise InputError(
-            "--proxy must be http://HOST:PORT or socks5://HOST:PORT, with USER:PASSWORD@ if needed"
-        )
+        """Read a proxy's URL. No error quotes it, since it may hold a password."""
+        scheme, _, rest = url.strip().partition("://")
+        # urlsplit would end a password at a / ? or #, and take the part before that for the host and port.
+        credentials, at_sign, place = rest.rpartition("@")
+        is_http = scheme.lower() == "http"
+        address = _address_in(place)
+        if address is None or not (is_http or scheme.lower() in ("socks5", "socks5h")):
+            raise InputError(
+                "--proxy must be http://HOST:PORT or socks5://HOST:PORT, with USER:PASSWORD@ if needed"
+            )
+        if not at_sign:
+            return cls(is_http, address, None)
+        # A byte of the command line that is not valid UTF-8 is sent as it was given.
+        user, _, password = credentials.encode(errors="surrogateescape").partition(b":")
+        login = unquote_to_bytes(user), unquote_to_bytes(password)
+        if not is_http and max(map(len, login)) > LONGEST_FIELD:
+            raise InputError(f"--proxy: SOCKS5 allows a user and a password of {LONGEST_FIELD} bytes each")
+        return cls(is_http, address, login)
 
     async def open(self, target: Address) -> Streams:
         """Open a connection to `target` through the proxy.
 
         The proxy resolves the target's name, since a machine in a closed network often cannot.
         """
-        try:
-            if self.is_http:
-                return await self._over_http(target)
-            return await self._over_socks(target)
-        except ProxyError:
-            raise
-        except (OSError, EOFError, asyncio.LimitOverrunError) as error:
-            raise ProxyError(f"{self} does not answer") from error
+        handshake = _http_handshake if self.is_http else socks_handshake
+        with ExitStack() as on_failure:
+            try:
+                async with asyncio.timeout(_HANDSHAKE_SECONDS):
+                    reader, writer = await asyncio.open_connection(*self.address)
+                    on_failure.callback(writer.close)
+                    refusal = await handshake(reader, writer, target, self.login)
+            except (OSError, EOFError, UnicodeError, asyncio.LimitOverrunError) as error:
+                raise ProxyError(f"{self} does not answer") from error
+            if refusal is not None:
+                raise ProxyError(f"{self} will not connect to it ({refusal})")
+            on_failure.pop_all()
+        return reader, writer
 
     def __str__(self) -> str:
         return f"the proxy at {self.address.host}:{self.address.port}"
 
-    async def _over_socks(self, target: Address) -> Streams:
-        import python_socks
-        from python_socks.async_.asyncio import Proxy as Client
 
-        client = Client.create(
-            python_socks.ProxyType.SOCKS5, *self.address, self.user, self.password, rdns=True
-        )
-        try:
-            return await asyncio.open_connection(sock=await client.connect(*target))
-        except python_socks.ProxyError as error:
-            raise ProxyError(f"{self} will not connect to it ({error})") from error
+def _address_in(place: str) -> Address | None:
+    """Read the HOST:PORT of a proxy's URL, or return None if that is not what it is."""
+    with suppress(ValueError, InputError):
+        parts = urlsplit(f"//{place}")
+        if parts.hostname and parts.port:
+            return Address.parse(str(Address(parts.hostname, parts.port)))
+    return None
 
-    async def _over_http(self, target: Address) -> Streams:
-        """Connect with an HTTP CONNECT request.
 
-        python-socks is not used for this, because it reads past the proxy's answer and so would lose the
-        greeting that ZeroMQ sends at once.
-        """
-        where = str(target).removeprefix("tcp://")
-        lines = [f"CONNECT {where} HTTP/1.1", f"Host: {where}"]
-        if self.user is not None:
-            secret = base64.b64encode(f"{self.user}:{self.password or ''}".encode()).decode()
-            lines.append(f"Proxy-Authorization: Basic {secret}")
-        reader, writer = await asyncio.open_connection(*self.address)
-        with ExitStack() as on_failure:
-            on_failure.callback(writer.close)
-            writer.write("\r\n".join([*lines, "", ""]).encode())
-            response = await reader.readuntil(b"\r\n\r\n")
-            status_line = response.splitlines()[0].decode("latin-1")
-            _, _, status = status_line.partition(" ")
-            if not status.startswith("2"):
-                raise ProxyError(f"{self} will not connect to it ({status[:80]})")
-            on_failure.pop_all()
-        return reader, writer
+async def _http_handshake(
+    reader: asyncio.StreamReader,
+    writer: asyncio.StreamWriter,
+    target: Address,
+    login: tuple[bytes, bytes] | None,
+) -> str | None:
+    """Send an HTTP CONNECT request. Return None if the proxy has connected, and otherwise its status.
+
+    Nothing beyond the proxy's answer is read, as ZeroMQ's greeting may follow at once.
+    """
+    where = str(target).removeprefix("tcp://")
+    lines = [f"CONNECT {where} HTTP/1.1", f"Host: {where}"]
+    if login is not None:
+        lines.append(f"Proxy-Authorization: Basic {base64.b64encode(b':'.join(login)).decode()}")
+    writer.write("\r\n".join([*lines, "", ""]).encode())
+    response = await reader.readuntil(b"\r\n\r\n")
+    _, _, status = response.splitlines()[0].decode("latin-1").partition(" ")
+    return None if status.startswith("2") else status[:80]
 
 
 class Tunnel:

@@ -11,6 +11,7 @@
 
     FedlsqError           the base of the two errors that fedlsq raises on purpose:
     InputError            a file, an array or an option is wrong
+    SitesError            the InputError for a job that sites refused, with their names and their rules
     FederationError       an agent or the server was lost, or refused to take part
     FedlsqWarning         the category under which each of a result's `warnings` is issued
 
@@ -27,7 +28,7 @@ if TYPE_CHECKING:
     from fedlsq.fitting import fit, fit_async
     from fedlsq.orchestrator.results.model import Model
     from fedlsq.orchestrator.results.result import Result
-    from fedlsq.solvers.errors import FederationError, FedlsqError, FedlsqWarning, InputError
+    from fedlsq.solvers.errors import FederationError, FedlsqError, FedlsqWarning, InputError, SitesError
     from fedlsq.solving import solve, solve_async
 
 __all__ = [
@@ -37,6 +38,7 @@ __all__ = [
     "InputError",
     "Model",
     "Result",
+    "SitesError",
     "connect",
     "describe",
     "fit",
@@ -54,6 +56,7 @@ _HOMES = {
     "InputError": "solvers.errors",
     "Model": "orchestrator.results.model",
     "Result": "orchestrator.results.result",
+    "SitesError": "solvers.errors",
     "connect": "connecting",
     "describe": "describing",
     "fit": "fitting",

@@ -7,3 +7,11 @@ STUDY_MARK = "study"
 OFFER = "offer"
 VERSION = "version"
 PENDING = "pending"
+# It adds LOST_ROWS if its table has fewer rows than it had for the job before.
+LOST_ROWS = "lost_rows"
+# The question lists the study's OPEN_JOBS, so that a site can close its requests for any others. A job that
+# is not on the list itself has been withdrawn, and the site only answers PENDING.
+OPEN_JOBS = "open_jobs"
+# A site that last masked with other sites than the job's lists those as FORMER_SITES. The server then makes
+# the offer again with that list in it, so that a site that has just joined learns of the change too.
+FORMER_SITES = "former_sites"

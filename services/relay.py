@@ -16,7 +16,7 @@ from fedlsq.services.network.loops import TICK_SECONDS, in_thread
 from fedlsq.services.network.parent import ParentEnd
 from fedlsq.services.rounds.policy import Policy
 from fedlsq.services.rounds.run_ending import RunEnding
-from fedlsq.solvers.errors import FederationError, InputError, SitesError
+from fedlsq.solvers.errors import FederationError, InputError, SitesError, one_line
 from fedlsq.solvers.exchange import Request, Survey, check_finite
 
 
@@ -111,7 +111,7 @@ class Relay:
             total, site_count = await self._total(query, own_share)
             self._child_end.answer(to_reply(task, total, site_count))
         except InputError as error:
-            self._child_end.answer(Failure(ticket=task.ticket, reason=str(error)))
+            self._child_end.answer(Failure(ticket=task.ticket, reason=one_line(error)))
         except Exception as error:
             self._child_end.fail(error)
         finally:

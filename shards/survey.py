@@ -1,5 +1,6 @@
 """The server's side of a survey: ask every site a question, and check the form of each report."""
 
+import re
 from collections.abc import Mapping
 from typing import TypeVar
 
@@ -31,9 +32,13 @@ def final_design(question: Report) -> str | None:
 
 
 class Inquiry:
-    """A series of surveys that goes on without the sites that refuse, so that all refusals can be heard."""
+    """A series of surveys that goes on without the sites that refuse, so that all refusals can be heard.
 
-    def __init__(self) -> None:
+    `typed_names` maps what a site would call a part of the job to what the analyst typed for it.
+    """
+
+    def __init__(self, typed_names: Mapping[str, str] | None = None) -> None:
+        self._typed_names = typed_names or {}
         # Each site's first reason for refusing.
         self.refusals: dict[str, str] = {}
 
@@ -49,8 +54,16 @@ class Inquiry:
         reports: dict[str, Report] = yield Survey(question | {TOLERANT: True}, needs)
         for site, report in reports.items():
             if REFUSAL in report:
-                self.refusals.setdefault(site, str(report[REFUSAL]))
+                self.refusals.setdefault(site, self._as_typed(str(report[REFUSAL])))
         return {site: report for site, report in reports.items() if site not in self.refusals}
+
+    def _as_typed(self, reason: str) -> str:
+        if not self._typed_names:
+            return reason
+        longest_first = sorted(self._typed_names, key=len, reverse=True)
+        return re.sub(
+            "|".join(map(re.escape, longest_first)), lambda name: self._typed_names[name[0]], reason
+        )
 
     def raise_refusals(self) -> None:
         if self.refusals:

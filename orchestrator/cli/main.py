@@ -33,7 +33,7 @@ from fedlsq.orchestrator.cli.terminal.output import BAD_INPUT, FEDERATION_FAILED
 from fedlsq.orchestrator.cli.terminal.streams import Outlet, abandon
 from fedlsq.orchestrator.local.open_files import raise_file_limit
 from fedlsq.shards.locations import without_passwords
-from fedlsq.solvers.errors import FederationError, InputError
+from fedlsq.solvers.errors import FederationError, InputError, SitesError
 
 
 class _Commands(TyperGroup):
@@ -119,6 +119,11 @@ def main() -> None:
             app(prog_name="fedlsq")
         finally:
             sys.stdout.flush()
+    except SitesError as error:
+        *first_lines, last_line = str(error).split("\n")
+        for line in first_lines:
+            _say_error(line)
+        _fail(last_line, BAD_INPUT)
     except InputError as error:
         _fail(str(error), BAD_INPUT)
     except FederationError as error:
@@ -137,5 +142,9 @@ def main() -> None:
 
 
 def _fail(message: str, code: int) -> None:
-    log(f"fedlsq: error: {without_passwords(message)}")
+    _say_error(message)
     sys.exit(code)
+
+
+def _say_error(message: str) -> None:
+    log(f"fedlsq: error: {without_passwords(message)}")

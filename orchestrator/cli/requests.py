@@ -1,8 +1,9 @@
-"""`fedlsq requests`."""
+"""`fedlsq requests`, with which a site's operator sees what is asked of the site, and decides."""
 
 import json
 import shlex
 import time
+from collections.abc import Iterator
 from contextlib import closing
 from pathlib import Path
 from typing import Annotated, Any
@@ -10,9 +11,12 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from fedlsq.messages.text import job_title, printable
-from fedlsq.services.agent.requests import OperatorRequest, Requests, open_site_database
+from fedlsq.services.agent.audit import Audit
+from fedlsq.services.agent.requests import About, OperatorRequest, Requests
+from fedlsq.services.agent.store import open_site_database
 from fedlsq.services.folder import SITE_FILE
-from fedlsq.solvers.errors import InputError
+from fedlsq.shards.disclosure.refusal import as_sentence
+from fedlsq.solvers.errors import InputError, rule_name
 
 FORMAT_VERSION = 1
 
@@ -20,8 +24,8 @@ FORMAT_VERSION = 1
 def requests(
     folder: Annotated[Path, Argument(metavar="DIR", help="The agent's --study folder.")],
     *,
-    accept: Annotated[int | None, Option(metavar="ID", help="Let this job run.")] = None,
-    deny: Annotated[int | None, Option(metavar="ID", help="Refuse it.")] = None,
+    accept: Annotated[int | None, Option(metavar="ID", help="Accept this request.")] = None,
+    deny: Annotated[int | None, Option(metavar="ID", help="Deny it, or take an acceptance back.")] = None,
     as_json: Annotated[bool, Option("--json", help="Print one JSON object.")] = False,
 ) -> None:
     """At a site: see who asks for what, and accept or deny it."""
@@ -30,20 +34,20 @@ def requests(
     if not (folder / SITE_FILE).is_file():
         raise InputError(f"{folder} is not the --study folder of an agent")
     with closing(open_site_database(folder)) as database:
-        store = Requests(database)
         if accept is not None:
-            listed = [store.decide(accept, "accepted")]
+            listed = [Requests(database, Audit.for_operator(folder)).decide(accept, "accepted")]
+        elif deny is not None:
+            listed = [Requests(database, Audit.for_operator(folder)).decide(deny, "denied")]
         else:
-            listed = store.all() if deny is None else [store.decide(deny, "denied")]
+            listed = Requests(database).all()
     if as_json:
         print(json.dumps({"format_version": FORMAT_VERSION, "requests": [*map(_entry, listed)]}))
+    elif not listed:
+        print("nothing has been asked that needs you")
     else:
         # What waits comes last, where the eye falls.
         ordered = sorted(listed, key=lambda request: request.state == "pending")
-        print(
-            "\n\n".join(_text(request, folder) for request in ordered)
-            or "nothing has been asked that needs you"
-        )
+        print("\n\n".join("\n".join(map(printable, _lines(request, folder))) for request in ordered))
 
 
 def _entry(request: OperatorRequest) -> dict[str, Any]:
@@ -58,26 +62,55 @@ def _entry(request: OperatorRequest) -> dict[str, Any]:
         "masked": note.masked,
         "leaves": request.words,
         "refusal": request.refusal or None,
+        "about": request.about,
+        "refusals": [{"rule": each.rule, "facts": each.facts or each.cause} for each in request.refusals],
     }
 
 
-def _text(request: OperatorRequest, folder: Path) -> str:
-    note, when = request.note, time.strftime("%Y-%m-%d %H:%M", time.localtime(request.time))
-    lines = [
-        f"request {request.id}, {request.state}: "
-        f"{note.analyst} asked on {when} to {job_title(note.spec.as_asked())}"
-    ]
+def _lines(request: OperatorRequest, folder: Path) -> Iterator[str]:
+    """Describe a request: in full while it can have an effect, and otherwise in one line."""
+    note = request.note
+    when = time.strftime("%Y-%m-%d %H:%M", time.localtime(request.time))
+    asked = f"{note.analyst} asked on {when} to {job_title(note.spec.as_asked())}"
+    heading = f"request {request.id}, {request.state}"
+    if request.about is About.UPDATE:
+        yield f"{heading}: an update of this site's data, which came up when {asked}"
+    elif request.about is About.SITES:
+        yield f"{heading}: a change of the study's sites, which came up when {asked}"
+    else:
+        yield f"{heading}: {asked}"
+    if request.state not in ("pending", "accepted"):
+        return
     if request.state == "pending":
-        lines.append(f"  {request.words}")
-    if request.refusal:
-        lines.append(f"  It was {request.refusal}.")
-        if request.state != "denied" and request.used_by is None:
-            lines.append(
-                f"  Once it is accepted, {note.analyst} can ask for it one more time, "
-                "with this site's limits set aside."
+        yield f"  {request.words}"
+    if request.about is About.REFUSALS:
+        yield "  It was refused for these reasons. The levels and counts here have not left this site."
+        for refusal in request.refusals:
+            yield f"  - {rule_name(refusal.rule)}: {as_sentence(refusal.facts or refusal.cause)}"
+    elif request.about is About.ALL_LIMITS:
+        yield f"  It was {request.refusal}."
+    yield f"  {_effect(request)}"
+    if request.state == "pending":
+        command = f"fedlsq requests {shlex.quote(str(folder))}"
+        yield f"  {command} --accept {request.id}    (or --deny {request.id})"
+
+
+def _effect(request: OperatorRequest) -> str:
+    """Say what an acceptance of the request allows."""
+    analyst = request.note.analyst
+    match request.about:
+        case About.APPROVAL:
+            return "An acceptance lets this one job run, within this site's limits."
+        case About.REFUSALS:
+            return (
+                f"An acceptance lifts these refusals and no others, whenever {analyst} asks for this job, "
+                "until the data changes."
             )
-    if request.state == "pending":
-        lines.append(
-            f"  fedlsq requests {shlex.quote(str(folder))} --accept {request.id}    (or --deny {request.id})"
-        )
-    return "\n".join(map(printable, lines))
+        case About.UPDATE:
+            return (
+                "An acceptance lets every job go on with the updated data, within this site's other limits."
+            )
+        case About.SITES:
+            return "An acceptance lets every job go on with the new group of sites."
+        case About.ALL_LIMITS:
+            return f"An acceptance lets {analyst} ask for it one more time, with all limits set aside."

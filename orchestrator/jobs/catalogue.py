@@ -12,7 +12,7 @@ from fedlsq.messages.events import JobStatus
 from fedlsq.orchestrator.jobs.setting import Setting
 from fedlsq.services.job import Job, Outcome
 from fedlsq.shards.jobs.spec import Spec
-from fedlsq.solvers.errors import FederationError, InputError
+from fedlsq.solvers.errors import FederationError, InputError, SitesError
 
 SERVER_HALVES = (
     "solve",
@@ -47,6 +47,8 @@ def outcome_of(job: JobStatus, stored: dict[str, Any]) -> Any:
         if job.state not in ("refused", "failed"):
             detail = f": {job.message}" if job.message else ""
             raise FederationError(f"job {job.id} is {job.state}{detail}")
+        if job.state == "refused":
+            raise SitesError._from_line(job.message)
         if job.is_bad_input:
             raise InputError(job.message)
         raise FederationError(job.message)

@@ -1,7 +1,6 @@
 """The job behind `describe`: list the sites' columns, leave out what any withholds, and add up the rest."""
 
 import math
-from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -12,19 +11,21 @@ from fedlsq.orchestrator.jobs.setting import Setting
 from fedlsq.orchestrator.results.description import Column, Description, Figures
 from fedlsq.services.job import Tally
 from fedlsq.shards.description.disagreements import Found, disagreements, matched_columns
-from fedlsq.shards.description.layout import MOST_LEVELS, Layout, TableReport, Withheld
-from fedlsq.shards.disclosure.traits import MIN_SITES
-from fedlsq.shards.formulas.levels import merge_levels
+from fedlsq.shards.description.layout import Layout, TableReport, Withheld
+from fedlsq.shards.description.planning import draft_layout, pooled_kind, withheld_warnings, without_withheld
 from fedlsq.shards.jobs.describe import DescribeSpec
 from fedlsq.shards.names import column_key, listed, quoted, sites_named
 from fedlsq.shards.survey import FINAL, Inquiry
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Array, Request, Slot, Steps
 from fedlsq.solvers.journal import Journal
-from fedlsq.solvers.models.moments import QUANTILES, moments
+from fedlsq.solvers.models.moments import deviations_from
+from fedlsq.solvers.models.quartiles import QUARTILES, are_exact, quartiles
+from fedlsq.solvers.releases import added_in, upgrade_to
 
-# A column's name and a group, or None for all the rows.
+# A column, and a group or None for all rows.
 _Cell = tuple[str, str | None]
+_FOLDS = added_in("0.3", "describe two Unicode forms of a level as one")
 
 
 def make_job(spec: DescribeSpec, setting: Setting) -> "DescribeJob":
@@ -59,15 +60,23 @@ class DescribeJob:
             for name, found in columns.items()
             if column_key(name) != column_key(self.spec.by or "")
         }
-        warnings = list(disagreements(reports, columns))
-        draft = self._draft(reports, columns, warnings)
-        withheld = yield from inquiry.ask({"ask": "withheld", "design": draft.model_dump_json()}, Withheld)
-        layout = _without(draft, withheld)
-        warnings += _withheld_warnings(withheld)
-        yield from inquiry.hear({"ask": "levels", FINAL: layout.model_dump_json()})
+        draft, doubts = draft_layout(reports, columns, self.spec.by, self.is_masked)
+        needs = (_FOLDS,) if draft.folded else ()
+        withheld = yield from inquiry.ask({"ask": "withheld", "design": draft.sent()}, Withheld, needs)
+        layout = without_withheld(draft, withheld.values())
+        yield from inquiry.hear({"ask": "levels", FINAL: layout.sent()})
         inquiry.raise_refusals()
-        counts, figures = yield from _sums(layout)
+        older_sites = [site for site, each in withheld.items() if each.hides_extremes is None]
+        checks_quartiles = not older_sites and any(each.hides_extremes for each in withheld.values())
+        counts, figures = yield from _sums(layout, checks_quartiles)
         rows = sum(tally.rows.values())
+        warnings = [
+            *disagreements(reports, columns),
+            *doubts,
+            *withheld_warnings(withheld),
+            *_quartile_warnings(figures),
+            *_older_site_warnings(older_sites, layout, counts),
+        ]
         return Description(
             message=f"{rows:,} rows at {len(reports):,} {'site' if len(reports) == 1 else 'sites'}",
             warnings=[*tally.warnings, *warnings],
@@ -99,75 +108,12 @@ class DescribeJob:
                 if column.fault:
                     raise InputError(f"agent {site} cannot read column {quoted(name)}: {column.fault}")
 
-    def _draft(
-        self, reports: Mapping[str, TableReport], columns: Mapping[str, Found], warnings: list[str]
-    ) -> Layout:
-        """Choose the columns, levels and groups to describe. Each column left out adds to `warnings`."""
-        described: dict[str, tuple[str, ...] | None] = {}
-        for name, found in columns.items():
-            filled = [column for column in found.values() if column.kind != "empty"]
-            levels = merge_levels([column.levels or [] for column in filled]) if filled else []
-            if (kind := _kind(found)) not in ("number", "text", "boolean"):
-                continue
-            if self.is_masked and len(filled) < MIN_SITES:
-                warnings.append(
-                    f"fewer than {MIN_SITES} sites have values of {quoted(name)}, so masks cannot hide them"
-                )
-            elif kind != "number" and (
-                len(levels) > MOST_LEVELS or any(each.levels is None for each in filled)
-            ):
-                warnings.append(f"{quoted(name)} has more than {MOST_LEVELS} levels, which are not listed")
-            else:
-                described[name] = None if kind == "number" else tuple(levels)
-        if len(groups := merge_levels([report.groups for report in reports.values()])) > MOST_LEVELS:
-            raise InputError(
-                f"{quoted(self.spec.by)} has more than {MOST_LEVELS} values, which is too many groups"
-            )
-        # Where a site lacks the column, a group's missing values could not be told from its absent ones.
-        by_group = [name for name in described if groups and len(columns[name]) == len(reports)]
-        return Layout(described=described, by=self.spec.by, groups=tuple(groups), by_group=tuple(by_group))
 
-
-def _kind(found: Found) -> str:
-    """Return a column's kind over all the sites, which may disagree about it."""
-    kinds = {column.kind for column in found.values()} - {"empty"} or {"empty"}
-    if len(kinds) == 1 or "unreadable" in kinds:
-        return max(kinds)
-    return "mixed" if "number" in kinds else "text"
-
-
-def _without(draft: Layout, withheld: Mapping[str, Withheld]) -> Layout:
-    """Return the draft without the columns, levels and groups' figures that any site withholds."""
-    hidden = {name for each in withheld.values() for name in each.columns}
-    hidden_by_group = hidden | {name for each in withheld.values() for name in each.by_group}
-    described: dict[str, tuple[str, ...] | None] = {}
-    for name, levels in draft.described.items():
-        if name in hidden:
-            continue
-        if levels is None:
-            described[name] = None
-        else:
-            hidden_levels = {level for each in withheld.values() for level in each.levels.get(name, ())}
-            described[name] = tuple(level for level in levels if level not in hidden_levels)
-    by_group = tuple(name for name in draft.by_group if name not in hidden_by_group)
-    return Layout(described=described, by=draft.by, groups=draft.groups, by_group=by_group)
-
-
-def _withheld_warnings(withheld: Mapping[str, Withheld]) -> Iterator[str]:
-    """Yield a warning for each set of columns that some sites withhold figures of."""
-    sites = defaultdict(list)
-    for site, each in withheld.items():
-        with_hidden_levels = [name for name, levels in each.levels.items() if levels]
-        names = sorted({*each.columns, *each.by_group, *with_hidden_levels})
-        if names:
-            sites[listed(names)].append(site)
-    for which, where in sites.items():
-        yield f"figures of {which} are withheld, as too few rows are behind them at {sites_named(where)}"
-
-
-def _sums(layout: Layout) -> Steps[tuple[dict[Any, int], dict[_Cell, dict[str, Any]]]]:
-    """Ask for the counts, and for the statistics of each numeric column in each group that has values."""
-    design, cells = layout.model_dump_json(), layout.number_cells
+def _sums(
+    layout: Layout, checks_quartiles: bool
+) -> Steps[tuple[dict[Any, int], dict[_Cell, dict[str, Any]]]]:
+    """Return the counts, and the figures of each cell of numbers that has values."""
+    design, cells = layout.sent(), layout.number_cells
 
     def request(operation: str, slots: dict[str, Slot], **arrays: Array) -> Request:
         return Request(operation, slots, arrays, design=design)
@@ -178,19 +124,50 @@ def _sums(layout: Layout) -> Steps[tuple[dict[Any, int], dict[_Cell, dict[str, A
     counts = dict(zip(layout.counted, map(int, total["counts"]), strict=True))
     if not cells:
         return counts, {}
-    sizes = np.array([counts[*cell, None] for cell in cells], np.float64)
-    found = yield from moments(request, np.maximum(sizes, 1), total["sums"])
-    return counts, {
-        cell: {
-            "mean": mean,
-            "std": None if math.isnan(deviation) else deviation,
-            "quantiles": dict(zip(map(str, QUANTILES), quantiles, strict=True)),
+    sizes = np.array([max(counts[*cell, None], 1) for cell in cells], np.float64)
+    means = total["sums"] / sizes
+    deviations = yield from deviations_from(request, sizes, means)
+    found, brackets = yield from quartiles(request, sizes, means, deviations)
+    is_exact = np.ones(found.shape, bool)
+    if checks_quartiles:
+        is_exact = yield from are_exact(request, brackets)
+
+    figures: dict[_Cell, dict[str, Any]] = {}
+    shares = [str(share) for share in QUARTILES]
+    for at, (cell, has_quartiles) in enumerate(zip(cells, layout.has_quartiles, strict=True)):
+        if not counts[*cell, None]:
+            continue
+        figures[cell] = {
+            "mean": float(means[at]),
+            "std": None if math.isnan(deviations[at]) else float(deviations[at]),
         }
-        for cell, size, mean, deviation, quantiles in zip(
-            cells, sizes, *(each.tolist() for each in found), strict=True
+        if has_quartiles:
+            figures[cell]["quantiles"] = dict(zip(shares, found[at].tolist(), strict=True))
+            figures[cell]["approximate"] = [
+                share for share, exact in zip(shares, is_exact[at], strict=True) if not exact
+            ]
+    return counts, figures
+
+
+def _quartile_warnings(figures: Mapping[_Cell, dict[str, Any]]) -> Iterator[str]:
+    names = list(dict.fromkeys(name for (name, _), own in figures.items() if own.get("approximate")))
+    if names:
+        yield (
+            f"quartiles of {listed(names)} that are marked ~ are approximate, as they could depend on where "
+            "a site's most extreme values lie, which it hides"
         )
-        if size
-    }
+
+
+def _older_site_warnings(sites: list[str], layout: Layout, counts: Mapping[Any, int]) -> Iterator[str]:
+    """Say what a description may lack because these sites run fedlsq 0.2."""
+    if not sites:
+        return
+    remedy = f"at {sites_named(sites)}, {upgrade_to('0.3')}"
+    if layout.number_cells:
+        yield f"quartiles may be approximate, as each site hides its most extreme values: to know, {remedy}"
+    ungrouped = counts[None, None, None] - sum(counts[None, group, None] for group in layout.groups)
+    if layout.by is not None and ungrouped:
+        yield f"{ungrouped:,} rows lack {quoted(layout.by)} and are in no group: to give them one, {remedy}"
 
 
 def _column(
@@ -201,12 +178,12 @@ def _column(
     counts: Mapping[Any, int],
     figures: Mapping[_Cell, dict[str, Any]],
 ) -> Column:
-    """Put one column's counts and statistics together, over all rows and for each group."""
+    """Put together one column's figures. Those that are in the `draft` but were withheld are None."""
 
     def of(group: str | None, rows: int | None, whole: int) -> dict[str, Any]:
         levels = draft.described.get(name)
         return figures.get((name, group), {}) | {
-            "kind": _kind(found),
+            "kind": pooled_kind(found),
             "rows": rows,
             "missing": None if rows is None else whole - rows,
             "levels": None

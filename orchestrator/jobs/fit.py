@@ -18,6 +18,7 @@ from fedlsq.orchestrator.results.model import Model
 from fedlsq.orchestrator.results.result import result_fields
 from fedlsq.services.job import Job, Tally
 from fedlsq.shards.formulas.design import INTERCEPT, Design
+from fedlsq.shards.formulas.grammar.wording import typed_names
 from fedlsq.shards.formulas.reports import Levels
 from fedlsq.shards.formulas.server.agreement import agree, confirm
 from fedlsq.shards.formulas.server.learning import learn
@@ -68,7 +69,7 @@ class CheckJob(_FormulaJob):
     """The job behind `fit --check`: all of a fit that comes before its first sum."""
 
     def steps(self, journal: Journal, tally: Tally) -> Steps[Check]:
-        inquiry = Inquiry()
+        inquiry = Inquiry(typed_names(self._formula.expressions))
         try:
             design, reports, doubts = yield from agree(
                 self._formula, inquiry, confirms=True, in_study=self._setting.in_study
@@ -78,6 +79,10 @@ class CheckJob(_FormulaJob):
                 self._check_hypotheses(design)
         except SitesError:
             terms, reports, doubts = [], {}, []
+        if inquiry.refusals.keys() & reports.keys():
+            # A site that refuses only the final design has reported before. None of its counts is passed on.
+            reports = {site: report for site, report in reports.items() if site not in inquiry.refusals}
+            doubts = []
         tally.rows = {site: report.rows for site, report in reports.items()}
         message = "every site would answer this fit"
         if inquiry.refusals:
@@ -97,7 +102,7 @@ class FitJob(_FormulaJob):
     """The job behind `fit`."""
 
     def steps(self, journal: Journal, tally: Tally) -> Steps[Model]:
-        inquiry = Inquiry()
+        inquiry = Inquiry(typed_names(self._formula.expressions))
         confirms = self._setting.in_study
         design, reports, doubts = yield from agree(self._formula, inquiry, confirms, self._setting.in_study)
         inquiry.raise_refusals()

@@ -16,7 +16,7 @@ from fedlsq.services.rounds.instructions import Release
 from fedlsq.shards.matrix_site import MatrixSite
 from fedlsq.shards.site import Site
 from fedlsq.shards.survey import REFUSAL, TOLERANT
-from fedlsq.solvers.errors import InputError, SitesError
+from fedlsq.solvers.errors import InputError, SitesError, one_line
 from fedlsq.solvers.exchange import Request, Survey, site_order, zeros
 from fedlsq.solvers.sums.rows import ArrayRows
 
@@ -55,7 +55,7 @@ def run_inline(
             else:
                 runner.absorb(Release(total, tuple(opened)))
     except InputError as error:
-        emit(EndEvent(outcome="failed", message=str(error)))
+        emit(EndEvent(outcome="failed", message=one_line(error)))
         raise
     if listeners:
         emit(end_event(runner.result))

@@ -14,7 +14,7 @@ class Check(Report, frozen=True):
     terms: list[str]
     """The names of the model's columns, from the levels of the sites that got as far as naming theirs."""
     site_rows: dict[str, SiteRows]
-    """How many rows each of those sites would use and drop."""
+    """How many rows each site that does not refuse would use and drop."""
     refusals: dict[str, str]
     """The reason of each site that would refuse the fit."""
 

@@ -9,10 +9,12 @@ from pydantic import BaseModel, Field, SerializerFunctionWrapHandler, model_seri
 from fedlsq.messages.text import name_some, printable
 from fedlsq.orchestrator.results.layout import aligned
 from fedlsq.orchestrator.results.report import Report
-from fedlsq.solvers.models.moments import QUANTILES
 from fedlsq.solvers.models.number_format import number
+from fedlsq.solvers.models.quartiles import QUARTILES
 
-_NUMBERS, _LEVELS = ("mean", "std", "quantiles"), ("levels",)
+# The fields that only a column of numbers has, and those that only a category has.
+_NUMBERS = ("mean", "std", "quantiles", "approximate")
+_LEVELS = ("levels",)
 
 
 class Figures(BaseModel, frozen=True):
@@ -25,6 +27,8 @@ class Figures(BaseModel, frozen=True):
     mean: float | None = None
     std: float | None = None
     quantiles: dict[str, float] | None = None
+    # The keys of the quantiles that may not be exact.
+    approximate: list[str] = Field(default_factory=list)
     levels: dict[str, int | None] | None = None
 
     @model_serializer(mode="wrap")
@@ -66,7 +70,7 @@ class Description(Report, frozen=True):
         rows = {
             name if self.by is None else (name, group): {
                 **{field: getattr(figures, field) for field in ("kind", "rows", "missing", "mean", "std")},
-                **{f"{share:.0%}": (figures.quantiles or {}).get(str(share)) for share in QUANTILES},
+                **{f"{share:.0%}": (figures.quantiles or {}).get(str(share)) for share in QUARTILES},
                 "levels": figures.levels,
             }
             for name, column in self.columns.items()
@@ -82,11 +86,12 @@ class Description(Report, frozen=True):
         """Yield the cells of a table with a line for each column, and one for each level of a category."""
         yield ["column", "kind", "rows", "missing", "mean", "std", "25%", "50%", "75%"]
         for name, column in self.columns.items():
-            figures = [column.mean, column.std, *_quartiles(column)]
-            shown = [number(value, 5) if column.kind == "number" else "" for value in figures]
+            blank = [""] * 5
+            figures = [number(column.mean, 5), number(column.std, 5), *_quartiles(column, 5)]
+            shown = figures if column.kind == "number" else blank
             yield [name, column.kind, _count(column.rows), _count(column.missing), *shown]
             for level, count in (column.levels or {}).items():
-                yield [f"  {level}", "", _count(count), "", *[""] * len(figures)]
+                yield [f"  {level}", "", _count(count), "", *blank]
 
     def _by_groups(self) -> Iterator[list[str]]:
         """Yield the cells of a table with the groups side by side, like "Table 1" of a paper."""
@@ -99,13 +104,7 @@ class Description(Report, frozen=True):
                     f"{name}, mean (std)",
                     *("-" if c.mean is None else f"{number(c.mean, 4)} ({number(c.std, 3)})" for c in cells),
                 ]
-                yield [
-                    "  median [quartiles]",
-                    *(
-                        "{1} [{0}, {2}]".format(*map(number, _quartiles(c))) if c.quantiles else "-"
-                        for c in cells
-                    ),
-                ]
+                yield ["  median [quartiles]", *map(_median_and_quartiles, cells)]
             else:
                 yield [f"{name}, count (%)", *[""] * len(cells)]
                 for level in column.levels or {}:
@@ -114,8 +113,20 @@ class Description(Report, frozen=True):
                 yield ["  missing", *(_count(c.missing) for c in cells)]
 
 
-def _quartiles(figures: Figures) -> list[float | None]:
-    return [(figures.quantiles or {}).get(str(share)) for share in QUANTILES]
+def _quartiles(figures: Figures, digits: int) -> list[str]:
+    """Write the three quartiles, with a ~ before any that is approximate."""
+    written = []
+    for share in map(str, QUARTILES):
+        mark = "~" if share in figures.approximate else ""
+        written.append(mark + number((figures.quantiles or {}).get(share), digits))
+    return written
+
+
+def _median_and_quartiles(figures: Figures) -> str:
+    if not figures.quantiles:
+        return "-"
+    first, median, third = _quartiles(figures, 4)
+    return f"{median} [{first}, {third}]"
 
 
 def _count(count: int | None) -> str:

@@ -16,7 +16,7 @@ from fedlsq.messages.text import printable
 from fedlsq.services.agent.audit import Audit
 from fedlsq.services.masking.masking_group import MaskingGroup, MaskPolicy
 from fedlsq.services.masking.site import SiteMasks
-from fedlsq.shards.disclosure.refusal import RefusalError
+from fedlsq.shards.disclosure.refusal import SITES, UPDATE, RefusalError
 from fedlsq.shards.site import Site
 from fedlsq.shards.survey import REFUSAL, TOLERANT
 from fedlsq.solvers.errors import InputError, PrivateInputError
@@ -48,11 +48,9 @@ class SiteAnswers:
     study: "StudySite | None" = None
 
     def __post_init__(self) -> None:
-        def is_strict() -> bool:
-            return self.study is not None and self.study.is_strict()
-
+        enforce = None if self.study is None else self.study.enforce
         masking_group = MaskingGroup(
-            self.name, self.masks, lambda text: self._say(f"warning: {text}"), is_strict
+            self.name, self.masks, lambda text: self._say(f"warning: {text}"), enforce
         )
         self._masks = SiteMasks(
             self.name, self.masks, lambda design: self._site.traits(design), masking_group
@@ -86,6 +84,8 @@ class SiteAnswers:
                 return share
         else:
             share = self._masks.share(query, lambda plain: share_of(self._site, self.name, plain))
+            if self.study is not None:
+                self.study.answered()
         if self.audit is not None:
             self.audit.sent(query, share, self._context())
         return share
@@ -94,9 +94,6 @@ class SiteAnswers:
         private, public = _explanations(error)
         self._say(private)
         reason = printable(private if self.is_trusting else public)
-        if self.study is not None and isinstance(error, RefusalError):
-            with suppress(InputError):
-                self.study.refused(error)
         if self.audit is not None:
             try:
                 self.audit.refused(query, reason, self._context())
@@ -104,6 +101,11 @@ class SiteAnswers:
                 # A reason tells something about the data too, so one that is not in the log stays here.
                 self._say(str(failure))
                 return failure.public
+        if self.study is not None and isinstance(error, RefusalError):
+            with suppress(InputError):
+                self.study.refused(error.refusal)
+                if error.refusal.rule not in (UPDATE, SITES):
+                    reason += ", or ask the site's operator, who has a request for it"
         return reason
 
     def _context(self) -> dict[str, Any]:
@@ -154,6 +156,8 @@ class SiteAnswers:
 
 def _explanations(error: Exception) -> tuple[str, str]:
     """One for the site's operator, and one for the server."""
+    if isinstance(error, RefusalError) and error.refusal.facts:
+        return f"{error}. Here {error.refusal.facts}", str(error)
     if isinstance(error, InputError):
         return str(error), error.public if isinstance(error, PrivateInputError) else str(error)
     if isinstance(error, MemoryError):

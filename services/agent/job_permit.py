@@ -35,15 +35,21 @@ class JobPermit:
 
     def words(self) -> str:
         """What would leave the site, for its operator to accept or deny."""
-        reports, sums = self.job.consent(name_some(self.job.columns, 200))
+        reports, sums, own_sums = self.job.consent(name_some(self.job.columns, 200))
         if not sums:
             return f"The server would learn {reports}. No sums would leave."
-        if self._note.masked:
+        if not self._note.masked:
+            return f"The server would learn {reports}; and, for this site alone and not masked, {sums}."
+        sites = name_some(self._note.spec.sites, 20)
+        if own_sums:
             return (
-                f"The server would learn {reports}. Masked, "
-                f"so that it reads only the total over {name_some(self._note.spec.sites, 20)}: {sums}."
+                f"The server would learn {reports}. Masked, and added up over {sites}: {sums}. "
+                f"In spite of the masks, this site's own sums show: {own_sums}."
             )
-        return f"The server would learn {reports}; and, for this site alone and not masked, {sums}."
+        return (
+            f"The server would learn {reports}. Masked, so that it reads the total over {sites}: {sums}. "
+            "For a level that no other site has, that total is this site's own sum."
+        )
 
     @cached_property
     def _operation_names(self) -> set[str]:

@@ -1,119 +1,306 @@
-"""The sets of rows that a site has answered for, so that no two jobs differ by only a row or two."""
+"""A study site's memory of the sets of rows that it has answered for.
+
+If the sums over two sets differ by one or two patients, the difference is those patients' values. So each
+set of a job is compared with every earlier one, by a rule that does not depend on which came first.
+"""
 
 import hashlib
-import json
-import zlib
-from collections.abc import Callable, Sequence
+import sqlite3
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from enum import Enum, auto
 from typing import NamedTuple
 
-import numpy as np
-import pandas as pd
-
-from fedlsq.services.agent.requests import fact, set_fact, site_secret
+from fedlsq.messages.jobs import JobNote
+from fedlsq.messages.text import job_title
+from fedlsq.services.agent.cohorts import Cohort, Cohorts, as_number, unzipped, zipped
 from fedlsq.services.folder import Database
-from fedlsq.shards.columns import Columns
-from fedlsq.shards.disclosure.refusal import RefusalError
-from fedlsq.shards.disclosure.row_hashes import row_hashes
-from fedlsq.shards.disclosure.row_sets import RowSets
-from fedlsq.shards.names import column_key, quoted
-from fedlsq.solvers.exchange import Array
+from fedlsq.shards.disclosure.refusal import MEMORY, UPDATE, Refusal, patients
+from fedlsq.shards.disclosure.row_sets import RowSet, row_sets
+from fedlsq.shards.disclosure.statement import Shown, Statement
+
+# A job's title is kept with each of its sets, and quoted in refusals, up to this length.
+_TITLE_LENGTH = 160
 
 
-class RowSet(NamedTuple):
-    """Each row that the site has ever held has a bit of its own in these numbers."""
+class _Asked(NamedTuple):
+    """The job that a set was first stated for. Sets from fedlsq 0.2 have no analyst and no title."""
+
+    job: int
+    analyst: str | None
+    title: str | None
+
+
+class _KnownSet(NamedTuple):
+    """A set of rows, in the form that `cohorts.py` explains. `RowSet` explains the fields."""
+
+    members: int
+    lacking: int
+    kept_despite_gap: int
+    shows: Shown
+    cohort: Cohort
+    asked: _Asked
+    # Its place in the order in which sets were remembered. None for a set of the job being judged.
+    id: int | None = None
+
+
+class _Difference(Enum):
+    """Why two sets differ by only a few rows."""
+
+    # The analyst's choice of rows makes at least one of them differ.
+    CHOSEN = auto()
+    # Otherwise: an update of the table has added, removed or changed at least one of them.
+    UPDATED = auto()
+    # Otherwise: each of them lacks a value that one of the two jobs needs.
+    MISSING = auto()
+
+
+class _NewSet(NamedTuple):
+    """A set as it is to be stored."""
 
     digest: bytes
     size: int
     members: bytes
     lacking: bytes
-    # Whether it was near to no earlier set, and so needs no second look.
+    kept_despite_gap: bytes
+    shows: Shown
+    decides_rows: bool
+    # Whether it is near to no earlier set, and so needs no second look when it is asked for again.
     is_clear: bool
 
 
-class Verdict(NamedTuple):
-    new_sets: list[RowSet]
-    refusal: RefusalError | None
-    # The earlier jobs whose rows differ through missing values alone.
-    near_jobs: list[int]
+@dataclass
+class Verdict:
+    """What the memory finds in one statement."""
+
+    refusals: list[Refusal] = field(default_factory=list)
+    new_sets: list[_NewSet] = field(default_factory=list)
+    # The earlier jobs from which it differs by a few rows through missing values alone.
+    near_jobs: set[int] = field(default_factory=set)
 
 
 class Memory:
-    """For one version of the table."""
+    """The memory, for one version of the table. Sets are near if they differ by fewer than `fewest` rows."""
 
-    def __init__(
-        self, database: Database, table: Columns, visible: Sequence[str], warn: Callable[[str], None]
-    ) -> None:
+    def __init__(self, database: Database, cohorts: Cohorts, fewest: int) -> None:
         self._database = database
-        # Rows are known by the columns that they first had, so that a new column does not make them new.
-        first_keys = json.loads(fact(database, "columns") or "[]")
-        keys = table.readable(first_keys) or table.readable(sorted(map(column_key, visible)))
-        hashes = row_hashes(table, keys, site_secret(database))
-        known = np.frombuffer(fact(database, "rows"), "<u8")
-        is_new = ~np.isin(hashes, known)
-        if is_new.any():
-            if len(known) and is_new.all():
-                warn("no row of the file is as it was, so earlier jobs cannot be compared with those to come")
-            known = np.concatenate([known, np.unique(hashes[is_new])])
-            set_fact(database, "columns", json.dumps(keys).encode())
-            set_fact(database, "rows", known.tobytes())
-        self._bits, self._width = pd.Index(known).get_indexer(pd.Index(hashes)), len(known)
+        self.cohorts = cohorts
+        self._fewest = fewest
 
-    def judge(self, row_sets: RowSets, fewest: int, refuses_gaps: bool) -> Verdict:
-        lacking = self._packed(row_sets.lacking)
-        new_sets: dict[bytes, RowSet] = {}
-        refusal, near_jobs, cache = None, set[int](), dict[int, list[tuple[int, int, bytes]]]()
-        for name, rows in row_sets.sets:
-            members, size = self._packed(rows), int(np.count_nonzero(rows))
-            digest = hashlib.sha256(members + b"/" + lacking).digest()
-            if (
-                not size
-                or digest in new_sets
-                or self._database.read("SELECT 1 FROM row_sets WHERE digest = ? AND is_clear", digest)
-            ):
+    def judge(self, statement: Statement, note: JobNote, is_strict: bool) -> Verdict:
+        """Compare a job's sets with the earlier ones, and with each other. Nothing is remembered yet.
+
+        With `is_strict`, even a difference through missing values is refused.
+        """
+        verdict = Verdict()
+        asked = _asked(note)
+        seen: set[bytes] = set()
+        # The sets of each size: those in the store, and then this job's own.
+        by_size: dict[int, list[_KnownSet]] = {}
+        for row_set in row_sets(statement, self._fewest):
+            new = self._new_set(row_set)
+            if new.digest in seen:
                 continue
-            own, is_clear = _number(members), True
-            for near_size in range(size - fewest + 1, size + fewest):
-                if near_size not in cache:
-                    found = self._database.read(
-                        "SELECT job, members, lacking FROM row_sets WHERE size = ?", near_size
-                    )
-                    cache[near_size] = [
-                        (job, _number(zlib.decompress(packed)), gaps) for job, packed, gaps in found
-                    ]
-                for job, theirs, their_lacking in cache[near_size]:
-                    if 0 < (difference := own ^ theirs).bit_count() < fewest:
-                        is_clear = False
-                        if difference & ~(_number(lacking) | _number(zlib.decompress(their_lacking))):
-                            refusal = refusal or _too_near("min-level-rows", name, job, fewest)
-                        elif refuses_gaps:
-                            refusal = refusal or _too_near("strict-missing", name, job, fewest)
-                        else:
-                            near_jobs.add(job)
-            new_sets[digest] = RowSet(
-                digest, size, zlib.compress(members, 1), zlib.compress(lacking, 1), is_clear
-            )
-        return Verdict(list(new_sets.values()), refusal, sorted(near_jobs))
+            seen.add(new.digest)
+            stored = self._database.read("SELECT * FROM row_sets WHERE digest = ?", new.digest)
+            if stored and stored[0]["is_clear"]:
+                continue
+            if stored:
+                own = self._known_set(stored[0])
+            else:
+                masks = map(as_number, (new.members, new.lacking, new.kept_despite_gap))
+                members, lacking, kept_despite_gap = masks
+                own = _KnownSet(members, lacking, kept_despite_gap, new.shows, self.cohorts.current, asked)
+            is_clear = True
+            for other in self._sets_of_like_size(new.size, by_size):
+                # A set that was remembered after this one has been judged against it already.
+                if own.id is None or (other.id is not None and other.id < own.id):
+                    is_clear &= self._compare(row_set, own, other, note, is_strict, verdict)
+            if not stored:
+                by_size[new.size].append(own)
+                verdict.new_sets.append(new._replace(is_clear=is_clear))
+        if verdict.new_sets:
+            verdict.refusals += self._unrecognised_update()
+        # The job's own refusals come first, since they would still stand once an update is accepted.
+        verdict.refusals.sort(key=lambda refusal: refusal.rule == UPDATE)
+        return verdict
 
-    def remember(self, job: int, sets: list[RowSet]) -> None:
-        if sets:
-            with self._database.writing() as connection:
-                query = "INSERT OR IGNORE INTO row_sets VALUES (NULL, ?, ?, ?, ?, ?, ?)"
-                connection.executemany(query, [(each.digest, job, *each[1:]) for each in sets])
+    def remember(self, note: JobNote, verdicts: list[Verdict], only_choices: bool) -> None:
+        """Store the new sets of a job's verdicts: all of them, or only the conditions that chose its rows."""
+        sets = [each for verdict in verdicts for each in verdict.new_sets]
+        if only_choices:
+            sets = [each for each in sets if each.shows is Shown.CHOICE and each.decides_rows]
+        if not sets:
+            return
+        with self._database.writing() as connection:
+            cohort = self.cohorts.store_current()
+            for each in sets:
+                masks = map(zipped, (each.members, each.lacking, each.kept_despite_gap))
+                connection.execute(
+                    "INSERT OR IGNORE INTO row_sets (digest, size, members, lacking, kept_despite_gap, "
+                    "is_clear, shows, cohort, job, analyst, title) VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
+                    (each.digest, each.size, *masks, each.is_clear, each.shows.name, cohort, *_asked(note)),
+                )
 
-    def _packed(self, rows: Array) -> bytes:
-        bits = np.zeros(self._width, bool)
-        bits[self._bits[rows]] = True
-        return np.packbits(bits, bitorder="little").tobytes().rstrip(b"\0")
+    def _new_set(self, row_set: RowSet) -> _NewSet:
+        masks = (row_set.members, row_set.lacking, row_set.kept_despite_gap)
+        members, lacking, kept_despite_gap = map(self.cohorts.packed, masks)
+        shows = row_set.shows
+        if shows is Shown.ONE_COLUMN and not lacking:
+            shows = Shown.SUMS
+        # The usual set has the digest that fedlsq 0.2 gave it.
+        identity = members + b"/" + lacking
+        if kept_despite_gap or shows is not Shown.SUMS:
+            identity = repr((members, lacking, kept_despite_gap, shows.name)).encode()
+        size = as_number(members).bit_count()
+        digest = hashlib.sha256(identity).digest()
+        return _NewSet(digest, size, members, lacking, kept_despite_gap, shows, row_set.decides_rows, True)
+
+    def _sets_of_like_size(self, size: int, by_size: dict[int, list[_KnownSet]]) -> Iterator[_KnownSet]:
+        reach = max(self._fewest - 1, 0)
+        for near_size in range(size - reach, size + reach + 1):
+            if near_size not in by_size:
+                rows = self._database.read("SELECT * FROM row_sets WHERE size = ? ORDER BY id", near_size)
+                by_size[near_size] = list(map(self._known_set, rows))
+            yield from by_size[near_size]
+
+    def _known_set(self, row: sqlite3.Row) -> _KnownSet:
+        return _KnownSet(
+            members=unzipped(row["members"]),
+            lacking=unzipped(row["lacking"]),
+            kept_despite_gap=unzipped(row["kept_despite_gap"]),
+            shows=Shown[row["shows"]],
+            cohort=self.cohorts.stored(row["cohort"]),
+            asked=_Asked(row["job"], row["analyst"], row["title"]),
+            id=row["id"],
+        )
+
+    def _compare(
+        self,
+        row_set: RowSet,
+        own: _KnownSet,
+        other: _KnownSet,
+        note: JobNote,
+        is_strict: bool,
+        verdict: Verdict,
+    ) -> bool:
+        """Add to the verdict what a pair of sets would show, and return whether that is nothing."""
+        count = _patients_between(own, other)
+        if not 0 < count < self._fewest:
+            return True
+        if max(own.members.bit_count(), other.members.bit_count()) < self._fewest:
+            # The operator has agreed to show each of them as it is.
+            return True
+        difference = _why_different(own, other)
+        if difference is None or (difference is _Difference.MISSING and other.id is None):
+            return True
+        if difference is _Difference.UPDATED:
+            facts = f"{_for_operator(row_set)} and {_earlier(other, None)} differ by {patients(count)}"
+            verdict.refusals.append(_update_refusal(own.cohort, facts))
+        elif difference is _Difference.CHOSEN:
+            verdict.refusals.append(self._too_near(MEMORY, row_set, own, other, note))
+        elif is_strict:
+            verdict.refusals.append(self._too_near("strict-missing", row_set, own, other, note))
+        else:
+            verdict.near_jobs.add(other.asked.job)
+        return False
+
+    def _too_near(
+        self, rule: str, row_set: RowSet, own: _KnownSet, other: _KnownSet, note: JobNote
+    ) -> Refusal:
+        rows = (
+            f"the rows that {row_set.subject} picks out" if row_set.subject else "the rows that this job uses"
+        )
+        differing = own.members ^ other.members
+        return Refusal(
+            rule,
+            # To accept it is to accept that the job shows just these patients, by whichever pair of sets.
+            hashlib.sha256(f"{differing:x}".encode()).hexdigest()[:16],
+            f"{rows} differ from {_earlier(other, note.analyst)} by fewer than {self._fewest:,}, "
+            "so the two would give away the difference",
+            "Choose the same rows as there, or rows that differ more",
+            f"{_for_operator(row_set)} and {_earlier(other, None)} differ by "
+            f"{patients(_patients_between(own, other))}, whose values would follow by subtraction",
+        )
+
+    def _unrecognised_update(self) -> Iterator[Refusal]:
+        """Refuse where a patient or two may have come or gone unseen, among rows that all look different.
+
+        That happens when a column is renumbered or corrected in the same update.
+        """
+        now = self.cohorts.current
+        for earlier in self.cohorts.earlier[-1:]:
+            change = abs(now.rows.bit_count() - earlier.rows.bit_count())
+            new_rows, lost_rows = now.rows & ~earlier.rows, earlier.rows & ~now.rows
+            if 0 < change < self._fewest and new_rows and lost_rows:
+                facts = (
+                    f"if the changed rows are the same patients, the table differs by just {patients(change)}"
+                )
+                yield _update_refusal(now, facts)
 
 
-def _number(packed: bytes) -> int:
-    return int.from_bytes(packed, "little")
+def _patients_between(one: _KnownSet, other: _KnownSet) -> int:
+    """Count the patients by whom two sets differ. A corrected row leaves one cohort and joins the next."""
+    differing = one.members ^ other.members
+    if one.cohort is other.cohort:
+        return differing.bit_count()
+    updated = differing & (one.cohort.rows ^ other.cohort.rows)
+    by_update = max((updated & one.members).bit_count(), (updated & other.members).bit_count())
+    return (differing & ~updated).bit_count() + by_update
 
 
-def _too_near(flag: str, name: str, job: int, fewest: int) -> RefusalError:
-    rows = f"the rows that {quoted(name, 80)} picks out" if name else "the rows that this job uses"
-    return RefusalError(
-        flag,
-        f"{rows} differ from those of job {job} by fewer than {fewest}, "
-        "so the two would give away the difference",
+def _why_different(one: _KnownSet, other: _KnownSet) -> _Difference | None:
+    """Say why two near sets differ, or return None if no subtraction could make use of it."""
+    if (one.shows is Shown.CHOICE) != (other.shows is Shown.CHOICE):
+        return None
+    for each, partner in ((one, other), (other, one)):
+        # A job that had summed this one's column would have had to leave out every row that lacks it.
+        if each.shows is Shown.ONE_COLUMN and each.lacking & partner.cohort.rows & ~partner.lacking:
+            return None
+    differing = one.members ^ other.members
+    updated = differing & (one.cohort.rows ^ other.cohort.rows)
+    # A row whose gap the analyst's own condition has seen to is not missing by accident.
+    accidental = (one.lacking | other.lacking) & ~(one.kept_despite_gap | other.kept_despite_gap)
+    if differing & ~updated & ~accidental:
+        return _Difference.CHOSEN
+    if one.shows is Shown.CHOICE:
+        return None
+    if updated:
+        return _Difference.UPDATED
+    return _Difference.MISSING
+
+
+def _update_refusal(cohort: Cohort, facts: str) -> Refusal:
+    cause = "its data has been updated, and old and new results would differ by very few patients"
+    return Refusal(
+        UPDATE,
+        cohort.digest,
+        cause,
+        "Ask the site's operator, who has one request for the whole update",
+        facts,
     )
+
+
+def _asked(note: JobNote) -> _Asked:
+    title = job_title({name: value for name, value in note.spec.as_asked().items() if name != "sites"})
+    if len(title) > _TITLE_LENGTH:
+        title = title[:_TITLE_LENGTH] + "..."
+    return _Asked(note.id, note.analyst, title)
+
+
+def _earlier(other: _KnownSet, reader: str | None) -> str:
+    """Name a set by its job, for an analyst or for the operator (None). Analysts see only their own jobs."""
+    job, analyst, title = other.asked
+    if other.id is None:
+        return "others that the same job picks out"
+    if title is None:
+        return f"those of job {job}"
+    if reader is None:
+        return f"those of job {job} ({analyst}: {title})"
+    return f"those of job {job} ({title if reader == analyst else 'by another analyst'})"
+
+
+def _for_operator(row_set: RowSet) -> str:
+    if not row_set.subject:
+        return "the patients whom it uses"
+    return f"under {row_set.subject}, the patients {row_set.label}".rstrip()

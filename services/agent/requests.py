@@ -1,123 +1,182 @@
-"""The jobs that wait for a site's operator, and the operator's decisions."""
+"""What a study's site asks of its operator, and the operator's decisions."""
 
-import secrets
+import json
+import sqlite3
 import time
+from collections.abc import Sequence
 from dataclasses import dataclass
-from pathlib import Path
+from enum import StrEnum
 from typing import Literal
 
 from fedlsq.messages.jobs import JobNote
-from fedlsq.services.folder import SITE_FILE, Database
+from fedlsq.services.agent.audit import Audit
+from fedlsq.services.folder import Database
+from fedlsq.shards.disclosure.refusal import Refusal
 from fedlsq.solvers.errors import InputError
 
-FORMAT_VERSION = 1
 MOST_PENDING = 1000
-_SCHEMA = """
-CREATE TABLE facts (name TEXT PRIMARY KEY, value BLOB NOT NULL);
-CREATE TABLE requests (
-    id INTEGER PRIMARY KEY, job INTEGER NOT NULL, content TEXT NOT NULL, note TEXT NOT NULL,
-    words TEXT NOT NULL, state TEXT NOT NULL, refusal TEXT NOT NULL, used_by TEXT, time REAL NOT NULL
-);
-CREATE INDEX requests_by_content ON requests (content);
-CREATE TABLE row_sets (
-    id INTEGER PRIMARY KEY, digest BLOB NOT NULL UNIQUE, job INTEGER NOT NULL, size INTEGER NOT NULL,
-    members BLOB NOT NULL, lacking BLOB NOT NULL, is_clear INTEGER NOT NULL
-);
-CREATE INDEX row_sets_by_size ON row_sets (size)
-"""
+# A request takes its job's number. If that is taken, it gets one above this, where no job will soon want it.
+_FIRST_SPARE_NUMBER = 1000
 
-State = Literal["pending", "accepted", "denied"]
+# A request is "used" once the one job that it was for has run, and "expired" once it can have no effect.
+State = Literal["pending", "accepted", "denied", "used", "expired"]
 
 
-def open_site_database(folder: Path) -> Database:
-    return Database(folder / SITE_FILE, FORMAT_VERSION, _SCHEMA)
+class About(StrEnum):
+    """What a request asks for. An acceptance holds only within the request's `scope`."""
 
+    # Under --approve, that one job may run within the limits. The scope is its list of columns.
+    APPROVAL = "approval"
+    # That the listed refusals are lifted, whenever that analyst asks for that job. The scope is the
+    # version of the data.
+    REFUSALS = "refusals"
+    # That jobs may be answered on the updated table too. The scope names the table's rows.
+    UPDATE = "update"
+    # That jobs may be masked with other sites than before. The scope names both groups.
+    SITES = "sites"
+    # That all limits are set aside for one run of a job. Only fedlsq 0.2 asked for this.
+    ALL_LIMITS = "all limits"
 
-def fact(database: Database, name: str) -> bytes:
-    return next(
-        (bytes(row["value"]) for row in database.read("SELECT value FROM facts WHERE name = ?", name)), b""
-    )
+    @property
+    def is_for_one_job(self) -> bool:
+        """Whether its acceptance holds only for the job that led to it, rather than for the whole study."""
+        return self not in (About.UPDATE, About.SITES)
 
-
-def set_fact(database: Database, name: str, value: bytes) -> None:
-    with database.writing() as connection:
-        connection.execute("INSERT OR REPLACE INTO facts VALUES (?, ?)", (name, value))
-
-
-def site_secret(database: Database) -> bytes:
-    """Apart from the site's key, so that replacing that forgets nothing."""
-    if not fact(database, "secret"):
-        set_fact(database, "secret", secrets.token_bytes(32))
-    return fact(database, "secret")
+    @property
+    def in_audit_log(self) -> str:
+        """The words that complete "The operator was asked to"."""
+        return {
+            About.APPROVAL: "approve the job",
+            About.REFUSALS: "lift the job's refusals",
+            About.UPDATE: "accept an update of the data",
+            About.SITES: "accept a change of the sites",
+            About.ALL_LIMITS: "set all limits aside for the job",
+        }[self]
 
 
 @dataclass(frozen=True)
 class OperatorRequest:
     id: int
-    note: JobNote
-    # What would leave the site.
-    words: str
+    about: About
     state: State
-    # Set where a limit refused it. To accept it then is to set the limits aside for one job.
+    # The job that led to it.
+    note: JobNote
+    # What would leave the site, in words.
+    words: str
+    # What the analyst was told, if the job was refused.
     refusal: str
-    # The job, and the version of the data, on which that was spent.
+    # The refusals that an acceptance lifts.
+    refusals: tuple[Refusal, ...]
+    # See `About`. A request from fedlsq 0.2 has none.
+    scope: str | None
+    # The job, and the version of the data, on which an acceptance for a single run was spent.
     used_by: str | None
     time: float
 
 
 class Requests:
-    def __init__(self, database: Database) -> None:
+    """The requests in a site's store. Each new one and each decision also goes to the `audit` log."""
+
+    def __init__(self, database: Database, audit: Audit | None = None) -> None:
         self._database = database
+        self._audit = audit
 
     def all(self) -> list[OperatorRequest]:
         return self._where("1")
 
     def like(self, note: JobNote) -> list[OperatorRequest]:
-        """Those of the same analyst for the same thing, oldest first."""
-        return self._where("content = ?", note.content)
+        """Those about the same job of the same analyst, whenever it was asked for, oldest first."""
+        return [each for each in self._where("content = ?", note.content) if each.about.is_for_one_job]
 
-    def add(self, note: JobNote, words: str, refusal: str = "") -> int:
-        """It takes the job's number where that is free, and the place of an earlier request for the job."""
-        if self._database.read("SELECT count(*) FROM requests WHERE state = 'pending'")[0][0] >= MOST_PENDING:
-            raise InputError(f"{MOST_PENDING:,} requests already wait for its operator")
-        own = next((each.id for each in self.like(note) if each.note.id == note.id), None)
-        if own is None and not self._where("id = ?", note.id):
-            own = note.id
-        row = (
-            own,
-            note.id,
-            note.content,
-            note.model_dump_json(exclude_defaults=True),
-            words,
-            refusal,
-            time.time(),
-        )
-        with self._database.writing() as connection:
-            query = "INSERT OR REPLACE INTO requests VALUES (?, ?, ?, ?, ?, 'pending', ?, NULL, ?)"
-            return connection.execute(query, row).lastrowid or 0
+    def about(self, about: About) -> list[OperatorRequest]:
+        return self._where("about = ?", about)
 
-    def decide(self, number: int, state: State) -> OperatorRequest:
+    def open_about(self, *abouts: About) -> list[OperatorRequest]:
+        """Those that are pending, or are accepted and can still have an effect."""
+        condition = "about = ? AND state IN ('pending', 'accepted') AND used_by IS NULL"
+        return [each for about in abouts for each in self._where(condition, about)]
+
+    def add(
+        self, about: About, note: JobNote, scope: str, words: str, refusals: Sequence[Refusal] = ()
+    ) -> int:
+        """Put a new request before the operator, and return its number. An earlier one never changes."""
         with self._database.writing() as connection:
-            if (
-                not 0 <= number < 2**63
-                or not connection.execute(
-                    "UPDATE requests SET state = ? WHERE id = ?", (state, number)
-                ).rowcount
-            ):
+            (pending,) = connection.execute(
+                "SELECT count(*) FROM requests WHERE state = 'pending'"
+            ).fetchone()
+            if pending >= MOST_PENDING:
+                raise InputError(f"{MOST_PENDING:,} requests already wait for its operator")
+            number = note.id
+            if self._where("id = ?", number):
+                (highest,) = connection.execute("SELECT max(id) FROM requests").fetchone()
+                number = max(highest, _FIRST_SPARE_NUMBER) + 1
+            fields = {
+                "id": number,
+                "about": about,
+                "state": "pending",
+                "job": note.id,
+                "content": note.content,
+                "note": note.model_dump_json(exclude_defaults=True),
+                "words": words,
+                "refusal": refusals[0].message if refusals else "",
+                "refusals": json.dumps(refusals),
+                "scope": scope,
+                "time": time.time(),
+            }
+            places = ", ".join(f":{name}" for name in fields)
+            connection.execute(f"INSERT INTO requests ({', '.join(fields)}) VALUES ({places})", fields)
+            if self._audit is not None:
+                self._audit.requested(number, about.in_audit_log, note)
+        return number
+
+    def decide(self, number: int, state: Literal["accepted", "denied"]) -> OperatorRequest:
+        """Record the operator's decision. An acceptance that has been used stays used."""
+        with self._database.writing() as connection:
+            found = self._where("id = ?", number) if 0 <= number < 2**63 else []
+            if not found:
                 raise InputError(f"there is no request {number}")
+            if found[0].state == "expired" and state == "accepted":
+                raise InputError(
+                    f"request {number} has expired, as its job was given up or the data has changed since: "
+                    "if the analyst asks again, there will be a new one"
+                )
+            connection.execute("UPDATE requests SET state = ? WHERE id = ?", (state, number))
+            if self._audit is not None:
+                self._audit.decided(number, state, found[0].about.in_audit_log, found[0].note)
         return self._where("id = ?", number)[0]
 
     def spend(self, request: OperatorRequest, use: str) -> None:
+        """Record the one job that an acceptance is good for."""
         with self._database.writing() as connection:
             connection.execute("UPDATE requests SET used_by = ? WHERE id = ?", (use, request.id))
 
+    def bind(self, request: OperatorRequest, scope: str) -> None:
+        """Give a scope to a request from fedlsq 0.2."""
+        with self._database.writing() as connection:
+            connection.execute("UPDATE requests SET scope = ? WHERE id = ?", (scope, request.id))
+
+    def expire(self, numbers: Sequence[int]) -> None:
+        if numbers:
+            with self._database.writing() as connection:
+                query = "UPDATE requests SET state = 'expired' WHERE id = ? AND state != 'denied'"
+                connection.executemany(query, [(number,) for number in numbers])
+
     def _where(self, condition: str, *values: object) -> list[OperatorRequest]:
         rows = self._database.read(f"SELECT * FROM requests WHERE {condition} ORDER BY time, id", *values)
-        return [
-            OperatorRequest(
-                row["id"],
-                JobNote.model_validate_json(row["note"]),
-                *(row[name] for name in ("words", "state", "refusal", "used_by", "time")),
-            )
-            for row in rows
-        ]
+        return list(map(_request_of, rows))
+
+
+def _request_of(row: sqlite3.Row) -> OperatorRequest:
+    is_used = row["state"] == "accepted" and row["used_by"] is not None
+    return OperatorRequest(
+        id=row["id"],
+        about=About(row["about"]),
+        state="used" if is_used else row["state"],
+        note=JobNote.model_validate_json(row["note"]),
+        words=row["words"],
+        refusal=row["refusal"],
+        refusals=tuple(Refusal(*fields) for fields in json.loads(row["refusals"])),
+        scope=row["scope"],
+        used_by=row["used_by"],
+        time=row["time"],
+    )

@@ -1,33 +1,47 @@
 """A site in a study: it answers for one job at a time, as far as its operator and its memory allow."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
+from functools import partial
 from typing import TYPE_CHECKING, cast
 
 from pydantic import ValidationError
 
 from fedlsq.messages.jobs import JobNote
-from fedlsq.messages.study import OFFER, PENDING, VERSION
+from fedlsq.messages.study import FORMER_SITES, LOST_ROWS, OFFER, OPEN_JOBS, PENDING, VERSION
 from fedlsq.messages.text import name_some
+from fedlsq.services.agent.decisions import Decisions, expire_for_ended_jobs, expire_for_other_data
 from fedlsq.services.agent.job_permit import JobPermit
-from fedlsq.services.agent.requests import OperatorRequest, Requests
+from fedlsq.services.agent.requests import About, Requests
 from fedlsq.services.agent.site_data import SiteData
-from fedlsq.shards.disclosure.refusal import RefusalError
+from fedlsq.services.agent.site_group import SiteGroup
+from fedlsq.shards.disclosure.gate import Gate, OpenGate, RehearsalGate
+from fedlsq.shards.disclosure.refusal import SITES, UPDATE, Refusal, as_sentence
 from fedlsq.shards.disclosure.traits import Traits
 from fedlsq.shards.jobs.catalogue import job_names
 from fedlsq.shards.site import Site
-from fedlsq.shards.survey import FINAL
-from fedlsq.solvers.errors import InputError
+from fedlsq.solvers.errors import TOO_FAR, InputError
 from fedlsq.solvers.exchange import Report, Request, Survey
 from fedlsq.solvers.sums.rows import Rows
 
 if TYPE_CHECKING:
     from fedlsq.services.agent.memory import Verdict
+    from fedlsq.shards.disclosure.statement import Statement
     from fedlsq.shards.table_site import TableSite
+
+_NO_ROWS_LEFT = Refusal(
+    "secure-sum",
+    "no rows",
+    "the job leaves it no rows, so the total would be of fewer sites",
+    "Choose rows that every site has",
+    "this job's totals, less those of one that includes this site, would be this site's own sums",
+)
 
 
 @dataclass(frozen=True)
 class StudyRules:
+    """The options of `fedlsq agent` that only a study has."""
+
     needs_approval: bool = False
     # Whether two jobs may not differ by a few rows even through missing values.
     strict_missing: bool = False
@@ -35,15 +49,21 @@ class StudyRules:
 
 @dataclass
 class _Job:
+    """The job that the site has taken up."""
+
     note: JobNote
     permit: JobPermit
+    decisions: Decisions
+    gate: Gate
     site: Site
-    # The request by which the operator has set the limits aside for it.
-    waiver: OperatorRequest | None
-    # The memory's, on a design. No other job can add to the memory while this one is current.
-    verdict: "tuple[str, Verdict] | None" = None
-    remembered: str | None = None
-    is_listed: bool = False
+    # The memory's verdicts on statements that have passed, and whose sums have not yet left.
+    verdicts: "list[Verdict]" = field(default_factory=list)
+    has_started: bool = False
+    has_summed: bool = False
+    # The keys of the refusals that the operator has a request for.
+    listed: set[str] = field(default_factory=set)
+    # The request for a round that went too far. It is needless if the fit goes on with a shorter step.
+    request_for_step: int | None = None
 
 
 class StudySite:
@@ -57,157 +77,250 @@ class StudySite:
         rules: StudyRules,
         log: Callable[[str], None],
     ) -> None:
-        self._name, self._site_data, self._requests, self._rules, self._log = (
-            name,
-            site_data,
-            requests,
-            rules,
-            log,
-        )
+        self._name = name
+        self._site_data = site_data
+        self._requests = requests
+        self._rules = rules
+        self._group = SiteGroup(name, site_data.database)
+        self._log = log
         # The job of the latest query, whether or not it was let in.
         self.note: JobNote | None = None
         # What the audit log should say beside the next answer.
         self.remarks: list[str] = []
         self._job: _Job | None = None
         self._job_text = ""
-        # The job whose rounds the site is counting.
-        self._counted: tuple[int, str] | None = None
+        # The latest job that was let in. Its count of rounds goes on if it is offered again.
+        self._latest: _Job | None = None
+        self._expire_old_requests()
+
+    # ---- Letting a query in ----
 
     def admit(self, query: Request | Survey) -> Report | None:
-        """The answer, where the query is an offer. Raises if it is not to be answered at all."""
+        """Return the answer if the query is an offer, and else None. Raises if it is not to be answered."""
         if query.scope is None:
             self.note = None
             raise InputError("it was started for a study, and this server runs a single job")
-        is_offer = isinstance(query, Survey) and OFFER in query.question
-        if is_offer or self._job is None or query.scope.job != self._job_text:
-            self._take_up(query.scope.job, is_offer)
-        if self._job is None:
-            if is_offer:
-                return {PENDING: True}
+        if isinstance(query, Survey) and OFFER in query.question:
+            return self._answer_offer(query.scope.job, query.question)
+        if self._job is None or query.scope.job != self._job_text:
+            before = self._job
+            self._take_up_running(self._read_note(query.scope.job), before)
+        job = self._job
+        if job is None:
             raise InputError("its operator has not accepted this job")
-        if is_offer:
-            return {VERSION: self._site_data.version}
         self.check_unchanged()
-        self._job.permit.check(query)
+        job.permit.check(query)
+        if not job.has_started:
+            self._check_group()
+            job.decisions.job_starts()
+            job.has_started = True
         return None
 
     def check_unchanged(self) -> None:
         self._site_data.check_unchanged()
 
-    def refused(self, error: RefusalError) -> None:
-        job = self._job
-        if job is not None and not job.is_listed and job.permit.job.can_be_waived:
-            job.is_listed = True
-            number = self._requests.add(job.note, job.permit.words(), str(error))
-            self._log(f"job {job.note.id} is listed as request {number}, which `fedlsq requests` can accept")
-
-    def is_strict(self) -> bool:
-        return self._current.waiver is None
-
-    def digest(self) -> bytes:
-        return self._site_data.site.digest()
-
-    def describe(self, question: Report) -> Report:
-        report = self._current.site.describe(question)
-        if isinstance(design := question.get(FINAL), str):
-            self._consult_memory(design, records=False)
-        return report
-
-    def rows(self, design: str | None) -> Rows:
-        rows = self._current.site.rows(design)
-        if design is not None and design != self._current.remembered:
-            # Only now, so that another site's refusal does not use it up.
-            if (waiver := self._current.waiver) is not None:
-                self._requests.spend(waiver, self._use(self._current.note))
-            self._consult_memory(design, records=True)
-            self._current.remembered = design
-        return rows
-
-    def traits(self, design: str | None) -> Traits:
-        traits = self._current.site.traits(design)
-        if not traits.has_rows and self.is_strict() and self._current.site.rows(design).chosen_out:
-            raise RefusalError(
-                "secure-sum", "the job leaves it no rows, so the total would be of fewer sites"
-            )
-        return traits
-
-    @property
-    def _current(self) -> _Job:
-        assert self._job is not None
-        return self._job
-
-    def _take_up(self, text: str, is_offer: bool) -> None:
-        before, self._job, self.note, self._job_text = self._job, None, None, text
+    def _read_note(self, text: str) -> JobNote:
+        """Leave the current job for the one that a query names."""
+        self._job, self.note, self._job_text = None, None, text
         try:
-            self.note = note = JobNote.model_validate_json(text)
+            self.note = JobNote.model_validate_json(text)
         except ValidationError:
             raise InputError("it does not understand the job: upgrade fedlsq there") from None
-        requests = self._requests.like(note)
-        if is_offer:
-            may_run = not self._rules.needs_approval or any(each.state == "accepted" for each in requests)
-            self._site_data.refresh(starts_job=may_run and self._counted != (note.id, note.content))
-        elif note.versions.get(self._name) != self._site_data.version:
+        return self.note
+
+    def _answer_offer(self, text: str, offer: Report) -> Report:
+        note = self._read_note(text)
+        open_jobs = offer.get(OPEN_JOBS)
+        if isinstance(open_jobs, list):
+            expire_for_ended_jobs(self._requests, note.study, open_jobs)
+            if note.id not in open_jobs:
+                return {PENDING: True}
+        self._refresh_data(note)
+        self._take_up(note)
+        if self._job is None:
+            return {PENDING: True}
+        report: Report = {VERSION: self._site_data.version}
+        if self._site_data.has_lost_rows(note.id):
+            report[LOST_ROWS] = True
+        former_sites = offer.get(FORMER_SITES)
+        if isinstance(former_sites, list):
+            self._check_group([str(site) for site in former_sites])
+        elif note.masked and (own_former_sites := self._group.former(note.spec.sites)):
+            report[FORMER_SITES] = own_former_sites
+        return report
+
+    def _check_group(self, former_of_others: Sequence[str] = ()) -> None:
+        job = self._current
+        if job.note.masked:
+            # Not the job's own gate: to set a job's limits aside is not to accept other sites.
+            Gate(job.decisions.lifted).enforce(self._group.refusals(job.note.spec.sites, former_of_others))
+
+    def _take_up_running(self, note: JobNote, before: _Job | None) -> None:
+        """Go on with a job that is past its offer. After a restart, this site has not seen that offer."""
+        if note.versions.get(self._name) != self._site_data.version:
             raise InputError("its data changed during the job: ask again")
-        elif before is not None and (before.note.id, before.note.content) == (note.id, note.content):
+        if before is not None and _is_same_job(before.note, note):
             self._job = before
-            return
+        else:
+            self._take_up(note)
+
+    def _take_up(self, note: JobNote) -> None:
+        """Make a job the current one. There is none afterwards if it waits for the operator."""
         table_site = self._site_data.table_site
         permit = JobPermit(note, [] if table_site is None else table_site.visible)
         has_table = table_site is not None
         if permit.job.needs_table != has_table:
             held = "a table" if has_table else "a matrix"
             raise InputError(f"it holds {held}, which is for {' and '.join(job_names(has_table))}")
-        waivers = [each for each in requests if each.refusal and each.state == "accepted"]
-        waiver = next(
-            (each for use in (self._use(note), None) for each in waivers if each.used_by == use), None
-        )
-        if waiver is not None:
-            self.remarks.append(f"the limits are set aside, by request {waiver.id}")
-        if waiver is not None or self._is_accepted(note, permit, requests):
-            site = (
-                table_site.without_limits(permit.job.columns)
-                if table_site and waiver
-                else self._site_data.site
-            )
-            self._job = _Job(note, permit, site, waiver)
-            if table_site is not None and self._counted != (note.id, note.content):
-                self._counted = note.id, note.content
-                table_site.begin_job()
+        decisions = Decisions(self._requests, note, permit, self._site_data.version, self._log)
+        if decisions.may_run(self._rules.needs_approval):
+            self.remarks += decisions.remarks
+            self._job = self._latest = self._new_job(note, permit, decisions)
 
-    def _use(self, note: JobNote) -> str:
-        return f"{note.id} {self._site_data.version}"
+    def _refresh_data(self, note: JobNote) -> None:
+        """Read the data again if need be. A database is not asked again each time that a job is offered."""
+        may_run = not self._rules.needs_approval
+        may_run |= any(each.state == "accepted" for each in self._requests.like(note))
+        has_run = self._latest is not None and _is_same_job(self._latest.note, note)
+        version = self._site_data.version
+        self._site_data.refresh(starts_job=may_run and not has_run)
+        if self._site_data.version != version:
+            self._expire_old_requests()
 
-    def _is_accepted(self, note: JobNote, permit: JobPermit, requests: list[OperatorRequest]) -> bool:
-        own = next((each for each in requests if each.note.id == note.id), None)
-        if own is not None and own.state == "denied":
-            raise InputError("its operator has denied this job")
-        if own is None and self._rules.needs_approval:
-            number = self._requests.add(note, permit.words())
-            self._log(
-                f"job {note.id}, from {note.analyst}, waits for you as request {number}: "
-                "see `fedlsq requests`"
-            )
-        return not self._rules.needs_approval or (own is not None and own.state == "accepted")
+    def _expire_old_requests(self) -> None:
+        memory = self._site_data.memory
+        cohort = None if memory is None else memory.cohorts.current.digest
+        expire_for_other_data(self._requests, self._site_data.version, cohort)
 
-    def _consult_memory(self, design: str, records: bool) -> None:
+    def _new_job(self, note: JobNote, permit: JobPermit, decisions: Decisions) -> _Job:
+        verdicts: list[Verdict] = []
+        gate_type = Gate if decisions.all_limits is None else OpenGate
+        gate = gate_type(decisions.lifted, partial(self._consult_memory, note, verdicts))
+        site, table_site = self._site_data.site, self._site_data.table_site
+        if table_site is not None and decisions.all_limits is not None:
+            site = table_site.without_limits(permit.job, gate)
+        elif table_site is not None:
+            rounds = 0
+            if self._latest is not None and _is_same_job(self._latest.note, note):
+                rounds = cast("TableSite", self._latest.site).rounds
+            site = table_site.for_job(permit.job, gate, rounds)
+        return _Job(note, permit, decisions, gate, site, verdicts)
+
+    @property
+    def _current(self) -> _Job:
+        assert self._job is not None
+        return self._job
+
+    # ---- As a `Site` ----
+
+    def digest(self) -> bytes:
+        return self._site_data.site.digest()
+
+    def describe(self, question: Report) -> Report:
+        report = self._current.site.describe(question)
+        # A report counts the job's rows, so the conditions that chose them have shown something already.
+        self._remember(only_choices=True)
+        return report
+
+    def rows(self, design: str | None) -> Rows:
+        job = self._current
+        rows = job.site.rows(design)
+        if not job.has_summed:
+            job.decisions.sums_start()
+            self._site_data.note_rows_used(job.note.id)
+            if job.note.masked:
+                self._group.remember(job.note.spec.sites)
+            job.has_summed = True
+        if job.verdicts:
+            self._remember(only_choices=False)
+            self._remark_on_missing_values()
+            job.verdicts.clear()
+        return rows
+
+    def traits(self, design: str | None) -> Traits:
+        job = self._current
+        traits = job.site.traits(design)
+        if not traits.has_rows and job.site.rows(design).chosen_out:
+            job.gate.enforce([_NO_ROWS_LEFT])
+        return traits
+
+    # ---- The memory ----
+
+    def _consult_memory(
+        self, note: JobNote, passed: "list[Verdict]", statement: "Statement", gate: Gate
+    ) -> None:
+        memory = self._site_data.memory
+        assert memory is not None
+        verdict = memory.judge(statement, note, self._rules.strict_missing)
+        gate.enforce(verdict.refusals)
+        passed.append(verdict)
+
+    def _remember(self, only_choices: bool) -> None:
         job, memory = self._current, self._site_data.memory
-        if memory is None or (table_site := self._site_data.table_site) is None:
+        if memory is not None:
+            memory.remember(job.note, job.verdicts, only_choices)
+
+    def _remark_on_missing_values(self) -> None:
+        job = self._current
+        near_jobs = sorted(set().union(*(verdict.near_jobs for verdict in job.verdicts)) - {job.note.id})
+        if near_jobs:
+            others = name_some(near_jobs)
+            remark = f"through missing values, its rows differ by very few from those of job {others}"
+            self.remarks.append(remark)
+            self._log(f"job {job.note.id}: {remark}")
+
+    # ---- Refusals ----
+
+    def enforce(self, refusals: Iterable[Refusal]) -> None:
+        """Raise the first of these refusals that the operator has not lifted for the current job."""
+        self._current.gate.enforce(refusals)
+
+    def refused(self, refusal: Refusal) -> None:
+        """Put a refusal of the current job before the operator, with all others that the job would meet."""
+        job = self._job
+        if job is None or refusal.key in job.listed:
             return
-        if job.verdict is None or job.verdict[0] != design:
-            row_sets = cast("TableSite", job.site).row_sets(design)
-            job.verdict = (
-                design,
-                memory.judge(row_sets, table_site.limits.min_level_rows, self._rules.strict_missing),
-            )
-        verdict = job.verdict[1]
-        if verdict.refusal is not None and job.waiver is None:
-            raise verdict.refusal
-        if records:
-            memory.remember(job.note.id, verdict.new_sets)
-            if verdict.near_jobs:
-                remark = (
-                    "through missing values, its rows differ by very few from those of job "
-                    f"{name_some(verdict.near_jobs)}"
-                )
-                self.remarks.append(remark)
-                self._log(f"job {job.note.id}: {remark}")
+        found = {refusal.key: refusal} | self._rehearsed(job)
+        numbers = []
+        own = [each for each in found.values() if each.rule not in (UPDATE, SITES)]
+        if own:
+            numbers.append(job.decisions.ask_to_lift(own))
+        for each in found.values():
+            if each.rule == UPDATE:
+                numbers.append(job.decisions.ask_for_study(About.UPDATE, each, self._update_words()))
+            elif each.rule == SITES:
+                numbers.append(job.decisions.ask_for_study(About.SITES, each, as_sentence(each.facts)))
+        job.listed.update(found)
+        if refusal.cause.startswith(TOO_FAR):
+            job.request_for_step = numbers[0]
+        else:
+            self._log(f"job {job.note.id} was refused: see request {name_some(numbers)} in `fedlsq requests`")
+
+    def _update_words(self) -> str:
+        memory = self._site_data.memory
+        assert memory is not None
+        return (
+            f"{memory.cohorts.update_in_words()} Whoever has an earlier result can subtract it from a rerun, "
+            "and so learn the sums over the new or changed patients in each of that job's groups. "
+            "A group may have gained just one."
+        )
+
+    def answered(self) -> None:
+        """Note that a query of the current job was answered."""
+        job = self._current
+        if job.request_for_step is not None:
+            self._requests.expire([job.request_for_step])
+            job.request_for_step = None
+            job.listed.clear()
+
+    def _rehearsed(self, job: _Job) -> dict[str, Refusal]:
+        table_site = self._site_data.table_site
+        if table_site is None or job.listed:
+            return {}
+        gate = RehearsalGate(job.gate.lifted, partial(self._consult_memory, job.note, []))
+        table_site.rehearse(job.permit.job, gate)
+        return gate.found
+
+
+def _is_same_job(one: JobNote, other: JobNote) -> bool:
+    return (one.id, one.content) == (other.id, other.content)

@@ -1,12 +1,12 @@
 """A site's checks on the sites that it masks with: that there are enough of them, and that they are real."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Protocol
 
 from fedlsq.messages.masked import Peers, Roll
 from fedlsq.messages.text import name_some
-from fedlsq.shards.disclosure.refusal import RefusalError
+from fedlsq.shards.disclosure.refusal import Refusal
 from fedlsq.shards.disclosure.traits import MIN_SITES, Traits
 from fedlsq.shards.jobs.catalogue import exposures
 from fedlsq.solvers.errors import InputError
@@ -43,8 +43,10 @@ class MaskPolicy:
 class MaskingGroup:
     """Decides whether the group that the server proposes is one that can hide this site's sums.
 
-    A design whose totals would show some of this site's own sums is reported to `warn`. While `is_strict`
-    returns True, one that would show the site's own fit is refused instead.
+    A design whose totals would show some of this site's own sums is reported to `warn`.
+
+    A study's site gives `enforce`, which raises unless the operator has lifted a refusal. A design that
+    would show the site's own fit goes there first. Such a site also judges a change of the group itself.
     """
 
     def __init__(
@@ -52,20 +54,20 @@ class MaskingGroup:
         name: str,
         policy: MaskPolicy,
         warn: Callable[[str], None],
-        is_strict: Callable[[], bool] = lambda: False,
+        enforce: Callable[[Iterable[Refusal]], None] | None = None,
     ) -> None:
         self._name = name
         self._policy = policy
         self._warn = warn
-        self._is_strict = is_strict
+        self._enforce = enforce
         self._members: frozenset[str] = frozenset()
 
     def check_members(self, peers: Peers) -> None:
-        """Raise InputError unless this site may mask with these sites. The first group accepted is final."""
+        """Raise InputError unless this site may mask with these sites. In a single run they cannot change."""
         names = frozenset(peers.keys)
         if self._name not in names or len(names) < MIN_SITES:
             raise InputError(f"it masks only in a group of at least {MIN_SITES} sites that includes it")
-        if self._members and self._members != names:
+        if self._enforce is None and self._members and self._members != names:
             raise InputError("the group of sites has changed, and two totals would give away the difference")
         if self._policy.pinned is not None:
             self._check_against_pinned(peers, self._policy.pinned)
@@ -101,8 +103,9 @@ class MaskingGroup:
             return
         for exposure in exposures(design, [self._name], traits).values():
             warning = exposure.warning(self._name)
-            if exposure.is_interaction and self._is_strict():
-                raise RefusalError("secure-sum", warning)
+            if exposure.is_interaction and self._enforce is not None:
+                facts = "the server could fit this model to this site's patients alone"
+                self._enforce([Refusal("secure-sum", exposure.term, warning, "Leave the term out", facts)])
             if roll is None:
                 warning += ", unless others share its values"
             self._warn(warning)

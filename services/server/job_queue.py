@@ -13,10 +13,11 @@ from fedlsq.services.job import Job, Outcome
 from fedlsq.services.masking.server import SecureSum
 from fedlsq.services.rounds.policy import OnDrop, Policy
 from fedlsq.services.server.job_store import JobStore, pack_result
-from fedlsq.services.server.offer import Offered, PendingError
+from fedlsq.services.server.offer import Offered, PendingError, withdrawal
 from fedlsq.shards.jobs.spec import Spec
 from fedlsq.shards.names import nearest, quoted
-from fedlsq.solvers.errors import FederationError, FedlsqError, InputError, SitesError
+from fedlsq.solvers.errors import FederationError, FedlsqError, InputError, SitesError, one_line
+from fedlsq.solvers.exchange import Survey
 
 # The most jobs that may be open at once, in all and for one analyst.
 MOST_OPEN = 200
@@ -57,6 +58,8 @@ class _OpenJob:
     ending: _Ending | None = None
     # Whether its last turn was lost because the store could not be written.
     waits_for_store: bool = False
+    # What its sites were told of it, once it has been offered.
+    note: JobNote | None = None
 
 
 class JobQueue:
@@ -87,6 +90,8 @@ class JobQueue:
         self._counts = Counter(status.state for status in ended)
         # When to try again to store the endings that are held back.
         self._next_store = 0.0
+        # The jobs that were offered but ended before they started. An operator may have a request for each.
+        self._withdrawn: deque[JobNote] = deque(maxlen=MOST_OPEN)
         # The job whose turn it is.
         self.current: int | None = None
         for status in store.open():
@@ -190,6 +195,17 @@ class JobQueue:
                     self.end_turn(error, now)
         return None
 
+    def next_withdrawal(self, away: Collection[str]) -> Survey | None:
+        """Return a question that tells sites of a job that has ended before it started, if one is due.
+
+        Each is returned once. A site that misses it finds out from the next offer.
+        """
+        for note in self._withdrawn:
+            if not set(away).intersection(note.spec.sites):
+                self._withdrawn.remove(note)
+                return withdrawal(note, list(self._open))
+        return None
+
     def end_turn(self, outcome: Outcome | Exception, now: float) -> None:
         """Record how the current turn ended: with a result, an error, or operators yet to decide."""
         if self.current is None:
@@ -208,7 +224,9 @@ class JobQueue:
             self._wait_for_store(job, "start it", outcome)
         elif isinstance(outcome, Exception):
             message = (
-                str(outcome) if isinstance(outcome, FedlsqError) else f"it could not be run ({outcome!r})"
+                one_line(outcome)
+                if isinstance(outcome, FedlsqError)
+                else f"it could not be run ({outcome!r})"
             )
             state: JobState = "refused" if isinstance(outcome, SitesError) else "failed"
             self._end(job, state, message, is_bad_input=isinstance(outcome, InputError | MemoryError))
@@ -231,7 +249,7 @@ class JobQueue:
             job.waits_for_store = False
         spec = self._store.spec(job.status.id)
         spec_for_sites = spec.for_sites().model_copy(update={"sites": self._checked_sites(spec.sites)})
-        note = JobNote(
+        note = job.note = JobNote(
             study=self._store.name,
             id=job.status.id,
             analyst=job.status.analyst,
@@ -239,7 +257,8 @@ class JobQueue:
             masked=self._is_masked,
         )
         inner = self._make_job(spec, self._is_masked)
-        return Offered(SecureSum(inner) if self._is_masked else inner, note, start)
+        others = [number for number in self._open if number != note.id]
+        return Offered(SecureSum(inner) if self._is_masked else inner, note, start, others)
 
     def _checked_sites(self, chosen: list[str]) -> list[str]:
         """Check an analyst's choice of sites, and return them in the study's order. No choice is all."""
@@ -317,6 +336,8 @@ class JobQueue:
             self._wait_for_store(job, f"record it as {ending.status.state}", error)
             return not error.can_pass
         del self._open[job.status.id]
+        if job.note is not None and not job.has_started:
+            self._withdrawn.append(job.note)
         self._ended.append(ending.status)
         self._counts[ending.status.state] += 1
         self._on_change(ending.status)

@@ -1,17 +1,18 @@
 """A job of a study: it is first offered to its sites, and then every task tells them which job it is for."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Generic
 
-from pydantic import BaseModel
+from pydantic import BaseModel, Field
 
 from fedlsq.messages.jobs import JobNote
-from fedlsq.messages.study import OFFER
+from fedlsq.messages.study import FORMER_SITES, OFFER, OPEN_JOBS
+from fedlsq.messages.text import name_some
 from fedlsq.services.job import Job, R, Tally
 from fedlsq.shards.jobs.catalogue import site_half
-from fedlsq.shards.survey import Inquiry
-from fedlsq.solvers.exchange import Request, Scope, Steps, Survey, T, relayed
+from fedlsq.shards.survey import TOLERANT, Inquiry
+from fedlsq.solvers.exchange import Report, Request, Scope, Steps, Survey, T, relayed
 from fedlsq.solvers.journal import Journal
 from fedlsq.solvers.releases import Ability, newest_first
 
@@ -31,6 +32,8 @@ class _Answer(BaseModel, strict=True):
 
     version: str = ""
     pending: bool = False
+    lost_rows: bool = False
+    former_sites: list[str] = Field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -41,6 +44,8 @@ class Offered(Generic[R]):
     note: JobNote
     # Called once every site has agreed.
     on_start: Callable[[], None]
+    # The numbers of the study's other jobs that have not ended.
+    other_open_jobs: Sequence[int] = ()
 
     def identity(self) -> dict[str, Any]:
         return self.job.identity() | {
@@ -51,13 +56,18 @@ class Offered(Generic[R]):
 
     def steps(self, journal: Journal, tally: Tally) -> Steps[R]:
         """Offer the job to the sites, and run it if every one of them accepts."""
-        inquiry = Inquiry()
-        answers = yield from _scoped(inquiry.ask({OFFER: True}, _Answer), self.note)
-        inquiry.raise_refusals()
-        pending = [site for site, answer in answers.items() if answer.pending]
-        if pending:
-            raise PendingError(pending)
+        offer: Report = {OFFER: True, OPEN_JOBS: [self.note.id, *self.other_open_jobs]}
+        answers = yield from self._make(offer)
+        former_sites = max((answer.former_sites for answer in answers.values()), key=len)
+        if former_sites:
+            answers = yield from self._make(offer | {FORMER_SITES: former_sites})
         tally.data_versions = versions = {site: answer.version for site, answer in answers.items()}
+        shrunk = [site for site, answer in answers.items() if answer.lost_rows]
+        if shrunk:
+            tally.warnings.append(
+                f"the table at {name_some(shrunk)} has fewer rows than it had for the job before: "
+                "ask the operator whether that is meant"
+            )
         if journal.stages.get(_VERSIONS) != versions:
             # What a checkpoint holds was summed over other rows.
             journal.stages = {_VERSIONS: versions}
@@ -68,11 +78,30 @@ class Offered(Generic[R]):
             )
         )
 
+    def _make(self, offer: Report) -> Steps[dict[str, _Answer]]:
+        """Make the offer, and return the sites' answers if all of them agree."""
+        inquiry = Inquiry()
+        answers = yield from _scoped(inquiry.ask(offer, _Answer), self.note)
+        inquiry.raise_refusals()
+        pending = [site for site, answer in answers.items() if answer.pending]
+        if pending:
+            raise PendingError(pending)
+        return answers
+
+
+def withdrawal(note: JobNote, open_jobs: Sequence[int]) -> Survey:
+    """The question that tells a job's sites that it has ended, so that no operator need decide on it."""
+    return Survey({OFFER: True, OPEN_JOBS: list(open_jobs), TOLERANT: True}, scope=_scope(note))
+
+
+def _scope(note: JobNote) -> Scope:
+    return Scope(tuple(note.spec.sites), note.model_dump_json(exclude_defaults=True))
+
 
 def _scoped(steps: Steps[T], note: JobNote) -> Steps[T]:
     """The same steps, with each query saying which job it is for, which sites it asks and what it needs."""
     needs = (*site_half(note.spec).needs, Ability.STUDY)
-    scope = Scope(tuple(note.spec.sites), note.model_dump_json(exclude_defaults=True))
+    scope = _scope(note)
 
     def ask(query: Request | Survey) -> Steps[Any]:
         return (yield replace(query, scope=scope, needs=newest_first([*needs, *query.needs])))

@@ -33,7 +33,10 @@ from fedlsq.services.server.job_store import JobStore
 from fedlsq.services.server.offer import Offered, PendingError
 from fedlsq.services.server.run import CheckpointSchedule, Run
 from fedlsq.shards.atomic import remove_drafts
-from fedlsq.solvers.errors import InputError
+from fedlsq.solvers.errors import FedlsqError, InputError, one_line
+from fedlsq.solvers.exchange import Survey
+
+_NEWS_SECONDS = 2.0
 
 
 class _Turn(NamedTuple):
@@ -92,14 +95,22 @@ class StudyServer(ServerCore):
                 now = time.monotonic()
                 self._review(now)
                 job = self._queue.next_turn(now, self._on_start)
-                if job is None:
-                    await self._wake.wait()
-                else:
+                if job is not None:
                     await self._take_turn(job)
+                elif withdrawal := self._queue.next_withdrawal(self._parent_end.logic.away()):
+                    await self._tell_sites(withdrawal)
+                else:
+                    await self._wake.wait()
         finally:
             # The agents are not told that anything has ended, and so wait for this server to come back.
             self._close(None)
             self._resources.close()
+
+    async def _tell_sites(self, news: Survey) -> None:
+        """Put a question to the sites whose answers do not matter. No job waits long for a slow site."""
+        with suppress(TimeoutError, FedlsqError):
+            async with asyncio.timeout(_NEWS_SECONDS):
+                await self._parent_end.exchange(news)
 
     async def _take_turn(self, job: Offered[Any]) -> None:
         """Run a job until it ends, must wait for an operator, or is broken off."""
@@ -153,7 +164,7 @@ class StudyServer(ServerCore):
         if error is None:
             self._emit_for_job(end_event(rounds.result()))
         elif self._has_started and not isinstance(error, PendingError):
-            self._emit_for_job(EndEvent(outcome="failed", message=str(error)))
+            self._emit_for_job(EndEvent(outcome="failed", message=one_line(error)))
         assert error is None or isinstance(error, Exception)
         self._queue.end_turn(error or rounds.result(), time.monotonic())
 

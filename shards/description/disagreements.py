@@ -5,14 +5,14 @@ from collections.abc import Iterator, Mapping
 from typing import TypeAlias
 
 from fedlsq.shards.description.layout import ColumnReport, TableReport
-from fedlsq.shards.names import column_key, listed, nearest, quoted, sites_named
+from fedlsq.shards.names import column_key, folded, listed, nearest, quoted, sites_named
 
 # One column, at each site that has it.
 Found: TypeAlias = dict[str, ColumnReport]
 
 
 def matched_columns(reports: Mapping[str, TableReport]) -> dict[str, Found]:
-    """Under the first site's spelling of each."""
+    """Gather the sites' reports on each column, under the first site's spelling of its name."""
     names: dict[str, str] = {}
     columns: dict[str, Found] = defaultdict(dict)
     for site, report in reports.items():
@@ -22,6 +22,7 @@ def matched_columns(reports: Mapping[str, TableReport]) -> dict[str, Found]:
 
 
 def disagreements(reports: Mapping[str, TableReport], columns: Mapping[str, Found]) -> Iterator[str]:
+    """Yield a warning for each column that the sites do not have alike, and pass on their readers' notes."""
     for name, found in columns.items():
         if lacking := [site for site in reports if site not in found]:
             own = [
@@ -41,7 +42,7 @@ def disagreements(reports: Mapping[str, TableReport], columns: Mapping[str, Foun
                 f"{kind} at {sites_named(sites)}" for kind, sites in kinds.items()
             )
         levels = {site: each.levels for site, each in found.items() if each.levels}
-        if len({frozenset(own) for own in levels.values()}) > 1:
+        if len({frozenset(map(folded, own)) for own in levels.values()}) > 1:
             lists = _sites_by({site: listed(sorted(own)) for site, own in levels.items()})
             parts = [f"{own} at {sites_named(sites)}" for own, sites in lists.items()]
             yield f"the levels of {quoted(name)} differ: {'; '.join(parts[:5])}"

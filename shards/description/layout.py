@@ -8,20 +8,26 @@ from pydantic import BaseModel, Field, ValidationError
 from fedlsq.solvers.errors import InputError
 
 MOST_LEVELS = 50
+# The group of the rows that have no value in the column to describe by.
+NO_VALUE = "(missing)"
 Count = Annotated[int, Field(ge=0)]
 Kind = Literal["number", "text", "boolean", "empty", "unreadable"]
 
 
 class ColumnReport(BaseModel, strict=True):
+    """What a site says of one of its columns."""
+
     kind: Kind
-    # Those with a value. None where they are too few to tell.
+    # How many rows have a value. None if they are too few to tell.
     rows: Count | None = None
-    # Those with enough rows. None for numbers, and where there are too many.
+    # The levels that have enough rows. None for numbers, and if there are too many levels.
     levels: list[str] | None = None
     fault: str = ""
 
 
 class TableReport(BaseModel, strict=True):
+    """A site's first answer in a description."""
+
     rows: Count
     columns: dict[str, ColumnReport]
     groups: list[str]
@@ -30,44 +36,96 @@ class TableReport(BaseModel, strict=True):
     notes: list[str]
 
 
+class WithheldCells(BaseModel, strict=True):
+    """What a site withholds of one column in the groups."""
+
+    # The groups in which it withholds all figures, and those in which it withholds just the quartiles.
+    groups: list[str] = Field(default_factory=list)
+    quartiles: list[str] = Field(default_factory=list)
+    # For a group, the levels whose counts it withholds.
+    levels: dict[str, list[str]] = Field(default_factory=dict)
+
+    def __bool__(self) -> bool:
+        return bool(self.groups or self.quartiles or self.levels)
+
+    def __or__(self, other: "WithheldCells") -> "WithheldCells":
+        levels = {
+            group: sorted({*self.levels.get(group, ()), *other.levels.get(group, ())})
+            for group in sorted({*self.levels, *other.levels})
+        }
+        return WithheldCells(
+            groups=sorted({*self.groups, *other.groups}),
+            quartiles=sorted({*self.quartiles, *other.quartiles}),
+            levels=levels,
+        )
+
+
 class Withheld(BaseModel, strict=True):
     """What a site's limits take out of a layout."""
 
     columns: list[str]
+    # The columns of which something is withheld in a group. With fedlsq 0.2 at any end, all their groups are.
     by_group: list[str]
     levels: dict[str, list[str]]
+    # What exactly is withheld of each of those columns. A site of 0.2 does not say.
+    cells: dict[str, WithheldCells] | None = None
+    # Whether counts below thresholds hide the site's most extreme values. A site of 0.2 does not say.
+    hides_extremes: bool | None = None
 
 
 class Layout(BaseModel, frozen=True, strict=True, extra="forbid"):
-    """It takes the place of a design in a request."""
+    """Which figures a description adds up. It takes the place of a design in a request."""
 
     # The columns, each with the levels to count, or None for numbers.
     described: dict[str, tuple[str, ...] | None]
     by: str | None = None
-    groups: tuple[str, ...] = Field(default=(), max_length=MOST_LEVELS)
-    # Those that are described in each group too.
+    groups: tuple[str, ...] = Field(default=(), max_length=MOST_LEVELS + 1)
+    # The columns that are described in each group too, and what is left out of those.
     by_group: tuple[str, ...] = ()
+    left_out: dict[str, WithheldCells] = Field(default_factory=dict)
+    # The columns in which different Unicode forms of a level are one level.
+    folded: tuple[str, ...] = ()
+
+    def sent(self) -> str:
+        """The layout as text. A site of fedlsq 0.2 can read it if it makes no use of the last two fields."""
+        return self.model_dump_json(
+            exclude={name for name in ("left_out", "folded") if not getattr(self, name)}
+        )
+
+    def left_out_of(self, name: str) -> WithheldCells:
+        return self.left_out.get(name) or WithheldCells()
 
     @cached_property
     def cells(self) -> list[tuple[str, str | None]]:
-        """A column, with a group or with None for all rows."""
-        groups = {name: self.groups if name in self.by_group else () for name in self.described}
-        return [(name, group) for name in self.described for group in (None, *groups[name])]
+        """Each column with None for all rows, and then with each group that it is described in."""
+        cells: list[tuple[str, str | None]] = []
+        for name in self.described:
+            cells.append((name, None))
+            if name in self.by_group:
+                cells += [
+                    (name, group) for group in self.groups if group not in self.left_out_of(name).groups
+                ]
+        return cells
 
     @property
     def number_cells(self) -> list[tuple[str, str | None]]:
         return [cell for cell in self.cells if self.described[cell[0]] is None]
 
     @property
+    def has_quartiles(self) -> list[bool]:
+        """For each of the `number_cells`, whether its quartiles are to be found."""
+        return [group not in self.left_out_of(name).quartiles for name, group in self.number_cells]
+
+    @property
     def counted(self) -> list[tuple[str | None, str | None, str | None]]:
         """The column, group and level of each count. None stands for any."""
         counted: list[tuple[str | None, str | None, str | None]]
         counted = [(None, group, None) for group in (None, *self.groups)]
-        return counted + [
-            (name, group, level)
-            for name, group in self.cells
-            for level in (None, *(self.described[name] or ()))
-        ]
+        for name, group in self.cells:
+            left_out = () if group is None else self.left_out_of(name).levels.get(group, ())
+            counted.append((name, group, None))
+            counted += [(name, group, level) for level in self.described[name] or () if level not in left_out]
+        return counted
 
 
 def read_layout(text: object) -> Layout:

@@ -3,12 +3,13 @@
 It judges the design that the server sends, and not the formula that the server says it has.
 """
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 
-from fedlsq.shards.disclosure.refusal import RefusalError
+from fedlsq.shards.disclosure.refusal import Refusal
 from fedlsq.shards.formulas.design import Design, Factor
 from fedlsq.shards.formulas.formula import Formula
 from fedlsq.shards.formulas.grammar.rewriting import meaning_of
+from fedlsq.shards.formulas.grammar.wording import spoken_name
 from fedlsq.shards.names import column_key, quoted
 from fedlsq.solvers.errors import InputError
 
@@ -32,21 +33,27 @@ class AllowedModels:
                 f"--allow-formula uses {quoted(min(absent))}, which is no column that may be used here"
             )
 
-    def check(self, design: Design) -> None:
+    def refusals(self, design: Design) -> Iterator[Refusal]:
         """Refuse a design that is none of the models, or that misuses the weights or the clusters."""
         if not any(is_design_of(formula, design) for formula in self._formulas):
-            raise RefusalError("allow-formula", f"{self._what_is_unlisted(design)} of the models on its list")
+            yield unlisted_job(f"{self._what_is_unlisted(design)} of the models on its list")
         if any(cluster.column is None for cluster in design.role("cluster")):
-            raise RefusalError("allow-formula", "a cluster must be a column")
+            yield Refusal("allow-formula", "cluster", "a cluster must be a column", "Give it a column")
         if design.weights is not None and column_key(design.weights) in self.columns:
-            raise RefusalError("allow-formula", f"column {quoted(design.weights)} may not serve as weights")
+            cause = f"column {quoted(design.weights)} may not serve as weights"
+            yield Refusal("allow-formula", "weights", cause, "Fit the model without them")
 
     def _what_is_unlisted(self, design: Design) -> str:
         known = {meaning_of(each) for formula in self._formulas for each in formula.expressions}
         for expression in design.expressions:
             if meaning_of(expression) not in known:
-                return f"{quoted(expression.name, 80)} is in none"
+                return f"{quoted(spoken_name(expression), 80)} is in none"
         return "these terms together are not one"
+
+
+def unlisted_job(cause: str) -> Refusal:
+    """The refusal of a job that is not on the operator's list."""
+    return Refusal("allow-formula", "job", cause, "Ask the site which models it allows")
 
 
 def is_design_of(formula: Formula, design: Design) -> bool:

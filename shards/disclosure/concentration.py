@@ -5,8 +5,10 @@ from functools import partial
 
 import numpy as np
 
-from fedlsq.shards.disclosure.refusal import RefusalError
-from fedlsq.shards.disclosure.single_rows import MAX_LEVERAGE
+from fedlsq.shards.disclosure.gate import Gate
+from fedlsq.shards.disclosure.limits import Limits
+from fedlsq.shards.disclosure.refusal import Refusal
+from fedlsq.shards.disclosure.single_rows import MAX_LEVERAGE, SINGLED_OUT
 from fedlsq.solvers.errors import TOO_FAR
 from fedlsq.solvers.exchange import Array
 from fedlsq.solvers.sums.rows import Weighed, Weighing
@@ -18,21 +20,35 @@ MAX_RISK = 0.98
 
 
 class RoundGuard:
-    """It also counts the rounds of a fit, each of which is a new view of the rows."""
+    """Judges each round of a fit, and counts them, as each is a new view of the rows."""
 
-    def __init__(self, most_rounds: int, checks_weights: bool) -> None:
-        self._most_rounds, self._checks_weights = most_rounds, checks_weights
+    def __init__(self, limits: Limits, gate: Gate) -> None:
+        self._most_rounds = limits.max_fit_rounds
+        self._gate = gate
+        # A row that the operator has agreed to show has all the weight in its own direction, in every round.
+        self._checks_weights = limits.min_level_rows > 1 and not gate.lets_through(SINGLED_OUT)
         self.rounds = 0
 
     def __call__(self, weighed: Weighed, risk_concentration: float) -> None:
         self.rounds += 1
+        self._gate.enforce(self._refusals(weighed, risk_concentration))
+
+    def _refusals(self, weighed: Weighed, risk_concentration: float) -> Iterator[Refusal]:
         if 0 < self._most_rounds < self.rounds:
-            raise RefusalError(
-                "max-fit-rounds", f"it answers at most {self._most_rounds:,} rounds for one fit"
+            yield Refusal(
+                "max-fit-rounds",
+                "rounds",
+                f"it answers at most {self._most_rounds:,} rounds for one fit",
+                "Fit a simpler model",
+                "each further round weighs the patients anew, and so tells more about each of them",
             )
         if self._checks_weights and (not risk_concentration <= MAX_RISK or _hangs_on_one_row(weighed)):
-            raise RefusalError(
-                "min-level-rows", f"{TOO_FAR}: the fitted values put nearly all the weight on single rows"
+            yield Refusal(
+                "min-level-rows",
+                "the weights of a round",
+                f"{TOO_FAR}: the fitted values put nearly all the weight on single rows",
+                "Fit a simpler model",
+                "in some rounds 1 patient has nearly all the weight, so the sums are near that patient's own",
             )
 
 

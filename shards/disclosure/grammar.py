@@ -3,7 +3,7 @@
 import ast
 from collections.abc import Iterator
 
-from fedlsq.shards.disclosure.refusal import RefusalError
+from fedlsq.shards.disclosure.refusal import Refusal
 from fedlsq.shards.formulas.grammar.expressions import Expression
 from fedlsq.shards.formulas.grammar.functions import FUNCTIONS
 from fedlsq.shards.formulas.grammar.syntax import (
@@ -14,15 +14,25 @@ from fedlsq.shards.formulas.grammar.syntax import (
     is_condition,
     operands,
 )
+from fedlsq.shards.formulas.grammar.wording import spoken_name
 from fedlsq.shards.names import quoted
 
 MAX_POWER = 3
 _ARITHMETIC = (ast.Add, ast.Sub, ast.Mult, ast.Div)
 
 
-def check_plain(expression: Expression) -> None:
-    for fault in _faults(expression, expression.root, 1.0):
-        raise RefusalError("grammar", f"{quoted(expression.name, 80)} is not plain, as it has {fault}")
+def plainness_refusals(expression: Expression) -> Iterator[Refusal]:
+    """Yield a refusal if an expression is not plain."""
+    fault = next(_faults(expression, expression.root, 1.0), None)
+    if fault is not None:
+        name = quoted(spoken_name(expression), 80)
+        yield Refusal(
+            "grammar",
+            name,
+            f"{name} is not plain, as it has {fault}",
+            "Write it in plain terms, or have the sites add it as a column",
+            f"{name} has {fault}. Such arithmetic can pack the values of many patients into one sum",
+        )
 
 
 def _faults(expression: Expression, node: ast.expr, power: float) -> Iterator[str]:

@@ -1,37 +1,59 @@
-"""A table behind its operator's limits: what a server may know of it and ask of it, before a row is read."""
+"""A table behind its operator's limits: what a server may know of it, and what it may ask."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 from fedlsq.shards.columns import Columns
 from fedlsq.shards.disclosure.allowed_models import AllowedModels
-from fedlsq.shards.disclosure.grammar import check_plain
+from fedlsq.shards.disclosure.concentration import RoundGuard
+from fedlsq.shards.disclosure.gate import Gate
+from fedlsq.shards.disclosure.grammar import plainness_refusals
 from fedlsq.shards.disclosure.limits import Limits
-from fedlsq.shards.disclosure.refusal import RefusalError
+from fedlsq.shards.disclosure.refusal import Refusal
+from fedlsq.shards.disclosure.rules import broken_rules
+from fedlsq.shards.disclosure.statement import Statement
 from fedlsq.shards.formulas.design import Design
 from fedlsq.shards.names import column_key, nearest, quoted
 from fedlsq.solvers.errors import InputError
 
 
 class GuardedTable:
-    """All that a kind of job is given to answer from. `log` reaches the site's operator, if there is one."""
+    """All that a kind of job is given to answer from. `log` reaches the site's operator, if there is one.
+
+    A hidden column among the `job_columns` becomes visible if the `gate` lets its refusal through.
+    """
 
     def __init__(
-        self, table: Columns, site_name: str, limits: Limits, log: Callable[[str], None] | None
+        self,
+        table: Columns,
+        site_name: str,
+        limits: Limits,
+        log: Callable[[str], None] | None,
+        gate: Gate,
+        job_columns: Sequence[str] = (),
     ) -> None:
         self.table = table
         self.site_name = site_name
         self.limits = limits
         self.log = log
-        self.round_guard = limits.guard()
-        self._allowed_columns = _allowed_columns(limits, table)
-        names = table.names
-        if self._allowed_columns is not None:
-            names = [name for name in names if column_key(name) in self._allowed_columns]
-        self._allowed_models = AllowedModels(limits.allow_formula, names) if limits.allow_formula else None
-        if self._allowed_models is not None and self._allowed_columns is None:
-            names = [name for name in names if column_key(name) in self._allowed_models.columns]
+        self.gate = gate
+        self.round_guard = None
+        if limits.min_level_rows > 1 or limits.max_fit_rounds:
+            self.round_guard = RoundGuard(limits, gate)
+
+        # The keys of the columns that the operator's lists allow, or None if there is no list.
+        self._listed = _allowed_columns(limits, table)
+        self._allowed_models = None
+        if limits.allow_formula:
+            self._allowed_models = AllowedModels(limits.allow_formula, _among(table.names, self._listed))
+            if self._listed is None:
+                self._listed = self._allowed_models.columns
+        shown = self._listed
+        if shown is not None:
+            shown = shown | {
+                column_key(name) for name in job_columns if gate.lets_through(self._hidden(name).key)
+            }
         self._visible: dict[str, str] = {}
-        for name in names:
+        for name in _among(table.names, shown):
             self._visible.setdefault(column_key(name), name)
 
     @property
@@ -49,24 +71,53 @@ class GuardedTable:
 
     def check_columns(self, names: Iterable[str]) -> None:
         """Refuse a column that is not on the operator's lists, whether or not the table has it."""
-        for name in names:
-            if self._allowed_columns is not None:
-                if column_key(name) not in self._allowed_columns:
-                    hint = "".join(f": did you mean {quoted(near)}?" for near in nearest(name, self.visible))
-                    raise RefusalError("allow-columns", f"column {quoted(name)} is not on its list{hint}")
-            elif self._allowed_models is not None and column_key(name) not in self._allowed_models.columns:
-                raise RefusalError(
-                    "allow-formula", f"column {quoted(name)} is in none of the models on its list"
-                )
+        self.gate.enforce(self._column_refusals(names))
 
     def check_design(self, design: Design) -> None:
         """Refuse a design for its columns or for how it is written."""
         self.check_columns(design.columns)
         if self._allowed_models is not None:
-            self._allowed_models.check(design)
+            self.gate.enforce(self._allowed_models.refusals(design))
         elif self.limits.grammar == "plain":
             for expression in design.expressions:
-                check_plain(expression)
+                self.gate.enforce(plainness_refusals(expression))
+
+    def judge(self, make_statement: Callable[[], Statement]) -> None:
+        """Refuse a job for what it would show of the rows. The statement is made only if a rule needs it."""
+        if not self.limits.counts_rows and self.gate.consult_memory is None:
+            return
+        statement = make_statement()
+        self.gate.enforce(broken_rules(statement, self.limits))
+        if self.gate.consult_memory is not None:
+            self.gate.consult_memory(statement, self.gate)
+
+    def _column_refusals(self, names: Iterable[str]) -> Iterator[Refusal]:
+        for name in names:
+            if self._listed is not None and column_key(name) not in self._listed:
+                refusal = self._hidden(name)
+                for near in nearest(name, self.visible):
+                    if column_key(near) in self._listed:
+                        refusal = refusal._replace(
+                            remedy=f"Did you mean {quoted(near)}? If not, leave it out"
+                        )
+                yield refusal
+
+    def _hidden(self, name: str) -> Refusal:
+        rule, cause = "allow-columns", "is not on its list"
+        if self.limits.allow_columns is None:
+            rule, cause = "allow-formula", "is in none of the models on its list"
+        return Refusal(
+            rule,
+            f"column {column_key(name)}",
+            f"column {quoted(name)} {cause}",
+            "Leave the column out",
+            f"it would use the column {quoted(name)}, which this site keeps hidden",
+        )
+
+
+def _among(names: Sequence[str], keys: set[str] | None) -> list[str]:
+    """Those of the names that have one of the keys, or all of them if there are no keys."""
+    return [name for name in names if keys is None or column_key(name) in keys]
 
 
 def _allowed_columns(limits: Limits, table: Columns) -> set[str] | None:

@@ -1,8 +1,58 @@
-"""A site's refusal. It names the operator's rule, and no data."""
+"""A site's refusal: what the analyst is told of it, and what the site's operator is told."""
 
-from fedlsq.solvers.errors import InputError
+from typing import NamedTuple
+
+from fedlsq.solvers.errors import InputError, refused_by
+
+# The rules that are not named after an option of `fedlsq agent`.
+MEMORY = "memory"
+UPDATE = "update"
+SITES = "sites"
+
+
+class Refusal(NamedTuple):
+    """One way in which a job breaks one of a site's rules."""
+
+    # The option that sets the rule, such as "min-rows", or one of the rules above.
+    rule: str
+    # What the rule was broken by. With the rule, it tells this refusal from the job's others.
+    subject: str
+    # The cause and the remedy, for the analyst. Neither quotes or counts any data.
+    cause: str
+    remedy: str
+    # What the job would show, with the levels and the numbers of patients. It never leaves the site.
+    facts: str = ""
+
+    @property
+    def key(self) -> str:
+        """The name under which an operator's acceptance lifts it."""
+        return refusal_key(self.rule, self.subject)
+
+    @property
+    def message(self) -> str:
+        """The line that the analyst gets."""
+        return f"{refused_by(self.rule)}{self.cause}. {self.remedy}"
 
 
 class RefusalError(InputError):
-    def __init__(self, flag: str, rule: str) -> None:
-        super().__init__(f"refused by the site's limit --{flag}: {rule}")
+    """Raised at a site for the first refusal that stands. Its text may leave the site."""
+
+    def __init__(self, refusal: Refusal) -> None:
+        super().__init__(refusal.message)
+        self.refusal = refusal
+
+    def __reduce__(self) -> tuple[type["RefusalError"], tuple[Refusal]]:
+        return RefusalError, (self.refusal,)
+
+
+def refusal_key(rule: str, subject: str) -> str:
+    return f"{rule} {subject}"
+
+
+def as_sentence(clause: str) -> str:
+    return f"{clause[:1].upper()}{clause[1:]}."
+
+
+def patients(count: int) -> str:
+    """Count rows for an operator, who thinks of them as patients."""
+    return "1 patient" if count == 1 else f"{count:,} patients"

@@ -1,100 +1,58 @@
-"""The sets of rows whose sums a job would show, for a site's memory."""
+"""The sets of rows in a job's statement, as a study's memory compares them with those of other jobs."""
 
-import ast
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
-from fedlsq.shards.formulas.design import Design
-from fedlsq.shards.formulas.grammar.expressions import Expression
-from fedlsq.shards.formulas.grammar.syntax import is_call, is_condition
-from fedlsq.shards.formulas.site.design_rows import DesignRows
+from fedlsq.shards.disclosure.statement import NO_GROUP, Shown, Statement, Stretch
 from fedlsq.solvers.exchange import Array
 
 
-class RowSets(NamedTuple):
-    """Each array has a truth value for each row of the table."""
+class RowSet(NamedTuple):
+    """A set of a table's rows. Each array has a truth value for each row of the table."""
 
-    # The rows that are left out for a missing value.
+    # What picks it out, and which of its groups this is. Both are empty for all the rows that a job uses.
+    subject: str
+    label: str
+    shows: Shown
+    # Whether it has a say in the count of rows that a site reports before any sum.
+    decides_rows: bool
+    members: Array
+    # `Stretch` explains these two.
     lacking: Array
-    # Each with the term that picks it out, or with no name for all the rows used.
-    sets: Iterator[tuple[str, Array]]
+    kept_despite_gap: Array
 
 
-def design_row_sets(rows: DesignRows) -> RowSets:
-    design, stretches = rows.encoder.design, list(rows.stretches())
-    used, outside = (
-        np.concatenate([[], *part]) > 0
-        for part in ([c.kept for c in stretches], [c.outside | c.uncut for c in stretches])
-    )
-    # A weight of zero is a choice, and no accident.
-    lacking = np.concatenate(
-        [
-            [],
-            *(
-                np.logical_or.reduce([*cases.lacking.values()]) & ~cases.weightless & ~cases.uncut
-                for cases in stretches
-            ),
-        ]
-    )
+def row_sets(statement: Statement, fewest: int) -> Iterator[RowSet]:
+    """Yield each set whose sums a job shows, and each that helps to choose such a set. None is empty.
 
-    def sets() -> Iterator[tuple[str, Array]]:
-        yield "", used
-        yield design.subset or "", outside
-        for name, codes in _partitions(rows) if rows.count else ():
-            for code in range(codes.max() + 1):
-                for part in (codes == code, codes != code):
-                    members = np.zeros(len(used), bool)
-                    members[used] = part
-                    yield name, members
-
-    return RowSets(lacking > 0, sets())
+    The rest of a grouping's rows is a set too, as its sums follow from those of the group and of the whole.
+    """
+    table = statement.whole()
+    for each in _all_sets(table):
+        # Only a job whose refusal the operator has lifted has a set that lacks just a few of the rows around
+        # it. Those few are then known to show. Remembering the set would lock later jobs out of the whole.
+        for whole in (~table.lacking, table.used) if each.shows is Shown.SUMS else ():
+            if 0 < np.count_nonzero(whole ^ each.members) < fewest:
+                each = each._replace(members=whole)
+                break
+        if each.members.any():
+            yield each
 
 
-def _partitions(rows: DesignRows) -> Iterator[tuple[str, Array]]:
-    """The rows by each level and each condition, and by their combinations within a term."""
-    design, stretches = rows.encoder.design, list(rows.cases())
-    values = [
-        np.concatenate(parts) for parts in zip(*map(rows.encoder.factor_values, stretches), strict=True)
-    ]
-    codes = [
-        pd.factorize(each if each.ndim == 1 else each @ np.sqrt(np.arange(each.shape[1]) + 2))[0]
-        for each in values
-    ]
-    # Whatever takes two values is a condition, however it is written.
-    discrete = {
-        at for at, factor in enumerate(design.factors) if factor.levels is not None or codes[at].max() == 1
-    }
-    for at in sorted(discrete):
-        if (factor := design.factors[at]).levels is not None or (
-            factor.parsed and factor.parsed.column is None
-        ):
-            yield factor.name, codes[at]
-    if design.role("stratum"):
-        yield "strata", rows.codes("stratum")
-    for term in design.terms:
-        if len(own := [codes[at] for at, _ in term if at in discrete]) > 1:
-            yield (
-                design.term_name(term),
-                np.unique(np.column_stack(own), axis=0, return_inverse=True)[1].ravel(),
-            )
-    for expression in design.expressions:
-        for part in _inner_conditions(design, expression) if expression is not design.parsed_subset else ():
-            found = pd.factorize(np.concatenate([cases.numbers(part) for cases in stretches]))[0]
-            if found.max() == 1:
-                yield expression.name, found
-
-
-def _inner_conditions(design: Design, expression: Expression) -> Iterator[Expression]:
-    nodes: list[ast.expr] = [node for node in design.parts(expression) if is_condition(node)]
-    is_text = expression.cut or (
-        is_call(expression.root, "ifelse") and expression.is_category(design.text_columns)
-    )
-    for node in [
-        *nodes,
-        *[expression.root] * (expression.column is None and not is_text and not expression.basis),
-    ]:
-        if (part := expression.part(node)) is not None:
-            yield part
+def _all_sets(table: Stretch) -> Iterator[RowSet]:
+    used = RowSet("", "", Shown.SUMS, False, table.used, table.lacking, table.kept_despite_gap)
+    yield used
+    yield used._replace(subject="the subset", label="left out", members=~table.used & ~table.lacking)
+    for topic, codes, labels in table.groupings:
+        if topic.shows is Shown.SIZE:
+            continue
+        is_grouped = codes != NO_GROUP
+        own = used._replace(subject=topic.subject, shows=topic.shows, decides_rows=topic.decides_rows)
+        if topic.shows is Shown.ONE_COLUMN:
+            own = own._replace(lacking=~is_grouped)
+            yield own._replace(label="who have a value", members=is_grouped)
+        for code in np.unique(codes[is_grouped]).tolist():
+            yield own._replace(label=labels[code], members=codes == code)
+            yield own._replace(label=f"other than those {labels[code]}", members=is_grouped & (codes != code))

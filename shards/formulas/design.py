@@ -8,7 +8,7 @@ import itertools
 import json
 import math
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any, Literal, Self
 
@@ -16,10 +16,8 @@ from pydantic import BaseModel, Field, ValidationError, model_validator
 
 from fedlsq.shards.columns import level_text
 from fedlsq.shards.formulas.grammar.conditions import clauses
-from fedlsq.shards.formulas.grammar.expressions import Expression, parts_of, refusal
+from fedlsq.shards.formulas.grammar.expressions import Expression, refusal
 from fedlsq.shards.formulas.grammar.functions import KEEPS_MISSING
-from fedlsq.shards.formulas.grammar.missing import never_missing, presence_tests
-from fedlsq.shards.formulas.grammar.syntax import is_call
 from fedlsq.shards.formulas.grammar.transforms import Transform
 from fedlsq.shards.names import column_key, folded, trimmed
 from fedlsq.solvers.errors import InputError
@@ -292,38 +290,12 @@ class Design(BaseModel, frozen=True, strict=True, extra="forbid"):
         """The expressions that a prediction needs: the factors and the offsets."""
         return [*(factor.parsed for factor in self.factors if factor.parsed), *self.role("offset")]
 
-    @property
-    def row_dropper(self) -> str:
-        """The name of an expression whose arithmetic can drop rows, for a message. Empty if none can."""
-        droppers = [each for each in self.model_expressions if each.handles_missing] or self.role("stop")
-        return droppers[0].name if droppers else ""
-
-    def parts(self, expression: Expression) -> Iterator[ast.expr]:
-        """Yield the nodes inside an expression that a site's limits judge. None is missing in a fitted row.
-
-        An ifelse() among levels is judged by its levels, since its sums do not show how they were merged.
-        """
-        has_levels = any(each.parsed is expression and each.levels is not None for each in self.factors)
-        has_levels |= expression is self.parsed_response and self.outcomes is not None
-        nodes = [] if has_levels and is_call(expression.root, "ifelse") else parts_of(expression.root)
-        if expression is self.parsed_subset or not expression.handles_missing:
-            yield from nodes
-            return
-        # Which rows lack a value is then a condition too, whether or not the formula spells it out.
-        yield from presence_tests(expression.root)
-        for node in nodes:
-            yield from never_missing(node)
-
     @cached_property
     def to_learn(self) -> list[tuple[Transform, Expression]]:
         """The transforms whose constants can be learned next, each with its argument."""
         return [
             (transform, argument) for each in self.expressions for _, transform, argument in each.to_learn()
         ]
-
-    def with_terms(self, factors: Sequence[Factor], terms: Sequence[Term]) -> "Design":
-        """Return a copy with further factors and terms."""
-        return self.changed(factors=(*self.factors, *factors), terms=(*self.terms, *terms))
 
     def rewritten(self, change: Callable[[Expression], Expression]) -> "Design":
         """Return a copy in which `change` has been applied to each of its `expressions`, in their order."""

@@ -8,8 +8,8 @@ from pydantic import Field
 from fedlsq.shards.disclosure.traits import Exposure, Traits
 from fedlsq.shards.jobs.site_half import Consent, SiteHalf, TableAnswers
 from fedlsq.shards.jobs.spec import Option, Spec
-from fedlsq.solvers.exchange import Report
-from fedlsq.solvers.sums.cells import cell_polynomial, cell_ranks, cell_totals
+from fedlsq.solvers.exchange import Report, Steps, Survey
+from fedlsq.solvers.sums.cells import cell_polynomial, cell_rank_bounds, cell_ranks, cell_totals
 from fedlsq.solvers.sums.declaration import Operation
 
 if TYPE_CHECKING:
@@ -66,8 +66,11 @@ class DescribeAtSite(SiteHalf[DescribeSpec]):
             sums += f", for all rows and for each value of {self.spec.by}"
         return Consent(reports, sums)
 
+    def rehearsal(self) -> Steps[object]:
+        return (yield Survey({"ask": "columns", "columns": self.spec.columns, "by": self.spec.by}))
+
     def operations(self) -> list[Operation]:
-        return [cell_totals, cell_polynomial, cell_ranks]
+        return [cell_totals, cell_polynomial, cell_ranks, cell_rank_bounds]
 
     def allows_question(self, question: Report) -> bool:
         if question.get("ask") == "columns":

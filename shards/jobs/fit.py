@@ -11,13 +11,15 @@ from fedlsq.shards.jobs.site_half import Consent, SiteHalf, TableAnswers
 from fedlsq.shards.jobs.solve import method_operations, method_words
 from fedlsq.shards.jobs.spec import MethodSpec, Option
 from fedlsq.shards.names import column_key
+from fedlsq.shards.survey import Inquiry
 from fedlsq.solvers.errors import InputError
-from fedlsq.solvers.exchange import Report
+from fedlsq.solvers.exchange import Report, Steps
 from fedlsq.solvers.models.catalogue import FAMILIES
 from fedlsq.solvers.models.covariance import CLASSICAL, cov_type_named, score_operation
 from fedlsq.solvers.sums.cells import cell_polynomial, cell_ranks
 from fedlsq.solvers.sums.declaration import Operation
 from fedlsq.solvers.sums.observations import fractional_weights
+from fedlsq.solvers.sums.regression import site_score
 
 if TYPE_CHECKING:
     from fedlsq.shards.disclosure.guarded_table import GuardedTable
@@ -169,8 +171,13 @@ class FitAtSite(SiteHalf[FitSpec]):
         return (*formula.kind.needs, *needs_to_read(formula))
 
     @property
-    def can_be_waived(self) -> bool:
-        return not self.spec.check
+    def part_of(self) -> FitSpec | None:
+        return self.spec.model_copy(update={"check": False}) if self.spec.check else None
+
+    def rehearsal(self) -> Steps[object]:
+        from fedlsq.shards.formulas.server.agreement import agree
+
+        return agree(self.spec.parsed_formula(), Inquiry(), confirms=True)
 
     @property
     def columns(self) -> list[str]:
@@ -188,7 +195,14 @@ class FitAtSite(SiteHalf[FitSpec]):
             sums += ", also weighted by the residuals"
         if self.spec.cov_for_fractional_weights(self._formula) is not None:
             sums += ", and whether every weight is a whole number"
-        return Consent(reports, sums + method_words(self.spec))
+        own_sums = ""
+        if self._formula.site_factor is not None or self._formula.has_site_intercept:
+            own_sums = "the sums of each term and of the response, as the model has an effect for each site"
+        elif self._score_operation is site_score:
+            own_sums = (
+                "much of the sums of its residuals times each term, as the errors are clustered by site"
+            )
+        return Consent(reports, sums + method_words(self.spec), own_sums)
 
     def operations(self) -> list[Operation]:
         if self.spec.check:

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 from fedlsq.shards.disclosure.exposure import traits_of
 from fedlsq.shards.disclosure.guarded_table import GuardedTable
-from fedlsq.shards.disclosure.row_sets import RowSets, design_row_sets
 from fedlsq.shards.disclosure.traits import Traits
 from fedlsq.shards.formulas.design import Design, read_design
 from fedlsq.shards.formulas.levels import is_respelling
@@ -14,6 +13,7 @@ from fedlsq.shards.formulas.site.column_kinds import column_kinds
 from fedlsq.shards.formulas.site.design_rows import DesignRows
 from fedlsq.shards.formulas.site.learning_values import learning_cells
 from fedlsq.shards.formulas.site.level_counts import LevelCounts
+from fedlsq.shards.jobs.fit_statement import FitStatement
 from fedlsq.shards.names import column_key, nearest
 from fedlsq.solvers.exchange import Report
 from fedlsq.solvers.releases import RELEASES
@@ -66,16 +66,13 @@ class FitAnswers:
             built.traits = traits_of(built.design_rows, self._limits.min_level_rows)
         return built.traits
 
-    def row_sets(self, design: str) -> RowSets:
-        return design_row_sets(self._built(design).design_rows.shown)
-
     def _built(self, text: str) -> _Built:
         if self._latest is None or self._latest.design != text:
             # The earlier rows are let go first, so that the site never holds two designs.
             self._latest = None
             design = self._allowed(text)
             rows = DesignRows(self._table, design, self._guarded.site_name, self._guarded.round_guard)
-            self._limits.check_design(rows)
+            self._guarded.judge(lambda: FitStatement(self._table, design, rows))
             if design.to_learn:
                 summed: Rows = learning_cells(rows, hidden=self._limits.min_level_rows - 1)
             else:
@@ -108,11 +105,9 @@ class FitAnswers:
     def _levels(self, design: Design) -> Report:
         """The report `Levels`: the levels among the complete rows, whose counts stay here."""
         table, visible, log = self._table, self._guarded.visible, self._guarded.log
+        self._guarded.judge(lambda: FitStatement(table, design))
         found = LevelCounts.of(table, design)
-        self._limits.check_rows(found.used)
-        self._limits.check_levels(design.row_dropper, [found.made_missing])
         for text, expression in found.categories.items():
-            self._limits.check_levels(expression.name, found.counts[text].values())
             level_count = len(found.levels[text])
             if level_count > _MANY_LEVELS and looks_like_identifier(level_count, found.used):
                 raise identifier_error(expression.name)

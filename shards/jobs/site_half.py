@@ -6,13 +6,12 @@ from typing import TYPE_CHECKING, ClassVar, Generic, NamedTuple, Protocol, TypeV
 
 from fedlsq.shards.disclosure.traits import Exposure, Traits
 from fedlsq.shards.jobs.spec import Spec
-from fedlsq.solvers.exchange import Report
+from fedlsq.solvers.exchange import Report, Steps
 from fedlsq.solvers.sums.declaration import Operation
 from fedlsq.solvers.sums.rows import Rows
 
 if TYPE_CHECKING:
     from fedlsq.shards.disclosure.guarded_table import GuardedTable
-    from fedlsq.shards.disclosure.row_sets import RowSets
 
 S = TypeVar("S", bound=Spec)
 
@@ -24,12 +23,15 @@ class Consent(NamedTuple):
     reports: str
     # Which sums leave, or nothing if none does.
     sums: str
+    # Which of those are this site's own even under masks, if the job's options say that any are.
+    own_sums: str = ""
 
 
 class TableAnswers(Protocol):
     """One table's answers to one kind of job. Each method raises where the site's limits refuse.
 
-    A `design` is the text, sent with every request, that says how the table becomes rows.
+    A `design` is the text, sent with every request, that says how the table becomes rows. Before anything
+    about the rows leaves, the kind must give `GuardedTable.judge` a statement of all that it would show.
     """
 
     def answer(self, question: Report) -> Report | None:
@@ -40,9 +42,6 @@ class TableAnswers(Protocol):
 
     def traits(self, design: str) -> Traits:
         """What sets those rows apart from other sites', for judging whether masks hide them."""
-
-    def row_sets(self, design: str) -> "RowSets":
-        """The sets of rows whose sums the design would show, for the site's memory."""
 
 
 class SiteHalf(ABC, Generic[S]):
@@ -80,9 +79,17 @@ class SiteHalf(ABC, Generic[S]):
         return ()
 
     @property
-    def can_be_waived(self) -> bool:
-        """Whether a refusal is listed for the operator, who may then set the limits aside."""
-        return True
+    def part_of(self) -> S | None:
+        """Another job that shows all that this one does. An acceptance of that job holds for this one."""
+        return None
+
+    def rehearsal(self) -> Steps[object]:
+        """The questions that the job asks before its first sum, as if this site were the only one.
+
+        A site that refuses the job plays them through, to show its operator every refusal at once.
+        """
+        yield from ()
+        return None
 
     @property
     def columns(self) -> list[str]:

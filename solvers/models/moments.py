@@ -1,4 +1,4 @@
-"""Means, deviations, quantiles and orthogonal polynomials, found from sums alone.
+"""Deviations, quantiles and orthogonal polynomials, found from sums alone.
 
 A *cell* is a set of values, such as one column within one group. Each round serves all the cells at once.
 Each function's `request` makes a request from an operation's name, its slots and its arrays.
@@ -11,28 +11,36 @@ import numpy as np
 
 from fedlsq.solvers.exchange import Array, Request, Slot, Steps
 
-QUANTILES = (0.25, 0.5, 0.75)
 # Each round cuts the range around a quantile into so many parts.
 _PARTS, _ROUNDS = 32, 5
 _DIGITS = 3
 
 
-class Moments(NamedTuple):
-    """The mean, the standard deviation and the quartiles of each cell."""
+class Brackets(NamedTuple):
+    """Where the values lie that quantiles are made from. Each array has a row for each cell.
 
-    means: Array
-    deviations: Array
-    quantiles: Array
+    R's default quantile lies between two neighbours in the sorted values. The first half of a row of `ranks`
+    and of `lows` is for the lower neighbour of each quantile, and the second half for the upper one.
+    """
+
+    # Each value's place in the sorted values, from 1. It lies above its low, by at most the cell's width.
+    ranks: Array
+    lows: Array
+    widths: Array
+    # How far each quantile lies from its lower neighbour towards its upper one.
+    fractions: Array
+
+    def interpolated(self, values: Array) -> Array:
+        """Return the quantiles, given a value for each bracket."""
+        below, above = np.split(values, 2, axis=1)
+        return np.asarray(below + self.fractions * (above - below))
 
 
-def moments(request: Callable[..., Request], counts: Array, sums: Array) -> Steps[Moments]:
-    """Find each cell's `Moments` from its count and its sum. Every cell must have at least one value."""
-    means = sums / counts
+def deviations_from(request: Callable[..., Request], counts: Array, means: Array) -> Steps[Array]:
+    """Find each cell's standard deviation. It is NaN for a single value."""
     total = yield _polynomial_request(request, means[:, None], np.zeros((len(means), 1)))
     with np.errstate(invalid="ignore", divide="ignore"):
-        deviations = np.sqrt(total["squares"] / (counts - 1))
-    shares = np.tile(QUANTILES, (len(means), 1))
-    return Moments(means, deviations, (yield from quantiles(request, counts, means, deviations, shares)))
+        return np.asarray(np.sqrt(total["squares"] / (counts - 1)))
 
 
 def recurrences(request: Callable[..., Request], cells: int, degree: int) -> Steps[tuple[Array, Array]]:
@@ -58,10 +66,16 @@ def _polynomial_request(request: Callable[..., Request], centres: Array, ratios:
 def quantiles(
     request: Callable[..., Request], counts: Array, means: Array, deviations: Array, shares: Array
 ) -> Steps[Array]:
-    """Find quantiles as R does by default, by counting the values below ever closer thresholds.
+    """Find R's default quantiles at a row of `shares` for each cell, to three digits of their spread."""
+    found = yield from brackets(request, counts, means, deviations, shares)
+    midpoints = found.interpolated(found.lows + found.widths / 2)
+    return np.array([*map(_rounded, midpoints, found.widths[:, 0])])
 
-    `shares` has a row for each cell. The results are rounded to three digits of their spread.
-    """
+
+def brackets(
+    request: Callable[..., Request], counts: Array, means: Array, deviations: Array, shares: Array
+) -> Steps[Brackets]:
+    """Close in on each cell's quantiles at its row of `shares`, by counting the values below thresholds."""
     places = (counts - 1)[:, None] * shares
     wanted = np.hstack([np.floor(places), np.ceil(places)]) + 1
     # By Cantelli's inequality, no value that a quantile is made from lies further out.
@@ -74,9 +88,7 @@ def quantiles(
         flat = thresholds.reshape(len(means), -1)
         total = yield request("cell_ranks", {"ranks": Slot(flat.shape)}, thresholds=flat)
         low = low + step * (total["ranks"].reshape(thresholds.shape) < wanted[:, :, None]).sum(axis=2)
-    below, above = np.split(low + step / 2, 2, axis=1)
-    found = below + (places - np.floor(places)) * (above - below)
-    return np.array([*map(_rounded, found, step[:, 0])])
+    return Brackets(wanted, low, step, places - np.floor(places))
 
 
 def _rounded(quantiles: Array, step: float) -> list[float]:

@@ -68,10 +68,28 @@ def cell_ranks(cells: CellValues, request: Request) -> Sums:
     """How many of each cell's values are at or below each threshold in its row of `thresholds`."""
     thresholds = request.arrays["thresholds"]
     ranks = np.zeros(thresholds.shape)
-    for at, values in enumerate(cells.values):
-        if not cells.ranked[at]:
-            continue
-        hidden = min(cells.hidden, (len(values) - 1) // 2)
-        below = values.searchsorted(thresholds[at], "right")
-        ranks[at] = np.where(below <= hidden, 0, np.where(below >= len(values) - hidden, len(values), below))
+    for at, size, hidden, below in _counts_below(cells, thresholds):
+        ranks[at] = np.where(below <= hidden, 0, np.where(below >= size - hidden, size, below))
     return {"ranks": ranks}
+
+
+@operation(CellValues, is_guarded=False)
+def cell_rank_bounds(cells: CellValues, request: Request) -> Sums:
+    """The least and the most that each count of `cell_ranks` could be, were no extreme values hidden.
+
+    Both follow from what `cell_ranks` gives at this site, and so show nothing more of it.
+    """
+    thresholds = request.arrays["thresholds"]
+    least, most = np.zeros((2, *thresholds.shape))
+    for at, size, hidden, below in _counts_below(cells, thresholds):
+        least[at] = np.where(below <= hidden, 0, np.minimum(below, size - hidden))
+        most[at] = np.where(below >= size - hidden, size, np.maximum(below, hidden))
+    return {"least": least, "most": most}
+
+
+def _counts_below(cells: CellValues, thresholds: Array) -> Iterator[tuple[int, int, int, Array]]:
+    """Yield each ranked cell's position and size, how many values each end hides, and its true counts."""
+    for at, values in enumerate(cells.values):
+        if cells.ranked[at] and len(values):
+            hidden = min(cells.hidden, (len(values) - 1) // 2)
+            yield at, len(values), hidden, values.searchsorted(thresholds[at], "right")

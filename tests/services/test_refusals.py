@@ -20,12 +20,10 @@ async def test_the_analyst_hears_every_refusal_and_the_sites_none_but_their_own(
     await federation.agent("b", "--min-rows-per-parameter", 30, address=below)
     willing = federation.puppet("c", below)
     assert await server.exit_code() == 2
-    for heard in (
-        "agent a: refused by the site's limit --grammar: 'exp(x)'",
-        "agent b: refused",
-        "'g' has 2",
-    ):
-        assert heard in server.err.lines[-1]
+    of_a, of_b = server.err.lines[-2:]
+    assert "agent a: refused by the site's limit --grammar: 'exp(x)'" in of_a
+    assert "agent b: refused" in of_b
+    assert "'g' has 2" in of_b
     with pytest.raises(
         Exception, match=r"^the run failed: it ended without a result, and the server's log says why$"
     ):

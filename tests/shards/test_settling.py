@@ -16,8 +16,8 @@ import scipy.io
 
 from fedlsq.orchestrator.cli.options.site import DataFlags
 from fedlsq.orchestrator.cli.options.tables import LimitFlags, TableFlags
-from fedlsq.services.agent.requests import open_site_database
 from fedlsq.services.agent.site_data import SiteData
+from fedlsq.services.agent.store import open_site_database
 from fedlsq.shards import settling
 from fedlsq.shards.matrices.files import read_matrix
 from fedlsq.shards.table_site import TableSite

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 
+from fedlsq.orchestrator.cli.options.tables import LimitFlags
 from fedlsq.orchestrator.jobs.catalogue import make_job
 from fedlsq.orchestrator.jobs.setting import Setting
 from fedlsq.services.masking.masking_group import MaskPolicy
@@ -100,17 +101,18 @@ def needs_table(example):
 
 
 def open_sites(example, **masks):
-    """Sites a, b and c with no limits, which hold the sort of data that the example needs.
+    """Sites a, b and c with the default limits, which hold the sort of data that the example needs.
 
     `masks` are the fields of their `MaskPolicy`.
     """
     held = TABLES if needs_table(example) else MATRICES
-    return {name: answers_for(name, rows, masks=MaskPolicy(**masks)) for name, rows in held.items()}
+    options = {"limits": LimitFlags().limits(), "masks": MaskPolicy(**masks)}
+    return {name: answers_for(name, rows, **options) for name, rows in held.items()}
 
 
 @cache
 def plain_run(example):
-    """The example's finished run in this process, with no masks, limits or faults."""
+    """The example's finished run in this process, with no masks or faults."""
     run = SteppedRun(make_job(EXAMPLES[example], Setting()), open_sites(example))
     run.finish()
     return run

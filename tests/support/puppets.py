@@ -7,16 +7,19 @@ from fedlsq.services.agent.answers import SiteAnswers
 from fedlsq.services.network.address import Address
 from fedlsq.services.network.child import ChildEnd, ChildSettings
 from fedlsq.services.network.keys import Credentials
+from fedlsq.shards.disclosure.limits import NO_LIMITS
 from fedlsq.shards.matrix_site import MatrixSite, checked_rows
 from fedlsq.shards.table_site import TableSite
 from fedlsq.shards.tables.frame import FrameTable
 from support.processes import PATIENCE
 
 
-def answers_for(name, rows, log=print, **options):
-    """Make the `SiteAnswers` of a site with no limits. `rows` is a pair (A, b), or a data frame."""
-    is_pair = isinstance(rows, tuple)
-    site = MatrixSite(checked_rows(*rows, name)) if is_pair else TableSite(FrameTable(rows, name), name)
+def answers_for(name, rows, log=print, limits=NO_LIMITS, **options):
+    """Make the `SiteAnswers` of a site. `rows` is a pair (A, b), or a data frame behind the `limits`."""
+    if isinstance(rows, tuple):
+        site = MatrixSite(checked_rows(*rows, name))
+    else:
+        site = TableSite(FrameTable(rows, name), name, limits)
     return SiteAnswers(name, lambda: site, log, **options)
 
 

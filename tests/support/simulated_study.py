@@ -6,8 +6,9 @@ from fedlsq.messages.events import OPEN_STATES
 from fedlsq.messages.jobs import spec_text
 from fedlsq.messages.study import STUDY_MARK
 from fedlsq.services.agent.answers import SiteAnswers
-from fedlsq.services.agent.requests import Requests, open_site_database
+from fedlsq.services.agent.requests import Requests
 from fedlsq.services.agent.site_data import SiteData
+from fedlsq.services.agent.store import open_site_database
 from fedlsq.services.agent.study_site import StudyRules, StudySite
 from fedlsq.services.job_runner import JobRunner
 from fedlsq.services.rounds.parent import ParentLogic

@@ -14,7 +14,8 @@ from fedlsq.orchestrator.cli.options.guards import GuardFlags
 from fedlsq.orchestrator.cli.options.site import DataFlags
 from fedlsq.orchestrator.cli.options.tables import LimitFlags, TableFlags
 from fedlsq.orchestrator.jobs.catalogue import outcome_of
-from fedlsq.services.agent.requests import Requests, open_site_database
+from fedlsq.services.agent.requests import Requests
+from fedlsq.services.agent.store import open_site_database
 from fedlsq.services.analyst import Analyst, AnalystSettings
 from fedlsq.services.job_runner import JobRunner
 from fedlsq.services.masking.server import SecureSum
@@ -26,6 +27,7 @@ from fedlsq.shards.jobs.describe import DescribeSpec
 from fedlsq.shards.jobs.fit import FitSpec
 from fedlsq.solvers.exchange import Survey
 from support.jobs import study_job
+from support.plans import spec_of
 from support.processes import PATIENCE, free_address
 
 
@@ -115,6 +117,16 @@ class Sites:
     def requests(self, name="a"):
         return Requests(open_site_database(self.folder / name))
 
+    def accept_all(self):
+        """Have every operator accept every request that waits."""
+        for name in self.files:
+            for request in self.requests(name).all():
+                if request.state == "pending":
+                    self.requests(name).decide(request.id, "accepted")
+
+    def replace_table(self, name, frame):
+        frame.to_csv(self.files[name], index=False)
+
     def decide(self, state, number=None):
         for name in self.files:
             self.requests(name).decide(number or self.jobs, state)
@@ -128,7 +140,11 @@ class Sites:
     def describe(self, tamper=None, **choices):
         return self.run(DescribeSpec(kind="describe", **choices), tamper=tamper)
 
-    def run(self, spec, again=False, tamper=None, instead=None):
+    def command(self, text, **how):
+        """Run a command, as it is typed after `fedlsq`."""
+        return self.run(spec_of(text), **how)
+
+    def run(self, spec, again=False, tamper=None, instead=None, analyst="ana"):
         """Offer a job to the sites and run it to its end.
 
         `again` gives it the last job's number. `tamper` may change each query on its way. `instead` is
@@ -136,7 +152,7 @@ class Sites:
         """
         self.jobs += not again
         told = spec.model_copy(update={"sites": list(self.files)})
-        note = JobNote(study="s", id=self.jobs, analyst="ana", spec=told, masked=self.masked)
+        note = JobNote(study="s", id=self.jobs, analyst=analyst, spec=told, masked=self.masked)
         job = study_job(instead or spec, self.masked)
         runner = JobRunner(
             Offered(SecureSum(job) if self.masked else job, note, lambda: None), lambda event: None

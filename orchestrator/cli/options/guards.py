@@ -75,8 +75,9 @@ class GuardFlags:
                 name, lambda: site, log, masks=masks, audit=audit
             )
         # Every command loads this module, and few need these.
-        from fedlsq.services.agent.requests import Requests, open_site_database
+        from fedlsq.services.agent.requests import Requests
         from fedlsq.services.agent.site_data import SiteData
+        from fedlsq.services.agent.store import open_site_database
         from fedlsq.services.agent.study_site import StudyRules, StudySite
         from fedlsq.services.folder import SITE_FILE, Claim
 
@@ -90,9 +91,8 @@ class GuardFlags:
         site_data = SiteData(
             partial(reading.open_site, data, name, table, limits, "plain"), files, database, log
         )
-        study = StudySite(
-            name, site_data, Requests(database), StudyRules(self.approve, self.strict_missing), log
-        )
+        rules = StudyRules(self.approve, self.strict_missing)
+        study = StudySite(name, site_data, Requests(database, audit), rules, log)
         # This also runs when the process exits, and waits for a transaction that is under way.
         weakref.finalize(study, folder.close)
         return STUDY_MARK, SiteAnswers(name, lambda: study, log, masks=masks, audit=audit, study=study)

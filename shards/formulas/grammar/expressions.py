@@ -309,15 +309,3 @@ def _category_and_reference(node: ast.Call) -> tuple[ast.expr, str | float | Non
             if is_treatment and names_are_known and len(given) == 1 and literal_of(given[0]) is not None:
                 return inner, literal_of(given[0])
     raise misuse("C")
-
-
-def parts_of(node: ast.expr) -> Iterator[ast.expr]:
-    """Yield every node below this one whose value is a number, for a site's limits to judge.
-
-    A condition is not taken apart, so that an analyst can merge rare levels with `|`.
-    """
-    if takes_whole_column(node) or is_condition(node):
-        return
-    for operand in operands(node):
-        yield operand
-        yield from parts_of(operand)

@@ -8,7 +8,7 @@ only if the result is missing.
 import ast
 from collections.abc import Iterator
 
-from fedlsq.shards.formulas.grammar.syntax import call, descendants, equals, is_call, is_condition, operands
+from fedlsq.shards.formulas.grammar.syntax import call, descendants, equals, is_call, operands
 
 
 def speaks_of_missing(node: ast.expr) -> bool:
@@ -47,13 +47,3 @@ def presence_tests(node: ast.expr) -> Iterator[ast.expr]:
             yield equals(call("is_na", each), 1)
         elif is_call(each, "coalesce"):
             yield equals(call("is_na", operands(each)[0]), 1)
-
-
-def never_missing(node: ast.expr) -> list[ast.expr]:
-    """Return nodes that are never missing, and between them show what this node does where it has a value.
-
-    A number becomes 0 where it is missing. A condition becomes two: "is true" and "is false".
-    """
-    if is_condition(node):
-        return [equals(call("coalesce", node, ast.Constant(1 - truth)), truth) for truth in (1, 0)]
-    return [call("coalesce", node, ast.Constant(0))]

@@ -35,6 +35,8 @@ class CompleteCases(NamedTuple):
     # How many rows are kept.
     size: int
     columns: dict[str, Values]
+    # Every column that the design reads, in all the rows of the stretch.
+    whole: dict[str, Values]
     design: Design
     # For each column, the rows that are dropped on its account. A row may be under several.
     lacking: dict[str, Array]
@@ -126,6 +128,7 @@ def complete_cases(
                 kept=rows.kept,
                 size=int(rows.kept.sum()),
                 columns=rows.kept_values(kept_names),
+                whole=stretch,
                 design=design,
                 lacking=rows.lacking,
                 outside=rows.outside | rows.made_missing,

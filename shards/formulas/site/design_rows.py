@@ -10,10 +10,9 @@ import numpy as np
 import pandas as pd
 
 from fedlsq.shards.columns import Columns, T
-from fedlsq.shards.formulas.design import Design, Factor
+from fedlsq.shards.formulas.design import Design
 from fedlsq.shards.formulas.grammar.expressions import Expression
 from fedlsq.shards.formulas.grammar.long_integers import holds_long_integers
-from fedlsq.shards.formulas.grammar.transforms import polynomial_degree
 from fedlsq.shards.formulas.site.complete_cases import CompleteCases, complete_cases
 from fedlsq.shards.formulas.site.encoder import Encoder
 from fedlsq.shards.formulas.site.survival_times import with_ties_restored
@@ -30,8 +29,6 @@ class _RowCounts(NamedTuple):
     """The counts of one stretch or one part of a table. `DesignRows` explains them."""
 
     used: int
-    outside: int
-    made_missing: int
     chosen_out: int
 
 
@@ -41,9 +38,7 @@ class DesignRows(WeightedRows):
     These are the rows of least squares. Other kinds of model make their own from its `observations`.
 
     Attributes:
-        outside: How many complete rows the job leaves out, by its subset, a cut() or its arithmetic.
-        made_missing: How many of those its arithmetic leaves out, as ifelse(age > 90, NA, age) does.
-        chosen_out: The rows that are `outside`, together with those that have a weight of zero.
+        chosen_out: How many rows the job leaves out by its subset, a cut(), its arithmetic or a weight of 0.
     """
 
     has_fixed_weights = True
@@ -63,8 +58,6 @@ class DesignRows(WeightedRows):
         self.is_spread = self._parts is not None
         counts = self._count_rows()
         super().__init__(sum(each.used for each in counts), design.width)
-        self.outside = sum(each.outside for each in counts)
-        self.made_missing = sum(each.made_missing for each in counts)
         self.chosen_out = sum(each.chosen_out for each in counts)
 
         if table.in_memory and self.count * self.encoder.numbers_per_row <= _MAX_HELD_NUMBERS:
@@ -75,7 +68,7 @@ class DesignRows(WeightedRows):
 
     def _count_rows(self) -> list[_RowCounts]:
         if self._parts is not None:
-            parts = self._parts.each(attrgetter("count", "outside", "made_missing", "chosen_out"))
+            parts = self._parts.each(attrgetter("count", "chosen_out"))
             return [_RowCounts(*counts) for counts in parts]
         first_two = list(islice(self.stretches(), 2))
         if len(first_two) < 2:
@@ -97,27 +90,6 @@ class DesignRows(WeightedRows):
         if not rows.has_fixed_weights:
             rows.guard = self._guard
         return rows
-
-    def under(self, design: Design) -> "DesignRows":
-        """Return the same table under another design."""
-        return DesignRows(self._table, design, self._site)
-
-    @cached_property
-    def shown(self) -> "DesignRows":
-        """These rows with a term for everything that their sums show, for the site's limits to judge.
-
-        That adds terms only while constants are learned, since those sums show the powers of each argument.
-        """
-        design = self.encoder.design
-        if not design.to_learn:
-            return self
-        added = [
-            Factor(expression=f"I({argument.text} ** {power})", label=argument.name)
-            for transform, argument in design.to_learn
-            for power in range(1, polynomial_degree(transform) + 1)
-        ]
-        terms = [((len(design.factors) + at, False),) for at in range(len(added))]
-        return self.under(design.with_terms(added, terms))
 
     def stretches(self) -> Iterator[CompleteCases]:
         """Yield every stretch of the table, also those in which no row is kept."""
@@ -183,13 +155,7 @@ class DesignRows(WeightedRows):
 
 
 def _row_counts(cases: CompleteCases) -> _RowCounts:
-    outside = cases.outside | cases.uncut
-    return _RowCounts(
-        used=cases.size,
-        outside=int(outside.sum()),
-        made_missing=int(cases.made_missing.sum()),
-        chosen_out=int((outside | cases.weightless).sum()),
-    )
+    return _RowCounts(cases.size, int((cases.outside | cases.uncut | cases.weightless).sum()))
 
 
 def _labels(cases: CompleteCases, expression: Expression) -> Array:
@@ -207,9 +173,3 @@ def _labels(cases: CompleteCases, expression: Expression) -> Array:
 
 def _if_any_rows(work: Callable[[DesignRows], T], rows: DesignRows) -> list[T]:
     return [work(rows)] if rows.count else []
-
-
-def count_events(rows: DesignRows) -> Array:
-    """Count the rows that have an event, and those that have a non-event. A share can have both."""
-    counts = [(np.count_nonzero(each.y), np.count_nonzero(each.y < 1)) for each in rows.observations()]
-    return np.asarray(np.sum(counts, axis=0))

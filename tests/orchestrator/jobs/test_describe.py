@@ -27,8 +27,8 @@ def assert_describes(figures, values):
     assert (figures.rows, figures.missing) == (values.count(), values.isna().sum())
     assert (figures.mean, figures.std) == pytest.approx((values.mean(), values.std()), rel=1e-9)
     quartiles = values.quantile([0.25, 0.5, 0.75])
-    slack = 0.01 * (quartiles[0.75] - quartiles[0.25]) + 1e-3 * values.std()
-    assert list(figures.quantiles.values()) == pytest.approx(quartiles.tolist(), abs=slack)
+    assert list(figures.quantiles.values()) == pytest.approx(quartiles.tolist(), abs=1e-6 * values.std())
+    assert figures.approximate == []
 
 
 @pytest.mark.parametrize("masked", [False, True])
@@ -101,7 +101,7 @@ def test_what_too_few_rows_are_behind_is_withheld_and_cannot_be_worked_out(tmp_p
     other = WARDS["b"].assign(blood=["a secret", "A", "B", "A"] * 20)
     found = Sites(tmp_path, {"a": THIN, "b": other}).describe(by="sex")
     assert found.columns["blood"].levels == {"A": 110, "B": None, "a secret": None}
-    assert found.columns["blood"].groups["M"].levels["A"] is None
+    assert found.columns["blood"].groups["M"].levels == {"A": 61, "B": None, "a secret": None}
     assert [found.columns[name].mean for name in ("few", "flag", "wild")] == [None] * 3
     assert found.columns["few"].rows is None
     assert found.columns["split"].mean is not None
@@ -114,7 +114,7 @@ def test_what_too_few_rows_are_behind_is_withheld_and_cannot_be_worked_out(tmp_p
 def test_a_server_gets_nothing_by_asking_for_it_all_the_same(tmp_path):
     sites = Sites(tmp_path, {"a": THIN})
     for described in ({"wild": None}, {"blood": ("a secret",)}, {"blood": ("B",)}):
-        design = Layout(described=described).model_dump_json()
+        design = Layout(described=described).sent()
         with pytest.raises(InputError, match="too few rows are behind"):
             sites.describe(
                 tamper=lambda query, design=design: (
@@ -126,6 +126,7 @@ def test_a_server_gets_nothing_by_asking_for_it_all_the_same(tmp_path):
 def test_no_threshold_finds_an_extreme(tmp_path):
     sites, queries = Sites(tmp_path, {"a": WARDS["a"]}), []
     sites.describe(columns=["age"], tamper=lambda query: queries.append(query) or query)
+    queries.pop()
     thresholds = np.array([[19.5, 20.5, 21.5, 22.5, 96.5, 97.5, 98.5, 99.5]])
     probe = replace(queries[-1], arrays={"thresholds": thresholds}, slots={"ranks": Slot(thresholds.shape)})
     assert sites.answers["a"].share(probe)["ranks"].tolist() == [[0, 0, 0, 3, 77, 80, 80, 80]]

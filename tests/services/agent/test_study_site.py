@@ -19,7 +19,7 @@ from fedlsq.solvers.sums.operations import evaluate
 from support.regression import assert_same_fit, pooled
 from support.studies import WARDS, Sites, ward
 
-NEAR = "differ from those of job 1 by fewer than 3"
+NEAR = r"differ from those of job 1 \(.*\) by fewer than 3"
 
 
 def test_a_job_waits_for_the_operator_and_nothing_leaves_meanwhile(tmp_path):
@@ -28,7 +28,8 @@ def test_a_job_waits_for_the_operator_and_nothing_leaves_meanwhile(tmp_path):
         with pytest.raises(PendingError):
             sites.fit("stay ~ age + sex", again)
     (request,) = sites.requests().all()
-    assert (request.state, request.note.analyst, sites.audit()) == ("pending", "ana", [])
+    assert (request.state, request.note.analyst) == ("pending", "ana")
+    assert [line["sent"]["kind"] for line in sites.audit()] == ["nothing"]
     assert "stay, age, sex" in request.words
     assert "not masked" in request.words
     sites.decide("accepted")
@@ -104,7 +105,7 @@ def test_a_job_that_was_told_as_masked_gets_no_plain_sum(tmp_path):
         ("stay ~ I(age < 22)", "--min-level-rows"),
     ],
 )
-def test_a_refused_job_is_listed_and_can_be_accepted_once(tmp_path, formula, rule):
+def test_a_refused_job_is_listed_and_runs_once_every_operator_has_accepted_it(tmp_path, formula, rule):
     sites = Sites(tmp_path, masked=True)
     with pytest.raises(InputError, match=rule):
         sites.fit(formula)
@@ -113,9 +114,10 @@ def test_a_refused_job_is_listed_and_can_be_accepted_once(tmp_path, formula, rul
     with pytest.raises(InputError, match=r"^agent b: "):
         sites.fit(formula)
     sites.decide("accepted", 1)
-    assert sites.fit(formula).x == pytest.approx(fedlsq.fit(formula, WARDS).x)
+    for _ in range(2):
+        assert sites.fit(formula).x == pytest.approx(fedlsq.fit(formula, WARDS).x)
     with pytest.raises(InputError, match=rule):
-        sites.fit(formula)
+        sites.fit(formula, cov="HC0")
 
 
 def test_under_masks_a_subset_must_leave_every_site_some_rows(tmp_path):
@@ -132,7 +134,7 @@ def test_under_masks_a_subset_must_leave_every_site_some_rows(tmp_path):
         ({"formula": "stay ~ I(age > 50)"}, {"formula": "stay ~ 1", "subset": "age > 52"}),
         ({"formula": "stay ~ 1", "subset": "age > 50"}, {"formula": "stay ~ 1", "subset": "age <= 51"}),
         ({"formula": "stay ~ I(age > 50)"}, {"formula": "stay ~ I(abs(age - 51.5) / (age - 51.5))"}),
-        ({"formula": "stay ~ sex"}, {"formula": "stay ~ I(sex == 'F' | age == 30 | age == 31)"}),
+        ({"formula": "stay ~ sex"}, {"formula": "stay ~ I(sex == 'F' | age < 23)"}),
         ({"formula": "stay ~ sex:I(age > 50)"}, {"formula": "stay ~ I(sex == 'F' & age > 53)"}),
         ({"formula": "stay ~ I(age > 50)"}, {"formula": "I(age > 51) ~ stay"}),
     ],
@@ -154,7 +156,7 @@ def test_a_check_is_judged_but_not_remembered(tmp_path):
     assert sites.fit("stay ~ I(age > 51)", check=True).refusals == {}
     sites.fit("stay ~ I(age > 50)")
     check = sites.fit("stay ~ I(age > 51)", check=True)
-    assert (list(check.refusals), check.terms) == (list("abc"), ["Intercept", "I(age > 51)"])
+    assert (list(check.refusals), check.site_rows) == (list("abc"), {})
     assert not any(line["sent"]["kind"] == "sum" for line in sites.audit() if line["job"] != 2)
 
 
@@ -164,7 +166,7 @@ def test_a_patient_who_is_appended_is_such_a_difference(tmp_path):
     # A twin of an earlier patient is a patient too.
     pd.concat([WARDS["a"], WARDS["a"][5:6]]).to_csv(sites.files["a"], index=False)
     for job in (lambda: sites.fit("stay ~ age"), sites.describe):
-        with pytest.raises(InputError, match=f"^agent a: .* {NEAR}"):
+        with pytest.raises(InputError, match=r"^agent a: .* its data has been updated"):
             job()
     pd.concat([WARDS["a"], ward(9)[:3]]).to_csv(sites.files["a"], index=False)
     model = sites.fit("stay ~ age")

@@ -134,6 +134,8 @@ def test_a_made_up_factor_cannot_put_all_of_hc3s_weight_on_one_row():
         "x + I(x + 2**-70 / (1e-9 + abs(id - 5)))",
         "x + I(x + (abs(id - 4) - 2 * abs(id - 5) + abs(id - 6)) / 2**44)",
         "x + I(x + one / 2**44)",
+        "I(x + 2 * one)",
+        "I(rare == 'a secret' | half == 'q')",
         "I(exp(one / 2**44))",
         "id + I(id + 1e-30)",
         "id + I(0.1 * id + 1e-200)",
@@ -159,14 +161,13 @@ def test_nor_in_the_response():
         "x * z + I(x * z)",
         "x + I(x / 3) + I((x - 50) / 10)",
         "I(id > -1) + I((x - 1)**2) + log(z + 1)",
-        "I(rare == 'a secret' | half == 'q')",
-        "I(x + 2 * one)",
+        "I(name == 'secret 1' | name == 'secret 2' | name == 'secret 3')",
+        "ifelse(id < 2 | id > 60, 'ends', 'middle')",
     ],
 )
 def test_ordinary_aliasing_and_merged_levels_pass(terms):
-    frame = FRAME.assign(one=FRAME.id.eq(5) * 1.0)
-    assert fit(f"y ~ {terms}", site(frame)).residual_norm == pytest.approx(
-        fedlsq.fit(f"y ~ {terms}", [frame]).residual_norm
+    assert fit(f"y ~ {terms}", site()).residual_norm == pytest.approx(
+        fedlsq.fit(f"y ~ {terms}", [FRAME]).residual_norm
     )
 
 
@@ -182,7 +183,7 @@ def test_refusals_from_every_stage_are_heard_at_once():
     with pytest.raises(InputError) as caught:
         run_inline(job, {name: lambda each=each: each for name, each in limits.items()})
     assert re.findall(
-        r"agent (\w+): refused by the site's limit --([\w-]+): [^';]*('[^']*')?", str(caught.value)
+        r"agent (\w+): refused by the site's limit --([\w-]+): [^'\n]*('[^']*')?", str(caught.value)
     ) == [
         ("columns", "allow-columns", "'half'"),
         ("design", "min-rows-per-parameter", ""),

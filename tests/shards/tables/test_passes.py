@@ -10,8 +10,8 @@ import pyarrow.parquet as pq
 import pytest
 
 import fedlsq
-from fedlsq.services.agent.requests import open_site_database
 from fedlsq.services.agent.site_data import SiteData
+from fedlsq.services.agent.store import open_site_database
 from fedlsq.shards.disclosure.limits import NO_LIMITS
 from fedlsq.shards.table_site import TableSite
 from fedlsq.shards.tables import parquet

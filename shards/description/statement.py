@@ -1,0 +1,48 @@
+"""A description's statement of all that its figures would show of one table."""
+
+from collections.abc import Collection, Iterator, Mapping
+
+import numpy as np
+
+from fedlsq.shards.description.layout import NO_VALUE
+from fedlsq.shards.disclosure.statement import NO_GROUP, Grouping, Shown, Statement, Stretch, levels_topic
+from fedlsq.shards.names import quoted
+from fedlsq.solvers.exchange import Array
+
+
+class DescriptionStatement(Statement):
+    """States the groups of a description of `count` rows, and then the rows behind each column's figures."""
+
+    job_name = "a description"
+
+    def __init__(self, count: int, by: str | None, groups: Mapping[str, Array]) -> None:
+        """`groups` divides all the rows by the column `by`, if there is one."""
+        self._count = count
+        self._groups = list(groups)
+        self._labels = [
+            "with no value" if each == NO_VALUE else f"with {quoted(each, 200)}" for each in groups
+        ]
+        self._codes = np.zeros(count, np.intp)
+        for code, rows in enumerate(groups.values()):
+            self._codes[rows] = code
+        self._groupings: list[Grouping] = []
+        if by is not None:
+            topic = levels_topic(quoted(by, 80), "Describe by another column, or have its rare values merged")
+            rule = f"{topic.rule}, and so do the rows that lack it, if any do"
+            self._groupings.append(Grouping(topic._replace(rule=rule), self._codes, self._labels))
+
+    def add_column(self, name: str, has_value: Array, shown_groups: Collection[str | None]) -> None:
+        """State that a column is described in all rows that have a value, and in some of the groups.
+
+        The other groups count as one, whose figures follow by subtraction.
+        """
+        topic = levels_topic(f"the column {quoted(name, 80)}", "Leave the column out")
+        rest = len(self._groups)
+        merged = [code if group in shown_groups else rest for code, group in enumerate(self._groups)]
+        codes = np.where(has_value, np.array([*merged, rest])[self._codes], NO_GROUP)
+        labels = [*self._labels, "in the withheld groups"]
+        self._groupings.append(Grouping(topic._replace(shows=Shown.ONE_COLUMN), codes, labels))
+
+    def stretches(self) -> Iterator[Stretch]:
+        nobody = np.zeros(self._count, bool)
+        yield Stretch(used=~nobody, lacking=nobody, kept_despite_gap=nobody, groupings=self._groupings)

@@ -1,0 +1,83 @@
+"""Choose which figures of a description a site withholds.
+
+To leave out a figure that rests on too few rows is not enough, as it would follow from the totals and the
+figures beside it. So each function here adds as few others as it takes to prevent that.
+"""
+
+from collections import Counter
+from collections.abc import Callable, Mapping
+
+import numpy as np
+
+from fedlsq.shards.disclosure.single_rows import MAX_LEVERAGE
+from fedlsq.solvers.exchange import Array
+
+# Stands for all the withheld groups together, or all the withheld levels.
+_POOLED = None
+_Line = str | None
+
+
+def is_telling(values: Array, fewest: int) -> bool:
+    """Whether the mean and deviation of these values would say too much about fewer than `fewest` of them."""
+    if len(values) < fewest or not len(values):
+        return bool(len(values))
+    offsets = values - np.sort(values)[len(values) // 2]
+    if fewest <= 1 or not offsets.any():
+        return False
+    squares = np.square(offsets / np.abs(offsets).max())
+    return bool(np.count_nonzero(offsets) < fewest or squares.sum() * MAX_LEVERAGE < 1)
+
+
+def withheld_levels(counts: Counter[str], fewest: int) -> set[str]:
+    """Return the rare levels, and as many of the next smallest as hide the rare ones' counts."""
+    ordered = sorted(counts, key=lambda level: (counts[level], level))
+    hidden = sum(count < fewest for count in counts.values())
+    while 0 < hidden < len(ordered):
+        if hidden >= 2 and sum(counts[level] for level in ordered[:hidden]) >= fewest:
+            break
+        hidden += 1
+    return set(ordered[:hidden])
+
+
+def withheld_groups(values: Mapping[str, Array], says_too_much: Callable[[Array], bool]) -> list[str]:
+    """Return the groups whose values say too much, and the next smallest until together they do not."""
+    hidden = [group for group, own in values.items() if says_too_much(own)]
+    others = [group for group, own in values.items() if len(own) and group not in hidden]
+    others.sort(key=lambda group: (len(values[group]), group))
+    while hidden and others and says_too_much(np.concatenate([values[group] for group in hidden])):
+        hidden.append(others.pop(0))
+    return hidden
+
+
+def withheld_counts(
+    counts: Mapping[str, Counter[str]], hidden_groups: list[str], hidden_levels: set[str], fewest: int
+) -> list[tuple[str, str]]:
+    """Return the group and level of each further count to withhold, in a table of groups by levels.
+
+    These form a rectangle around the small counts. It grows until each of its rows and columns adds up to
+    `fewest` or to nothing. Many different counts then fit the totals.
+    """
+    table: Counter[tuple[_Line, _Line]] = Counter()
+    for group, own in counts.items():
+        for level, count in own.items():
+            row = _POOLED if group in hidden_groups else group
+            table[row, _POOLED if level in hidden_levels else level] += count
+    rows = {row for (row, _), count in table.items() if 0 < count < fewest}
+    columns = {column for (_, column), count in table.items() if 0 < count < fewest}
+    transposed = Counter({(column, row): count for (row, column), count in table.items()})
+    while _widen(table, rows, columns, fewest) or _widen(transposed, columns, rows, fewest):
+        pass
+    return sorted(
+        (row, column) for row in rows for column in columns if row is not None and column is not None
+    )
+
+
+def _widen(table: Counter[tuple[_Line, _Line]], rows: set[_Line], columns: set[_Line], fewest: int) -> bool:
+    """Add one to `columns` if any of `rows` has too few rows in them. Return whether one was added."""
+    for row in sorted(rows, key=repr):
+        if 0 < sum(table[row, column] for column in columns) < fewest:
+            outside = [column for own, column in table if own == row and column not in columns]
+            if outside:
+                columns.add(min(outside, key=lambda column: (table[row, column], repr(column))))
+                return True
+    return False

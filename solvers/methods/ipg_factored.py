@@ -83,9 +83,8 @@ class IpgFactored(Factoring):
     ) -> tuple[FactoredState, bool]:
         """Take one step on x. Return the new state, and whether further steps would gain nothing."""
         assert state.column_norms is not None
-        step = state.newton_step(gradient)
+        step = state.solving_step(gradient)
         if state.is_shortest:
-            step = state.without_null(step)
             # x is projected too: the steps that led to it may have been far longer than it is.
             x = state.without_null(state.x - step)
         else:

@@ -9,7 +9,8 @@ import numpy as np
 from fedlsq.solvers.exchange import Array, Steps
 from fedlsq.solvers.journal import Journal
 from fedlsq.solvers.methods.refinement import Refinement
-from fedlsq.solvers.methods.solution import NOT_SHORTEST, Solution, scale_warnings, zero_columns_warning
+from fedlsq.solvers.methods.sensitivity import Sensitivity
+from fedlsq.solvers.methods.solution import NOT_SHORTEST, Solution, zero_columns_warning
 from fedlsq.solvers.options import Options
 from fedlsq.solvers.probes.sparse_factor import SparseFactor, UnsuitedError, sparse_factor
 from fedlsq.solvers.problem import Problem
@@ -82,7 +83,9 @@ def solve_sparse(problem: Problem, options: Options, journal: Journal, sparsity:
     if is_reused:
         solution.parameters = {"factor_reused": 1.0}
     _add_rank_findings(solution, problem, factor, state.probe)
-    solution.warnings += scale_warnings(solution, factor.lengths, factor.condition)
+    if solution.stop is Stop.CONVERGED:
+        sensitivity = Sensitivity(problem, options, solution.x, factor.newton_step)
+        solution.warnings += yield from sensitivity.length_warnings(factor.lengths, factor.condition)
     return solution
 
 

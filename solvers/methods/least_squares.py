@@ -12,11 +12,11 @@ from fedlsq.solvers.methods import ipg_factored
 from fedlsq.solvers.methods.catalogue import ITERATIVE, choose_method
 from fedlsq.solvers.methods.ipg_factored import IpgFactored
 from fedlsq.solvers.methods.iteration import Iteration, Method
+from fedlsq.solvers.methods.sensitivity import Sensitivity
 from fedlsq.solvers.methods.solution import (
     NOT_SHORTEST,
     Solution,
     explain,
-    scale_warnings,
     zero_columns_warning,
 )
 from fedlsq.solvers.numerics import EPSILON, norm
@@ -149,22 +149,37 @@ def _run_factored(probes: Probes, goal: Goal) -> Steps[Solution]:
         solution.error_estimate = state.estimate
     if state.residual_norm is not None and probes.problem.penalty is None:
         solution.residual_norm = state.residual_norm
-    condition = state.condition
-    if state.is_shortest and state.spread > 1:
-        # Which solution is the shortest depends on the columns' lengths too.
-        condition = max(condition, min(condition * state.spread, state.condition_number() or 0))
-    elif goal.minimum_norm and state.factored and not state.is_shortest:
+    if goal.minimum_norm and state.factored and not state.is_shortest:
         solution.warnings.append(NOT_SHORTEST.format("not", _spread_cause(state)))
-    doubt = condition * EPSILON / 10
-    if probes.options.tol is None:
-        doubt = max(doubt, solution.error_estimate or 0)
-    if doubt > DEFAULT_TOL and solution.stop is Stop.CONVERGED:
-        solution.warnings.append(
-            f"the problem is ill-conditioned: the data's last bits can move x by {doubt:.0e} of its size"
-        )
-    elif goal.minimum_norm and state.column_norms is not None and not solution.warnings:
-        solution.warnings += scale_warnings(solution, state.column_norms, state.condition)
+    if solution.stop is Stop.CONVERGED and state.factored and state.w is not None:
+        solution.warnings += yield from rounding_warnings(probes.problem, probes.options, solution, goal)
     return solution
+
+
+def rounding_warnings(problem: Problem, options: Options, solution: Solution, goal: Goal) -> Steps[list[str]]:
+    """Warn if rounding leaves a solution in doubt that converged on a dense factor.
+
+    A fit, whose goal is not the least norm, is judged by its condition number alone. Each of its coefficients
+    has a unit of its own, so a distance in x would overlook the small ones.
+    """
+    factor = solution.factor
+    assert factor is not None and factor.column_norms is not None
+    sensitivity = Sensitivity(problem, options, solution.x, factor.solving_step)
+    if factor.is_shortest and factor.spread > 1:
+        # Which solution is the shortest depends on the columns' lengths too, and no step can measure that.
+        condition = min(factor.condition * factor.spread, factor.condition_number() or 0)
+        doubt = max(factor.condition, condition) * EPSILON / 10
+    else:
+        doubt = factor.condition * EPSILON / 10
+        if goal.minimum_norm:
+            doubt = yield from sensitivity.doubt(doubt)
+    if options.tol is None:
+        doubt = max(doubt, solution.error_estimate or 0)
+    if doubt > DEFAULT_TOL:
+        return [f"the problem is ill-conditioned: the data's last bits can move x by {doubt:.0e} of its size"]
+    if not (goal.minimum_norm and factor.is_shortest):
+        return []
+    return (yield from sensitivity.length_warnings(factor.column_norms, factor.condition))
 
 
 def _run_iterative(probes: Probes, name: str, goal: Goal) -> Steps[tuple[Solution, Gauge | None]]:

@@ -14,10 +14,11 @@ from fedlsq.solvers.methods.least_squares import (
     finished,
     in_scaled_units,
     least_squares,
+    rounding_warnings,
     without_futile_start,
 )
 from fedlsq.solvers.methods.refinement import Refinement
-from fedlsq.solvers.methods.solution import Solution, explain, scale_warnings
+from fedlsq.solvers.methods.solution import Solution, explain
 from fedlsq.solvers.numerics import norm
 from fedlsq.solvers.options import Options
 from fedlsq.solvers.probes.factor import FactoredState, Goal
@@ -66,10 +67,9 @@ def _all_sides(problem: Problem, options: Options, journal: Journal) -> Steps[So
         rounds += together.rounds
         if together.stop is Stop.CONVERGED:
             together.rounds = rounds
-            assert factor.column_norms is not None
-            together.warnings = first.warnings or scale_warnings(
-                together, factor.column_norms, factor.condition
-            )
+            together.warnings = first.warnings
+            if not together.warnings:
+                together.warnings = yield from rounding_warnings(problem, options, together, Goal())
             return finished(together, problem)
     solutions = [first]
     for side in range(1, problem.sides):
@@ -83,17 +83,12 @@ def _on_one_factor(
     problem: Problem, options: Options, journal: Journal, factor: FactoredState
 ) -> Steps[Solution]:
     """Solve for all right-hand sides at once, on a finished dense factor."""
-
-    def newton_step(gradient: Array) -> Array:
-        step = factor.newton_step(gradient)
-        return factor.without_null(step) if factor.is_shortest else step
-
     assert factor.column_norms is not None
     stage = Refinement(
         ipg_factored.NAME,
         problem,
         options,
-        newton_step,
+        factor.solving_step,
         factor.column_norms,
         factor.condition,
         problem.zeros(problem.columns, problem.sides),

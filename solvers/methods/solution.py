@@ -3,14 +3,10 @@
 import math
 from dataclasses import dataclass, field
 
-import numpy as np
-
 from fedlsq.solvers.exchange import Array
-from fedlsq.solvers.numerics import EPSILON, norm
 from fedlsq.solvers.probes.factor import FactoredState
 from fedlsq.solvers.stopping import Stop
 
-_WORTH_A_WARNING = 1e-8
 # A warning, to be filled in with "not" or "perhaps not", and the cause.
 NOT_SHORTEST = "x is {} the solution of least norm: {}"
 
@@ -103,18 +99,3 @@ def zero_columns_warning(columns: Array) -> str:
     return (
         f"{subject} all zero (counting from 1): the rows say nothing about x there, so it stays as it started"
     )
-
-
-def scale_warnings(solution: Solution, lengths: Array, condition: float) -> list[str]:
-    """The long columns' rounding lands on the short columns' coefficients, and no step shows it."""
-    if solution.stop is not Stop.CONVERGED or not lengths.any():
-        return []
-    columns = [x for x in np.atleast_2d(solution.x.T) if x.any()]
-    spread = max((norm(lengths * x) / norm(x) for x in columns), default=0) / lengths[lengths > 0].min()
-    doubt = float(condition * spread * EPSILON / 10)
-    if not doubt > _WORTH_A_WARNING:
-        return []
-    return [
-        "the columns differ so much in length that rounding may have moved the short ones' part of x "
-        f"by {min(doubt, 1):.0e} of x's size{' or more' if doubt > 1 else ''}"
-    ]

@@ -101,6 +101,11 @@ class FactoredState(State):
         step: Array = self.w @ (adjoint(self.w) @ gradient)
         return step
 
+    def solving_step(self, gradient: Array) -> Array:
+        """Return `newton_step`, but without its part in the null space if x is to stay the shortest."""
+        step = self.newton_step(gradient)
+        return self.without_null(step) if self.is_shortest else step
+
     def relative(self, step: Array, x: Array, residual_norm: float) -> float:
         """Return the size of a step as a share of the size of x."""
         assert self.column_norms is not None

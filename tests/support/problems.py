@@ -1,5 +1,7 @@
 """Generated problems, and their answers from pooled LAPACK."""
 
+from fractions import Fraction
+
 import numpy as np
 import scipy.sparse
 
@@ -32,6 +34,20 @@ def pooled(shards):
     """Solve the least-squares problem of all the parts together, with LAPACK."""
     a, b = np.vstack([a for a, _ in shards]), np.concatenate([b for _, b in shards])
     return np.linalg.lstsq(a, b, rcond=None)[0]
+
+
+def exact(a, b):
+    """Solve the least-squares problem of the stored numbers exactly, in fractions."""
+    if np.iscomplexobj(a):
+        parts = exact(np.block([[a.real, -a.imag], [a.imag, a.real]]), np.concatenate([b.real, b.imag]))
+        return parts[: a.shape[1]] + 1j * parts[a.shape[1] :]
+    rows = np.vectorize(Fraction)(np.column_stack([a, b]))
+    normal = (rows.T @ rows)[:-1]
+    for pivot in range(len(normal)):
+        row = normal[pivot] / normal[pivot, pivot]
+        normal -= np.outer(normal[:, pivot], row)
+        normal[pivot] = row
+    return normal[:, -1].astype(float)
 
 
 def distance(x, reference):

@@ -1,28 +1,13 @@
 """The default method against the exact solution, worked out in fractions."""
 
-from fractions import Fraction
-
 import numpy as np
 import pytest
 import scipy.sparse
 
 import fedlsq
-from support.problems import conditioned, cut, distance, pooled
+from support.problems import conditioned, cut, distance, exact, pooled
 
 EPSILON = np.finfo(float).eps
-
-
-def exact(a, b):
-    if np.iscomplexobj(a):
-        parts = exact(np.block([[a.real, -a.imag], [a.imag, a.real]]), np.concatenate([b.real, b.imag]))
-        return parts[: a.shape[1]] + 1j * parts[a.shape[1] :]
-    rows = np.vectorize(Fraction)(np.column_stack([a, b]))
-    normal = (rows.T @ rows)[:-1]
-    for pivot in range(len(normal)):
-        row = normal[pivot] / normal[pivot, pivot]
-        normal -= np.outer(normal[:, pivot], row)
-        normal[pivot] = row
-    return normal[:, -1].astype(float)
 
 
 @pytest.mark.parametrize("noise", [0, 1e-6, 1])

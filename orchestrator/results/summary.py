@@ -15,7 +15,7 @@ from fedlsq.shards.formulas.grammar.syntax import is_condition
 from fedlsq.shards.formulas.grammar.transforms import Scale, Spline
 from fedlsq.solvers.models.covariance import CLASSICAL
 from fedlsq.solvers.models.kind import PartNames
-from fedlsq.solvers.models.number_format import interval_end, number, p_value
+from fedlsq.solvers.models.number_format import interval_end, number, p_value, stated_p_value
 from fedlsq.solvers.models.wald import ALL_TERMS, WaldTest, wald_statistic, wald_test
 
 # Rows of cells, of which the first is the header.
@@ -42,7 +42,7 @@ def summary_html(model: Estimates) -> str:
 def result_of(test: WaldTest) -> str:
     """A test on one line, such as "ward: chi2(2) = 7.1, p = 0.029"."""
     freedom = f"{test.df_num}" if test.df_denom is None else f"{test.df_num}, {test.df_denom:.8g}"
-    result = f"{test.distribution}({freedom}) = {number(test.statistic)}, p = {p_value(test.p_value)}"
+    result = f"{test.distribution}({freedom}) = {number(test.statistic)}, {stated_p_value(test.p_value)}"
     return f"{test.hypothesis}: {result}"
 
 

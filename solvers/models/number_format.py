@@ -34,6 +34,12 @@ def p_value(value: float) -> str:
     return number(value, 3)
 
 
+def stated_p_value(value: float) -> str:
+    """A p-value in running text: "p = 0.029", or "p < 1e-300"."""
+    text = p_value(value)
+    return f"p < {text[1:]}" if text.startswith("<") else f"p = {text}"
+
+
 def on_degrees_of_freedom(freedom: float) -> str:
     """The words that follow a residual figure, or none if its degrees of freedom are unknown."""
     if not math.isfinite(freedom):

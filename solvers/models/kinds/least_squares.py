@@ -12,7 +12,7 @@ from fedlsq.solvers.methods.least_squares import least_squares
 from fedlsq.solvers.models.covariance import CLASSICAL, add_sandwich, square_root
 from fedlsq.solvers.models.fitting import Fitting, Inference
 from fedlsq.solvers.models.kind import FittedModel, ModelKind, PartNames
-from fedlsq.solvers.models.number_format import number, on_degrees_of_freedom, p_value
+from fedlsq.solvers.models.number_format import number, on_degrees_of_freedom, stated_p_value
 from fedlsq.solvers.models.wald import WaldTest, wald_statistic, wald_test
 from fedlsq.solvers.numerics import SMALLEST_NORM, norm
 from fedlsq.solvers.options import PARAMETERS, Options
@@ -85,7 +85,7 @@ class LeastSquares(ModelKind):
             r_squared += " (about zero: the model has no constant)"
         overall_test = "-"
         if not math.isnan(model.fvalue):
-            overall_test = f"{number(model.fvalue)}, p = {p_value(model.f_pvalue)}"
+            overall_test = f"{number(model.fvalue)}, {stated_p_value(model.f_pvalue)}"
         return {
             "residual std error": number(math.sqrt(model.scale)) + on_degrees_of_freedom(model.df_resid),
             "R-squared": r_squared,

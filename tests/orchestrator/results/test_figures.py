@@ -52,3 +52,9 @@ def test_a_ratio_per_small_unit_does_not_seem_to_touch_one(tmp_path):
     model.save(tmp_path / "model.json")
     assert run("plot", tmp_path / "model.json", "--out", tmp_path / "forest.svg").returncode == 0
     assert "[1.0000000" in (tmp_path / "forest.svg").read_text()
+
+
+@pytest.mark.parametrize("family", [None, "poisson"])
+def test_a_p_value_too_small_to_write_is_stated_as_a_bound(family):
+    rows = pd.DataFrame({"x": np.arange(1000), "y": np.arange(1000) + np.arange(1000) % 3})
+    assert ", p < 1e-300\n" in fedlsq.fit("y ~ x", [rows], family=family).summary()

@@ -24,6 +24,13 @@ _DATABASE_FILES = {rb"SQLite format 3\0": "SQLite", rb"(?s).{8}DUCK..\0\0": "Duc
 _NOT_TABLES = {
     rb"\x93NUMPY|%%MatrixMarket": "a matrix, not a table with named columns",
     rb"MATLAB 5\.0": "a MATLAB file, not a table: save it as CSV",
+    rb"ARROW1\0\0|FEA1\0\0\0\0": "an Arrow or Feather file, which is not read: save it as Parquet",
+    rb"(?s)\x80[\x04\x05]\x95.{4}\0{4}": "a pickle, which is never loaded: save it as Parquet or CSV",
+    rb'(?:\xef\xbb\xbf)?\s*\[?\s*\{\s*"[^"]*"\s*:': "JSON, which is not read: save it as CSV",
+    # Reporting systems often export these under a name that ends in .xls.
+    rb"(?i)(?:\xef\xbb\xbf)?\s*<(?:!doctype html|html[\s>]|table[\s>]|\?xml\s)": (
+        "HTML or XML, whatever its name says: open it in a spreadsheet program and save it as .xlsx or CSV"
+    ),
     rb"%PDF": "a PDF document, not a table",
     rb"\*\*COMPRESSED\*\* ": "from SAS's PROC CPORT, which only SAS reads: save it as .sas7bdat or .xpt",
     rb"\0{12}\xc2\xea\x81\x63": "a catalogue of SAS formats, not a table: give the .sas7bdat file",

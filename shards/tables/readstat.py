@@ -25,6 +25,7 @@ from fedlsq.shards.text.unreadable import (
     is_known_encoding,
     redecoded,
     redecoded_name,
+    yields_to_utf8,
 )
 from fedlsq.solvers.errors import InputError, PrivateInputError, import_extra
 
@@ -54,6 +55,8 @@ _DATA_SET_HEADER = re.compile(
     rb"SAS {5}(?P<name>.{8}|.{32})SASDATA",
     re.DOTALL,
 )
+# The file itself starts with this. It comes again where whole files have been joined end to end.
+_LIBRARY_HEADER = re.compile(rb"HEADER RECORD\*{7}LIB(?:RARY|V8  ) HEADER RECORD")
 # This reads the start of a file in each way that `_DataSet` may. With no path, the file is its input.
 _TRIAL_PROGRAM = f"""
 import contextlib, io, sys, pyreadstat
@@ -100,7 +103,9 @@ def read_columns(path: Path, kind: Format, options: TableOptions) -> list[Stored
     data_set = _DataSet(path, kind, options.sheet)
     data_set.try_in_another_process()
     if options.encoding is not None and kind != SPSS_PORTABLE:
-        return _redecoded_columns(data_set, [options.encoding])
+        # The option holds for every file of a fit, and may be meant for another one.
+        preferred = ["utf-8"] if yields_to_utf8(options.encoding) else []
+        return _redecoded_columns(data_set, [*preferred, options.encoding])
     try:
         return _columns(*data_set.read_whole(encoding=None))
     except Exception as error:
@@ -221,8 +226,14 @@ def _extract_data_set(path: Path, wanted: str | None) -> bytes | None:
             return None
         starts = [start for start, _ in headers]
         chosen = _choose_data_set([name for _, name in headers], wanted, path)
-        ends = [*starts[1:], len(content)]
-        return content[: starts[0]] + content[starts[chosen] : ends[chosen]]
+        libraries = [
+            found.start() for found in _LIBRARY_HEADER.finditer(content) if found.start() % _RECORD_BYTES == 0
+        ]
+        start = starts[chosen]
+        end = min(at for at in (*starts, *libraries, len(content)) if at > start)
+        library = max((at for at in libraries if at < start), default=0)
+        library_end = min(at for at in starts if at > library)
+        return content[library:library_end] + content[start:end]
 
 
 def _choose_data_set(names: list[str], wanted: str | None, path: Path) -> int:

@@ -6,13 +6,13 @@ from pathlib import Path
 from typing import NamedTuple
 
 from fedlsq.shards.opening import decompressed, reading
+from fedlsq.shards.text.unreadable import yields_to_utf8
 from fedlsq.solvers.errors import InputError
 
 # This stands in for a byte that cannot be decoded. Unicode reserves it for such use within a program.
 UNDECODED = "\ufdd0"
 _ESCAPED_BYTE = re.compile("[\udc80-\udcff]")
 _MOST_ZEROS_IN_A_CELL = 256
-_WESTERN_ENCODINGS = ("iso8859-1", "iso8859-15", "cp1252")
 # UTF-32 comes first, because its little-endian mark starts with that of UTF-16.
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -64,8 +64,7 @@ def _encoding_to_use(data: bytes, given: str | None) -> str | None:
             return name
     if given is None:
         return _unmarked_utf16(data[:1000])
-    # Western text with accents is never valid UTF-8 by accident: ü would have to be written as Ã¼.
-    if codecs.lookup(given).name in _WESTERN_ENCODINGS and _is_utf8(data):
+    if yields_to_utf8(given) and _is_utf8(data):
         return None
     return given
 

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 BYTE_FOR_BYTE = "iso8859-1"
 # What text is tried as when nothing says how it is encoded.
 LIKELY_ENCODINGS = ("utf-8", "cp1252")
+_WESTERN_ENCODINGS = ("iso8859-1", "iso8859-15", "cp1252")
 
 
 @dataclass(frozen=True)
@@ -55,3 +56,11 @@ def is_known_encoding(name: str) -> bool:
     except LookupError:
         return False
     return True
+
+
+def yields_to_utf8(encoding: str) -> bool:
+    """Whether text that is valid UTF-8 is read as such, even though --encoding names this encoding.
+
+    Western text with accents is never valid UTF-8 by accident: ü would have to be written as Ã¼.
+    """
+    return codecs.lookup(encoding).name in _WESTERN_ENCODINGS

@@ -200,6 +200,29 @@ def test_na_can_be_a_level(fit):
     assert fit(frame.replace({"EU": "F", "AS": "M"}).to_csv(index=False), "y ~ region").warnings == []
 
 
+@pytest.mark.parametrize(
+    ("cells", "doubtful"),
+    [
+        (["low", "high", "N/A", "N/A"], "N/A"),
+        (["low", "high", "null", "low"], "null"),
+        (["low", "high", "NA", ""], "NA"),
+        (["low", "high", "NA", "NA"], None),
+        (["1.5", "2.5", "N/A", "4"], None),
+    ],
+)
+def test_a_word_for_missing_that_may_be_an_answer_is_warned_of(fit, cells, doubtful):
+    content = FRAME.assign(answer=cells * 10).to_csv(index=False)
+    model = fit(content, "y ~ answer")
+    assert model.dropped_by_column == {"answer": 10 * sum(c in ("N/A", "NA", "null", "") for c in cells)}
+    if doubtful is None:
+        assert model.warnings == []
+        return
+    (warning,) = model.warnings
+    assert f"if it is a level, use --not-missing {doubtful}" in warning
+    kept = fit(content, "y ~ answer", not_missing=doubtful)
+    assert (kept.nobs, len(kept.terms), kept.warnings) == (40 - 10 * cells.count(""), 3, [])
+
+
 @pytest.mark.parametrize("count", [2, 35])
 def test_tagged_missing_values_are_missing(fit, count):
     frame = FRAME.assign(x=[*np.resize([".a", ".z", ".A", "._"], count), *FRAME.x[count:]])

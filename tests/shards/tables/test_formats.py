@@ -14,6 +14,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
+import fedlsq
 from fedlsq.shards.tables import parquet as parquet_table
 from fedlsq.shards.tables.files import open_table
 from fedlsq.shards.tables.frame import FrameTable
@@ -226,3 +227,37 @@ def test_one_huge_row_group_streams_in_bounded_memory(tmp_path):
     path.unlink()
     assert float(total) == pytest.approx(10 * column.sum())
     assert int(grown) * 1024 < 10 * column.nbytes / 3
+
+
+@pytest.mark.parametrize(
+    ("writer", "options", "cause"),
+    [
+        ("to_feather", {}, "an Arrow or Feather file"),
+        ("to_pickle", {}, "a pickle"),
+        ("to_json", {}, "JSON"),
+        ("to_json", {"orient": "records", "indent": 2}, "JSON"),
+        ("to_html", {}, "HTML or XML"),
+        ("to_xml", {"parser": "etree"}, "HTML or XML"),
+    ],
+)
+def test_a_format_that_is_not_read_is_named(tmp_path, writer, options, cause):
+    path = tmp_path / "export.xls"
+    getattr(pd.DataFrame({"x": [1, 2], "y": [3, 5]}), writer)(path, **options)
+    with pytest.raises(InputError, match=f"export.xls is {cause}.*save it as"):
+        open_table(path)
+
+
+@pytest.mark.parametrize("name", ["<table", "<html5>", "[x]", "{x}", "ARROW1", "FEA1"])
+def test_a_first_column_may_be_named_as_such_a_format_starts(tmp_path, name):
+    (tmp_path / "t.csv").write_text(f"{name},y\n1,2\n3,5\n")
+    assert open_table(tmp_path / "t.csv").names == [name, "y"]
+
+
+@pytest.mark.parametrize("levels", [[1, 2, 10], [0.5, 1.0, 2.5]])
+def test_a_categorical_of_numbers_is_one_in_parquet_too(tmp_path, levels):
+    frame = pd.DataFrame({"k": pd.Categorical(levels[::-1] * 4), "y": np.arange(12) ** 2})
+    frame.to_parquet(tmp_path / "t.parquet")
+    means = frame.groupby("k", observed=True).y.mean().to_numpy()
+    model = fedlsq.fit("y ~ k", [tmp_path / "t.parquet"])
+    assert model.terms == fedlsq.fit("y ~ k", [frame]).terms
+    assert model.x == pytest.approx([means[0], *(means[1:] - means[0])])

@@ -198,13 +198,14 @@ def cells(table, name):
     return next(table.chunks([name]))[name].tolist()
 
 
+@pytest.mark.parametrize("are_whole_files", [False, pytest.param(True, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("version", [5, 8])
-def test_one_of_a_transport_files_data_sets_is_chosen(tmp_path, version):
+def test_one_of_a_transport_files_data_sets_is_chosen(tmp_path, version, are_whole_files):
     path = tmp_path / "t.xpt"
     first = write(path, FRAME[["y", "x"]], file_format_version=version, table_name="DM").read_bytes()
     second = write(path, FRAME[["z"]][:33], file_format_version=version, table_name="VISITS").read_bytes()
     # The first three records are the header of the whole library.
-    path.write_bytes(first + second[240:])
+    path.write_bytes(first + (second if are_whole_files else second[240:]))
     with pytest.raises(InputError, match="has the data sets 'DM', 'VISITS': choose one with --sheet"):
         open_table(path)
     with pytest.raises(InputError, match="has no data set 'AE': it has 'DM', 'VISITS'"):
@@ -231,6 +232,7 @@ def test_the_deleted_rows_of_a_sas_file_stay_out(data, tmp_path):
     [
         ("xpt", "latin-1", None, "Zürich"),
         ("xpt", "latin-1", "latin-1", "Zürich"),
+        ("sav", "utf-8", "latin-1", "Zürch"),
         ("sav", "cp1252", None, "Zürich"),
         ("sav", "mac-roman", "mac-roman", "Zürich"),
         ("dta", "cp1250", "cp1250", "Łódź  "),

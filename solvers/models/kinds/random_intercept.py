@@ -147,7 +147,13 @@ def _profile(total: Sums, freedom: float, is_reml: bool) -> _Profile:
     """Work out the profile from the totals of `group_sums`, whose last row and column are the response's."""
     gram, slope, bend = total["gram"], total["slope"], total["bend"]
     log_det, rise, rise_slope = total["log_det"]
-    root = np.linalg.inv(np.linalg.cholesky(gram[:-1, :-1])).T
+    try:
+        root = np.linalg.inv(np.linalg.cholesky(gram[:-1, :-1])).T
+    except np.linalg.LinAlgError:
+        # Rounding does this at a huge θ, which the search reaches only if the residual variance vanishes.
+        raise InputError(
+            "a random intercept cannot be fitted: the terms and the groups together fit the response exactly"
+        ) from None
     shift = root @ (root.T @ gram[:-1, -1])
     residual = np.append(-shift, 1)
     squares = float(residual @ gram @ residual)

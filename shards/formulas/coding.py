@@ -9,6 +9,7 @@ import itertools
 import math
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import formulaic
@@ -35,6 +36,22 @@ class Coding:
     categories: frozenset[int]
     # The factors that are true or false, by position. R counts them among the categories.
     conditions: Mapping[int, Expression]
+    # The terms that fedlsq 0.2 had for the same formula, if they are others.
+    released_terms: Sequence[Product] | None
+
+    @cached_property
+    def keeps_released_terms(self) -> bool:
+        """Whether 0.2's terms fit what R fits, and so stay, with their names.
+
+        0.2 read `b %in% a` as `a + a:b`, and R reads it as `a:b`. These fit alike if b is a category.
+        """
+        if self.released_terms is None:
+            return False
+        return self._effects_of(self.released_terms, self.categories) == self._effects_in_r()
+
+    @property
+    def _fitted_terms(self) -> Sequence[Product]:
+        return self.released_terms if self.released_terms and self.keeps_released_terms else self.terms
 
     def conditions_as_categories(self) -> set[int]:
         """Choose the conditions that have to be categories for the fit to be right.
@@ -60,7 +77,7 @@ class Coding:
         """
         categories = self.categories | set(as_categories)
         covered = [] if self.baseline is None else [self.baseline]
-        terms = [term for term in self.terms if not self._is_in_baseline(term)]
+        terms = [term for term in self._fitted_terms if not self._is_in_baseline(term)]
         if not categories:
             return tuple(tuple((at, False) for at in term) for term in terms)
         # Formulaic codes terms only as it builds a matrix, so it is given two rows of stand-in columns.
@@ -84,6 +101,9 @@ class Coding:
         if not self.categories and not self.conditions:
             return []
         lacking = self._effects(as_categories) - self._effects_in_r()
+        if any(frozenset({at}) in lacking for at in [*self.categories, *self.conditions]):
+            # Added to a formula that has no intercept, a category brings the constant with it.
+            lacking.discard(frozenset())
         return sorted((tuple(sorted(effect)) for effect in lacking), key=lambda effect: (len(effect), effect))
 
     def _is_in_baseline(self, term: Product) -> bool:
@@ -91,9 +111,10 @@ class Coding:
 
     def _effects(self, as_categories: Collection[int]) -> set[_Effect]:
         """Return the effects that the terms cover, if only these conditions are categories."""
-        categories = self.categories | set(as_categories)
-        effects = {effect for term in self.terms for effect in _covered_by(term, categories)}
-        return self._with_implied(effects)
+        return self._effects_of(self._fitted_terms, self.categories | set(as_categories))
+
+    def _effects_of(self, terms: Sequence[Product], categories: Collection[int]) -> set[_Effect]:
+        return self._with_implied({effect for term in terms for effect in _covered_by(term, categories)})
 
     def _effects_in_r(self) -> set[_Effect]:
         """Return the effects that R's model.matrix() covers.
@@ -108,9 +129,9 @@ class Coding:
         for term in self.terms:
             own = sorted(categories.intersection(term))
             by_contrasts = [at for at in own if frozenset(term) - {at} in parts_so_far]
-            if lacks_constant and by_contrasts:
-                # Without an intercept, the first such category gets all its levels.
-                del by_contrasts[0]
+            if lacks_constant and own:
+                # Without an intercept, the formula's first category gets all its levels, if it lacks any.
+                by_contrasts = [at for at in by_contrasts if at != own[0]]
                 lacks_constant = False
             effects.update(_covered_by(term, set(own) - set(by_contrasts)))
             parts_so_far.update(_covered_by(term, term))

@@ -14,7 +14,13 @@ from fedlsq.shards.formulas.grammar.expressions import Expression
 from fedlsq.shards.formulas.grammar.rewriting import as_category, meaning_of
 from fedlsq.shards.formulas.grammar.syntax import Aliases, backquoted, is_call
 from fedlsq.shards.formulas.source_text import skeleton
-from fedlsq.shards.formulas.term_algebra import Expansion, TermAlgebra, TypedFactor, formula_error
+from fedlsq.shards.formulas.term_algebra import (
+    MAX_FACTORS_IN_TERM,
+    Expansion,
+    TermAlgebra,
+    TypedFactor,
+    formula_error,
+)
 from fedlsq.shards.names import column_key, quoted
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.models.catalogue import chosen_family, find_kind, kind_chosen_by
@@ -42,6 +48,7 @@ class Formula:
         terms: For each term, the positions of its factors.
         roles: The expressions that are no terms, such as an offset, each with its role.
         has_site_intercept: Whether it has (1 | Site).
+        has_other_terms_in_0_2: Whether fedlsq 0.2 multiplies it out otherwise, as it does `b %in% a`.
         typed_expressions: Its calls and its subset, as they were typed.
     """
 
@@ -118,10 +125,6 @@ class Formula:
     @property
     def has_strata_in_interaction(self) -> bool:
         return bool(self._strata_factors)
-
-    @property
-    def nests_unlike_formulaic(self) -> bool:
-        return self._algebra.nests_unlike_formulaic
 
     @property
     def kind(self) -> ModelKind:
@@ -204,7 +207,9 @@ class Formula:
         }
         site = [] if self.site_factor is None else [len(self.factors)]
         baseline = (*self._strata, *site) if self.kind.has_baseline else None
-        return Coding(self.terms, baseline, frozenset(categories.union(site)), conditions)
+        return Coding(
+            self.terms, baseline, frozenset(categories.union(site)), conditions, self._released_terms
+        )
 
     def factors_as_in(self, design: Design) -> list[Expression]:
         """Return `factors`, with C() around each condition that has to be a category and is one in a design.
@@ -258,7 +263,10 @@ class Formula:
         # The factors that strata() has put into interactions.
         self._strata_factors: list[Expression] = []
         terms = [self._read_term(factors) for factors in expansion.terms]
-        self._number_factors([term for term in terms if term is not None])
+        self.has_other_terms_in_0_2 = expansion.released_terms is not None
+        # 0.2 refused strata() in an interaction, and so has no names to keep there.
+        released = None if self._strata_factors else _read_released_terms(expansion, terms)
+        self._number_factors([term for term in terms if term is not None], released)
 
     def _read_response(self, typed: TypedFactor) -> Expression:
         if isinstance(typed, str) or (special := specials.on_the_left(typed.root)) is None:
@@ -310,7 +318,7 @@ class Formula:
     def _is_site(self, factor: Expression) -> bool:
         return SITE in self._reserved and factor.column == SITE
 
-    def _number_factors(self, terms: list[list[Expression]]) -> None:
+    def _number_factors(self, terms: list[list[Expression]], released: list[list[Expression]] | None) -> None:
         """Give each distinct factor a position, in the order of first use, and write the terms with these."""
         used = [factor for term in terms for factor in term]
         distinct: dict[tuple[str, bool], Expression] = {}
@@ -327,15 +335,19 @@ class Formula:
                 dict.fromkeys(site if self._is_site(each) else positions[_identity(each)] for each in factors)
             )
 
-        products = [product(term) for term in terms]
+        def products(terms: list[list[Expression]]) -> list[Product]:
+            # Two spellings of a factor can make the same term twice, with its factors in either order.
+            unique: dict[frozenset[int], Product] = {}
+            for each in map(product, terms):
+                unique.setdefault(frozenset(each), each)
+            if self.site_effects:
+                unique.setdefault(frozenset({site}), (site,))
+            return list(unique.values())
+
         if self.site_effects:
             self.site_factor = self.site_factor or Expression(SITE)
-            products.append((site,))
-        # Two spellings of a factor can make the same term twice, with its factors in either order.
-        unique: dict[frozenset[int], Product] = {}
-        for each in products:
-            unique.setdefault(frozenset(each), each)
-        self.terms = list(unique.values())
+        self.terms = products(terms)
+        self._released_terms = None if released is None else products(released)
         self._strata = [at for at in product(self._strata_factors) if at != site]
 
     def _error(self, cause: str) -> InputError:
@@ -344,6 +356,24 @@ class Formula:
 
 def _expression(typed: TypedFactor) -> Expression:
     return Expression(backquoted(typed)) if isinstance(typed, str) else typed.whole()
+
+
+def _read_released_terms(
+    expansion: Expansion, terms: Sequence[list[Expression] | None]
+) -> list[list[Expression]] | None:
+    """Read the terms that 0.2 had, given what today's have been read as. None if they have other factors."""
+    if expansion.released_terms is None:
+        return None
+    released = list(expansion.released_terms)
+    read: dict[TypedFactor, Expression] = {}
+    for factors, term in zip(expansion.terms, terms, strict=True):
+        if term is not None:
+            read.update(zip(factors, term, strict=True))
+        elif factors in released:
+            released.remove(factors)
+    if any(len(factors) > MAX_FACTORS_IN_TERM or not read.keys() >= set(factors) for factors in released):
+        return None
+    return [[read[typed] for typed in factors] for factors in released]
 
 
 def _identity(factor: Expression) -> tuple[str, bool]:
@@ -356,4 +386,4 @@ def _read_subset(text: str, constants: Collection[str]) -> TypedExpression:
         raise InputError(f'the subset must be text such as "age >= 65", not {type(text).__name__}')
     if re.search(r"(?<![=!<>])=(?!=)", skeleton(Aliases(text).text)):
         raise InputError(f"the subset {quoted(text, 80)} has a single =: compare with ==")
-    return TypedExpression(text, constants)
+    return TypedExpression(text, constants, is_subset=True)

@@ -17,6 +17,7 @@ from fedlsq.shards.formulas.grammar.syntax import STRING, Aliases, descendants, 
 from fedlsq.solvers.releases import added_in, newest_first
 
 _CONDITION_AS_CATEGORY = added_in("0.3", "make a category of a condition, as z:I(x > 0) does")
+_NESTING = added_in("0.3", "read x %in% group as R does, which is x:group alone")
 _EXACT_INTEGERS = added_in("0.3", "keep whole numbers with more than 15 digits apart")
 # Patterns for spellings that 0.2 cannot read, each with its name in a message.
 _NEW_SPELLINGS = {
@@ -37,9 +38,12 @@ def needs_to_read(formula: Formula) -> tuple[str, ...]:
 def needs_to_accept(formula: Formula, draft: Design, boolean_columns: Collection[str]) -> tuple[str, ...]:
     """List what a site in a study needs to recognise the coming design as that of the formula."""
     coding = formula.coding([factor.levels is not None for factor in draft.factors], boolean_columns)
+    needs = list(needs_to_read(formula))
     if coding.conditions_as_categories():
-        return (*needs_to_read(formula), _CONDITION_AS_CATEGORY)
-    return needs_to_read(formula)
+        needs.append(_CONDITION_AS_CATEGORY)
+    if formula.has_other_terms_in_0_2 and not coding.keeps_released_terms:
+        needs.append(_NESTING)
+    return tuple(needs)
 
 
 def needs_to_stay_exact(draft: Design, long_columns: Collection[str]) -> tuple[str, ...]:
@@ -81,8 +85,6 @@ def _new_among_terms(formula: Formula) -> Iterator[str]:
         yield min(formula.reserved_words - {"TRUE", "FALSE"})
     if formula.has_strata_in_interaction:
         yield "strata() as part of an interaction"
-    if formula.nests_unlike_formulaic:
-        yield "%in% between terms as R does"
 
 
 def _new_call(node: ast.expr) -> str | None:

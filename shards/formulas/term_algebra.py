@@ -57,6 +57,8 @@ class Expansion(NamedTuple):
     response: TypedFactor
     # The factors of each term. As in R, terms with fewer factors come first. The intercept has none.
     terms: list[list[TypedFactor]]
+    # The terms that fedlsq 0.2 had instead, since it read `b %in% a` as `a / b`. None if they are the same.
+    released_terms: list[list[TypedFactor]] | None
 
 
 class TermAlgebra:
@@ -102,25 +104,18 @@ class TermAlgebra:
         left = [factor for term in getattr(sides, "lhs", ()) for factor in term.factors]
         if len(left) != 1:
             raise self._error("it needs one response before the ~")
-        response = self._typed_factor(left[0])
-        terms = []
-        for term in sorted(sides.rhs, key=lambda term: term.degree):
-            factors = [] if str(term) == "1" else term.factors
-            if len(factors) > MAX_FACTORS_IN_TERM:
-                raise self._error(f"an interaction may have at most {MAX_FACTORS_IN_TERM} factors")
-            terms.append([self._typed_factor(factor) for factor in factors])
-        return Expansion(response, terms)
+        response, terms = self._typed_factor(left[0]), self._typed_terms(sides.rhs)
+        if any(len(factors) > MAX_FACTORS_IN_TERM for factors in terms):
+            raise self._error(f"an interaction may have at most {MAX_FACTORS_IN_TERM} factors")
+        if "%in%" in self._source:
+            released = self._parse(self._source, _FORMULAICS_PARSER).rhs
+            if set(released) != set(sides.rhs):
+                return Expansion(response, terms, self._typed_terms(released))
+        return Expansion(response, terms, None)
 
     @property
     def calls(self) -> list[TypedExpression]:
         return list(self._calls.values())
-
-    @property
-    def nests_unlike_formulaic(self) -> bool:
-        """Whether an %in% between terms gives other terms here than formulaic's own would."""
-        if "%in%" not in self._source:
-            return False
-        return set(self._parse(self._source).rhs) != set(self._parse(self._source, _FORMULAICS_PARSER).rhs)
 
     def warnings(self) -> list[str]:
         """Warn of operators between terms that were probably meant as arithmetic."""
@@ -163,6 +158,12 @@ class TermAlgebra:
                 pieces.append(self._column_identifier(self._aliases.name(token.token)))
                 end = token.source_end + 1
         return "".join(pieces) + source[end:]
+
+    def _typed_terms(self, terms: Any) -> list[list[TypedFactor]]:
+        return [
+            [] if str(term) == "1" else [self._typed_factor(factor) for factor in term.factors]
+            for term in sorted(terms, key=lambda term: term.degree)
+        ]
 
     def _typed_factor(self, factor: Any) -> TypedFactor:
         """Look up what one of formulaic's factors stands for."""

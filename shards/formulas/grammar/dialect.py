@@ -1,6 +1,7 @@
 """Translate an expression as an analyst types it, in R or in Python, into the one form that is sent."""
 
 import ast
+import copy
 import math
 import re
 from collections.abc import Collection
@@ -10,6 +11,7 @@ from fedlsq.shards.formulas.grammar.conditions import joined, negated
 from fedlsq.shards.formulas.grammar.constants import read_constant, read_vector
 from fedlsq.shards.formulas.grammar.expressions import Expression, refusal
 from fedlsq.shards.formulas.grammar.functions import GrammarError, function_named, misuse
+from fedlsq.shards.formulas.grammar.missing import speaks_of_missing
 from fedlsq.shards.formulas.grammar.r_syntax import MEMBERSHIP, QUOTIENT, REMAINDER, has_r_operator, parse_r
 from fedlsq.shards.formulas.grammar.respelling import call_with_settings, respelled
 from fedlsq.shards.formulas.grammar.syntax import (
@@ -48,9 +50,10 @@ class TypedExpression:
     `constants` are those names of R_CONSTANTS that are known not to be columns.
     """
 
-    def __init__(self, text: str, constants: Collection[str] = ()) -> None:
+    def __init__(self, text: str, constants: Collection[str] = (), is_subset: bool = False) -> None:
         self._aliases = Aliases(text)
         self._constants = constants
+        self._is_subset = is_subset
         self.label = text.strip()
         # The levels of a factor(levels = ...), noted while it is translated.
         self._level_order: list[str | float] = []
@@ -113,7 +116,11 @@ class TypedExpression:
 
     def _sent_text(self, node: ast.expr) -> str:
         try:
-            return self._aliases.unparse(self._sent(node))
+            sent = self._sent(node)
+            # A subset is split into clauses, and has to stay as fedlsq 0.2 reads it.
+            if speaks_of_missing(sent) and not self._is_subset:
+                sent = self._sent(_FalseWhereMissing().visit(copy.deepcopy(node)))
+            return self._aliases.unparse(sent)
         except GrammarError as error:
             raise refusal(self.label, error) from None
         except RecursionError:
@@ -204,6 +211,16 @@ class TypedExpression:
             return inner, {key: read_constant(value, self._aliases) for key, value in given.items()}
         except GrammarError as error:
             raise misuse(name, str(error)) from None
+
+
+class _FalseWhereMissing(ast.NodeTransformer):
+    """Turns each `x %in% values` into `!is.na(x) & x %in% values`, since R's %in% is never missing."""
+
+    def visit_Call(self, node: ast.Call) -> ast.expr:
+        self.generic_visit(node)
+        if not is_call(node, MEMBERSHIP):
+            return node
+        return ast.BoolOp(ast.And(), [ast.UnaryOp(ast.Not(), call("is_na", node.args[0])), node])
 
 
 def _bracketed(side: ast.expr) -> ast.expr:

@@ -130,6 +130,11 @@ class Expression:
         return all(transform.is_ready for transform in self.transforms.values())
 
     @property
+    def has_na(self) -> bool:
+        """Whether it can make a row missing, as ifelse(age > 90, NA, age) does."""
+        return any(is_call(node, "NA") for node in descendants(self.root))
+
+    @property
     def has_long_constant(self) -> bool:
         """Whether it spells out a whole number that is too long for a double."""
         return any(is_long(literal_of(node)) for node in descendants(self.root))

@@ -3,10 +3,12 @@
 from collections import Counter
 from collections.abc import Mapping, Sequence
 
+from fedlsq.shards.dates import read_days
 from fedlsq.shards.formulas.design import MAX_WIDTH, Design, Factor, truth_levels
 from fedlsq.shards.formulas.formula import Formula
 from fedlsq.shards.formulas.grammar.expressions import Expression
 from fedlsq.shards.formulas.grammar.rewriting import as_category
+from fedlsq.shards.formulas.grammar.syntax import MAX_LENGTH
 from fedlsq.shards.formulas.levels import (
     coding_warnings,
     common_order,
@@ -47,14 +49,42 @@ def final_design(
     )
     _check_columns(design, levels.rows)
 
-    warnings = levels.warnings
+    warnings = levels.warnings + _single_level_warnings(design) + _date_warnings(design)
     if lacking := coding.effects_that_r_lacks(conditions):
-        names = [design.term_name(tuple((at, False) for at in effect)) for effect in lacking]
+        terms = " + ".join(":".join(factors[at].name for at in effect) or "1" for effect in lacking)
         warnings.append(
-            f"R fits a smaller model for this formula, as it leaves out {listed(names)}: "
-            "add that to the formula, and the two agree"
+            f"R fits a smaller model for this formula: add {quoted(terms, MAX_LENGTH)}, and the two agree"
         )
     return design, warnings
+
+
+def _single_level_warnings(design: Design) -> list[str]:
+    """Warn of each category that has nothing to compare its one level with. R refuses such a formula."""
+    reduced = {at for term in design.terms for at, is_reduced in term if is_reduced}
+    return [
+        f"{quoted(factor.name, 80)} has only the level {quoted(factor.levels[0])} in the fitted rows, "
+        "so its terms are left out"
+        for at, factor in enumerate(design.factors)
+        if at in reduced and factor.levels is not None and len(factor.levels) == 1
+    ]
+
+
+def _date_warnings(design: Design) -> list[str]:
+    """Warn of each bare column of dates. It is a category here, but R gives a column of Dates one slope."""
+    return [
+        f"{quoted(factor.name, 80)} holds dates, and each is fitted as a level: for one slope, as R fits "
+        f"to a Date, write as.numeric(column), and for levels factor(column)"
+        for factor in design.factors
+        if factor.parsed is not None
+        and factor.parsed.column is not None
+        and not factor.parsed.is_wrapped_as_category
+        and factor.levels
+        and all(map(_is_date, factor.levels))
+    ]
+
+
+def _is_date(level: str) -> bool:
+    return any(read_days(level, order) is not None for order in ("dmy", "mdy"))
 
 
 def _condition_as_category(factor: Factor) -> Factor:

@@ -142,12 +142,13 @@ class LevelCounts:
             counts._count_lost_rows(cases)
             if cases.size:
                 counts._count_used_rows(cases)
-        if design.parsed_subset is not None:
-            # A subset looks among all rows, and may well leave none that has the level that it names.
-            for name in counts.compared.keys() & design.parsed_subset.columns:
-                counts.compared[name] = Counter()
-                for chunk in table.chunks([name]):
-                    counts._count_compared(name, chunk[name].array)
+        # A subset looks among all rows, and may well leave none that has the level that it names.
+        # So may ifelse(ward == 'unknown', NA, ward).
+        choosers = [each for each in design.expressions if each is design.parsed_subset or each.has_na]
+        for name in counts.compared.keys() & {name for each in choosers for name in each.columns}:
+            counts.compared[name] = Counter()
+            for chunk in table.chunks([name]):
+                counts._count_compared(name, chunk[name].array)
         return counts
 
     def _add(self, other: "LevelCounts") -> None:

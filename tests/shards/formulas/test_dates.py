@@ -95,3 +95,12 @@ def test_what_dates_cannot_do(term, cause):
 def test_a_plain_date_stays_a_category_as_it_is_typed():
     frame = FRAME.assign(admit=["02/01/2020", "01/02/2020"] * 225)
     assert fedlsq.fit("y ~ admit + I(admit == '02/01/2020'):bmi", [frame]).terms[1] == "admit[T.02/01/2020]"
+
+
+@pytest.mark.parametrize("dates", [["02/13/2020", "01/02/2020"], list(DAYS.admit[:2])])
+def test_a_plain_date_has_a_warning_whose_remedies_work(dates):
+    frame = FRAME.assign(admit=dates * 225)
+    (warning,) = fedlsq.fit("y ~ admit", [frame]).warnings
+    assert "write as.numeric(column), and for levels factor(column)" in warning
+    for remedy in ("as.numeric(admit)", "factor(admit)"):
+        assert fedlsq.fit(f"y ~ {remedy}", [frame]).warnings == []

@@ -1,5 +1,7 @@
 """Which coefficients are infinite, judged by a linear program, and the figures of the other ones."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -44,7 +46,8 @@ def policies(seed, rows, columns):
 def can_be_made_positive(constraints, equalities):
     """Which of the constraints Cd ≥ 0 some direction d meets strictly, while Ed = 0."""
     count, width = constraints.shape
-    program = scipy.optimize.linprog(
+    solve = partial(
+        scipy.optimize.linprog,
         np.r_[np.zeros(width), -np.ones(count)],
         A_ub=scipy.sparse.hstack([scipy.sparse.csr_array(-constraints), scipy.sparse.eye_array(count)]),
         b_ub=np.zeros(count),
@@ -54,6 +57,10 @@ def can_be_made_positive(constraints, equalities):
         b_eq=np.zeros(len(equalities)),
         bounds=[(None, None)] * width + [(0, 1)] * count,
     )
+    program = solve(method="highs")
+    if not program.success:
+        # These programs are highly degenerate, and the simplex method gives up on a few of them.
+        program = solve(method="highs-ipm")
     assert program.success
     return program.x[width:] > 0.5
 

@@ -50,6 +50,9 @@ def _all_sets(table: Stretch) -> Iterator[RowSet]:
             continue
         is_grouped = codes != NO_GROUP
         own = used._replace(subject=topic.subject, shows=topic.shows, decides_rows=topic.decides_rows)
+        if topic.is_outcome:
+            # That few of the rows outside a subgroup had the outcome is chance, as a missing value is.
+            own = own._replace(lacking=~table.used)
         if topic.shows is Shown.ONE_COLUMN:
             own = own._replace(lacking=~is_grouped)
             yield own._replace(label="who have a value", members=is_grouped)

@@ -44,6 +44,8 @@ class Topic(NamedTuple):
     remedy: str
     # Whether it has a say in which rows the job uses, and so in the count of rows that a site reports.
     decides_rows: bool = False
+    # Whether it is a response column as it stands in the table, such as who died.
+    is_outcome: bool = False
 
 
 class Grouping(NamedTuple):

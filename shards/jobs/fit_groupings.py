@@ -150,12 +150,23 @@ class FitGroupings:
         of_ingredients = self._ingredient_groupings(cases)
         groupings += [each.grouping for each in of_ingredients if each.grouping.topic.decides_rows]
         groupings += self._left_out_otherwise(cases, is_chosen)
-        groupings += [each.grouping for each in of_ingredients if not each.grouping.topic.decides_rows]
+        groupings += [self._marked(each) for each in of_ingredients if not each.grouping.topic.decides_rows]
         of_categories = [_Sourced(each, True, _category(cases, each)) for each in self._categories]
-        groupings += [each.grouping for each in of_categories]
+        groupings += map(self._marked, of_categories)
         groupings += self._cells([*of_ingredients, *of_categories])
         groupings += [self._labels(cases, role) for role in self.roles_with_few_labels]
         return Stretch(cases.kept, ~is_complete | is_undecided, kept_despite_gap, groupings)
+
+    def _marked(self, sourced: _Sourced) -> Grouping:
+        """Return a grouping, with its topic marked if it is that of a response column."""
+        response, grouping = self._design.parsed_response, sourced.grouping
+        if (
+            response.column is not None
+            and sourced.source is not None
+            and sourced.source.text == response.text
+        ):
+            return grouping._replace(topic=grouping.topic._replace(is_outcome=True))
+        return grouping
 
     def _subset_grouping(self, ingredient: Ingredient, cases: CompleteCases, among: Array) -> Grouping:
         if ingredient.piece.kind == "number":

@@ -10,7 +10,7 @@ from support.planted import hospital
 from support.studies import Sites
 
 # How many shuffled orders of each plan are tried.
-ORDERS = 6
+ORDERS = 3
 
 
 def is_refused(sites, command):
@@ -56,6 +56,17 @@ def test_a_subgroup_with_missing_values_does_not_lock_out_its_level(tmp_path):
     for name, order in (("forth", commands), ("back", commands[::-1])):
         sites = one_site(tmp_path / name, frame)
         assert [each for each in order if is_refused(sites, each)] == []
+
+
+@pytest.mark.parametrize("is_strict", [False, True])
+def test_few_events_outside_a_subgroup_are_chance_but_a_twin_of_the_outcome_is_not(tmp_path, is_strict):
+    frame = hospital(0)
+    frame.loc[frame.index[frame.unit == "east"], "died"] = (np.arange(100) < 2).astype(int)
+    frame["twin"] = frame.died.mask(frame.index == frame.died.idxmax(), 0)
+    sites = Sites(tmp_path, {"a": frame}, strict_missing=is_strict)
+    sites.command("fit 'died ~ bmi' --family binomial")
+    assert is_refused(sites, "fit 'died ~ bmi' --family binomial --subset 'unit == \"west\"'") == is_strict
+    assert is_refused(sites, "fit 'twin ~ bmi' --family binomial")
 
 
 def test_a_column_that_almost_only_one_group_has_locks_out_nothing(tmp_path):

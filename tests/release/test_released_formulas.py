@@ -35,7 +35,7 @@ def cases_for(release):
     if release == "0.2":
         return [random_case(seed) for seed in range(80)]
     # 0.1 has linear models alone, and took `y - z` for `y`.
-    cases = [random_case(seed)._replace(subset="") for seed in range(1000)]
+    cases = [random_case(seed)._replace(subset="") for seed in range(1500)]
     return [
         case
         for case in cases

@@ -33,6 +33,7 @@ nav:
       - running-a-site.md
       - site-limits.md
       - security.md
+      - audit.md
       - large-sites.md
       - releases.md
   - For whoever runs the server:

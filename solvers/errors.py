@@ -72,7 +72,7 @@ class SitesError(InputError):
         """
         rules = {}
         for speaker, reason in _by_speaker(self.reasons).items():
-            rules[speaker.split(" ", 1)[-1]] = _rule_of(reason)
+            rules[speaker.split(" ", 1)[-1]] = rule_of(reason)
         return rules
 
     @classmethod
@@ -106,7 +106,8 @@ def rule_name(rule: str) -> str:
     return _RULE_NAMES.get(rule, f"limit --{rule}")
 
 
-def _rule_of(reason: str) -> str | None:
+def rule_of(reason: str) -> str | None:
+    """The rule that a site's reason for not answering names, or None if it is no refusal under a rule."""
     option = re.search(r"--([a-z-]+)", reason)
     for rule in [*_RULE_NAMES, *(option.groups() if option else ())]:
         if reason.startswith(refused_by(rule)):

@@ -12,6 +12,7 @@ from typer.core import TyperGroup
 from fedlsq.orchestrator.cli import (
     agent,
     anova,
+    audit,
     compare,
     demo,
     describe,
@@ -87,6 +88,7 @@ for command in (
     keygen.keygen,
     jobs.jobs,
     requests.requests,
+    audit.audit,
 ):
     app.command()(flattened(command))
 for service in (server.server, agent.agent, relay.relay, monitor.monitor):

@@ -28,7 +28,7 @@ import fedlsq
 COMMAND = [sys.executable, "-m", "fedlsq"]
 STORED = Path(__file__).resolve().with_name("v1")
 # Maps whose keys are the user's, not ours.
-USER_KEYED = ("site_rows", "runs", "sent.arrays", "asked.arrays", "dropped_by_column")
+USER_KEYED = ("site_rows", "runs", "sent.arrays", "asked.arrays", "dropped_by_column", "jobs.asked")
 
 
 def python():
@@ -161,6 +161,8 @@ def outputs():
         "audit": _lines("audit.jsonl"),
         "key": json.loads(Path("north.key").read_text()),
     }
+    if "audit" in _run("--help").split():
+        documents["account"] = json.loads(_run("audit", "audit.jsonl", "--json"))
     for name, document in [*documents.items(), *((f"{e['event']} event", e) for e in _lines("run.jsonl"))]:
         yield from (f"{name} has {field}" for field in _fields(document))
 

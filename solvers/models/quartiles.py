@@ -19,6 +19,7 @@ def quartiles(
     A bracket is about a ten-millionth of the deviation wide, so a value with fewer digits is found exactly.
     """
     found = yield from brackets(request, counts, means, deviations, np.tile(QUARTILES, (len(means), 1)))
+    found = _with_room_for_rounding(found)
     values = np.vectorize(_shortest_decimal)(found.lows, found.lows + found.widths)
     return found.interpolated(values), found
 
@@ -34,6 +35,15 @@ def are_exact(request: Callable[..., Request], found: Brackets) -> Steps[Array]:
     # A cell whose values are all the same has no room for doubt, and no width to count in.
     lower, upper = np.split(is_certain | (found.widths == 0), 2, axis=1)
     return np.asarray(lower & upper)
+
+
+def _with_room_for_rounding(found: Brackets) -> Brackets:
+    """Widen each bracket by the rounding of its ends, which may otherwise leave its value just outside.
+
+    A column that is 0.1 throughout has a deviation of about 1e-17, and so brackets that hold no number.
+    """
+    room = 2 * np.spacing(np.abs(found.lows).max(axis=1, keepdims=True)) * (found.widths > 0)
+    return found._replace(lows=found.lows - room, widths=found.widths + 2 * room)
 
 
 def _shortest_decimal(low: float, high: float) -> float:

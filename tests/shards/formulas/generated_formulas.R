@@ -78,14 +78,26 @@ fit_linear <- function(case, formula, rows) {
   )
 }
 
+# Fisher scoring can swing away even from the optimum. One step shows whether it rests at the given start.
+one_step <- function(case, formula, rows, family) {
+  rows$start <- unlist(case$start)
+  fit <- glm(formula, family, rows, weights = weight, etastart = start, maxit = 1)
+  fit$converged <- TRUE
+  if (!is.null(fit$offset) && attr(terms(fit), "intercept") == 1) {
+    # With an offset the null model is a fit of its own, which that one step has cut short.
+    null <- glm.fit(
+      matrix(1, nrow(rows)), fit$y, fit$prior.weights, mustart = fitted(fit), offset = fit$offset,
+      family = family, control = list(epsilon = 1e-12, maxit = 100)
+    )
+    fit$null.deviance <- null$deviance
+  }
+  fit
+}
+
 fit_glm <- function(case, formula, rows) {
   family <- do.call(case$family, list(link = case$link))
   if (!is.null(case$start)) {
-    # Fisher scoring can swing away even from the optimum. One step shows whether this is where it rests.
-    rows$start <- unlist(case$start)
-    fit <- glm(formula, family, rows, weights = weight, etastart = start, maxit = 1)
-    fit$converged <- TRUE
-    return(glm_figures(fit))
+    return(glm_figures(one_step(case, formula, rows, family)))
   }
   fit <- glm(formula, family, rows, weights = weight, epsilon = 1e-9, maxit = 100)
   # A smaller epsilon would hide aliased terms, so go on from the estimates instead.
@@ -99,15 +111,19 @@ fit_glm <- function(case, formula, rows) {
 }
 
 fit_negative_binomial <- function(case, formula, rows) {
-  glm_figures(MASS::glm.nb(formula, rows, weights = weight, epsilon = 1e-10, maxit = 100))
+  if (is.null(case$start)) {
+    return(glm_figures(MASS::glm.nb(formula, rows, weights = weight, epsilon = 1e-10, maxit = 100)))
+  }
+  theta <- MASS::theta.ml(rows$visits, exp(unlist(case$start)), weights = rows$weight, limit = 50, eps = 1e-9)
+  glm_figures(one_step(case, formula, rows, MASS::negative.binomial(c(theta))), dispersion = 1)
 }
 
-glm_figures <- function(fit) {
+glm_figures <- function(fit, ...) {
   kept <- !is.na(coef(fit))
   list(
     rank = fit$rank, log_likelihood = c(logLik(fit)), deviance = fit$deviance,
     null_deviance = fit$null.deviance, fitted = fit$linear.predictors, converged = fit$converged,
-    errors = errors_of_rows(model.matrix(fit)[, kept, drop = FALSE], vcov(fit, complete = FALSE))
+    errors = errors_of_rows(model.matrix(fit)[, kept, drop = FALSE], vcov(fit, complete = FALSE, ...))
   )
 }
 

@@ -132,7 +132,7 @@ def differing_figure(case, model, expected):
 
 def glm_has_lost_its_way(case, model, expected):
     """Whether R's glm(), which seldom shortens a step, has not got as far as fedlsq."""
-    if isinstance(model, fedlsq.InputError) or not case.link or case.family == "negative-binomial":
+    if isinstance(model, fedlsq.InputError) or not case.link:
         return False
     if model.separated or not model.converged:
         return False

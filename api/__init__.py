@@ -3,7 +3,8 @@
     solve, solve_async    least squares over one pair (A, b) for each site    solving.py
     fit, fit_async        a regression over one table for each site           fitting.py
     describe              counts, means and quartiles of those tables         describing.py
-    connect               the same three jobs in a study that a server keeps  connecting.py
+    run                   a plan of such jobs, and a report of their results  running.py
+    connect               all of those in a study that a server keeps         connecting.py
     theory                the rates and bounds of the IPG paper               theory.py
 
     Result                what `solve` returns: `x`, and `converged`, which says whether to trust it
@@ -28,6 +29,7 @@ if TYPE_CHECKING:
     from fedlsq.fitting import fit, fit_async
     from fedlsq.orchestrator.results.model import Model
     from fedlsq.orchestrator.results.result import Result
+    from fedlsq.running import run
     from fedlsq.solvers.errors import FederationError, FedlsqError, FedlsqWarning, InputError, SitesError
     from fedlsq.solving import solve, solve_async
 
@@ -43,6 +45,7 @@ __all__ = [
     "describe",
     "fit",
     "fit_async",
+    "run",
     "solve",
     "solve_async",
     "theory",
@@ -61,6 +64,7 @@ _HOMES = {
     "describe": "describing",
     "fit": "fitting",
     "fit_async": "fitting",
+    "run": "running",
     "solve": "solving",
     "solve_async": "solving",
 }

@@ -4,21 +4,26 @@ import asyncio
 import os
 import sys
 from collections.abc import Generator, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any, Literal, Self, TypeAlias, TypeVar, Unpack, overload
 
 import pandas as pd
 
 from fedlsq.background import BackgroundCall, Work
+from fedlsq.describing import frame_or_check
 from fedlsq.keywords import FitKeywords
 from fedlsq.messages.text import job_title, printable
 from fedlsq.orchestrator.jobs.catalogue import make_job, outcome_of
 from fedlsq.orchestrator.jobs.setting import Setting
-from fedlsq.orchestrator.results.check import Check
+from fedlsq.orchestrator.plans.in_study import run_in_study
+from fedlsq.orchestrator.plans.result import PlanResult
+from fedlsq.orchestrator.results.check import Check, DescriptionCheck
 from fedlsq.orchestrator.results.description import Description
 from fedlsq.orchestrator.results.model import Model
 from fedlsq.orchestrator.results.result import Result
 from fedlsq.returning import with_warnings_issued
+from fedlsq.running import Place, prepared
 from fedlsq.services.analyst import Analyst, AnalystSettings
 from fedlsq.services.network.address import Address
 from fedlsq.services.network.keys import Credentials, read_public, read_secret
@@ -82,9 +87,21 @@ class Study:
     def __init__(self, _settings: AnalystSettings) -> None:
         self._settings = _settings
 
-    def describe(self, columns: Names = (), *, by: str | None = None, sites: Names = ()) -> pd.DataFrame:
+    @overload
+    def describe(
+        self, columns: Names = ..., *, by: str | None = ..., sites: Names = ..., check: Literal[False] = ...
+    ) -> pd.DataFrame: ...
+
+    @overload
+    def describe(
+        self, columns: Names = ..., *, by: str | None = ..., sites: Names = ..., check: Literal[True]
+    ) -> DescriptionCheck: ...
+
+    def describe(
+        self, columns: Names = (), *, by: str | None = None, sites: Names = (), check: bool = False
+    ) -> pd.DataFrame | DescriptionCheck:
         """The same as `fedlsq.describe`, on the sites' own tables. A figure that is withheld is missing."""
-        return with_warnings_issued(self._wait(_describing(columns, by, sites))).frame()
+        return frame_or_check(with_warnings_issued(self._wait(_describing(columns, by, sites, check))))
 
     @overload
     def fit(
@@ -105,6 +122,10 @@ class Study:
     def solve(self, method: str = "auto", *, sites: Names = (), **choices: Unpack[SolveKeywords]) -> Result:
         """The same as `fedlsq.solve`, on the sites' own matrices."""
         return with_warnings_issued(self._wait(_solving(method, sites, choices)))
+
+    def run(self, plan: Place, *, out: Place, check: bool = False) -> PlanResult:
+        """The same as `fedlsq.run`, on the sites' own tables."""
+        return self._wait(partial(run_in_study, prepared(plan, out, check)))
 
     def jobs(self) -> pd.DataFrame:
         """List your jobs by their ids, each with its state and its message."""
@@ -152,11 +173,21 @@ class AsyncStudy:
     def __init__(self, _settings: AnalystSettings) -> None:
         self._settings = _settings
 
+    @overload
     async def describe(
-        self, columns: Names = (), *, by: str | None = None, sites: Names = ()
-    ) -> pd.DataFrame:
+        self, columns: Names = ..., *, by: str | None = ..., sites: Names = ..., check: Literal[False] = ...
+    ) -> pd.DataFrame: ...
+
+    @overload
+    async def describe(
+        self, columns: Names = ..., *, by: str | None = ..., sites: Names = ..., check: Literal[True]
+    ) -> DescriptionCheck: ...
+
+    async def describe(
+        self, columns: Names = (), *, by: str | None = None, sites: Names = (), check: bool = False
+    ) -> pd.DataFrame | DescriptionCheck:
         """The same as `Study.describe`."""
-        return with_warnings_issued(await self._await(_describing(columns, by, sites))).frame()
+        return frame_or_check(with_warnings_issued(await self._await(_describing(columns, by, sites, check))))
 
     @overload
     async def fit(
@@ -179,6 +210,10 @@ class AsyncStudy:
     ) -> Result:
         """The same as `Study.solve`."""
         return with_warnings_issued(await self._await(_solving(method, sites, choices)))
+
+    async def run(self, plan: Place, *, out: Place, check: bool = False) -> PlanResult:
+        """The same as `Study.run`."""
+        return await self._await(partial(run_in_study, prepared(plan, out, check)))
 
     async def jobs(self) -> pd.DataFrame:
         """The same as `Study.jobs`."""
@@ -203,8 +238,10 @@ class AsyncStudy:
             raise
 
 
-def _describing(columns: Names, by: str | None, sites: Names) -> Work[Description]:
-    return _running(DescribeSpec.of({"columns": columns, "by": by}), sites)
+def _describing(
+    columns: Names, by: str | None, sites: Names, check: bool
+) -> Work[Description | DescriptionCheck]:
+    return _running(DescribeSpec.of({"columns": columns, "by": by, "check": check}), sites)
 
 
 def _fitting(formula: str, sites: Names, check: bool, choices: Mapping[str, Any]) -> Work[Model | Check]:

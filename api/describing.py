@@ -1,7 +1,7 @@
 """The function `fedlsq.describe`, which summarises the columns of tables on this machine."""
 
 from collections.abc import Sequence
-from typing import Any, Unpack
+from typing import Any, Literal, Unpack, overload
 
 import pandas as pd
 
@@ -9,10 +9,35 @@ from fedlsq.orchestrator.jobs.catalogue import make_job
 from fedlsq.orchestrator.jobs.setting import Setting
 from fedlsq.orchestrator.local.run import LocalSettings, run_local
 from fedlsq.orchestrator.local.table_sites import given_tables
+from fedlsq.orchestrator.results.check import DescriptionCheck
 from fedlsq.orchestrator.results.description import Description
 from fedlsq.reading import ReadingKeywords, Tables, take_table_options
 from fedlsq.returning import with_warnings_issued
 from fedlsq.shards.jobs.describe import DescribeSpec
+
+
+@overload
+def describe(
+    tables: Tables,
+    columns: str | Sequence[str] = ...,
+    *,
+    by: str | None = ...,
+    transport: str = ...,
+    check: Literal[False] = ...,
+    **reading: Unpack[ReadingKeywords],
+) -> pd.DataFrame: ...
+
+
+@overload
+def describe(
+    tables: Tables,
+    columns: str | Sequence[str] = ...,
+    *,
+    by: str | None = ...,
+    transport: str = ...,
+    check: Literal[True],
+    **reading: Unpack[ReadingKeywords],
+) -> DescriptionCheck: ...
 
 
 def describe(
@@ -21,8 +46,9 @@ def describe(
     *,
     by: str | None = None,
     transport: str = "inline",
+    check: bool = False,
     **reading: Unpack[ReadingKeywords],
-) -> pd.DataFrame:
+) -> pd.DataFrame | DescriptionCheck:
     """Count and average the columns of all the tables, as if they were pooled.
 
     Args:
@@ -30,11 +56,13 @@ def describe(
         columns: The columns to describe. By default, all of them.
         by: A column whose values divide the rows into groups, each of which is described too.
         transport: "inline" works in this process; "tcp" starts one agent process for each site.
+        check: Whether to take no sums, and only list the columns, each site's rows and every refusal.
         **reading: How the tables are read. `ReadingKeywords` explains the keywords.
 
     Returns:
         A row for each column, and with `by` for each of its groups too. It has the column's kind, how many
         values it has and lacks, its mean, standard deviation and quartiles, and the count of each level.
+        With `check`, a DescriptionCheck.
 
     Raises:
         InputError: A table, a column's name or an option is wrong.
@@ -42,7 +70,11 @@ def describe(
     """
     keywords: dict[str, Any] = dict(reading)
     table_options = take_table_options(keywords)
-    job = make_job(DescribeSpec.of(keywords | {"columns": columns, "by": by}), Setting())
+    job = make_job(DescribeSpec.of(keywords | {"columns": columns, "by": by, "check": check}), Setting())
     sites = given_tables(tables, table_options, transport)
-    description: Description = run_local(job, sites, LocalSettings(transport=transport))
-    return with_warnings_issued(description).frame()
+    return frame_or_check(with_warnings_issued(run_local(job, sites, LocalSettings(transport=transport))))
+
+
+def frame_or_check(outcome: Description | DescriptionCheck) -> pd.DataFrame | DescriptionCheck:
+    """What a Python caller gets from `describe`."""
+    return outcome.frame() if isinstance(outcome, Description) else outcome

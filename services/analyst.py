@@ -72,16 +72,17 @@ class Analyst:
         await self._ask(action="greet")
 
     async def run(
-        self, spec: Spec, listener: Listener = lambda event: None
+        self, spec: Spec, listener: Listener = lambda event: None, token: str | None = None
     ) -> tuple[JobStatus, dict[str, Any]]:
         """Submit a job, pass its events to `listener`, and return its last status and its result.
 
-        Cancelling this call cancels the job at the server too.
+        Cancelling this call cancels the job at the server too. If a job was already submitted with
+        this `token`, that job is followed, and no other is made.
         """
         text = spec_text(spec)
         # A job that the server could not read is refused here, before it is sent.
         read_spec(text)
-        token = secrets.token_hex(16)
+        token = token or secrets.token_hex(16)
         job = None
         try:
             job = await self._submit(text, token)

@@ -68,7 +68,7 @@ class Claim:
             folder.mkdir(0o700, parents=True, exist_ok=True)
             traces = [path.name for pattern in _TRACES for path in sorted(folder.glob(pattern))]
             self._made_lock_file = _LOCK_FILE not in traces
-            self._lock = _lock(self._lock_file)
+            self._lock = lock_file(self._lock_file)
         except (OSError, sqlite3.Error) as error:
             if _code(error) == sqlite3.SQLITE_BUSY:
                 owner = _OWNERS[own_file]
@@ -86,7 +86,7 @@ class Claim:
                 self._lock_file.unlink()
 
 
-def _lock(path: Path) -> sqlite3.Connection:
+def lock_file(path: Path) -> sqlite3.Connection:
     """Lock a file until the returned connection is closed. SQLite knows how to on every system."""
     if not path.exists():
         path.touch(_PRIVATE_MODE)

@@ -9,6 +9,7 @@ from fedlsq.orchestrator.cli.options.output import OutputFlags
 from fedlsq.orchestrator.cli.options.spec_flags import FlagsOf
 from fedlsq.orchestrator.cli.options.study import AnalystFlags, ChosenSites
 from fedlsq.orchestrator.cli.options.tables import TableFlags
+from fedlsq.orchestrator.cli.terminal.output import exit_with
 from fedlsq.orchestrator.jobs.catalogue import make_job
 from fedlsq.orchestrator.jobs.setting import Setting
 from fedlsq.orchestrator.local.run import LocalSettings, run_local
@@ -38,3 +39,4 @@ def describe(
             refuse_given(reading, "needs tables here: in a study, each site reads its own")
             description = study.run(spec, sites, listeners)
     output.deliver(description)
+    exit_with(description)

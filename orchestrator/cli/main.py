@@ -13,26 +13,24 @@ from fedlsq.orchestrator.cli import (
     agent,
     anova,
     audit,
-    compare,
-    demo,
     describe,
     fit,
     jobs,
     keygen,
     monitor,
-    plot,
     predict,
     relay,
-    reproduce,
     requests,
+    run,
     server,
     solve,
-    split,
 )
+from fedlsq.orchestrator.cli.experiments import compare, demo, plot, reproduce, split
 from fedlsq.orchestrator.cli.options.flatten import flattened
 from fedlsq.orchestrator.cli.terminal.output import BAD_INPUT, FEDERATION_FAILED, log
 from fedlsq.orchestrator.cli.terminal.streams import Outlet, abandon
 from fedlsq.orchestrator.local.open_files import raise_file_limit
+from fedlsq.orchestrator.plans.plan import PlanError
 from fedlsq.shards.locations import without_passwords
 from fedlsq.solvers.errors import FederationError, InputError, SitesError
 
@@ -80,6 +78,7 @@ for command in (
     fit.fit,
     predict.predict,
     anova.anova,
+    run.run,
     solve.solve,
     split.split,
     compare.compare,
@@ -121,7 +120,7 @@ def main() -> None:
             app(prog_name="fedlsq")
         finally:
             sys.stdout.flush()
-    except SitesError as error:
+    except (SitesError, PlanError) as error:
         *first_lines, last_line = str(error).split("\n")
         for line in first_lines:
             _say_error(line)

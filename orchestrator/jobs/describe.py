@@ -2,21 +2,24 @@
 
 import math
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from fedlsq.messages.text import name_some
 from fedlsq.orchestrator.jobs.setting import Setting
+from fedlsq.orchestrator.results.check import DescriptionCheck
 from fedlsq.orchestrator.results.description import Column, Description, Figures
-from fedlsq.services.job import Tally
+from fedlsq.services.job import Job, Tally
 from fedlsq.shards.description.disagreements import Found, disagreements, matched_columns
 from fedlsq.shards.description.layout import Layout, TableReport, Withheld
 from fedlsq.shards.description.planning import draft_layout, pooled_kind, withheld_warnings, without_withheld
 from fedlsq.shards.jobs.describe import DescribeSpec
 from fedlsq.shards.names import column_key, listed, quoted, sites_named
 from fedlsq.shards.survey import FINAL, Inquiry
-from fedlsq.solvers.errors import InputError
+from fedlsq.solvers.errors import InputError, SitesError
 from fedlsq.solvers.exchange import Array, Request, Slot, Steps
 from fedlsq.solvers.journal import Journal
 from fedlsq.solvers.models.moments import deviations_from
@@ -28,17 +31,32 @@ _Cell = tuple[str, str | None]
 _FOLDS = added_in("0.3", "describe two Unicode forms of a level as one")
 
 
-def make_job(spec: DescribeSpec, setting: Setting) -> "DescribeJob":
+def make_job(spec: DescribeSpec, setting: Setting) -> Job[Any]:
+    if spec.check:
+        return DescriptionCheckJob(spec, setting.is_masked)
     return DescribeJob(spec, setting.is_masked)
 
 
-def read_result(asked: Mapping[str, Any], stored: dict[str, Any]) -> Description:
+def read_result(asked: Mapping[str, Any], stored: dict[str, Any]) -> Description | DescriptionCheck:
+    if asked.get("check"):
+        return DescriptionCheck._from_stored(stored)
     return Description._from_stored(stored)
 
 
+class _Agreement(NamedTuple):
+    """What the sites have told of their columns, and the layout of the figures that all of them allow."""
+
+    reports: dict[str, TableReport]
+    columns: dict[str, Found]
+    draft: Layout
+    doubts: list[str]
+    withheld: dict[str, Withheld]
+    layout: Layout
+
+
 @dataclass(frozen=True)
-class DescribeJob:
-    """The server's half of `describe`: it agrees with the sites on what to count, and then counts it."""
+class _ColumnsJob:
+    """What a description and its check share: agreeing with the sites on what to count."""
 
     spec: DescribeSpec
     is_masked: bool = False
@@ -46,12 +64,13 @@ class DescribeJob:
     def identity(self) -> dict[str, Any]:
         return self.spec.identity()
 
-    def steps(self, journal: Journal, tally: Tally) -> Steps[Description]:
-        inquiry = Inquiry()
+    def _agree(self, inquiry: Inquiry, tally: Tally) -> Steps[_Agreement]:
+        """Ask all that comes before the first sum. A check goes on without the sites that refuse."""
         reports = yield from inquiry.ask(
             {"ask": "columns", "columns": list(self.spec.columns), "by": self.spec.by}, TableReport
         )
-        inquiry.raise_refusals()
+        if not self.spec.check:
+            inquiry.raise_refusals()
         tally.rows = {site: report.rows for site, report in reports.items()}
         columns = matched_columns(reports)
         self._check_names(reports, columns)
@@ -65,6 +84,63 @@ class DescribeJob:
         withheld = yield from inquiry.ask({"ask": "withheld", "design": draft.sent()}, Withheld, needs)
         layout = without_withheld(draft, withheld.values())
         yield from inquiry.hear({"ask": "levels", FINAL: layout.sent()})
+        return _Agreement(reports, columns, draft, doubts, withheld, layout)
+
+    def _check_names(self, reports: Mapping[str, TableReport], columns: Mapping[str, Found]) -> None:
+        """Raise an error if a column that the analyst named is absent, or cannot be read."""
+        for name in [*self.spec.columns, *([] if self.spec.by is None else [self.spec.by])]:
+            lacking = [site for site, report in reports.items() if name in report.absent]
+            if len(lacking) == len(reports) or (lacking and name == self.spec.by):
+                hints = [
+                    f": did you mean {quoted(near)}?"
+                    for site in lacking
+                    for near in reports[site].absent[name]
+                ]
+                raise InputError(
+                    f"there is no column {quoted(name)} at {sites_named(lacking)}{''.join(hints[:1])}"
+                )
+            for site, column in columns.get(name, {}).items():
+                if column.fault:
+                    raise InputError(f"agent {site} cannot read column {quoted(name)}: {column.fault}")
+
+
+class DescriptionCheckJob(_ColumnsJob):
+    """The job behind `describe --check`: all of a description that comes before its first sum."""
+
+    def steps(self, journal: Journal, tally: Tally) -> Steps[DescriptionCheck]:
+        inquiry = Inquiry()
+        columns: list[str] = []
+        warnings: list[str] = []
+        with suppress(SitesError):
+            agreed = yield from self._agree(inquiry, tally)
+            columns = list(agreed.columns)
+            # A site may report, and then refuse. Nothing that rests on its counts is passed on.
+            if not inquiry.refusals:
+                warnings = [
+                    *disagreements(agreed.reports, agreed.columns),
+                    *agreed.doubts,
+                    *withheld_warnings(agreed.withheld),
+                ]
+        tally.rows = {site: rows for site, rows in tally.rows.items() if site not in inquiry.refusals}
+        message = "every site would answer this description"
+        if inquiry.refusals:
+            message = f"this description would be refused by {name_some(sorted(inquiry.refusals))}"
+        return DescriptionCheck(
+            message=message,
+            warnings=[*tally.warnings, *warnings],
+            data_versions=tally.data_versions,
+            columns=columns,
+            site_rows=dict(tally.rows),
+            refusals=dict(sorted(inquiry.refusals.items())),
+        )
+
+
+class DescribeJob(_ColumnsJob):
+    """The server's half of `describe`: it agrees with the sites on what to count, and then counts it."""
+
+    def steps(self, journal: Journal, tally: Tally) -> Steps[Description]:
+        inquiry = Inquiry()
+        reports, columns, draft, doubts, withheld, layout = yield from self._agree(inquiry, tally)
         inquiry.raise_refusals()
         older_sites = [site for site, each in withheld.items() if each.hides_extremes is None]
         checks_quartiles = not older_sites and any(each.hides_extremes for each in withheld.values())
@@ -90,23 +166,6 @@ class DescribeJob:
                 name: _column(name, found, reports, draft, counts, figures) for name, found in columns.items()
             },
         )
-
-    def _check_names(self, reports: Mapping[str, TableReport], columns: Mapping[str, Found]) -> None:
-        """Raise an error if a column that the analyst named is absent, or cannot be read."""
-        for name in [*self.spec.columns, *([] if self.spec.by is None else [self.spec.by])]:
-            lacking = [site for site, report in reports.items() if name in report.absent]
-            if len(lacking) == len(reports) or (lacking and name == self.spec.by):
-                hints = [
-                    f": did you mean {quoted(near)}?"
-                    for site in lacking
-                    for near in reports[site].absent[name]
-                ]
-                raise InputError(
-                    f"there is no column {quoted(name)} at {sites_named(lacking)}{''.join(hints[:1])}"
-                )
-            for site, column in columns.get(name, {}).items():
-                if column.fault:
-                    raise InputError(f"agent {site} cannot read column {quoted(name)}: {column.fault}")
 
 
 def _sums(

@@ -1,4 +1,4 @@
-"""The result of checking a fit without running it."""
+"""The result of checking a fit or a description without running it."""
 
 from fedlsq.messages.text import name_some, printable
 from fedlsq.orchestrator.results.estimates import SiteRows
@@ -26,6 +26,30 @@ class Check(Report, frozen=True):
         if self.site_rows:
             rows = [[site, f"{rows.used:,}", f"{rows.dropped:,}"] for site, rows in self.site_rows.items()]
             lines += ["", *aligned([["site", "rows used", "dropped"], *rows])]
-        lines += ["", *(f"agent {site}: {reason}" for site, reason in self.refusals.items())]
-        lines += [f"warning: {warning}" for warning in self.warnings]
-        return "\n".join(map(printable, [*lines, self.message]))
+        return _with_verdict(lines, self)
+
+
+class DescriptionCheck(Report, frozen=True):
+    """What `describe --check`, or `describe(..., check=True)`, found. It would run if `refusals` is empty."""
+
+    columns: list[str]
+    """The columns that would be described, at the sites that got as far as naming theirs."""
+    site_rows: dict[str, int | None]
+    """How many rows each site that does not refuse has."""
+    refusals: dict[str, str]
+    """The reason of each site that would refuse the description."""
+
+    def summary(self) -> str:
+        """The text that the command prints."""
+        lines = [f"columns: {name_some(self.columns, 200) or 'none'}"]
+        if self.site_rows:
+            rows = [[site, "-" if count is None else f"{count:,}"] for site, count in self.site_rows.items()]
+            lines += ["", *aligned([["site", "rows"], *rows])]
+        return _with_verdict(lines, self)
+
+
+def _with_verdict(lines: list[str], check: Check | DescriptionCheck) -> str:
+    """End a check's summary with its refusals, its warnings and its message."""
+    refusals = [f"agent {site}: {reason}" for site, reason in check.refusals.items()]
+    warnings = [f"warning: {warning}" for warning in check.warnings]
+    return "\n".join(map(printable, [*lines, "", *refusals, *warnings, check.message]))

@@ -59,8 +59,7 @@ class Description(Report, frozen=True):
 
     def summary(self) -> str:
         sites = name_some([f"{site} {rows:,}" for site, rows in self.site_rows.items()], 6)
-        table = self._by_groups() if self.groups else self._by_columns()
-        lines = [f"{self.message} ({sites})", "", *aligned(list(table), left=1 if self.groups else 2)]
+        lines = [f"{self.message} ({sites})", "", *aligned(self._table(), left=1 if self.groups else 2)]
         if self.warnings:
             lines += ["", *(f"warning: {warning}" for warning in self.warnings)]
         return "\n".join(map(printable, lines))
@@ -81,6 +80,10 @@ class Description(Report, frozen=True):
             return frame
         types = dict.fromkeys(frame.columns[3:-1], float) | dict.fromkeys(("rows", "missing"), "Int64")
         return frame.astype(types).rename_axis("column" if self.by is None else ["column", self.by])
+
+    def _table(self) -> list[list[str]]:
+        """The cells of the summary's table, with a header. The label of a level or a detail is indented."""
+        return list(self._by_groups() if self.groups else self._by_columns())
 
     def _by_columns(self) -> Iterator[list[str]]:
         """Yield the cells of a table with a line for each column, and one for each level of a category."""

@@ -25,7 +25,7 @@ _ERRORS = {"nonrobust": "classical", "cluster": "clustered by site"}
 
 
 def summary_text(model: Estimates) -> str:
-    lines = [*_heading(model), ""]
+    lines = [*heading(model), ""]
     for table in _tables(model):
         lines += [*aligned(table), ""]
     lines += [*_statistics(model), *_warnings(model)]
@@ -33,7 +33,7 @@ def summary_text(model: Estimates) -> str:
 
 
 def summary_html(model: Estimates) -> str:
-    formula, setting = map(as_html, _heading(model))
+    formula, setting = map(as_html, heading(model))
     notes = "\n".join(map(as_html, [*_statistics(model), *_warnings(model)]))
     tables = "".join(map(html_table, _tables(model)))
     return f"<div><p><b>{formula}</b><br>{setting}</p>{tables}<pre>{notes}</pre></div>"
@@ -46,10 +46,10 @@ def result_of(test: WaldTest) -> str:
     return f"{test.hypothesis}: {result}"
 
 
-def _heading(model: Estimates) -> list[str]:
+def heading(model: Estimates) -> list[str]:
     """Two lines: the formula, and then the rows and the choices that it was fitted with."""
     design = model.design
-    choices = [*design.kind.heading(model, _names(design)), _errors(model)]
+    choices = [*design.kind.heading(model, part_names(design)), _errors(model)]
     if design.weights is not None:
         choices.append(f"weights {design.weights}")
     if design.subset is not None:
@@ -69,7 +69,7 @@ def _errors(model: Estimates) -> str:
     return f"{_ERRORS.get(model.cov_type, model.cov_type)} standard errors"
 
 
-def _names(design: Design) -> PartNames:
+def part_names(design: Design) -> PartNames:
     """What the response, its event and the other parts of a design are called."""
     response = design.parsed_response
     name = response.column or response.text
@@ -121,6 +121,10 @@ def _coefficient_table(model: Estimates) -> Table:
 
 
 def _statistics(model: Estimates) -> list[str]:
+    return [f"{label:<19} {text}" for label, text in labelled_statistics(model)]
+
+
+def labelled_statistics(model: Estimates) -> list[tuple[str, str]]:
     """The lines under the tables, each with a label."""
     kind = model.design.kind
     used = [f"{site} {rows.used:,}" for site, rows in model.site_rows.items()]
@@ -138,7 +142,7 @@ def _statistics(model: Estimates) -> list[str]:
         *((label, result_of(test)) for label, test in kind.tests(model)),
         *(("test", result_of(test)) for test in model.tests),
     ]
-    return [f"{label:<19} {text}" for label, text in lines if text]
+    return [(label, text) for label, text in lines if text]
 
 
 def _tests_against_null(model: Estimates) -> Iterator[tuple[str, str]]:
@@ -170,6 +174,11 @@ def _learned_constants(design: Design) -> Iterator[tuple[str, str]]:
 
 
 def _warnings(model: Estimates) -> list[str]:
+    return [f"warning: {warning}" for warning in all_warnings(model)]
+
+
+def all_warnings(model: Estimates) -> list[str]:
+    """A model's warnings, with what its reader must know if it did not converge."""
     warnings = list(model.warnings)
     if model.separated and model.covariance_factor is not None:
         warnings.append(
@@ -179,4 +188,4 @@ def _warnings(model: Estimates) -> list[str]:
     elif not model.converged:
         best_fit = model.design.kind.best_fit
         warnings.append(f"the solver did not converge, so the figures above are not the {best_fit}")
-    return [f"warning: {warning}" for warning in warnings]
+    return warnings

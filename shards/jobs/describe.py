@@ -9,11 +9,14 @@ from fedlsq.shards.disclosure.traits import Exposure, Traits
 from fedlsq.shards.jobs.site_half import Consent, SiteHalf, TableAnswers
 from fedlsq.shards.jobs.spec import Option, Spec
 from fedlsq.solvers.exchange import Report, Steps, Survey
+from fedlsq.solvers.releases import added_in
 from fedlsq.solvers.sums.cells import cell_polynomial, cell_rank_bounds, cell_ranks, cell_totals
 from fedlsq.solvers.sums.declaration import Operation
 
 if TYPE_CHECKING:
     from fedlsq.shards.disclosure.guarded_table import GuardedTable
+
+_CHECKS = added_in("0.3", "check a description")
 
 
 class DescribeSpec(Spec):
@@ -28,6 +31,9 @@ class DescribeSpec(Spec):
     by: Annotated[str | None, Option("Also describe the rows with each value of this column.", "COLUMN")] = (
         None
     )
+    check: Annotated[
+        bool, Option("Take no sums: only list the columns, each site's rows and every refusal.")
+    ] = False
 
 
 class DescribeAtSite(SiteHalf[DescribeSpec]):
@@ -50,6 +56,14 @@ class DescribeAtSite(SiteHalf[DescribeSpec]):
         return exposing_columns(site, traits)
 
     @property
+    def needs(self) -> tuple[str, ...]:
+        return (_CHECKS,) if self.spec.check else ()
+
+    @property
+    def part_of(self) -> DescribeSpec | None:
+        return self.spec.model_copy(update={"check": False}) if self.spec.check else None
+
+    @property
     def columns(self) -> list[str]:
         names = list(self.spec.columns or self.visible_columns)
         if self.spec.by is not None:
@@ -61,6 +75,8 @@ class DescribeAtSite(SiteHalf[DescribeSpec]):
             f"which of the columns {columns} are here, their kinds and levels, "
             "and how many values are missing"
         )
+        if self.spec.check:
+            return Consent(reports, sums="")
         sums = "counts of each level, and means, standard deviations and counts below thresholds"
         if self.spec.by is not None:
             sums += f", for all rows and for each value of {self.spec.by}"
@@ -70,6 +86,8 @@ class DescribeAtSite(SiteHalf[DescribeSpec]):
         return (yield Survey({"ask": "columns", "columns": self.spec.columns, "by": self.spec.by}))
 
     def operations(self) -> list[Operation]:
+        if self.spec.check:
+            return []
         return [cell_totals, cell_polynomial, cell_ranks, cell_rank_bounds]
 
     def allows_question(self, question: Report) -> bool:

@@ -49,6 +49,12 @@ def check_folder(folder: Path, names: Iterable[str], **inputs: object) -> None:
     _check_outputs({f"{name} in --out": folder / name for name in names}, inputs)
 
 
+def check_not_inputs(flag: str, output: Path, inputs: Iterable[str]) -> None:
+    """Refuse an output that is one of `inputs`, which are paths or URLs. Its folder need not exist yet."""
+    if os.path.isdir(output.parent):
+        _check_outputs({flag: output}, {"tables": list(inputs)})
+
+
 def _check_outputs(outputs: Mapping[str, Path], values: Mapping[str, object]) -> None:
     """Refuse an output that is unwritable, an input, or given twice. Its key is its name in a message."""
     inputs = {}

@@ -22,6 +22,8 @@ from fedlsq.solvers.errors import InputError
 
 T = TypeVar("T")
 
+NO_DATA = "give the files to work on, or a study with --connect ADDRESS"
+
 ChosenSites = Annotated[
     str | None, Option(metavar="A,B,...", help="Ask only these sites of a study that has no masks.")
 ]
@@ -50,10 +52,15 @@ class AnalystFlags:
         if sites is not None:
             raise InputError("--sites is for a study, with --connect")
 
-    def session(self, work: Callable[[Analyst], Awaitable[T]], without: str = "give --connect ADDRESS") -> T:
+    def session(
+        self,
+        work: Callable[[Analyst], Awaitable[T]],
+        without: str = "give --connect ADDRESS",
+        log: Callable[[str], None] = log,
+    ) -> T:
         """Connect to the study, and return what `work` returns when it is given the connection.
 
-        `without` is the error's message if no address is given.
+        `without` is the error's message if no address is given. `log` is told what a job waits for.
         """
         flags = self._with_environment()
         if flags.connect is None:
@@ -89,9 +96,13 @@ class AnalystFlags:
             for listener in listeners:
                 listener(event)
 
-        names = list(split_names(sites) or ())
-        if sites is not None and (not names or "" in names):
-            raise InputError("--sites must name sites, as in north,south")
-        chosen = spec.model_copy(update={"sites": names})
-        without = "give the files to work on, or a study with --connect ADDRESS"
-        return outcome_of(*self.session(lambda analyst: analyst.run(chosen, emit), without))
+        chosen = at_sites(spec, sites)
+        return outcome_of(*self.session(lambda analyst: analyst.run(chosen, emit), NO_DATA))
+
+
+def at_sites(spec: Spec, sites: str | None) -> Spec:
+    """Return the spec with the sites that --sites names."""
+    names = list(split_names(sites) or ())
+    if sites is not None and (not names or "" in names):
+        raise InputError("--sites must name sites, as in north,south")
+    return spec.model_copy(update={"sites": names})

@@ -1,0 +1,1 @@
+"""The commands for trying the methods out on a matrix, and for plotting how they did."""

@@ -1,0 +1,101 @@
+"""Run a plan in a study, one job after another, so that a run that was killed can go on.
+
+Each job's token is recorded before the job is submitted. The next run submits it with the same token, and
+the server then gives it the job that it already has, whether that is still open or has ended since.
+"""
+
+from typing import Any
+
+from fedlsq.messages.events import JobStatus
+from fedlsq.orchestrator.jobs.catalogue import outcome_of
+from fedlsq.orchestrator.plans.plan_run import PlanRun, Versions, as_check, is_of_data
+from fedlsq.orchestrator.plans.result import PlanResult
+from fedlsq.services.analyst import Analyst
+from fedlsq.shards.jobs.spec import Spec
+from fedlsq.solvers.errors import FederationError, FedlsqError, InputError
+
+# The server's words for a job that has waited in vain for a site.
+_SITE_IS_AWAY = " did not connect within "
+
+
+async def run_in_study(run: PlanRun, analyst: Analyst) -> PlanResult:
+    """Run the plan to its end. If the study cannot be reached at all, that is an error."""
+    await analyst.greet()
+    with run.opened():
+        present = await _before_first_job(run, analyst)
+        # Set once the server or a site is gone, as every further job would wait just as long, and fail.
+        outage: FederationError | None = None
+        for spec in run.jobs_to_ask(present):
+            if outage is not None and not spec.sites:
+                run.end_unanswered(FederationError(f"not asked, as {outage}"))
+                continue
+            try:
+                job, stored = await _ask(run, analyst, spec, present)
+            except FederationError as error:
+                outage = error
+                run.end_unanswered(error)
+            except InputError as error:
+                run.end_unanswered(error)
+            else:
+                _end(run, spec, job, stored)
+                if _has_waited_in_vain(job):
+                    outage = FederationError(job.message)
+        return run.finish()
+
+
+async def _before_first_job(run: PlanRun, analyst: Analyst) -> Versions | None:
+    """Do what comes before the plan's first job, and return the present version of each site's data.
+
+    Sites tell those only in answer to a job. So if there are results of earlier runs, one of those jobs is
+    asked again as a check, which takes no sum. None means that there is no way to find out.
+    """
+    records = [(spec, run.record(spec)) for spec in run.specs()]
+    earlier = [spec for spec, record in records if record.result is not None]
+    earlier += [spec for spec, record in records if record.token is not None]
+    if not earlier:
+        return {}
+    check = next(filter(None, map(as_check, earlier)), None)
+    if check is None:
+        run.warnings.append(
+            "results of an earlier run are kept, though these kinds of job cannot tell whether the sites' "
+            "data has changed since: to ask them again, give another --out"
+        )
+        return None
+    sites = []
+    if all(spec.sites for spec in earlier):
+        sites = sorted({site for spec in earlier for site in spec.sites})
+    job, stored = await analyst.run(check.model_copy(update={"sites": sites}))
+    if _has_waited_in_vain(job):
+        raise FederationError(job.message)
+    return _versions(stored)
+
+
+async def _ask(
+    run: PlanRun, analyst: Analyst, spec: Spec, present: Versions | None
+) -> tuple[JobStatus, dict[str, Any]]:
+    """Return a job's last status and its result. The job of a run that was killed is taken up first."""
+    token = run.record(spec).token
+    if token is not None:
+        job, stored = await analyst.run(spec, token=token)
+        if job.state == "done" and (present is None or is_of_data(_versions(stored), spec, present)):
+            return job, stored
+    return await analyst.run(spec, token=run.new_token(spec))
+
+
+def _end(run: PlanRun, spec: Spec, job: JobStatus, stored: dict[str, Any]) -> None:
+    try:
+        outcome = outcome_of(job, stored)
+    except FedlsqError as error:
+        run.forget_token(spec)
+        # A job that is done has an error too, if this release cannot read its result.
+        run.end_unanswered(error, "failed" if job.state == "done" else job.state)
+    else:
+        run.end(spec, outcome, _versions(stored))
+
+
+def _versions(stored: dict[str, Any]) -> Versions:
+    return dict(stored.get("data_versions", {}))
+
+
+def _has_waited_in_vain(job: JobStatus) -> bool:
+    return job.state == "failed" and not job.is_bad_input and _SITE_IS_AWAY in job.message

@@ -1,0 +1,114 @@
+"""The flow of patients: how many rows each site has, and how many of them reach each model."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+
+from fedlsq.orchestrator.plans.result import PlanJob
+from fedlsq.orchestrator.results.description import Description
+from fedlsq.orchestrator.results.estimates import Estimates
+
+# The version of the data at each site of a job.
+_Data = frozenset[tuple[str, str]]
+# The rows in all, and at each site.
+_Total = tuple[int | None, dict[str, int | None]]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Sample:
+    """The rows of one or more models. A count is None if it is withheld, or if no result gives it."""
+
+    subset: str | None
+    # The sites that were asked, if those are not all.
+    sites: tuple[str, ...]
+    outside_subset: int | None
+    dropped: int | None
+    dropped_by_column: dict[str, int]
+    used: int
+    used_by_site: dict[str, int | None]
+    # The models' places in the plan.
+    positions: list[int] = field(default_factory=list, compare=False)
+
+
+@dataclass(frozen=True)
+class Flow:
+    """All the rows, and each different sample that a model takes from them."""
+
+    # Both are unknown if no job was of all the rows.
+    rows: int | None
+    site_rows: dict[str, int | None]
+    samples: list[Sample]
+
+
+def flow_of(jobs: Sequence[PlanJob], sites: Sequence[str]) -> Flow:
+    answered = [job for job in jobs if job.state == "done"]
+    # The data may change while a plan runs, and a job may ask only some sites. So rows are counted apart for
+    # each set of versions.
+    totals: dict[_Data, _Total] = {}
+    for job in answered:
+        counted = _all_rows(job.result)
+        if counted is not None and totals.get(_data_of(job), (None,))[0] is None:
+            totals[_data_of(job)] = counted
+    samples: list[Sample] = []
+    for job in answered:
+        if isinstance(job.result, Estimates):
+            rows, _ = totals.get(_data_of(job), (None, {}))
+            sample = _sample(job.result, rows, sites)
+            if sample not in samples:
+                samples.append(sample)
+            samples[samples.index(sample)].positions.append(job._line.position)
+    of_all_sites = (total for total in reversed(totals.values()) if len(total[1]) == len(sites))
+    rows, site_rows = next(of_all_sites, (None, {}))
+    return Flow(rows, site_rows, samples)
+
+
+def _data_of(job: PlanJob) -> _Data:
+    return frozenset(job.data_versions.items())
+
+
+def _all_rows(result: object) -> _Total | None:
+    """The rows in all and at each site, if a result is of all of them."""
+    if isinstance(result, Description):
+        return result.rows, dict(result.site_rows)
+    if isinstance(result, Estimates) and result.design.subset is None:
+        used, dropped = _by_site(result, "used"), _by_site(result, "dropped")
+        total = _sum([result.nobs, _dropped(result)])
+        return total, {site: _sum([used[site], dropped[site]]) for site in used}
+    return None
+
+
+def _sample(model: Estimates, all_rows: int | None, sites: Sequence[str]) -> Sample:
+    dropped = _dropped(model)
+    outside: int | None = None
+    if model.design.subset is None:
+        outside = 0
+        if all_rows is not None:
+            dropped = all_rows - model.nobs
+    elif all_rows is not None and dropped is not None:
+        outside = all_rows - model.nobs - dropped
+    return Sample(
+        subset=model.design.subset,
+        sites=() if len(model.site_rows) == len(sites) else tuple(model.site_rows),
+        outside_subset=outside,
+        dropped=dropped,
+        dropped_by_column=model.dropped_by_column,
+        used=model.nobs,
+        used_by_site=_by_site(model, "used"),
+    )
+
+
+def _dropped(model: Estimates) -> int | None:
+    return _sum(_by_site(model, "dropped").values())
+
+
+def _by_site(model: Estimates, count: str) -> dict[str, int | None]:
+    """One of each site's counts of rows. A site that withholds them has None."""
+    return {site: getattr(rows, count, None) for site, rows in model.site_rows.items()}
+
+
+def _sum(counts: Iterable[int | None]) -> int | None:
+    total = 0
+    for each in counts:
+        if each is None:
+            return None
+        total += each
+    return total

@@ -1,0 +1,75 @@
+"""What the report shows of one job's result. A kind of result that has no table here shows its summary."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from fedlsq.orchestrator.plans.report import effects, figures
+from fedlsq.orchestrator.plans.result import PlanJob
+from fedlsq.orchestrator.results.anova import Anova
+from fedlsq.orchestrator.results.description import Description
+from fedlsq.orchestrator.results.estimates import Estimates
+from fedlsq.orchestrator.results.summary import all_warnings, heading, labelled_statistics
+
+# The flow of patients has the counts of rows, and how the solver went is only of interest if it went badly.
+_LEFT_OUT = ("rows used", "rows dropped", "for lack of", "solver")
+
+
+@dataclass(frozen=True, kw_only=True)
+class JobView:
+    """The parts of one job in the report."""
+
+    job: PlanJob
+    # The line under the command.
+    caption: str = ""
+    # Rows of cells, of which the first is the header. A row whose label starts with a space is a detail.
+    table: Sequence[Sequence[str]] = ()
+    # Labelled lines under the table.
+    notes: Sequence[tuple[str, str]] = ()
+    text: str = ""
+    warnings: Sequence[str] = ()
+
+
+def view_of(job: PlanJob) -> JobView:
+    result = job.result
+    if job.state != "done":
+        return JobView(job=job)
+    if isinstance(result, Estimates):
+        return JobView(
+            job=job,
+            caption=heading(result)[1],
+            table=_model_table(result),
+            notes=[note for note in labelled_statistics(result) if note[0].strip() not in _LEFT_OUT],
+            warnings=all_warnings(result),
+        )
+    if isinstance(result, Description):
+        return JobView(job=job, caption=result.message, table=result._table(), warnings=job.warnings)
+    if isinstance(result, Anova):
+        return JobView(job=job, caption=result.message, table=result.table(), warnings=job.warnings)
+    lines = [line for line in result.summary().split("\n") if not line.startswith("warning: ")]
+    return JobView(job=job, text="\n".join(lines).strip("\n"), warnings=job.warnings)
+
+
+def _model_table(model: Estimates) -> list[list[str]]:
+    """A row for each term. Where there are ratios, the interval is theirs."""
+    if not model.terms:
+        return []
+    ratios = effects.ratios(model)
+    header = ["term", "estimate", "std error", *([str(model._ratio_name)] if ratios else []), "95% CI", "p"]
+    rows = [header]
+    for (term, own), error in zip(effects.coefficients(model).items(), model.bse, strict=True):
+        if math.isnan(own.value):
+            cells = ["aliased"]
+        elif term in model.separated:
+            cells = ["+infinite" if own.value > 0 else "−infinite"]
+        else:
+            cells = [own.value_text, figures.figure(error)]
+            if term in ratios:
+                cells += [ratios[term].value_text, ratios[term].interval_text]
+            elif ratios:
+                cells += ["", ""]
+            else:
+                cells += [own.interval_text]
+            cells.append(figures.p_value(own.p_value))
+        rows.append([term, *cells, *[""] * (len(header) - 1 - len(cells))])
+    return rows

@@ -75,22 +75,24 @@ class Line(BaseModel, strict=True):
 
 def read_lines(path: Path, on_damage: Callable[[int], None]) -> Iterator[tuple[str, Line]]:
     """Yield the time and the content of each whole line. `on_damage` is told the number of each other one."""
-    has_whole_line, looks_like_log = False, True
+    has_whole_line = has_damage = False
     try:
         with path.open("rb") as stream:
             for number, text in enumerate(stream, 1):
                 found = _whole(text, _START.match(text))
                 if found is None and not text.isspace():
                     on_damage(number)
-                    looks_like_log &= LINE_START.encode().startswith(text[: len(LINE_START)].rstrip(b"\n"))
+                    has_damage = True
                     found = _behind_damage(text)
                 if found is not None:
                     has_whole_line = True
                     yield found
     except OSError as error:
         raise InputError(f"cannot read the audit log {path}: {error.strerror}") from error
-    if not has_whole_line and not looks_like_log:
-        raise InputError(f"{path} is not an audit log, or is from a newer release of fedlsq")
+    if has_damage and not has_whole_line:
+        raise InputError(
+            f"{path} is not an audit log as an agent wrote it, or is from a newer release of fedlsq"
+        )
 
 
 def _whole(text: bytes, start: re.Match[bytes] | None) -> tuple[str, Line] | None:

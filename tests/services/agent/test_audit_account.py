@@ -232,7 +232,9 @@ def test_no_line_is_lost_without_a_word_whatever_bytes_are_cut_out(tmp_path, log
 def test_what_is_no_log_is_refused_and_an_empty_log_is_not(tmp_path, log):
     table = write_wards(tmp_path)["a"]
     (newer := tmp_path / "newer").write_text(job(1).replace('"format_version": 1', '"format_version": 2'))
+    (edited := tmp_path / "edited").write_text(job(1).replace("+00:00", "Z"))
     for place, cause in (
+        (edited, "as an agent wrote it"),
         (tmp_path, "has no audit.jsonl"),
         (tmp_path / "absent", "No such file"),
         (table, "is not an audit log"),

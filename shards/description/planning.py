@@ -16,6 +16,7 @@ from fedlsq.shards.disclosure.traits import MIN_SITES
 from fedlsq.shards.formulas.levels import coding_warnings, has_unicode_twins, merge_levels
 from fedlsq.shards.names import folded, listed, quoted, sites_named
 from fedlsq.solvers.errors import InputError
+from fedlsq.solvers.releases import upgrade_to
 
 
 def draft_layout(
@@ -119,3 +120,11 @@ def withheld_warnings(withheld: Mapping[str, Withheld]) -> Iterator[str]:
             sites[listed(sorted(names))].append(site)
     for which, where in sites.items():
         yield f"some figures of {which} are withheld, as too few rows are behind them at {sites_named(where)}"
+    older_sites = [site for site, each in withheld.items() if each.cells is None]
+    in_some_groups = sorted({name for each in withheld.values() for name in each.cells or ()})
+    if older_sites and in_some_groups:
+        verb = "is" if len(in_some_groups) == 1 else "are"
+        yield (
+            f"{listed(in_some_groups)} {verb} withheld in every group, as {sites_named(older_sites)} "
+            f"cannot leave out just some: {upgrade_to('0.3')}"
+        )

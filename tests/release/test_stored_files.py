@@ -94,10 +94,10 @@ def test_a_model_of_format_2():
     assert "43.3, 67; boundary 23, 87" in model.summary()
 
 
-def restore(name, folder):
+def restore(name, folder, samples=V1):
     folder.mkdir(exist_ok=True)
     with closing(sqlite3.connect(folder / name)) as connection:
-        connection.executescript((V1 / f"{name}.sql").read_text())
+        connection.executescript((samples / f"{name}.sql").read_text())
 
 
 def test_a_studys_jobs(tmp_path):
@@ -114,3 +114,28 @@ def test_a_sites_memory(tmp_path):
     sites = Sites(tmp_path, {"a": admissions().assign(id=range(450))[["y", "id"]]})
     with pytest.raises(fedlsq.InputError, match="differ from those of job 1"):
         sites.fit("y ~ I(id > 51)")
+
+
+def test_a_sites_store_of_format_2(tmp_path):
+    """It has masked with b and c, and its secret guards nothing. Job 1 was `y ~ I(id > 11)`."""
+    restore(SITE_FILE, tmp_path / "a", V1.with_name("v2"))
+    table = pd.DataFrame({"id": range(24), "y": [at * 7 % 24 for at in range(24)]})
+    sites = Sites(tmp_path, {"a": table})
+    sites.jobs = 4
+    assert [(each.id, each.about, each.state) for each in sites.requests().all()] == [
+        (2, "refusals", "accepted"),
+        (3, "refusals", "denied"),
+        (4, "refusals", "pending"),
+    ]
+    assert sites.requests().all()[2].refusals[0].facts.endswith("2 patients for whom it is true")
+    assert sites.fit("y ~ exp(id / 10)").nobs == 24
+    for formula, cause in (
+        ("y ~ I(id > 12)", "differ from those of job 1"),
+        ("y ~ exp(id / 20)", "--grammar"),
+    ):
+        with pytest.raises(fedlsq.InputError, match=cause):
+            sites.fit(formula)
+    sites.answers = {}
+    sites = Sites(tmp_path, dict.fromkeys("abd", table), masked=True)
+    with pytest.raises(fedlsq.InputError, match="d joined and c left"):
+        sites.fit("y ~ id")

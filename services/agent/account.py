@@ -10,7 +10,7 @@ from typing import Any
 
 from fedlsq.messages.masked import NEW_KEY, PEERS, TRAITS
 from fedlsq.messages.study import OFFER
-from fedlsq.services.agent.audit_lines import Line, Note, RequestStep, read_lines
+from fedlsq.services.agent.audit_lines import Line, LoggedNote, RequestStep, read_lines
 from fedlsq.solvers.errors import rule_of
 from fedlsq.solvers.probes.sparse_factor import PATTERN
 
@@ -133,7 +133,7 @@ class Account:
             job.asked |= _asked_in(line.asked.question)
         return job
 
-    def _job_of_note(self, time: str, note: Note) -> JobAccount:
+    def _job_of_note(self, time: str, note: LoggedNote) -> JobAccount:
         key = json.dumps([note.study, note.id, note.analyst, note.spec], sort_keys=True)
         if key not in self._by_note:
             asked = dict(note.spec)

@@ -20,7 +20,7 @@ _START = re.compile(re.escape(LINE_START.encode()) + rb'(\d{4}-\d\d-\d\dT\d\d:\d
 _MOST_TORN = 20
 
 
-class Note(BaseModel, strict=True):
+class LoggedNote(BaseModel, strict=True):
     """A job of a study, as the site was told it."""
 
     study: str
@@ -61,12 +61,12 @@ class Line(BaseModel, strict=True):
     request: RequestStep | None = None
 
     @cached_property
-    def note(self) -> Note | None:
+    def note(self) -> LoggedNote | None:
         """The job that the line spells out. None if it has none, or the server sent nonsense for it."""
         if self.asked.job is None:
             return None
         try:
-            note = Note.model_validate_json(self.asked.job)
+            note = LoggedNote.model_validate_json(self.asked.job)
             json.dumps(note.spec, allow_nan=False)
         except ValueError:
             return None

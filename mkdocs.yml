@@ -27,6 +27,7 @@ nav:
       - formulas.md
       - Models: models.md
       - studies.md
+      - plans.md
       - solving.md
       - methods.md
   - For a site's operator:

@@ -125,7 +125,7 @@ class Study:
 
     def run(self, plan: Place, *, out: Place, check: bool = False) -> PlanResult:
         """The same as `fedlsq.run`, on the sites' own tables."""
-        return self._wait(partial(run_in_study, prepared(plan, out, check)))
+        return with_warnings_issued(self._wait(partial(run_in_study, prepared(plan, out, check))))
 
     def jobs(self) -> pd.DataFrame:
         """List your jobs by their ids, each with its state and its message."""
@@ -213,7 +213,7 @@ class AsyncStudy:
 
     async def run(self, plan: Place, *, out: Place, check: bool = False) -> PlanResult:
         """The same as `Study.run`."""
-        return await self._await(partial(run_in_study, prepared(plan, out, check)))
+        return with_warnings_issued(await self._await(partial(run_in_study, prepared(plan, out, check))))
 
     async def jobs(self) -> pd.DataFrame:
         """The same as `Study.jobs`."""

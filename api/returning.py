@@ -7,9 +7,10 @@ from fedlsq.orchestrator.results.result import Result
 from fedlsq.solvers.errors import warn
 
 if TYPE_CHECKING:
+    from fedlsq.orchestrator.plans.result import PlanResult
     from fedlsq.orchestrator.results.report import Report
 
-R = TypeVar("R", bound="Result | Report")
+R = TypeVar("R", bound="Result | Report | PlanResult")
 
 
 def with_warnings_issued(result: R) -> R:

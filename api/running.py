@@ -13,6 +13,7 @@ from fedlsq.orchestrator.plans.on_files import run_on_files
 from fedlsq.orchestrator.plans.plan_run import PlanRun
 from fedlsq.orchestrator.plans.result import PlanResult
 from fedlsq.reading import HeaderKeywords, Tables, take_table_options
+from fedlsq.returning import with_warnings_issued
 from fedlsq.solvers.errors import InputError
 
 Place: TypeAlias = str | os.PathLike[str]
@@ -48,7 +49,7 @@ def run(
     sites = given_tables(tables, table_options)
     sources = tables.values() if isinstance(tables, Mapping) else tables
     paths = [os.fspath(source) for source in sources if isinstance(source, str | os.PathLike)]
-    return run_on_files(prepared(plan, out, check, paths), sites)
+    return with_warnings_issued(run_on_files(prepared(plan, out, check, paths), sites))
 
 
 def prepared(plan: Place, out: Place, check: bool, tables: Sequence[str] | None = None) -> PlanRun:

@@ -11,8 +11,9 @@ from fedlsq.orchestrator.jobs.catalogue import outcome_of
 from fedlsq.orchestrator.plans.plan_run import PlanRun, Versions, as_check, is_of_data
 from fedlsq.orchestrator.plans.result import PlanResult
 from fedlsq.services.analyst import Analyst
+from fedlsq.shards.jobs.catalogue import site_half
 from fedlsq.shards.jobs.spec import Spec
-from fedlsq.solvers.errors import FederationError, FedlsqError, InputError
+from fedlsq.solvers.errors import FederationError, FedlsqError
 
 # The server's words for a job that has waited in vain for a site.
 _SITE_IS_AWAY = " did not connect within "
@@ -23,23 +24,22 @@ async def run_in_study(run: PlanRun, analyst: Analyst) -> PlanResult:
     await analyst.greet()
     with run.opened():
         present = await _before_first_job(run, analyst)
-        # Set once the server or a site is gone, as every further job would wait just as long, and fail.
-        outage: FederationError | None = None
+        # Once the server or a site is gone, every further job that needs it would wait as long, and fail.
+        server_gone = site_gone = ""
         for spec in run.jobs_to_ask(present):
-            if outage is not None and not spec.sites:
-                run.end_unanswered(FederationError(f"not asked, as {outage}"))
+            if server_gone or (site_gone and not spec.sites):
+                run.end_unanswered(FederationError(f"it was not asked: {server_gone or site_gone}"))
                 continue
             try:
                 job, stored = await _ask(run, analyst, spec, present)
-            except FederationError as error:
-                outage = error
-                run.end_unanswered(error)
-            except InputError as error:
+            except FedlsqError as error:
+                if isinstance(error, FederationError):
+                    server_gone = str(error)
                 run.end_unanswered(error)
             else:
                 _end(run, spec, job, stored)
-                if _has_waited_in_vain(job):
-                    outage = FederationError(job.message)
+                if _was_broken_off(job) and _SITE_IS_AWAY in job.message:
+                    site_gone = job.message
         return run.finish()
 
 
@@ -54,6 +54,8 @@ async def _before_first_job(run: PlanRun, analyst: Analyst) -> Versions | None:
     earlier += [spec for spec, record in records if record.token is not None]
     if not earlier:
         return {}
+    # The best check is of all the sites, and one that older sites can answer as they did the job itself.
+    earlier.sort(key=lambda spec: (bool(spec.sites), _check_needs_more(spec)))
     check = next(filter(None, map(as_check, earlier)), None)
     if check is None:
         run.warnings.append(
@@ -65,9 +67,13 @@ async def _before_first_job(run: PlanRun, analyst: Analyst) -> Versions | None:
     if all(spec.sites for spec in earlier):
         sites = sorted({site for spec in earlier for site in spec.sites})
     job, stored = await analyst.run(check.model_copy(update={"sites": sites}))
-    if _has_waited_in_vain(job):
-        raise FederationError(job.message)
+    if _was_broken_off(job):
+        raise FederationError(f"cannot find out whether the sites' data has changed: {job.message}")
     return _versions(stored)
+
+
+def _check_needs_more(spec: Spec) -> bool:
+    return site_half(as_check(spec) or spec).needs != site_half(spec).needs
 
 
 async def _ask(
@@ -97,5 +103,6 @@ def _versions(stored: dict[str, Any]) -> Versions:
     return dict(stored.get("data_versions", {}))
 
 
-def _has_waited_in_vain(job: JobStatus) -> bool:
-    return job.state == "failed" and not job.is_bad_input and _SITE_IS_AWAY in job.message
+def _was_broken_off(job: JobStatus) -> bool:
+    """Whether a job ended for a reason other than what it asked, such as a site that was lost."""
+    return job.state == "cancelled" or (job.state == "failed" and not job.is_bad_input)

@@ -45,6 +45,9 @@ class FrameTable(Table):
     def _content_digest(self) -> bytes:
         digest = hashlib.sha256(repr((self._headers, list(map(str, self._frame.dtypes)))).encode())
         for _, column in self._frame.items():
+            if isinstance(column.dtype, pd.CategoricalDtype):
+                # Their order decides which level is the reference.
+                digest.update(repr(column.cat.categories.tolist()).encode())
             hashable = column.map(repr) if column.dtype == object else column
             digest.update(pd.util.hash_pandas_object(hashable, index=False).to_numpy().tobytes())
         return digest.digest()

@@ -1,5 +1,9 @@
 """A plan's commands and their jobs, as `fedlsq run` reads them."""
 
+import shlex
+
+import pandas as pd
+
 from fedlsq.orchestrator.cli.plans.commands import read_command
 from fedlsq.orchestrator.cli.plans.plan_file import read_plan
 
@@ -13,3 +17,25 @@ def spec_of(command):
 
 def commands_of(plan):
     return [line.command for line in read_plan(plan, plan.parent / "never written").lines]
+
+
+def command_of(spec):
+    """The command that asks for a spec's job, as it is typed after `fedlsq`."""
+    options = spec.chosen()
+    words = [str(value) for name, value in spec.as_asked().items() if name not in options]
+    for name, value in options.items():
+        if value is True:
+            words.append(spec.flag(name))
+        else:
+            words += [f"{spec.flag(name)}={each}" for each in (value if isinstance(value, list) else [value])]
+    return shlex.join(words)
+
+
+def write_centres(data, study, folder):
+    """Write a file for each hospital of one of the real studies, and return the files by name."""
+    table = pd.read_csv(data / "studies" / f"{study}.csv", dtype=str)
+    files = {}
+    for name, rows in table.groupby("hospital"):
+        files[name] = folder / f"{name}.csv"
+        rows.drop(columns="hospital").to_csv(files[name], index=False)
+    return files

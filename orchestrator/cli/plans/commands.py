@@ -69,8 +69,13 @@ def read_command(text: str, number: int = 1, position: int = 1) -> tuple[PlanLin
         return line, [str(error)]
 
 
+def plan_commands() -> list[str]:
+    """The commands that a plan can hold."""
+    return [*sorted(half.spec_type.job_name() for half in catalogue.SITE_HALVES), ANOVA]
+
+
 def _check_kind(kind: str) -> None:
-    kinds = [*sorted(half.spec_type.job_name() for half in catalogue.SITE_HALVES), ANOVA]
+    kinds = plan_commands()
     if kind == "fedlsq":
         raise InputError("leave out the word fedlsq")
     if kind not in kinds:

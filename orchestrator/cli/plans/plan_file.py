@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path, PureWindowsPath
 
 from fedlsq.orchestrator.cli.options.files import check_not_inputs
-from fedlsq.orchestrator.cli.plans.commands import read_command
+from fedlsq.orchestrator.cli.plans.commands import plan_commands, read_command
 from fedlsq.orchestrator.plans.folder import OWN_NAMES, REPORT
 from fedlsq.orchestrator.plans.plan import ANOVA, AnalysisPlan, PlanError, PlanHeading, PlanLine
 from fedlsq.shards.jobs.catalogue import job_names
@@ -18,6 +18,8 @@ from fedlsq.solvers.errors import InputError
 _MOST_BYTES = 2**20
 _MOST_MISTAKES_SHOWN = 20
 _LINE_END = re.compile(r"\r\n|\r|\n")
+# As in Markdown, a heading may have several marks, and may end with them too.
+_HEADING_MARKS = re.compile(r"^#+|\s#+$")
 _LONGEST_NAME_BYTES = 200
 
 
@@ -33,7 +35,7 @@ def read_plan(path: Path, out: Path, tables: Sequence[str] | None = None) -> Ana
         # Files that were joined may have a byte-order mark at the start of any line.
         text = text.lstrip("\ufeff").strip()
         if text.startswith("#"):
-            if title := trimmed(text.lstrip("#")):
+            if title := trimmed(_HEADING_MARKS.sub("", text)):
                 headings.append(PlanHeading(number, title))
         elif text:
             line, problems = read_command(text, number, len(lines) + 1)
@@ -44,6 +46,8 @@ def read_plan(path: Path, out: Path, tables: Sequence[str] | None = None) -> Ana
             mistakes += [f"{path}, line {number}: {problem}" for problem in problems]
             # A line with a mistake stays, so that those which read its result are not blamed as well.
             lines.append(line)
+    if len(lines) > 1 and not any(line.command.startswith(("fedlsq", *plan_commands())) for line in lines):
+        raise PlanError(f"{path} has no line that starts with a command: the plan comes before the tables")
     if mistakes:
         raise _error(mistakes)
     if not lines:

@@ -1,10 +1,12 @@
 """A model's coefficients on the scale on which they are reported: as ratios, if its link gives any."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 from fedlsq.orchestrator.plans.report import figures
 from fedlsq.orchestrator.results.estimates import Estimates
+from fedlsq.shards.formulas.design import Design
 
 
 @dataclass(frozen=True)
@@ -49,3 +51,14 @@ def ratios(model: Estimates) -> dict[str, Effect]:
         term: Effect(term, value, low, high, p_values[term], True)
         for term, (value, low, high) in zip(table.index, table.to_numpy(), strict=True)
     }
+
+
+def reference_levels(design: Design, factors: Iterable[int]) -> dict[str, str]:
+    """The level that the others are compared with, for each of these factors that has one."""
+    reduced = {at for term in design.terms for at, is_reduced in term if is_reduced}
+    found = {}
+    for at in factors:
+        factor = design.factors[at]
+        if factor.levels and at in reduced:
+            found[factor.name] = factor.levels[factor.reference]
+    return found

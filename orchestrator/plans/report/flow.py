@@ -24,7 +24,6 @@ class Sample:
     dropped: int | None
     dropped_by_column: dict[str, int]
     used: int
-    used_by_site: dict[str, int | None]
     # The models' places in the plan.
     positions: list[int] = field(default_factory=list, compare=False)
 
@@ -70,7 +69,7 @@ def _all_rows(result: object) -> _Total | None:
     if isinstance(result, Description):
         return result.rows, dict(result.site_rows)
     if isinstance(result, Estimates) and result.design.subset is None:
-        used, dropped = _by_site(result, "used"), _by_site(result, "dropped")
+        used, dropped = rows_by_site(result, "used"), rows_by_site(result, "dropped")
         total = _sum([result.nobs, _dropped(result)])
         return total, {site: _sum([used[site], dropped[site]]) for site in used}
     return None
@@ -92,15 +91,14 @@ def _sample(model: Estimates, all_rows: int | None, sites: Sequence[str]) -> Sam
         dropped=dropped,
         dropped_by_column=model.dropped_by_column,
         used=model.nobs,
-        used_by_site=_by_site(model, "used"),
     )
 
 
 def _dropped(model: Estimates) -> int | None:
-    return _sum(_by_site(model, "dropped").values())
+    return _sum(rows_by_site(model, "dropped").values())
 
 
-def _by_site(model: Estimates, count: str) -> dict[str, int | None]:
+def rows_by_site(model: Estimates, count: str) -> dict[str, int | None]:
     """One of each site's counts of rows. A site that withholds them has None."""
     return {site: getattr(rows, count, None) for site, rows in model.site_rows.items()}
 

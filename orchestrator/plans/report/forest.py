@@ -1,38 +1,36 @@
 """Forest plots, which set the estimates of several models side by side, term by term.
 
-Only models with the same response and the same kind of effect share a plot. This module finds the rows and
-their places on the axis, and the template draws them.
+Only models with the same response and the same kind of effect share a plot. This module finds the rows,
+and the template draws them.
 """
 
-import math
-from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from fedlsq.messages.text import job_title
 from fedlsq.orchestrator.plans.report import effects
+from fedlsq.orchestrator.plans.report.axis import Axis
 from fedlsq.orchestrator.plans.report.effects import Effect
 from fedlsq.orchestrator.plans.result import PlanJob
 from fedlsq.orchestrator.results.estimates import Estimates
 from fedlsq.orchestrator.results.summary import part_names
 from fedlsq.shards.formulas.design import Design, Term
-from fedlsq.solvers.models.number_format import number
 
-# The share of the plot's width that is left free at either end, in percent.
-_MARGIN = 5.0
-# An interval is cut off with an arrow where it reaches this many times as far as the estimates do.
-_MOST_REACH = 2.5
-_MOST_TICKS = 6
+# A plot has only the first terms that fit into so many rows, and always one.
+_MOST_ROWS = 150
 _MOST_OVERVIEW_ROWS = 36
-# Ever coarser sets of ticks for an axis of ratios. Each also has its reciprocals.
-_RATIO_TICKS = (
-    (1.01, 1.02, 1.03, 1.04, 1.05),
-    (1.05, 1.1, 1.15, 1.2, 1.25),
-    (1.25, 1.5, 2),
-    (2, 5, 10, 20, 50),
-    *(tuple(10.0 ** (step * power) for power in range(1, 4)) for step in (1, 2, 5, 20, 100)),
-)
+# The share of an axis that a term needs for its intervals to be told apart.
+_LEAST_SHARE = 0.1
+# The options that change no estimate and no interval, and so set no model apart.
+_IRRELEVANT = ("tests", "test_terms")
+
+
+class Contrast(NamedTuple):
+    """A column of a model, with the levels that it is compared with. A subset can change those."""
+
+    name: str
+    reference: str
 
 
 class ForestRow(NamedTuple):
@@ -47,117 +45,81 @@ class ForestRow(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Axis:
-    """The range of a plot, on the scale of the coefficients."""
-
-    low: float
-    high: float
-    is_ratio: bool
-
-    def place(self, value: float) -> float:
-        """Where a value lies, in percent of the width. One beyond the range lies at its end."""
-        share = (_linear(value, self.is_ratio) - self.low) / (self.high - self.low)
-        return round(_MARGIN + min(max(share, 0), 1) * (100 - 2 * _MARGIN), 2)
-
-    def holds(self, value: float) -> bool:
-        return self.low <= _linear(value, self.is_ratio) <= self.high
-
-    @property
-    def no_effect(self) -> float:
-        return 1.0 if self.is_ratio else 0.0
-
-    @property
-    def ticks(self) -> dict[float, str]:
-        """Round values within the range, each with its label."""
-        values = [self.no_effect]
-        for candidates in self._ever_coarser_ticks():
-            values = sorted(filter(self.holds, [self.no_effect, *candidates]))
-            if len(values) <= _MOST_TICKS:
-                break
-        return {value: number(value, 3).replace("-", "−", value < 0) for value in values}
-
-    def _ever_coarser_ticks(self) -> Iterable[list[float]]:
-        if self.is_ratio:
-            for ticks in _RATIO_TICKS:
-                if max(-self.low, self.high) < 1.3 * math.log(ticks[-1]):
-                    yield [*ticks, *(float(f"{1 / tick:.2g}") for tick in ticks)]
-        else:
-            unit = 10.0 ** math.floor(math.log10((self.high - self.low) / _MOST_TICKS))
-            for step in (unit, 2 * unit, 5 * unit, 10 * unit):
-                multiples = range(math.ceil(self.low / step), math.floor(self.high / step) + 1)
-                yield [step * multiple for multiple in multiples if multiple]
-
-
-@dataclass(frozen=True)
 class Forest:
     """One plot: for each term, a row for each model that has it."""
 
     # Such as "odds ratio", and what that is of.
     measure: str
     response: str
-    terms: dict[str, list[ForestRow]]
+    terms: dict[Contrast, list[ForestRow]]
+    # How many further terms there was no room for.
+    left_out: int = 0
 
     @property
     def rows(self) -> list[ForestRow]:
         return [row for rows in self.terms.values() for row in rows]
 
     @property
-    def axis(self) -> Axis:
-        """A range that holds every estimate and no effect. One vast interval may not squeeze all the rest."""
-        drawn = [row.effect for row in self.rows]
-        is_ratio = drawn[0].is_ratio
-        values = [0.0, *(_linear(each.value, is_ratio) for each in drawn)]
-        lows = [_linear(each.low, is_ratio) for each in drawn]
-        highs = [_linear(each.high, is_ratio) for each in drawn]
-        widths = sorted(high - low for low, high in zip(lows, highs, strict=True))
-        reach = _MOST_REACH * max(widths[len(widths) // 2], (max(values) - min(values)) / 4)
-        low = max(min(0.0, *lows), min(values) - reach)
-        high = min(max(0.0, *highs), max(values) + reach)
-        if high - low < 1e-300:
-            return Axis(-1.0, 1.0, is_ratio)
-        return Axis(low, high, is_ratio)
+    def positions(self) -> set[int]:
+        """The places of its models in the plan."""
+        return {row.position for row in self.rows}
+
+    @property
+    def has_one_axis(self) -> bool:
+        """Whether all terms share an axis.
+
+        Where most terms are in several models, the point is to compare those. If a shared axis would then
+        shrink a term to a dot, as it does a ratio per year of age beside that of sex, each gets its own.
+        """
+        in_several = sum(len(rows) > 1 for rows in self.terms.values())
+        whole = self.axis(self.rows)
+        narrowest = min(axis.high - axis.low for axis in map(self.axis, self.terms.values()))
+        return 2 * in_several < len(self.terms) or narrowest > _LEAST_SHARE * (whole.high - whole.low)
+
+    @staticmethod
+    def axis(rows: Sequence[ForestRow]) -> Axis:
+        return Axis.around([row.effect for row in rows])
 
 
 def forests(jobs: Sequence[PlanJob]) -> list[Forest]:
     """A plot for each set of two or more of these jobs' models that can share one."""
-    models: dict[tuple[str, str], list[PlanJob]] = {}
-    for job in jobs:
-        # The estimates of a fit that stopped early mean nothing. Under separation the finite ones hold.
-        if isinstance(job.result, Estimates) and (job.result.converged or job.result.separated):
-            models.setdefault(_scale(job.result), []).append(job)
-    plots = [Forest(*scale, _rows_by_term(members)) for scale, members in models.items()]
-    return [plot for plot in plots if _model_count(plot) > 1]
+    plots = []
+    for scale, terms in _by_scale(jobs).items():
+        kept = _first_terms(terms, _MOST_ROWS)
+        plots.append(Forest(*scale, kept, len(terms) - len(kept)))
+    return [plot for plot in plots if len(plot.positions) > 1]
 
 
 def overviews(jobs: Sequence[PlanJob], of_sections: Sequence[Forest]) -> list[Forest]:
     """Plots of the terms that most models share, across the whole plan, unless a section has all of that."""
     plots = []
-    for whole in forests(jobs):
-        plain = {term: [row for row in rows if not row.is_conditional] for term, rows in whole.terms.items()}
-        shared: dict[str, list[ForestRow]] = {}
-        room = _MOST_OVERVIEW_ROWS
-        for term, models in Counter({term: len(rows) for term, rows in plain.items()}).most_common():
-            if shared and models > room:
-                break
-            if models > 1:
-                shared[term] = plain[term]
-                room -= models
-        plot = Forest(whole.measure, whole.response, shared)
-        if shared and not any(_positions(plot) <= _positions(other) for other in of_sections):
+    for scale, terms in _by_scale(jobs).items():
+        plain = {term: [row for row in rows if not row.is_conditional] for term, rows in terms.items()}
+        commonest_first = sorted(plain, key=lambda term: -len(plain[term]))
+        shared = {term: plain[term] for term in commonest_first if len(plain[term]) > 1}
+        plot = Forest(*scale, _first_terms(shared, _MOST_OVERVIEW_ROWS))
+        if shared and not any(plot.positions <= other.positions for other in of_sections):
             plots.append(plot)
-    return plots
+    return sorted(plots, key=lambda plot: -len(plot.positions))
 
 
-def _positions(plot: Forest) -> set[int]:
-    return {row.position for row in plot.rows}
+def _by_scale(jobs: Sequence[PlanJob]) -> dict[tuple[str, str], dict[Contrast, list[ForestRow]]]:
+    models: dict[tuple[str, str], list[PlanJob]] = {}
+    for job in jobs:
+        # The estimates of a fit that stopped early mean nothing. Under separation the finite ones hold.
+        if isinstance(job.result, Estimates) and (job.result.converged or job.result.separated):
+            models.setdefault(_scale(job.result), []).append(job)
+    return {scale: _rows_by_term(members) for scale, members in models.items()}
 
 
-def _model_count(plot: Forest) -> int:
-    return len(_positions(plot))
-
-
-def _linear(value: float, is_ratio: bool) -> float:
-    return math.log(value) if is_ratio else value
+def _first_terms(terms: dict[Contrast, list[ForestRow]], room: int) -> dict[Contrast, list[ForestRow]]:
+    kept: dict[Contrast, list[ForestRow]] = {}
+    for term, rows in terms.items():
+        room -= len(rows)
+        if kept and room < 0:
+            break
+        kept[term] = rows
+    return kept
 
 
 def _scale(model: Estimates) -> tuple[str, str]:
@@ -171,19 +133,20 @@ def _scale(model: Estimates) -> tuple[str, str]:
     return measure, response
 
 
-def _rows_by_term(jobs: Sequence[PlanJob]) -> dict[str, list[ForestRow]]:
-    terms: dict[str, list[ForestRow]] = {}
+def _rows_by_term(jobs: Sequence[PlanJob]) -> dict[Contrast, list[ForestRow]]:
+    terms: dict[Contrast, list[ForestRow]] = {}
     for job, label in zip(jobs, _labels(jobs), strict=True):
         model: Estimates = job.result
         found = effects.ratios(model) or effects.coefficients(model)
-        for name, is_conditional in _readable_columns(model.design).items():
-            if name in found and found[name].is_finite:
-                row = ForestRow(job._line.position, label, model.nobs, found[name], is_conditional)
-                terms.setdefault(name, []).append(row)
+        for term, is_conditional in _readable_columns(model.design).items():
+            effect = found.get(term.name)
+            if effect is not None and effect.is_finite:
+                row = ForestRow(job._line.position, label, model.nobs, effect, is_conditional)
+                terms.setdefault(term, []).append(row)
     return terms
 
 
-def _readable_columns(design: Design) -> dict[str, bool]:
+def _readable_columns(design: Design) -> dict[Contrast, bool]:
     """The columns whose coefficients mean something alone, and for each whether it is in an interaction.
 
     That leaves out the intercept, the sites' own intercepts, and the pieces of a spline or a polynomial.
@@ -193,14 +156,15 @@ def _readable_columns(design: Design) -> dict[str, bool]:
         return {at for at, _ in term}
 
     names = iter(design.column_names())
-    columns: dict[str, bool] = {}
+    columns: dict[Contrast, bool] = {}
     for term, width in zip(design.terms, design.term_widths, strict=True):
         own = [next(names) for _ in range(width)]
         expressions = [design.factors[at].parsed for at in factors(term)]
         has_basis = any(each is not None and each.basis is not None for each in expressions)
         if term and not has_basis and not design.is_site_effect(term):
             is_conditional = any(factors(term) < factors(other) for other in design.terms)
-            columns |= dict.fromkeys(own, is_conditional)
+            reference = effects.reference_levels(design, [at for at, is_reduced in term if is_reduced])
+            columns |= {Contrast(name, ", ".join(reference.values())): is_conditional for name in own}
     return columns
 
 
@@ -210,11 +174,15 @@ def _labels(jobs: Sequence[PlanJob]) -> list[str]:
     for job in jobs:
         spec = job._line.spec
         asked = {} if spec is None else spec.as_asked()
+        asked = {name: value for name, value in asked.items() if name not in _IRRELEVANT}
         asked["formula"] = job.result.formula.partition("~")[2]
         choices.append(asked)
     labels = []
     for asked in choices:
         own = {name: value for name, value in asked.items() if any(c.get(name) != value for c in choices)}
-        label = job_title(own or {"formula": asked["formula"]}).strip()
-        labels.append(label if "formula" in own or not own else label[1:-1])
+        if own and "formula" not in own:
+            # Without a formula before them, the options need no brackets.
+            labels.append(job_title(own).strip()[1:-1])
+        else:
+            labels.append(job_title(own | {"formula": asked["formula"]}))
     return labels

@@ -5,13 +5,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from fedlsq.orchestrator.plans.report import effects, figures
+from fedlsq.orchestrator.plans.report.flow import rows_by_site
 from fedlsq.orchestrator.plans.result import PlanJob
 from fedlsq.orchestrator.results.anova import Anova
 from fedlsq.orchestrator.results.description import Description
 from fedlsq.orchestrator.results.estimates import Estimates
 from fedlsq.orchestrator.results.summary import all_warnings, heading, labelled_statistics
 
-# The flow of patients has the counts of rows, and how the solver went is only of interest if it went badly.
+# The report counts rows in its own way, and how the solver went is only of interest if it went badly.
 _LEFT_OUT = ("rows used", "rows dropped", "for lack of", "solver")
 
 
@@ -39,15 +40,27 @@ def view_of(job: PlanJob) -> JobView:
             job=job,
             caption=heading(result)[1],
             table=_model_table(result),
-            notes=[note for note in labelled_statistics(result) if note[0].strip() not in _LEFT_OUT],
+            notes=_model_notes(result),
             warnings=all_warnings(result),
         )
     if isinstance(result, Description):
-        return JobView(job=job, caption=result.message, table=result._table(), warnings=job.warnings)
+        caption = result.message if result.by is None else f"{result.message}, in all and by {result.by}"
+        return JobView(job=job, caption=caption, table=result._table(), warnings=job.warnings)
     if isinstance(result, Anova):
         return JobView(job=job, caption=result.message, table=result.table(), warnings=job.warnings)
     lines = [line for line in result.summary().split("\n") if not line.startswith("warning: ")]
     return JobView(job=job, text="\n".join(lines).strip("\n"), warnings=job.warnings)
+
+
+def _model_notes(model: Estimates) -> list[tuple[str, str]]:
+    references = effects.reference_levels(model.design, range(len(model.design.factors)))
+    used = (f"{site} {figures.count(count)}" for site, count in rows_by_site(model, "used").items())
+    notes = [
+        ("reference", ", ".join(f"{name} = {level}" for name, level in references.items())),
+        ("rows used", ", ".join(used)),
+        *(note for note in labelled_statistics(model) if note[0].strip() not in _LEFT_OUT),
+    ]
+    return [(label, text) for label, text in notes if text]
 
 
 def _model_table(model: Estimates) -> list[list[str]]:

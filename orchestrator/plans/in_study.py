@@ -13,7 +13,8 @@ from fedlsq.orchestrator.plans.result import PlanResult
 from fedlsq.services.analyst import Analyst
 from fedlsq.shards.jobs.catalogue import site_half
 from fedlsq.shards.jobs.spec import Spec
-from fedlsq.solvers.errors import FederationError, FedlsqError
+from fedlsq.solvers.errors import FederationError, FedlsqError, InputError
+from fedlsq.solvers.releases import upgrade_to
 
 # The server's words for a job that has waited in vain for a site.
 _SITE_IS_AWAY = " did not connect within "
@@ -47,7 +48,8 @@ async def _before_first_job(run: PlanRun, analyst: Analyst) -> Versions | None:
     """Do what comes before the plan's first job, and return the present version of each site's data.
 
     Sites tell those only in answer to a job. So if there are results of earlier runs, one of those jobs is
-    asked again as a check, which takes no sum. None means that there is no way to find out.
+    asked again as a check, which takes no sum. If that fails there are no versions, and all is asked again.
+    None means that none of those jobs has a check.
     """
     records = [(spec, run.record(spec)) for spec in run.specs()]
     earlier = [spec for spec, record in records if record.result is not None]
@@ -66,8 +68,12 @@ async def _before_first_job(run: PlanRun, analyst: Analyst) -> Versions | None:
     sites = []
     if all(spec.sites for spec in earlier):
         sites = sorted({site for spec in earlier for site in spec.sites})
-    job, stored = await analyst.run(check.model_copy(update={"sites": sites}))
-    if _was_broken_off(job):
+    try:
+        job, stored = await analyst.run(check.model_copy(update={"sites": sites}))
+    except InputError:
+        # The server may be too old for the check, or no longer have one of the sites.
+        return {}
+    if _was_broken_off(job) and upgrade_to("0.3") not in job.message:
         raise FederationError(f"cannot find out whether the sites' data has changed: {job.message}")
     return _versions(stored)
 

@@ -291,3 +291,20 @@ async def test_a_figure_that_0_2_cannot_sum_is_left_out_with_the_reason(study, s
     about_weights, about_concordance = model.warnings
     assert re.match("agent b cannot say whether the weights are whole.*--cov HC0", about_weights)
     assert re.match(r"the concordance is left out: agent b cannot .* fedlsq 0\.3", about_concordance)
+
+
+@pytest.mark.parametrize("mix", ["released sites", "released server"])
+async def test_a_plan_runs_again_where_a_description_has_no_check(study, start, mix):
+    await start(MIXES[mix])
+    plan = study.folder / "a.plan"
+
+    def run_plan(text):
+        plan.write_text(text)
+        done = run("run", plan, "--connect", study.address, "--out", study.folder / "out")
+        assert done.returncode == 0, done.stdout + done.stderr
+        return done.stderr
+
+    run_plan("describe --column x")
+    assert "asked again" in run_plan('describe --column x\nfit "x ~ g"')
+    # The fit's check now tells that the data is the same.
+    assert run_plan('describe --column x\nfit "x ~ g"').count("kept from an earlier run") == 2

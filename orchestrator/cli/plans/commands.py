@@ -166,7 +166,7 @@ def _why_surplus(words: list[str]) -> str:
         return "a line names no database: give its URL to `fedlsq run`"
     if re.search(r"\w\.[A-Za-z]\w+$", words[0]) or os.path.isfile(words[0]):
         return f"a line names no table, such as {first}: give the tables to `fedlsq run`"
-    return f'{first} is a word too many: put a formula or a condition in quotes, as in fit "y ~ x"'
+    return f'{first} is a word too many: put whatever has spaces in quotes, as in fit "y ~ x"'
 
 
 def _spec_of(kind: str, values: dict[str, Any], reads: dict[str, str], folder: Path) -> Spec:

@@ -29,7 +29,7 @@ class Effect:
 
     @property
     def value_text(self) -> str:
-        return figures.figure(self.value)
+        return figures.figure(self.value, self.is_ratio)
 
     @property
     def interval_text(self) -> str:

@@ -12,14 +12,14 @@ def count(value: int | None) -> str:
     return WITHHELD if value is None else f"{value:,}"
 
 
-def figure(value: float, is_ratio_limit: bool = False) -> str:
-    """Three significant digits. A limit of a ratio gets more where it would otherwise be rounded to 1."""
+def figure(value: float, is_ratio: bool = False) -> str:
+    """Three significant digits. A ratio gets more where it would otherwise be rounded to 1."""
     if math.isinf(value):
         return "∞" if value > 0 else "−∞"
     if math.isnan(value):
         return "–"
     text = number(value, _DIGITS)
-    if is_ratio_limit and text == "1" and value != 1:
+    if is_ratio and text == "1" and value != 1:
         return interval_end(value, _DIGITS)
     if 1e-4 <= abs(float(text)) < 100:
         # This keeps the zeros at the end, as in 1.50.

@@ -71,10 +71,11 @@ class Forest:
         Where most terms are in several models, the point is to compare those. If a shared axis would then
         shrink a term to a dot, as it does a ratio per year of age beside that of sex, each gets its own.
         """
-        in_several = sum(len(rows) > 1 for rows in self.terms.values())
+        compared = [self.axis(rows) for rows in self.terms.values() if len(rows) > 1]
+        if 2 * len(compared) < len(self.terms):
+            return True
         whole = self.axis(self.rows)
-        narrowest = min(axis.high - axis.low for axis in map(self.axis, self.terms.values()))
-        return 2 * in_several < len(self.terms) or narrowest > _LEAST_SHARE * (whole.high - whole.low)
+        return all(axis.high - axis.low > _LEAST_SHARE * (whole.high - whole.low) for axis in compared)
 
     @staticmethod
     def axis(rows: Sequence[ForestRow]) -> Axis:
@@ -129,7 +130,7 @@ def _scale(model: Estimates) -> tuple[str, str]:
         measure += f" ({model.link} link)"
     response = " ".join(model.formula.partition("~")[0].split())
     if model.design.outcomes and len(model.design.outcomes) == 2:
-        response += f" = {part_names(model.design).event}"
+        response += f" (event: {part_names(model.design).event})"
     return measure, response
 
 

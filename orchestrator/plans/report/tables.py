@@ -10,10 +10,10 @@ from fedlsq.orchestrator.plans.result import PlanJob
 from fedlsq.orchestrator.results.anova import Anova
 from fedlsq.orchestrator.results.description import Description
 from fedlsq.orchestrator.results.estimates import Estimates
-from fedlsq.orchestrator.results.summary import all_warnings, heading, labelled_statistics
+from fedlsq.orchestrator.results.summary import all_warnings, heading, labelled_statistics, result_of
 
-# The report counts rows in its own way, and how the solver went is only of interest if it went badly.
-_LEFT_OUT = ("rows used", "rows dropped", "for lack of", "solver")
+# The report has its own places for rows and tests. How the solver went is of interest only if it went badly.
+_LEFT_OUT = ("rows used", "rows dropped", "for lack of", "solver", "test")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -25,6 +25,8 @@ class JobView:
     caption: str = ""
     # Rows of cells, of which the first is the header. A row whose label starts with a space is a detail.
     table: Sequence[Sequence[str]] = ()
+    # The tests that the analyst asked for, each on a line.
+    tests: Sequence[str] = ()
     # Labelled lines under the table.
     notes: Sequence[tuple[str, str]] = ()
     text: str = ""
@@ -40,12 +42,16 @@ def view_of(job: PlanJob) -> JobView:
             job=job,
             caption=heading(result)[1],
             table=_model_table(result),
+            tests=[result_of(test) for test in result.tests],
             notes=_model_notes(result),
             warnings=all_warnings(result),
         )
     if isinstance(result, Description):
         caption = result.message if result.by is None else f"{result.message}, in all and by {result.by}"
-        return JobView(job=job, caption=caption, table=result._table(), warnings=job.warnings)
+        table = result._table()
+        if any("-" in row[1:] for row in table[1:]):
+            caption += "; a dash is a figure that is withheld, or that has no values behind it"
+        return JobView(job=job, caption=caption, table=table, warnings=job.warnings)
     if isinstance(result, Anova):
         return JobView(job=job, caption=result.message, table=result.table(), warnings=job.warnings)
     lines = [line for line in result.summary().split("\n") if not line.startswith("warning: ")]

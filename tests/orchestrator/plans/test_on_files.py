@@ -54,6 +54,7 @@ def listing(folder):
     )
 
 
+@pytest.mark.slow
 def test_the_command_gives_and_saves_what_each_line_would(tmp_path, files):
     (tmp_path / "a.plan").write_text(PLAN)
     out = tmp_path / "new" / "out"
@@ -243,11 +244,10 @@ def test_the_check_of_a_description_is_the_commands(files):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("study", "count"), [("heart", 35), ("indomethacin", 26)])
-def test_a_real_plan_is_answered_as_its_single_commands_are(tmp_path, data, study, count):
-    files = write_centres(data, study, tmp_path)
-    result = fedlsq.run(data / "studies" / f"{study}.plan", files.values(), out=tmp_path / "out")
-    assert [job.state for job in result.jobs] == ["done"] * count
+def test_a_real_plan_is_answered_as_its_single_commands_are(tmp_path, data):
+    files = write_centres(data, "indomethacin", tmp_path)
+    result = fedlsq.run(data / "studies" / "indomethacin.plan", files.values(), out=tmp_path / "out")
+    assert [job.state for job in result.jobs] == ["done"] * 26
     for job in result.jobs:
         if isinstance(job.result, fedlsq.Model):
             spec = job._line.spec

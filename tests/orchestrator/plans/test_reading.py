@@ -109,7 +109,7 @@ MISTAKES = {
     'fit "y ~ x" --firth': "--family binomial",
     'fit "y ~ x" --sites ,': "--sites must name sites",
     'fit "y ~ (x"': "formula",
-    "fit y ~ x": "put a formula or a condition in quotes",
+    "fit y ~ x": "put whatever has spaces in quotes",
     'fit "y ~ x': 'the quote " is not closed',
     "fit “y ~ x”": "the curly quote “",
     'fit "y ~ x”': "the curly quote ”",

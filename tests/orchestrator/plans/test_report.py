@@ -32,7 +32,7 @@ PLAN = """# Table 1
 describe --by sex
 # Models
 fit "long ~ sex" --family binomial
-fit "long ~ sex + bmi" --family binomial --subset "age > 29"
+fit "long ~ sex + bmi" --family binomial --subset "age > 29" --test sex
 fit "stay ~ sex"
 fit "stay ~ nothing"
 """
@@ -96,6 +96,8 @@ def test_it_has_the_flow_the_tables_the_failures_and_the_versions(tmp_path):
         logs = [expected.params[term], *expected.conf_int().loc[term]]
         assert found == pytest.approx([logs[0], expected.bse[term], *np.exp(logs)], rel=5e-3)
         assert p == figures.p_value(expected.pvalues[term])
+    (test,) = page.findall(".//p[@class='test']")
+    assert float(text_of(test).split()[-1]) == pytest.approx(expected.pvalues["sex[T.M]"], rel=5e-3)
     ((position, state, reason),) = rows_of(page, "unanswered")
     assert (position, state, "'nothing'" in reason) == ("5", "failed", True)
     assert rows_of(page, "versions") == [

@@ -65,6 +65,7 @@ def _model_notes(model: Estimates) -> list[tuple[str, str]]:
         ("reference", ", ".join(f"{name} = {level}" for name, level in references.items())),
         ("rows used", ", ".join(used)),
         *(note for note in labelled_statistics(model) if note[0].strip() not in _LEFT_OUT),
+        ("solver", "" if model.converged else f"{model.method} {model.message}"),
     ]
     return [(label, text) for label, text in notes if text]
 

@@ -129,7 +129,9 @@ def test_only_like_is_set_beside_like(tmp_path):
         'fit "stay ~ ward" --family gamma --link log',
         'fit "stay ~ ward + age" --method dgd --max-rounds 2',
     ]
-    (plot,) = forests(run_plan(tmp_path, "\n".join(lines), tables)[0].jobs)
+    result, page = run_plan(tmp_path, "\n".join(lines), tables)
+    assert result.jobs[4].message in text_of(page.find(".//*[@id='job-5']"))
+    (plot,) = forests(result.jobs)
     found = {term: [(row.position, row.is_conditional) for row in rows] for term, rows in plot.terms.items()}
     assert found == {
         **{(f"ward[T.{level}]", "u"): [(1, False)] for level in "vwx"},

@@ -33,6 +33,7 @@ nav:
   - For a site's operator:
       - running-a-site.md
       - site-limits.md
+      - small-sites.md
       - security.md
       - audit.md
       - large-sites.md

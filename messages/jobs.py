@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 from pydantic import ConfigDict, Field, TypeAdapter, ValidationError
 
 from fedlsq.messages.events import Record
+from fedlsq.messages.pool import PoolMember
 from fedlsq.shards.jobs.catalogue import SITE_HALVES
 from fedlsq.shards.jobs.spec import Spec
 from fedlsq.solvers.errors import InputError
@@ -63,9 +64,11 @@ class JobNote(Record):
     masked: bool
     # The version of each site's data, from its answer to the offer.
     versions: dict[str, str] = Field(default_factory=dict)
+    # The sites that add up counts among themselves, from the same answers. Empty if none has --pool-limits.
+    pool: dict[str, PoolMember] = Field(default_factory=dict)
 
     @property
     def content(self) -> str:
         """A hash that is the same whenever one analyst asks for the same thing again."""
-        text = self.model_dump_json(exclude_defaults=True, exclude={"id", "versions"})
+        text = self.model_dump_json(exclude_defaults=True, exclude={"id", "versions", "pool"})
         return hashlib.sha256(text.encode()).hexdigest()

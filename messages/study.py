@@ -15,3 +15,5 @@ OPEN_JOBS = "open_jobs"
 # A site that last masked with other sites than the job's lists those as FORMER_SITES. The server then makes
 # the offer again with that list in it, so that a site that has just joined learns of the change too.
 FORMER_SITES = "former_sites"
+# If the job is part of a plan, the question lists the specs of all the plan's jobs, as JSON, under PLAN_JOBS.
+PLAN_JOBS = "plan"

@@ -44,7 +44,13 @@ def listed(values: list[str], limit: int = 8) -> str:
 
 
 def sites_named(names: list[str]) -> str:
-    """Name sites in a message, as in "site 'a'" or "sites 'a', 'b'"."""
+    """Name sites in a message, as in "site 'a'" or "sites 'a', 'b'".
+
+    An empty name stands for the sites that withhold their counts.
+    """
+    if "" in names:
+        named = [name for name in names if name]
+        return " and ".join([*([sites_named(named)] if named else []), "sites that withhold their counts"])
     noun = "sites" if len(names) > 1 else "site"
     return f"{noun} {listed(names, 4)}"
 

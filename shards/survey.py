@@ -16,6 +16,8 @@ TOLERANT = "tolerant"
 REFUSAL = "refusal"
 # A question holds under FINAL the design that sums are to follow under, so that each site can judge it first.
 FINAL = "final"
+# Stands for the report of a site that was to judge the job with others, of which one has refused by itself.
+UNDECIDED = "undecided"
 
 
 def survey(question: Report, model: type[M], needs: tuple[str, ...] = ()) -> Steps[dict[str, M]]:
@@ -55,7 +57,8 @@ class Inquiry:
         for site, report in reports.items():
             if REFUSAL in report:
                 self.refusals.setdefault(site, self._as_typed(str(report[REFUSAL])))
-        return {site: report for site, report in reports.items() if site not in self.refusals}
+        answered = {site: report for site, report in reports.items() if UNDECIDED not in report}
+        return {site: report for site, report in answered.items() if site not in self.refusals}
 
     def _as_typed(self, reason: str) -> str:
         if not self._typed_names:

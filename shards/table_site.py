@@ -9,6 +9,7 @@ from fedlsq.shards.columns import Columns
 from fedlsq.shards.disclosure.gate import Gate, RehearsalGate
 from fedlsq.shards.disclosure.guarded_table import GuardedTable
 from fedlsq.shards.disclosure.limits import NO_LIMITS, Limits
+from fedlsq.shards.disclosure.pool import Pool
 from fedlsq.shards.disclosure.traits import Traits
 from fedlsq.shards.jobs.catalogue import kind_of_design, kind_of_question
 from fedlsq.shards.jobs.site_half import SiteHalf, TableAnswers
@@ -72,6 +73,14 @@ class TableSite:
         if design is None:
             raise InputError(_NOT_A_MATRIX)
         return self._answers_of(kind_of_design(design)).traits(design)
+
+    def join(self, pool: Pool) -> None:
+        """From now on, judge this site's job together with the other members of a pool."""
+        self._guarded.pool = pool
+
+    @property
+    def relies_on_pool(self) -> bool:
+        return self._guarded.relies_on_pool
 
     @property
     def rounds(self) -> int:

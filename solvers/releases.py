@@ -13,7 +13,7 @@ from enum import StrEnum
 RELEASES = ("0.1", "0.2", "0.3")
 
 # The versions of each stored format that can still be opened, where there are several. The last is written.
-MODEL_FORMATS = (1, 2)
+MODEL_FORMATS = (1, 2, 3)
 CHECKPOINT_FORMATS = (1, 2)
 # The name of an empty stage that marks a checkpoint as begun by 0.1. It is stored, so it cannot change.
 BEGUN_BY_0_1 = "first release"

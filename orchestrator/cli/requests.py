@@ -3,7 +3,7 @@
 import json
 import shlex
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing
 from pathlib import Path
 from typing import Annotated, Any
@@ -12,10 +12,13 @@ from typer import Argument, Option
 
 from fedlsq.messages.text import job_title, printable
 from fedlsq.services.agent.audit import Audit
-from fedlsq.services.agent.requests import About, OperatorRequest, Requests
+from fedlsq.services.agent.job_permit import OWN_SUMS_SHOW
+from fedlsq.services.agent.plans import FEW_PATIENTS
+from fedlsq.services.agent.requests import About, OperatorRequest, PlannedJob, Requests
 from fedlsq.services.agent.store import open_site_database
 from fedlsq.services.folder import SITE_FILE
-from fedlsq.shards.disclosure.refusal import as_sentence
+from fedlsq.shards.disclosure.gate import FEW_PATIENTS_KEY
+from fedlsq.shards.disclosure.refusal import Refusal, as_sentence
 from fedlsq.solvers.errors import InputError, rule_name
 
 FORMAT_VERSION = 1
@@ -52,19 +55,30 @@ def requests(
 
 def _entry(request: OperatorRequest) -> dict[str, Any]:
     note = request.note
+    asked = note.spec.as_asked()
+    if request.about is About.PLAN:
+        jobs = [
+            {"title": job.title, "leaves": job.words, "refusals": _refusal_entries(job.refusals)}
+            for job in request.jobs
+        ]
+        asked = {"kind": "plan", "sites": note.spec.sites, "jobs": jobs}
     return {
         "id": request.id,
         "analyst": note.analyst,
         "state": request.state,
         "job": note.id,
         "time": request.time,
-        **note.spec.as_asked(),
+        **asked,
         "masked": note.masked,
         "leaves": request.words,
         "refusal": request.refusal or None,
         "about": request.about,
-        "refusals": [{"rule": each.rule, "facts": each.facts or each.cause} for each in request.refusals],
+        "refusals": _refusal_entries(request.refusals),
     }
+
+
+def _refusal_entries(refusals: Iterable[Refusal]) -> list[dict[str, str]]:
+    return [{"rule": each.rule, "facts": each.facts or each.cause} for each in refusals]
 
 
 def _lines(request: OperatorRequest, folder: Path) -> Iterator[str]:
@@ -77,6 +91,8 @@ def _lines(request: OperatorRequest, folder: Path) -> Iterator[str]:
         yield f"{heading}: an update of this site's data, which came up when {asked}"
     elif request.about is About.SITES:
         yield f"{heading}: a change of the study's sites, which came up when {asked}"
+    elif request.about is About.PLAN:
+        yield f"{heading}: {note.analyst} sent on {when} a plan of {len(request.jobs):,} jobs"
     else:
         yield f"{heading}: {asked}"
     if request.state not in ("pending", "accepted"):
@@ -86,13 +102,45 @@ def _lines(request: OperatorRequest, folder: Path) -> Iterator[str]:
     if request.about is About.REFUSALS:
         yield "  It was refused for these reasons. The levels and counts here have not left this site."
         for refusal in request.refusals:
-            yield f"  - {rule_name(refusal.rule)}: {as_sentence(refusal.facts or refusal.cause)}"
+            yield f"  - {_reason(refusal)}"
+    elif request.about is About.PLAN and request.state == "pending":
+        yield from _plan_lines(request.jobs)
     elif request.about is About.ALL_LIMITS:
         yield f"  It was {request.refusal}."
     yield f"  {_effect(request)}"
     if request.state == "pending":
         command = f"fedlsq requests {shlex.quote(str(folder))}"
         yield f"  {command} --accept {request.id}    (or --deny {request.id})"
+
+
+def _reason(refusal: Refusal) -> str:
+    return f"{rule_name(refusal.rule)}: {as_sentence(refusal.facts or refusal.cause)}"
+
+
+def _plan_lines(jobs: Sequence[PlannedJob]) -> Iterator[str]:
+    """List a plan's jobs, each with what it would show of this site's patients beyond the limits."""
+    over_limit, has_few = 0, False
+    for number, job in enumerate(jobs, 1):
+        refusals = [each for each in job.refusals if each.key != FEW_PATIENTS_KEY]
+        is_few = len(refusals) < len(job.refusals)
+        over_limit, has_few = over_limit + bool(refusals), has_few or is_few
+        yield f"  {number:>3}. {job.title}{' *' if is_few else ''}"
+        if OWN_SUMS_SHOW in job.words:
+            yield f"       {job.words[job.words.index(OWN_SUMS_SHOW) :]}"
+        for refusal in refusals:
+            yield f"       - {_reason(refusal)}"
+    if has_few:
+        yield (
+            f"  * The job has fewer than {FEW_PATIENTS} patients here, and may set single ones apart in "
+            "further ways, which show only once all the sites take part. An acceptance allows that too."
+        )
+    if over_limit:
+        yield (
+            f"  On this site's rows alone, {over_limit:,} of the jobs break a limit. With --pool-limits, "
+            "those that pass on the total need no acceptance. These levels and counts stay at this site."
+        )
+    else:
+        yield "  None of the jobs breaks a limit on this site's rows."
 
 
 def _effect(request: OperatorRequest) -> str:
@@ -112,5 +160,10 @@ def _effect(request: OperatorRequest) -> str:
             )
         case About.SITES:
             return "An acceptance lets every job go on with the new group of sites."
+        case About.PLAN:
+            return (
+                f"An acceptance lets {analyst} run these jobs as often as wished, and lifts the plan's "
+                "refusals until the data changes."
+            )
         case About.ALL_LIMITS:
             return f"An acceptance lets {analyst} ask for it one more time, with all limits set aside."

@@ -51,7 +51,8 @@ def run(
             log(f"warning: {warning}")
     else:
         print(result.summary())
-    raise Exit(max(map(_exit_code, result.jobs)))
+    if any(job.state != "done" for job in result.jobs):
+        raise Exit(max(map(_exit_code, result.jobs)))
 
 
 def _log_waits(line: str) -> None:

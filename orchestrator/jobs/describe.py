@@ -1,10 +1,10 @@
 """The job behind `describe`: list the sites' columns, leave out what any withholds, and add up the rest."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -13,22 +13,25 @@ from fedlsq.orchestrator.jobs.setting import Setting
 from fedlsq.orchestrator.results.check import DescriptionCheck
 from fedlsq.orchestrator.results.description import Column, Description, Figures
 from fedlsq.services.job import Job, Tally
-from fedlsq.shards.description.disagreements import Found, disagreements, matched_columns
-from fedlsq.shards.description.layout import Layout, TableReport, Withheld
-from fedlsq.shards.description.planning import draft_layout, pooled_kind, withheld_warnings, without_withheld
+from fedlsq.shards.description.agreement import AgreedLayout, agree_on_layout
+from fedlsq.shards.description.disagreements import Found, disagreements
+from fedlsq.shards.description.layout import Layout
+from fedlsq.shards.description.planning import (
+    pooled_kind,
+    withheld_warnings,
+)
 from fedlsq.shards.jobs.describe import DescribeSpec
-from fedlsq.shards.names import column_key, listed, quoted, sites_named
-from fedlsq.shards.survey import FINAL, Inquiry
-from fedlsq.solvers.errors import InputError, SitesError
+from fedlsq.shards.names import listed, quoted, sites_named
+from fedlsq.shards.survey import Inquiry
+from fedlsq.solvers.errors import SitesError
 from fedlsq.solvers.exchange import Array, Request, Slot, Steps
 from fedlsq.solvers.journal import Journal
 from fedlsq.solvers.models.moments import deviations_from
 from fedlsq.solvers.models.quartiles import QUARTILES, are_exact, quartiles
-from fedlsq.solvers.releases import added_in, upgrade_to
+from fedlsq.solvers.releases import upgrade_to
 
 # A column, and a group or None for all rows.
 _Cell = tuple[str, str | None]
-_FOLDS = added_in("0.3", "describe two Unicode forms of a level as one")
 
 
 def make_job(spec: DescribeSpec, setting: Setting) -> Job[Any]:
@@ -43,17 +46,6 @@ def read_result(asked: Mapping[str, Any], stored: dict[str, Any]) -> Description
     return Description._from_stored(stored)
 
 
-class _Agreement(NamedTuple):
-    """What the sites have told of their columns, and the layout of the figures that all of them allow."""
-
-    reports: dict[str, TableReport]
-    columns: dict[str, Found]
-    draft: Layout
-    doubts: list[str]
-    withheld: dict[str, Withheld]
-    layout: Layout
-
-
 @dataclass(frozen=True)
 class _ColumnsJob:
     """What a description and its check share: agreeing with the sites on what to count."""
@@ -64,44 +56,11 @@ class _ColumnsJob:
     def identity(self) -> dict[str, Any]:
         return self.spec.identity()
 
-    def _agree(self, inquiry: Inquiry, tally: Tally) -> Steps[_Agreement]:
-        """Ask all that comes before the first sum. A check goes on without the sites that refuse."""
-        reports = yield from inquiry.ask(
-            {"ask": "columns", "columns": list(self.spec.columns), "by": self.spec.by}, TableReport
-        )
-        if not self.spec.check:
-            inquiry.raise_refusals()
-        tally.rows = {site: report.rows for site, report in reports.items()}
-        columns = matched_columns(reports)
-        self._check_names(reports, columns)
-        columns = {
-            name: found
-            for name, found in columns.items()
-            if column_key(name) != column_key(self.spec.by or "")
-        }
-        draft, doubts = draft_layout(reports, columns, self.spec.by, self.is_masked)
-        needs = (_FOLDS,) if draft.folded else ()
-        withheld = yield from inquiry.ask({"ask": "withheld", "design": draft.sent()}, Withheld, needs)
-        layout = without_withheld(draft, withheld.values())
-        yield from inquiry.hear({"ask": "levels", FINAL: layout.sent()})
-        return _Agreement(reports, columns, draft, doubts, withheld, layout)
-
-    def _check_names(self, reports: Mapping[str, TableReport], columns: Mapping[str, Found]) -> None:
-        """Raise an error if a column that the analyst named is absent, or cannot be read."""
-        for name in [*self.spec.columns, *([] if self.spec.by is None else [self.spec.by])]:
-            lacking = [site for site, report in reports.items() if name in report.absent]
-            if len(lacking) == len(reports) or (lacking and name == self.spec.by):
-                hints = [
-                    f": did you mean {quoted(near)}?"
-                    for site in lacking
-                    for near in reports[site].absent[name]
-                ]
-                raise InputError(
-                    f"there is no column {quoted(name)} at {sites_named(lacking)}{''.join(hints[:1])}"
-                )
-            for site, column in columns.get(name, {}).items():
-                if column.fault:
-                    raise InputError(f"agent {site} cannot read column {quoted(name)}: {column.fault}")
+    def _agree(self, inquiry: Inquiry, tally: Tally) -> Steps[AgreedLayout]:
+        spec = self.spec
+        agreed = yield from agree_on_layout(spec.columns, spec.by, inquiry, self.is_masked, spec.check)
+        tally.rows = {site: rows for site, rows in agreed.site_rows.items() if rows is not None}
+        return agreed
 
 
 class DescriptionCheckJob(_ColumnsJob):
@@ -111,9 +70,10 @@ class DescriptionCheckJob(_ColumnsJob):
         inquiry = Inquiry()
         columns: list[str] = []
         warnings: list[str] = []
+        site_rows: dict[str, int | None] = {}
         with suppress(SitesError):
             agreed = yield from self._agree(inquiry, tally)
-            columns = list(agreed.columns)
+            columns, site_rows = list(agreed.columns), agreed.site_rows
             # A site may report, and then refuse. Nothing that rests on its counts is passed on.
             if not inquiry.refusals:
                 warnings = [
@@ -121,7 +81,6 @@ class DescriptionCheckJob(_ColumnsJob):
                     *agreed.doubts,
                     *withheld_warnings(agreed.withheld),
                 ]
-        tally.rows = {site: rows for site, rows in tally.rows.items() if site not in inquiry.refusals}
         message = "every site would answer this description"
         if inquiry.refusals:
             message = f"this description would be refused by {name_some(sorted(inquiry.refusals))}"
@@ -130,7 +89,7 @@ class DescriptionCheckJob(_ColumnsJob):
             warnings=[*tally.warnings, *warnings],
             data_versions=tally.data_versions,
             columns=columns,
-            site_rows=dict(tally.rows),
+            site_rows=site_rows,
             refusals=dict(sorted(inquiry.refusals.items())),
         )
 
@@ -140,12 +99,14 @@ class DescribeJob(_ColumnsJob):
 
     def steps(self, journal: Journal, tally: Tally) -> Steps[Description]:
         inquiry = Inquiry()
-        reports, columns, draft, doubts, withheld, layout = yield from self._agree(inquiry, tally)
+        reports, columns, draft, doubts, withheld, layout, site_rows = yield from self._agree(inquiry, tally)
         inquiry.raise_refusals()
         older_sites = [site for site, each in withheld.items() if each.hides_extremes is None]
         checks_quartiles = not older_sites and any(each.hides_extremes for each in withheld.values())
         counts, figures = yield from _sums(layout, checks_quartiles)
-        rows = sum(tally.rows.values())
+        if older_sites:
+            figures = {cell: own | {"approximate": None} for cell, own in figures.items()}
+        rows = counts[None, None, None]
         warnings = [
             *disagreements(reports, columns),
             *doubts,
@@ -159,11 +120,12 @@ class DescribeJob(_ColumnsJob):
             data_versions=tally.data_versions,
             sites=list(reports),
             rows=rows,
-            site_rows=tally.rows,
+            site_rows=site_rows,
             by=self.spec.by,
             groups={group: counts[None, group, None] for group in layout.groups},
             columns={
-                name: _column(name, found, reports, draft, counts, figures) for name, found in columns.items()
+                name: _column(name, found, site_rows, draft, counts, figures)
+                for name, found in columns.items()
             },
         )
 
@@ -232,29 +194,35 @@ def _older_site_warnings(sites: list[str], layout: Layout, counts: Mapping[Any, 
 def _column(
     name: str,
     found: Found,
-    reports: Mapping[str, TableReport],
+    site_rows: Mapping[str, int | None],
     draft: Layout,
     counts: Mapping[Any, int],
     figures: Mapping[_Cell, dict[str, Any]],
 ) -> Column:
     """Put together one column's figures. Those that are in the `draft` but were withheld are None."""
 
-    def of(group: str | None, rows: int | None, whole: int) -> dict[str, Any]:
+    def of(group: str | None, rows: int | None, whole: int | None) -> dict[str, Any]:
         levels = draft.described.get(name)
         return figures.get((name, group), {}) | {
             "kind": pooled_kind(found),
             "rows": rows,
-            "missing": None if rows is None else whole - rows,
+            "missing": None if rows is None or whole is None else whole - rows,
             "levels": None
             if levels is None
             else {level: counts.get((name, group, level)) for level in levels},
         }
 
-    each = [column.rows for column in found.values()]
-    rows = None if None in each else sum(filter(None, each))
+    rows = counts.get((name, None, None), _total(column.rows for column in found.values()))
+    whole = counts[None, None, None] if len(found) == len(site_rows) else _total(map(site_rows.get, found))
     groups = {
         group: Figures(**of(group, counts.get((name, group, None)), counts[None, group, None]))
         for group in draft.groups
     }
     kinds = {site: str(column.kind) for site, column in found.items()}
-    return Column(**of(None, rows, sum(reports[site].rows for site in found)), kinds=kinds, groups=groups)
+    return Column(**of(None, rows, whole), kinds=kinds, groups=groups)
+
+
+def _total(counts: Iterable[int | None]) -> int | None:
+    """Add up the sites' counts. If any is withheld, so is the total."""
+    each = list(counts)
+    return None if None in each else sum(filter(None, each))

@@ -19,7 +19,7 @@ from fedlsq.orchestrator.results.result import result_fields
 from fedlsq.services.job import Job, Tally
 from fedlsq.shards.formulas.design import INTERCEPT, Design
 from fedlsq.shards.formulas.grammar.wording import typed_names
-from fedlsq.shards.formulas.reports import Levels
+from fedlsq.shards.formulas.reports import WITHHOLDING_SITES, Levels
 from fedlsq.shards.formulas.server.agreement import agree, confirm
 from fedlsq.shards.formulas.server.learning import learn
 from fedlsq.shards.jobs.fit import FitSpec
@@ -83,7 +83,7 @@ class CheckJob(_FormulaJob):
             # A site that refuses only the final design has reported before. None of its counts is passed on.
             reports = {site: report for site, report in reports.items() if site not in inquiry.refusals}
             doubts = []
-        tally.rows = {site: report.rows for site, report in reports.items()}
+        tally.rows = {site: rows.used for site, rows in _site_rows(reports).items() if rows is not None}
         message = "every site would answer this fit"
         if inquiry.refusals:
             message = f"this fit would be refused by {name_some(sorted(inquiry.refusals))}"
@@ -94,6 +94,7 @@ class CheckJob(_FormulaJob):
             formula=self._spec.formula,
             terms=terms,
             site_rows=_site_rows(reports),
+            withheld_rows=None if inquiry.refusals else _withheld_rows(reports),
             refusals=dict(sorted(inquiry.refusals.items())),
         )
 
@@ -106,7 +107,7 @@ class FitJob(_FormulaJob):
         confirms = self._setting.in_study
         design, reports, doubts = yield from agree(self._formula, inquiry, confirms, self._setting.in_study)
         inquiry.raise_refusals()
-        tally.rows = {site: report.rows for site, report in reports.items()}
+        tally.rows = {site: rows.used for site, rows in _site_rows(reports).items() if rows is not None}
         self._check_hypotheses(design)
         sites_with_rows = np.count_nonzero(list(tally.rows.values()))
         if self._cov_type == "cluster" and not design.role("cluster") and sites_with_rows < 2:
@@ -153,7 +154,7 @@ class FitJob(_FormulaJob):
             rows=rows,
             sites_with_rows=sites_with_rows,
             has_cluster_column=bool(design.role("cluster")),
-            site_releases={site: report.release for site, report in reports.items()},
+            site_releases={site: reports[site].release for site in _site_rows(reports)},
         )
 
     def _penalty(self, design: Design) -> Array | None:
@@ -178,7 +179,7 @@ class FitJob(_FormulaJob):
         terms = design.column_names()
         x = inference.solution.x.copy()
         x[inference.aliased] = math.nan
-        df_resid = float(sum(tally.rows.values()) - inference.parameters)
+        df_resid = float(sum(report.rows for report in reports.values()) - inference.parameters)
         df_robust = None
         if self._spec.use_t:
             independent_units = inference.clusters or inference.figures.get("groups")
@@ -200,6 +201,7 @@ class FitJob(_FormulaJob):
             formula=self._spec.formula,
             terms=terms,
             site_rows=_site_rows(reports),
+            withheld_rows=_withheld_rows(reports),
             cov_type=cov_type,
             ridge=float(self._options.ridge),
             df_resid=df_resid,
@@ -227,5 +229,15 @@ class FitJob(_FormulaJob):
         return replace(model, tests=tests, warnings=warnings)
 
 
-def _site_rows(reports: Mapping[str, Levels]) -> dict[str, SiteRows]:
-    return {site: SiteRows(report.rows, report.dropped) for site, report in reports.items()}
+def _site_rows(reports: Mapping[str, Levels]) -> dict[str, SiteRows | None]:
+    return {
+        site: None if report.withholds_counts else SiteRows(report.rows, report.dropped)
+        for site, report in reports.items()
+        if site != WITHHOLDING_SITES
+    }
+
+
+def _withheld_rows(reports: Mapping[str, Levels]) -> SiteRows | None:
+    if None not in _site_rows(reports).values():
+        return None
+    return SiteRows(reports[WITHHOLDING_SITES].rows, reports[WITHHOLDING_SITES].dropped)

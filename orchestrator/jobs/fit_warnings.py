@@ -21,7 +21,7 @@ def row_warnings(reports: Mapping[str, Levels], rows_without_site: Mapping[str, 
     for column, count in rows_without_site.items():
         rows = "1 row" if count == 1 else f"{count:,} rows"
         warnings.append(f"{rows} dropped, with no site: column {quoted(column)} is empty there")
-    empty_sites = [site for site, report in reports.items() if not report.rows]
+    empty_sites = [site for site, report in reports.items() if not report.may_have_rows]
     if empty_sites:
         warnings.append(
             f"no complete row, and so no part in the fit: {name_some(empty_sites)}{gaps(reports)}"

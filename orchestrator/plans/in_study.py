@@ -7,6 +7,7 @@ the server then gives it the job that it already has, whether that is still open
 from typing import Any
 
 from fedlsq.messages.events import JobStatus
+from fedlsq.messages.jobs import spec_text
 from fedlsq.orchestrator.jobs.catalogue import outcome_of
 from fedlsq.orchestrator.plans.plan_run import PlanRun, Versions, as_check, is_of_data
 from fedlsq.orchestrator.plans.result import PlanResult
@@ -18,11 +19,31 @@ from fedlsq.solvers.releases import upgrade_to
 
 # The server's words for a job that has waited in vain for a site.
 _SITE_IS_AWAY = " did not connect within "
+# The words in which a server of 0.2 declines a job that comes with a plan.
+_SERVER_KNOWS_NO_PLANS = "(plan: extra_forbidden)"
 
 
-async def run_in_study(run: PlanRun, analyst: Analyst) -> PlanResult:
+class _PlanSender:
+    """Submits each job together with its whole plan, so that a site's operator gets one request for all."""
+
+    def __init__(self, analyst: Analyst, specs: list[Spec]) -> None:
+        self._analyst = analyst
+        self._plan = list(dict.fromkeys(spec_text(spec.for_sites()) for spec in specs))
+
+    async def run(self, spec: Spec, token: str | None = None) -> tuple[JobStatus, dict[str, Any]]:
+        try:
+            return await self._analyst.run(spec.model_copy(update={"plan": self._plan}), token=token)
+        except InputError as error:
+            if not self._plan or _SERVER_KNOWS_NO_PLANS not in str(error):
+                raise
+        self._plan = []
+        return await self._analyst.run(spec, token=token)
+
+
+async def run_in_study(run: PlanRun, connected: Analyst) -> PlanResult:
     """Run the plan to its end. If the study cannot be reached at all, that is an error."""
-    await analyst.greet()
+    await connected.greet()
+    analyst = _PlanSender(connected, run.specs())
     with run.opened():
         present = await _before_first_job(run, analyst)
         # Once the server or a site is gone, every further job that needs it would wait as long, and fail.
@@ -44,7 +65,7 @@ async def run_in_study(run: PlanRun, analyst: Analyst) -> PlanResult:
         return run.finish()
 
 
-async def _before_first_job(run: PlanRun, analyst: Analyst) -> Versions | None:
+async def _before_first_job(run: PlanRun, analyst: _PlanSender) -> Versions | None:
     """Do what comes before the plan's first job, and return the present version of each site's data.
 
     Sites tell those only in answer to a job. So if there are results of earlier runs, one of those jobs is
@@ -83,7 +104,7 @@ def _check_needs_more(spec: Spec) -> bool:
 
 
 async def _ask(
-    run: PlanRun, analyst: Analyst, spec: Spec, present: Versions | None
+    run: PlanRun, analyst: _PlanSender, spec: Spec, present: Versions | None
 ) -> tuple[JobStatus, dict[str, Any]]:
     """Return a job's last status and its result. The job of a run that was killed is taken up first."""
     token = run.record(spec).token

@@ -1,7 +1,7 @@
 """The result of checking a fit or a description without running it."""
 
 from fedlsq.messages.text import name_some, printable
-from fedlsq.orchestrator.results.estimates import SiteRows
+from fedlsq.orchestrator.results.estimates import SiteRows, rows_by_site
 from fedlsq.orchestrator.results.layout import aligned
 from fedlsq.orchestrator.results.report import Report
 
@@ -13,8 +13,10 @@ class Check(Report, frozen=True):
     """The formula, as it was typed."""
     terms: list[str]
     """The names of the model's columns, from the levels of the sites that got as far as naming theirs."""
-    site_rows: dict[str, SiteRows]
-    """How many rows each site that does not refuse would use and drop."""
+    site_rows: dict[str, SiteRows | None]
+    """How many rows each site that does not refuse would use and drop. None if it withholds that."""
+    withheld_rows: SiteRows | None = None
+    """The same for all the sites that withhold their counts, or None if none does."""
     refusals: dict[str, str]
     """The reason of each site that would refuse the fit."""
 
@@ -24,7 +26,8 @@ class Check(Report, frozen=True):
         if self.terms:
             lines += ["", f"{len(self.terms):,} terms: {name_some(self.terms, 200)}"]
         if self.site_rows:
-            rows = [[site, f"{rows.used:,}", f"{rows.dropped:,}"] for site, rows in self.site_rows.items()]
+            counts = rows_by_site(self.site_rows, self.withheld_rows)
+            rows = [[site, f"{rows.used:,}", f"{rows.dropped:,}"] for site, rows in counts.items()]
             lines += ["", *aligned([["site", "rows used", "dropped"], *rows])]
         return _with_verdict(lines, self)
 

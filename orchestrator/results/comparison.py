@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from fedlsq.messages.text import name_some
 from fedlsq.orchestrator.results import nesting
-from fedlsq.orchestrator.results.estimates import Estimates
+from fedlsq.orchestrator.results.estimates import Estimates, SiteRows, rows_by_site
 from fedlsq.shards.formulas.design import INTERCEPT
 from fedlsq.shards.formulas.grammar.rewriting import meaning_of
 from fedlsq.shards.formulas.grammar.syntax import backquoted
@@ -99,7 +99,7 @@ def _meanings(model: Estimates, role: str) -> set[Hashable]:
 
 def _check_same_rows(small: Estimates, large: Estimates) -> None:
     """Raise an error if the models' counts of rows, versions of the data or null models differ."""
-    if _rows_by_site(small) != _rows_by_site(large):
+    if small.nobs != large.nobs or _differ_at_a_site(small, large):
         if small.nobs == large.nobs:
             raise _refusal(f"they are of different rows: both have {small.nobs:,}, but not at the same sites")
         counts = f"{small.nobs:,} and {large.nobs:,}"
@@ -113,8 +113,13 @@ def _check_same_rows(small: Estimates, large: Estimates) -> None:
             raise _refusal(f"they are of different rows, though as many: {_remedy_for_rows(small, large)}")
 
 
-def _rows_by_site(model: Estimates) -> dict[str, int]:
-    return {site: rows.used for site, rows in model.site_rows.items() if rows.used}
+def _differ_at_a_site(one: Estimates, other: Estimates) -> bool:
+    """Whether a site that withholds neither count has more rows in one model than in the other."""
+    for site in {*one.site_rows, *other.site_rows}:
+        here, there = (model.site_rows.get(site, SiteRows(0, 0)) for model in (one, other))
+        if here is not None and there is not None and here.used != there.used:
+            return True
+    return False
 
 
 def _remedy_for_rows(small: Estimates, large: Estimates) -> str:
@@ -199,4 +204,5 @@ def _doubts(small: Estimates, large: Estimates) -> list[str]:
 
 
 def _drops_rows(model: Estimates) -> bool:
-    return model.design.subset is not None or any(rows.dropped for rows in model.site_rows.values())
+    counts = rows_by_site(model.site_rows, model.withheld_rows).values()
+    return model.design.subset is not None or any(rows.dropped for rows in counts)

@@ -27,14 +27,16 @@ class Figures(BaseModel, frozen=True):
     mean: float | None = None
     std: float | None = None
     quantiles: dict[str, float] | None = None
-    # The keys of the quantiles that may not be exact.
-    approximate: list[str] = Field(default_factory=list)
+    # The keys of the quantiles that may not be exact. None where fedlsq 0.2 had a part, as it does not say.
+    approximate: list[str] | None = None
     levels: dict[str, int | None] | None = None
 
     @model_serializer(mode="wrap")
     def _of_its_kind(self, usual: SerializerFunctionWrapHandler) -> dict[str, Any]:
         """Leave the levels out of a number's JSON, and the mean and the like out of a category's."""
-        unused = _LEVELS if self.kind == "number" else _NUMBERS
+        unused: tuple[str, ...] = _LEVELS if self.kind == "number" else _NUMBERS
+        if self.approximate is None:
+            unused = (*unused, "approximate")
         return {name: value for name, value in usual(self).items() if name not in unused}
 
 
@@ -51,14 +53,15 @@ class Description(Report, frozen=True):
 
     sites: list[str]
     rows: int
-    site_rows: dict[str, int]
+    # None for a site whose --pool-limits withhold its count.
+    site_rows: dict[str, int | None]
     by: str | None
     # The rows of each group.
     groups: dict[str, int]
     columns: dict[str, Column]
 
     def summary(self) -> str:
-        sites = name_some([f"{site} {rows:,}" for site, rows in self.site_rows.items()], 6)
+        sites = name_some([f"{site} {_count(rows)}" for site, rows in self.site_rows.items()], 6)
         lines = [f"{self.message} ({sites})", "", *aligned(self._table(), left=1 if self.groups else 2)]
         if self.warnings:
             lines += ["", *(f"warning: {warning}" for warning in self.warnings)]
@@ -120,7 +123,7 @@ def _quartiles(figures: Figures, digits: int) -> list[str]:
     """Write the three quartiles, with a ~ before any that is approximate."""
     written = []
     for share in map(str, QUARTILES):
-        mark = "~" if share in figures.approximate else ""
+        mark = "~" if share in (figures.approximate or ()) else ""
         written.append(mark + number((figures.quantiles or {}).get(share), digits))
     return written
 

@@ -32,6 +32,14 @@ class SiteRows:
     """The rows that were left out for a missing value, or for a weight of zero."""
 
 
+def rows_by_site(site_rows: Mapping[str, SiteRows | None], withheld: SiteRows | None) -> dict[str, SiteRows]:
+    """List the sites' counts, with one entry for all the sites that withhold theirs."""
+    counts = {site: rows for site, rows in site_rows.items() if rows is not None}
+    if withheld is not None:
+        counts[" + ".join(site for site, rows in site_rows.items() if rows is None)] = withheld
+    return counts
+
+
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class Estimates(Result):
     """The figures of a fitted model. An aliased term has NaN, and so has a figure that the fit lacks."""
@@ -40,8 +48,10 @@ class Estimates(Result):
     """The formula, as it was typed."""
     terms: list[str]
     """The name of each coefficient, in the order of `x`."""
-    site_rows: dict[str, SiteRows]
-    """How many rows each site used and dropped."""
+    site_rows: dict[str, SiteRows | None]
+    """How many rows each site used and dropped. None for a site whose `--pool-limits` withhold that."""
+    withheld_rows: SiteRows | None = None
+    """The same for all of those sites together, or None if there are none."""
     cov_type: str
     """The kind of standard errors: "nonrobust", "HC0", "HC1", "HC3" or "cluster"."""
     ridge: float
@@ -223,7 +233,7 @@ class Estimates(Result):
     @property
     def nobs(self) -> int:
         """How many rows the fit used, at all the sites together."""
-        return sum(rows.used for rows in self.site_rows.values())
+        return sum(rows.used for rows in rows_by_site(self.site_rows, self.withheld_rows).values())
 
     @property
     def df_model(self) -> float:

@@ -151,7 +151,7 @@ class Model(Estimates):
             saved = json.loads(Path(path).read_bytes())
         if isinstance(saved, dict) and saved.get("format_version", 1) not in MODEL_FORMATS:
             version = quoted(saved["format_version"])
-            known = " and ".join(map(str, MODEL_FORMATS))
+            known = f"{MODEL_FORMATS[0]} to {MODEL_FORMATS[-1]}"
             raise InputError(f"{path} has format_version {version}; this fedlsq reads {known}")
         if not isinstance(saved, dict) or not {"format_version", "design"} <= saved.keys():
             raise InputError(f"{path} is not a model: make one with fedlsq fit --out")

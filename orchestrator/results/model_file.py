@@ -22,7 +22,7 @@ _OF_SOME_KINDS = {name for kind in MODEL_KINDS for name in kind.figures}
 _OF_ALL_KINDS = [
     field.name
     for field in fields(Estimates)[len(fields(Result)) :]
-    if field.name not in {"covariance_factor", "extra_figures", *_OF_SOME_KINDS}
+    if field.name not in {"covariance_factor", "extra_figures", "withheld_rows", *_OF_SOME_KINDS}
 ]
 
 
@@ -32,7 +32,7 @@ def model_json(model: Estimates) -> dict[str, Any]:
     values = {name: getattr(model, name) for name in (*_OF_ALL_KINDS, *kind.figures)}
     has_normal_errors = kind.variance_of_new_row(model) is not None
     values |= {
-        "site_rows": {site: asdict(rows) for site, rows in model.site_rows.items()},
+        "site_rows": {site: rows and asdict(rows) for site, rows in model.site_rows.items()},
         "design": model.design.saved(),
         "format_version": _format_version(model),
         "aliased": model.aliased,
@@ -50,6 +50,8 @@ def model_json(model: Estimates) -> dict[str, Any]:
         "bic": model.bic,
         "covariance": None if model.covariance_factor is None else model.cov_params().to_numpy(),
     }
+    if model.withheld_rows is not None:
+        values["withheld_rows"] = asdict(model.withheld_rows)
     return {name: _as_json(value) for name, value in values.items()}
 
 
@@ -79,6 +81,8 @@ def model_arguments(saved: dict[str, Any]) -> dict[str, Any]:
 
 def _format_version(model: Estimates) -> int:
     """The oldest format that can hold the model, so that more releases can open it."""
+    if model.withheld_rows is not None:
+        return 3
     has_labels = any(factor.label for factor in model.design.factors)
     if has_labels or model.design.needs or model.df_robust is not None:
         return 2

@@ -8,7 +8,7 @@ from typing import TypeAlias
 import numpy as np
 
 from fedlsq.messages.text import name_some, printable
-from fedlsq.orchestrator.results.estimates import Estimates
+from fedlsq.orchestrator.results.estimates import Estimates, rows_by_site
 from fedlsq.orchestrator.results.layout import aligned, as_html, html_table
 from fedlsq.shards.formulas.design import INTERCEPT, Design
 from fedlsq.shards.formulas.grammar.syntax import is_condition
@@ -127,8 +127,9 @@ def _statistics(model: Estimates) -> list[str]:
 def labelled_statistics(model: Estimates) -> list[tuple[str, str]]:
     """The lines under the tables, each with a label."""
     kind = model.design.kind
-    used = [f"{site} {rows.used:,}" for site, rows in model.site_rows.items()]
-    dropped = [f"{site} {rows.dropped:,}" for site, rows in model.site_rows.items() if rows.dropped]
+    counts = rows_by_site(model.site_rows, model.withheld_rows)
+    used = [f"{site} {rows.used:,}" for site, rows in counts.items()]
+    dropped = [f"{site} {rows.dropped:,}" for site, rows in counts.items() if rows.dropped]
     lacking = [f"{name} {count:,}" for name, count in model.dropped_by_column.items()]
     lines = [
         *kind.statistics(model).items(),

@@ -10,13 +10,15 @@ from typing import TYPE_CHECKING, Any
 
 from fedlsq.messages.masked import PLAN
 from fedlsq.messages.models import Answer, Ask, Failure, Reply, Task, for_round
+from fedlsq.messages.pool import POOL
 from fedlsq.messages.shares import pack_share, to_query, to_reply
 from fedlsq.messages.study import PENDING
 from fedlsq.messages.text import printable
 from fedlsq.services.agent.audit import Audit
 from fedlsq.services.masking.masking_group import MaskingGroup, MaskPolicy
 from fedlsq.services.masking.site import SiteMasks
-from fedlsq.shards.disclosure.refusal import SITES, UPDATE, RefusalError
+from fedlsq.shards.disclosure.pool import ShareDueError
+from fedlsq.shards.disclosure.refusal import SITES, UPDATE, JointRefusalError, RefusalError
 from fedlsq.shards.site import Site
 from fedlsq.shards.survey import REFUSAL, TOLERANT
 from fedlsq.solvers.errors import InputError, PrivateInputError
@@ -77,17 +79,22 @@ class SiteAnswers:
             raise InputError(reason)
 
     def _audited(self, query: Request | Survey) -> dict[str, Any]:
+        try:
+            share = self._unaudited(query)
+        except ShareDueError as due:
+            share = {self.name: {POOL: due.share}}
+        is_pending = isinstance(query, Survey) and PENDING in share[self.name]
+        if self.audit is not None and not is_pending:
+            self.audit.sent(query, share, self._context())
+        return share
+
+    def _unaudited(self, query: Request | Survey) -> dict[str, Any]:
         if self.study is not None and (report := self.study.admit(query)) is not None:
             self._masks.forget()
-            share = {self.name: report}
-            if PENDING in report:
-                return share
-        else:
-            share = self._masks.share(query, lambda plain: share_of(self._site, self.name, plain))
-            if self.study is not None:
-                self.study.answered()
-        if self.audit is not None:
-            self.audit.sent(query, share, self._context())
+            return {self.name: report}
+        share = self._masks.share(query, lambda plain: share_of(self._site, self.name, plain))
+        if self.study is not None:
+            self.study.answered()
         return share
 
     def _decline(self, query: Request | Survey, error: Exception) -> str:
@@ -106,6 +113,11 @@ class SiteAnswers:
                 self.study.refused(error.refusal)
                 if error.refusal.rule not in (UPDATE, SITES):
                     reason += ", or ask the site's operator, who has a request for it"
+                if self.study.could_pool_help(error.refusal):
+                    reason += ". With --pool-limits, the site would count the rows of all sites together"
+        if self.study is not None and isinstance(error, JointRefusalError) and error.own is not None:
+            with suppress(InputError):
+                self.study.refused(error.own)
         return reason
 
     def _context(self) -> dict[str, Any]:
@@ -158,6 +170,8 @@ def _explanations(error: Exception) -> tuple[str, str]:
     """One for the site's operator, and one for the server."""
     if isinstance(error, RefusalError) and error.refusal.facts:
         return f"{error}. Here {error.refusal.facts}", str(error)
+    if isinstance(error, JointRefusalError) and error.own is not None:
+        return f"{error}. Here {error.own.facts}", str(error)
     if isinstance(error, InputError):
         return str(error), error.public if isinstance(error, PrivateInputError) else str(error)
     if isinstance(error, MemoryError):

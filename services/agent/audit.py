@@ -15,7 +15,8 @@ from typing import Any, Literal, Self
 
 from fedlsq.messages.jobs import JobNote
 from fedlsq.messages.masked import PLAN
-from fedlsq.messages.study import OFFER
+from fedlsq.messages.pool import POOL
+from fedlsq.messages.study import OFFER, PLAN_JOBS
 from fedlsq.services.folder import AUDIT_FILE, make_private
 from fedlsq.shards.atomic import append_whole, cut_torn_line, is_own_file, write_atomically
 from fedlsq.solvers.errors import InputError, PrivateInputError
@@ -25,6 +26,8 @@ FORMAT_VERSION = 1
 LINE_START = f'{{"format_version": {FORMAT_VERSION}, "time": "'
 # If a study's agent was given --audit, this file in its folder holds the log's path, for other commands.
 _POINTER_FILE = "audit.path"
+# The parts of a question that are long, and say nothing about what this site sends.
+_LEFT_OUT = (POOL, PLAN_JOBS)
 
 
 class Audit:
@@ -70,6 +73,8 @@ class Audit:
         if isinstance(query, Survey):
             (report,) = share.values()
             sent = {"kind": "report", "bytes": len(json.dumps(report)), "fields": sorted(report)}
+            if list(report) == [POOL]:
+                sent = {"kind": "sealed counts", "bytes": len(report[POOL])}
         else:
             kind = "masked sum" if PLAN in query.options else "sum"
             size = sum(array.nbytes for array in share.values())
@@ -121,11 +126,13 @@ class Audit:
     ) -> None:
         asked: dict[str, Any]
         if isinstance(query, Survey):
-            asked = {"question": query.question}
+            asked = {
+                "question": {name: value for name, value in query.question.items() if name not in _LEFT_OUT}
+            }
             if query.scope is not None and OFFER in query.question:
                 asked["job"] = query.scope.job
         else:
-            options = {name: value for name, value in query.options.items() if name != PLAN}
+            options = {name: value for name, value in query.options.items() if name not in (PLAN, POOL)}
             asked = {"operation": query.operation, "options": options, "arrays": _shapes(query.arrays)}
             if query.design != self._design:
                 asked["design"] = query.design
@@ -140,7 +147,7 @@ class Audit:
         fields: dict[str, Any] = {"asked": {}, "sent": {"kind": "nothing", "bytes": 0}, "request": request}
         if note is not None:
             fields = {"job": note.id, "analyst": note.analyst, **fields}
-            fields["asked"] = {"job": note.model_dump_json(exclude_defaults=True)}
+            fields["asked"] = {"job": note.model_dump_json(exclude_defaults=True, exclude={"pool"})}
         self._append(_dated(_undated(fields)), syncs=True)
 
     def _append(self, text: str, syncs: bool = False) -> None:

@@ -5,6 +5,7 @@ for each. The rows of one version of the table are its *cohort*.
 """
 
 import hashlib
+import hmac
 import json
 import zlib
 from collections.abc import Callable, Sequence
@@ -72,6 +73,11 @@ class Cohorts:
                 found = [connection.execute("INSERT INTO cohorts VALUES (NULL, ?, ?, ?)", values).lastrowid]
         self._stored[found[0]] = self.current
         return int(found[0])
+
+    def row_marks(self) -> Array:
+        """Return a number for each row of the table that looks random to others, and never changes."""
+        key = np.frombuffer(hmac.digest(site_secret(self._database), b"row marks", "sha256"), np.uint64)
+        return pd.util.hash_array(pd.util.hash_array(self._numbers.astype(np.uint64) ^ key[0]) ^ key[1])
 
     def packed(self, rows: Array) -> bytes:
         """Turn a truth value for each row of the table into the bytes of that set of rows."""

@@ -5,9 +5,10 @@ from collections.abc import Callable, Collection, Sequence
 
 from fedlsq.messages.jobs import JobNote
 from fedlsq.services.agent.job_permit import JobPermit
+from fedlsq.services.agent.plans import PlanDecisions
 from fedlsq.services.agent.requests import About, OperatorRequest, Requests
 from fedlsq.shards.disclosure.refusal import Refusal
-from fedlsq.solvers.errors import InputError
+from fedlsq.solvers.errors import InputError, refused_by
 
 
 class Decisions:
@@ -43,6 +44,13 @@ class Decisions:
         self.lifted = {refusal.key for each in accepted for refusal in each.refusals}
         self.remarks = [f"the refusals listed in request {each.id} are lifted" for each in self._accepted]
 
+        self._plans = PlanDecisions(requests, note, permit, version)
+        self.lifted |= self._plans.lifted
+        if self._plans.decided is not None and self._plans.is_accepted:
+            self.remarks.append(
+                f"it is a job of the plan that was accepted as request {self._plans.decided.id}"
+            )
+
         of_all_limits = [each for each in self._own if each.about is About.ALL_LIMITS]
         spent_here = [each for each in of_all_limits if each.state == "used" and each.used_by == self._use]
         unspent = [each for each in of_all_limits if each.state == "accepted" and self._is_unchanged(each)]
@@ -56,7 +64,7 @@ class Decisions:
     def _is_unchanged(self, request: OperatorRequest) -> bool:
         return request.scope in (None, self._version)
 
-    def may_run(self, needs_approval: bool) -> bool:
+    def may_run(self, needs_approval: bool, plans_only: bool) -> bool:
         """Whether the job may start. If it has to wait, the operator now has a request for it.
 
         Raises if the operator has denied it.
@@ -64,9 +72,20 @@ class Decisions:
         of_this_run = [each for each in self._own if each.note.id == self._note.id]
         if any(each.state == "denied" for each in of_this_run):
             raise InputError("its operator has denied this job")
-        # An operator who has accepted a job's refusals has also seen what the job would show.
-        if not needs_approval or self._accepted or self.all_limits is not None:
+        if self._plans.is_accepted or not (needs_approval or plans_only):
             return True
+        # An operator who has accepted a job's refusals has also seen what the job would show.
+        if not plans_only and (self._accepted or self.all_limits is not None):
+            return True
+        if self._plans.undecided is not None and self._plans.undecided[0].state == "pending":
+            return False
+        if self._plans.decided is not None:
+            raise InputError("its operator has denied the plan that has this job")
+        if plans_only:
+            raise InputError(
+                f"{refused_by('plans-only')}it answers only the jobs of a plan that its operator has "
+                "accepted. Put the job in a plan, and send that with `fedlsq run`"
+            )
         columns = json.dumps(self._permit.job.columns)
         approvals = [each for each in of_this_run if each.about is About.APPROVAL and each.state != "expired"]
         self._requests.expire([each.id for each in approvals if each.scope not in (None, columns)])
@@ -92,6 +111,9 @@ class Decisions:
 
     def ask_to_lift(self, refusals: Sequence[Refusal]) -> int:
         """See to it that the operator has a request to lift these refusals, and return its number."""
+        if self._plans.undecided is not None and self._plans.undecided[1].refusals:
+            # Any refusal that the plan's request lacks gets one of its own, once the plan is accepted.
+            return self._plans.undecided[0].id
         keys = {refusal.key for refusal in refusals}
         waiting = []
         for each in self._requests.like(self._note):
@@ -117,6 +139,9 @@ def expire_for_other_data(requests: Requests, version: str, cohort: str | None) 
     outdated = [each.id for each in for_one_job if each.scope not in (None, version)]
     for each in requests.open_about(About.UPDATE):
         if each.state == "pending" and each.scope != cohort:
+            outdated.append(each.id)
+    for each in requests.open_about(About.PLAN):
+        if each.state == "pending" and each.scope != version:
             outdated.append(each.id)
     requests.expire(outdated)
 

@@ -11,6 +11,8 @@ from fedlsq.shards.survey import FINAL, final_design
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Report, Request, Survey
 
+OWN_SUMS_SHOW = "In spite of the masks, this site's own sums show"
+
 
 class JobPermit:
     """Holds the server to the job that it announced.
@@ -44,12 +46,15 @@ class JobPermit:
         if own_sums:
             return (
                 f"The server would learn {reports}. Masked, and added up over {sites}: {sums}. "
-                f"In spite of the masks, this site's own sums show: {own_sums}."
+                f"{OWN_SUMS_SHOW}: {own_sums}."
             )
         return (
             f"The server would learn {reports}. Masked, so that it reads the total over {sites}: {sums}. "
             "For a level that no other site has, that total is this site's own sum."
         )
+
+    def allows_operation(self, name: str) -> bool:
+        return name in self._operation_names
 
     @cached_property
     def _operation_names(self) -> set[str]:
@@ -58,7 +63,7 @@ class JobPermit:
     def _allows_sum(self, request: Request) -> bool:
         if self._note.masked and PLAN not in request.options:
             return False
-        return request.operation in self._operation_names and self._allows_design(request.design)
+        return self.allows_operation(request.operation) and self._allows_design(request.design)
 
     def _allows_question(self, question: Report) -> bool:
         if NEW_KEY in question:

@@ -2,6 +2,9 @@
 
 If the sums over two sets differ by one or two patients, the difference is those patients' values. So each
 set of a job is compared with every earlier one, by a rule that does not depend on which came first.
+
+With --pool-limits, a set is kept with a sketch of its rows at the other sites. Two sets that differ by a few
+rows here are then fine if, with the rows by which they differ there, that makes enough.
 """
 
 import hashlib
@@ -11,12 +14,15 @@ from dataclasses import dataclass, field
 from enum import Enum, auto
 from typing import NamedTuple
 
+import numpy as np
+
 from fedlsq.messages.jobs import JobNote
 from fedlsq.messages.text import job_title
 from fedlsq.services.agent.cohorts import Cohort, Cohorts, as_number, unzipped, zipped
 from fedlsq.services.folder import Database
 from fedlsq.shards.disclosure.refusal import MEMORY, UPDATE, Refusal, patients
 from fedlsq.shards.disclosure.row_sets import RowSet, row_sets
+from fedlsq.shards.disclosure.sketches import Elsewhere, fewest_rows_in
 from fedlsq.shards.disclosure.statement import Shown, Statement
 
 # A job's title is kept with each of its sets, and quoted in refusals, up to this length.
@@ -31,6 +37,31 @@ class _Asked(NamedTuple):
     title: str | None
 
 
+class _Standing(Enum):
+    """On what grounds a set that a pool has judged was answered for."""
+
+    # Only the total over the pool passed this site's limits.
+    ON_TOTAL = auto()
+    # This site's own rows passed them too.
+    PASSES_ALONE = auto()
+    # They had to, since the job showed this site's own sums.
+    OWN_SUMS = auto()
+
+
+class _InPool(NamedTuple):
+    """What is known of a set at the other members of a pool."""
+
+    # Names the members. Sketches can be compared only within one pool.
+    pool: str
+    sketch: bytes
+    standing: _Standing
+
+    def fewest_rows(self, other: "_InPool | None" = None) -> int:
+        """At least how many rows the set has at the others, or by how many it differs from another there."""
+        words = np.frombuffer(self.sketch, "<i8")
+        return fewest_rows_in(words if other is None else words - np.frombuffer(other.sketch, "<i8"))
+
+
 class _KnownSet(NamedTuple):
     """A set of rows, in the form that `cohorts.py` explains. `RowSet` explains the fields."""
 
@@ -40,6 +71,7 @@ class _KnownSet(NamedTuple):
     shows: Shown
     cohort: Cohort
     asked: _Asked
+    in_pool: _InPool | None
     # Its place in the order in which sets were remembered. None for a set of the job being judged.
     id: int | None = None
 
@@ -65,6 +97,7 @@ class _NewSet(NamedTuple):
     kept_despite_gap: bytes
     shows: Shown
     decides_rows: bool
+    in_pool: _InPool | None
     # Whether it is near to no earlier set, and so needs no second look when it is asked for again.
     is_clear: bool
 
@@ -77,6 +110,18 @@ class Verdict:
     new_sets: list[_NewSet] = field(default_factory=list)
     # The earlier jobs from which it differs by a few rows through missing values alone.
     near_jobs: set[int] = field(default_factory=set)
+    # Whether the choice of its rows is near to an earlier one here, though not over the whole pool.
+    is_count_near: bool = False
+
+
+@dataclass
+class Earlier:
+    """The sets that a statement is compared with, as far as they have been needed."""
+
+    # The digests of the sets that have been judged.
+    seen: set[bytes] = field(default_factory=set)
+    # The sets of each size: those in the store, and then those that have been judged.
+    by_size: dict[int, list[_KnownSet]] = field(default_factory=dict)
 
 
 class Memory:
@@ -87,18 +132,23 @@ class Memory:
         self.cohorts = cohorts
         self._fewest = fewest
 
-    def judge(self, statement: Statement, note: JobNote, is_strict: bool) -> Verdict:
+    def judge(
+        self,
+        statement: Statement,
+        note: JobNote,
+        is_strict: bool,
+        elsewhere: Elsewhere | None,
+        earlier: Earlier,
+    ) -> Verdict:
         """Compare a job's sets with the earlier ones, and with each other. Nothing is remembered yet.
 
         With `is_strict`, even a difference through missing values is refused.
         """
         verdict = Verdict()
         asked = _asked(note)
-        seen: set[bytes] = set()
-        # The sets of each size: those in the store, and then this job's own.
-        by_size: dict[int, list[_KnownSet]] = {}
-        for row_set in row_sets(statement, self._fewest):
-            new = self._new_set(row_set)
+        seen, by_size = earlier.seen, earlier.by_size
+        for row_set in row_sets(statement, self._fewest, elsewhere):
+            new = self._new_set(row_set, None if elsewhere is None else _in_pool(row_set, note, elsewhere))
             if new.digest in seen:
                 continue
             seen.add(new.digest)
@@ -110,7 +160,9 @@ class Memory:
             else:
                 masks = map(as_number, (new.members, new.lacking, new.kept_despite_gap))
                 members, lacking, kept_despite_gap = masks
-                own = _KnownSet(members, lacking, kept_despite_gap, new.shows, self.cohorts.current, asked)
+                own = _KnownSet(
+                    members, lacking, kept_despite_gap, new.shows, self.cohorts.current, asked, new.in_pool
+                )
             is_clear = True
             for other in self._sets_of_like_size(new.size, by_size):
                 # A set that was remembered after this one has been judged against it already.
@@ -133,16 +185,22 @@ class Memory:
         if not sets:
             return
         with self._database.writing() as connection:
-            cohort = self.cohorts.store_current()
+            cohort, asked = self.cohorts.store_current(), _asked(note)
             for each in sets:
                 masks = map(zipped, (each.members, each.lacking, each.kept_despite_gap))
+                values = [each.digest, each.size, *masks, each.is_clear, each.shows.name, cohort, *asked]
+                if each.in_pool is None:
+                    values += [None, None, None]
+                else:
+                    values += [each.in_pool.pool, each.in_pool.sketch, each.in_pool.standing.name]
                 connection.execute(
                     "INSERT OR IGNORE INTO row_sets (digest, size, members, lacking, kept_despite_gap, "
-                    "is_clear, shows, cohort, job, analyst, title) VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
-                    (each.digest, each.size, *masks, each.is_clear, each.shows.name, cohort, *_asked(note)),
+                    "is_clear, shows, cohort, job, analyst, title, pool, sketch, standing) "
+                    f"VALUES ({', '.join('?' * len(values))})",
+                    values,
                 )
 
-    def _new_set(self, row_set: RowSet) -> _NewSet:
+    def _new_set(self, row_set: RowSet, in_pool: _InPool | None) -> _NewSet:
         masks = (row_set.members, row_set.lacking, row_set.kept_despite_gap)
         members, lacking, kept_despite_gap = map(self.cohorts.packed, masks)
         shows = row_set.shows
@@ -152,9 +210,13 @@ class Memory:
         identity = members + b"/" + lacking
         if kept_despite_gap or shows is not Shown.SUMS:
             identity = repr((members, lacking, kept_despite_gap, shows.name)).encode()
+        if in_pool is not None:
+            identity += repr((in_pool.pool, in_pool.sketch, in_pool.standing.name)).encode()
         size = as_number(members).bit_count()
         digest = hashlib.sha256(identity).digest()
-        return _NewSet(digest, size, members, lacking, kept_despite_gap, shows, row_set.decides_rows, True)
+        return _NewSet(
+            digest, size, members, lacking, kept_despite_gap, shows, row_set.decides_rows, in_pool, True
+        )
 
     def _sets_of_like_size(self, size: int, by_size: dict[int, list[_KnownSet]]) -> Iterator[_KnownSet]:
         reach = max(self._fewest - 1, 0)
@@ -165,6 +227,9 @@ class Memory:
             yield from by_size[near_size]
 
     def _known_set(self, row: sqlite3.Row) -> _KnownSet:
+        in_pool = None
+        if row["pool"] is not None:
+            in_pool = _InPool(row["pool"], row["sketch"], _Standing[row["standing"]])
         return _KnownSet(
             members=unzipped(row["members"]),
             lacking=unzipped(row["lacking"]),
@@ -172,6 +237,7 @@ class Memory:
             shows=Shown[row["shows"]],
             cohort=self.cohorts.stored(row["cohort"]),
             asked=_Asked(row["job"], row["analyst"], row["title"]),
+            in_pool=in_pool,
             id=row["id"],
         )
 
@@ -188,14 +254,19 @@ class Memory:
         count = _patients_between(own, other)
         if not 0 < count < self._fewest:
             return True
-        if max(own.members.bit_count(), other.members.bit_count()) < self._fewest:
-            # The operator has agreed to show each of them as it is.
+        if self._is_shown_as_it_is(own) and self._is_shown_as_it_is(other):
             return True
         difference = _why_different(own, other)
-        if difference is None or (difference is _Difference.MISSING and other.id is None):
+        if difference is None or (difference is _Difference.MISSING and _is_of_same_job(own, other)):
+            return True
+        if difference is not _Difference.UPDATED and count + _rows_elsewhere(own, other) >= self._fewest:
+            is_counted = row_set.decides_rows or not row_set.subject
+            if is_counted and (difference is _Difference.CHOSEN or is_strict):
+                verdict.is_count_near = True
+                return False
             return True
         if difference is _Difference.UPDATED:
-            facts = f"{_for_operator(row_set)} and {_earlier(other, None)} differ by {patients(count)}"
+            facts = f"{_for_operator(row_set)} and {_earlier(own, other, None)} differ by {patients(count)}"
             verdict.refusals.append(_update_refusal(own.cohort, facts))
         elif difference is _Difference.CHOSEN:
             verdict.refusals.append(self._too_near(MEMORY, row_set, own, other, note))
@@ -204,6 +275,13 @@ class Memory:
         else:
             verdict.near_jobs.add(other.asked.job)
         return False
+
+    def _is_shown_as_it_is(self, known: _KnownSet) -> bool:
+        """Whether a set has so few rows here that the operator must have agreed to show them."""
+        size = known.members.bit_count()
+        if size and known.in_pool is not None and known.in_pool.standing is _Standing.ON_TOTAL:
+            size += known.in_pool.fewest_rows()
+        return size < self._fewest
 
     def _too_near(
         self, rule: str, row_set: RowSet, own: _KnownSet, other: _KnownSet, note: JobNote
@@ -216,10 +294,10 @@ class Memory:
             rule,
             # To accept it is to accept that the job shows just these patients, by whichever pair of sets.
             hashlib.sha256(f"{differing:x}".encode()).hexdigest()[:16],
-            f"{rows} differ from {_earlier(other, note.analyst)} by fewer than {self._fewest:,}, "
+            f"{rows} differ from {_earlier(own, other, note.analyst)} by fewer than {self._fewest:,}, "
             "so the two would give away the difference",
             "Choose the same rows as there, or rows that differ more",
-            f"{_for_operator(row_set)} and {_earlier(other, None)} differ by "
+            f"{_for_operator(row_set)} and {_earlier(own, other, None)} differ by "
             f"{patients(_patients_between(own, other))}, whose values would follow by subtraction",
         )
 
@@ -247,6 +325,26 @@ def _patients_between(one: _KnownSet, other: _KnownSet) -> int:
     updated = differing & (one.cohort.rows ^ other.cohort.rows)
     by_update = max((updated & one.members).bit_count(), (updated & other.members).bit_count())
     return (differing & ~updated).bit_count() + by_update
+
+
+def _in_pool(row_set: RowSet, note: JobNote, elsewhere: Elsewhere) -> _InPool:
+    members = sorted((site, member.marks) for site, member in note.pool.items())
+    standing = _Standing.ON_TOTAL
+    if elsewhere.shows_own_sums:
+        standing = _Standing.OWN_SUMS
+    elif elsewhere.passes_alone:
+        standing = _Standing.PASSES_ALONE
+    pool = hashlib.sha256(repr(members).encode()).hexdigest()[:16]
+    return _InPool(pool, row_set.sketch.astype("<i8").tobytes(), standing)
+
+
+def _rows_elsewhere(one: _KnownSet, other: _KnownSet) -> int:
+    """At least how many rows of other sites are in any difference of the two sets' sums."""
+    if one.in_pool is None or other.in_pool is None or one.in_pool.pool != other.in_pool.pool:
+        return 0
+    if one.in_pool.standing is other.in_pool.standing is _Standing.OWN_SUMS:
+        return 0
+    return one.in_pool.fewest_rows(other.in_pool)
 
 
 def _why_different(one: _KnownSet, other: _KnownSet) -> _Difference | None:
@@ -288,11 +386,17 @@ def _asked(note: JobNote) -> _Asked:
     return _Asked(note.id, note.analyst, title)
 
 
-def _earlier(other: _KnownSet, reader: str | None) -> str:
+def _is_of_same_job(own: _KnownSet, other: _KnownSet) -> bool:
+    return other.id is None and other.asked == own.asked
+
+
+def _earlier(own: _KnownSet, other: _KnownSet, reader: str | None) -> str:
     """Name a set by its job, for an analyst or for the operator (None). Analysts see only their own jobs."""
     job, analyst, title = other.asked
-    if other.id is None:
+    if _is_of_same_job(own, other):
         return "others that the same job picks out"
+    if other.id is None:
+        return f"those of another job of the plan ({title})"
     if title is None:
         return f"those of job {job}"
     if reader is None:

@@ -6,7 +6,7 @@ import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import StrEnum
-from typing import Literal
+from typing import Literal, NamedTuple
 
 from fedlsq.messages.jobs import JobNote
 from fedlsq.services.agent.audit import Audit
@@ -34,13 +34,16 @@ class About(StrEnum):
     UPDATE = "update"
     # That jobs may be masked with other sites than before. The scope names both groups.
     SITES = "sites"
+    # That all the jobs of a plan may run, whenever that analyst asks for them, and that their listed refusals
+    # are lifted. The scope, which binds only the lifting, is the version of the data.
+    PLAN = "plan"
     # That all limits are set aside for one run of a job. Only fedlsq 0.2 asked for this.
     ALL_LIMITS = "all limits"
 
     @property
     def is_for_one_job(self) -> bool:
-        """Whether its acceptance holds only for the job that led to it, rather than for the whole study."""
-        return self not in (About.UPDATE, About.SITES)
+        """Whether its acceptance holds only for the job that led to it, and not for a plan or a study."""
+        return self not in (About.UPDATE, About.SITES, About.PLAN)
 
     @property
     def in_audit_log(self) -> str:
@@ -50,12 +53,28 @@ class About(StrEnum):
             About.REFUSALS: "lift the job's refusals",
             About.UPDATE: "accept an update of the data",
             About.SITES: "accept a change of the sites",
+            About.PLAN: "accept a plan",
             About.ALL_LIMITS: "set all limits aside for the job",
         }[self]
 
 
+class PlannedJob(NamedTuple):
+    """One job in the request for a plan."""
+
+    # The `content` of its note.
+    content: str
+    # What it is, and what would leave the site, in words.
+    title: str
+    words: str
+    columns: list[str]
+    # The refusals that it would meet on this site's own rows.
+    refusals: tuple[Refusal, ...]
+
+
 @dataclass(frozen=True)
 class OperatorRequest:
+    """Something that waits for the operator's decision, or has had it."""
+
     id: int
     about: About
     state: State
@@ -72,6 +91,8 @@ class OperatorRequest:
     # The job, and the version of the data, on which an acceptance for a single run was spent.
     used_by: str | None
     time: float
+    # For a plan, its jobs.
+    jobs: tuple[PlannedJob, ...]
 
 
 class Requests:
@@ -97,7 +118,13 @@ class Requests:
         return [each for about in abouts for each in self._where(condition, about)]
 
     def add(
-        self, about: About, note: JobNote, scope: str, words: str, refusals: Sequence[Refusal] = ()
+        self,
+        about: About,
+        note: JobNote,
+        scope: str,
+        words: str,
+        refusals: Sequence[Refusal] = (),
+        jobs: Sequence[PlannedJob] = (),
     ) -> int:
         """Put a new request before the operator, and return its number. An earlier one never changes."""
         with self._database.writing() as connection:
@@ -116,10 +143,11 @@ class Requests:
                 "state": "pending",
                 "job": note.id,
                 "content": note.content,
-                "note": note.model_dump_json(exclude_defaults=True),
+                "note": note.model_dump_json(exclude_defaults=True, exclude={"pool"}),
                 "words": words,
                 "refusal": refusals[0].message if refusals else "",
                 "refusals": json.dumps(refusals),
+                "jobs": json.dumps(jobs),
                 "scope": scope,
                 "time": time.time(),
             }
@@ -175,8 +203,16 @@ def _request_of(row: sqlite3.Row) -> OperatorRequest:
         note=JobNote.model_validate_json(row["note"]),
         words=row["words"],
         refusal=row["refusal"],
-        refusals=tuple(Refusal(*fields) for fields in json.loads(row["refusals"])),
+        refusals=_refusals_of(json.loads(row["refusals"])),
         scope=row["scope"],
         used_by=row["used_by"],
         time=row["time"],
+        jobs=tuple(
+            PlannedJob(content, title, words, columns, _refusals_of(refusals))
+            for content, title, words, columns, refusals in json.loads(row["jobs"])
+        ),
     )
+
+
+def _refusals_of(stored: list[list[str]]) -> tuple[Refusal, ...]:
+    return tuple(Refusal(*fields) for fields in stored)

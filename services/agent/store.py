@@ -28,6 +28,7 @@ ALTER TABLE requests ADD about TEXT NOT NULL DEFAULT 'approval';
 ALTER TABLE requests ADD scope TEXT;
 ALTER TABLE requests ADD refusals TEXT NOT NULL DEFAULT '[]';
 UPDATE requests SET about = 'all limits' WHERE refusal != '';
+ALTER TABLE requests ADD jobs TEXT NOT NULL DEFAULT '[]';
 CREATE INDEX requests_by_about ON requests (about, state);
 CREATE TABLE cohorts (id INTEGER PRIMARY KEY, digest TEXT NOT NULL UNIQUE, size INTEGER NOT NULL, rows BLOB);
 INSERT INTO cohorts SELECT 1, 'version 1', length(value) / 8, NULL FROM facts
@@ -36,7 +37,10 @@ ALTER TABLE row_sets ADD cohort INTEGER NOT NULL DEFAULT 1;
 ALTER TABLE row_sets ADD shows TEXT NOT NULL DEFAULT 'SUMS';
 ALTER TABLE row_sets ADD kept_despite_gap BLOB;
 ALTER TABLE row_sets ADD analyst TEXT;
-ALTER TABLE row_sets ADD title TEXT
+ALTER TABLE row_sets ADD title TEXT;
+ALTER TABLE row_sets ADD pool TEXT;
+ALTER TABLE row_sets ADD sketch BLOB;
+ALTER TABLE row_sets ADD standing TEXT
 """
 
 

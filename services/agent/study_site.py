@@ -8,15 +8,18 @@ from typing import TYPE_CHECKING, cast
 from pydantic import ValidationError
 
 from fedlsq.messages.jobs import JobNote
-from fedlsq.messages.study import FORMER_SITES, LOST_ROWS, OFFER, OPEN_JOBS, PENDING, VERSION
+from fedlsq.messages.pool import POOL, RESTARTED
+from fedlsq.messages.study import FORMER_SITES, LOST_ROWS, OFFER, OPEN_JOBS, PENDING, PLAN_JOBS, VERSION
 from fedlsq.messages.text import name_some
 from fedlsq.services.agent.decisions import Decisions, expire_for_ended_jobs, expire_for_other_data
 from fedlsq.services.agent.job_permit import JobPermit
+from fedlsq.services.agent.plans import Plans
 from fedlsq.services.agent.requests import About, Requests
 from fedlsq.services.agent.site_data import SiteData
 from fedlsq.services.agent.site_group import SiteGroup
-from fedlsq.shards.disclosure.gate import Gate, OpenGate, RehearsalGate
-from fedlsq.shards.disclosure.refusal import SITES, UPDATE, Refusal, as_sentence
+from fedlsq.services.masking.masking_group import MaskPolicy
+from fedlsq.shards.disclosure.gate import Gate, OpenGate, Recollection
+from fedlsq.shards.disclosure.refusal import MEMORY, NO_ROWS_LEFT, SITES, UPDATE, Refusal, as_sentence
 from fedlsq.shards.disclosure.traits import Traits
 from fedlsq.shards.jobs.catalogue import job_names
 from fedlsq.shards.site import Site
@@ -26,16 +29,10 @@ from fedlsq.solvers.sums.rows import Rows
 
 if TYPE_CHECKING:
     from fedlsq.services.agent.memory import Verdict
+    from fedlsq.services.agent.pool_seat import PoolSeat
+    from fedlsq.shards.disclosure.sketches import Elsewhere
     from fedlsq.shards.disclosure.statement import Statement
     from fedlsq.shards.table_site import TableSite
-
-_NO_ROWS_LEFT = Refusal(
-    "secure-sum",
-    "no rows",
-    "the job leaves it no rows, so the total would be of fewer sites",
-    "Choose rows that every site has",
-    "this job's totals, less those of one that includes this site, would be this site's own sums",
-)
 
 
 @dataclass(frozen=True)
@@ -45,6 +42,8 @@ class StudyRules:
     needs_approval: bool = False
     # Whether two jobs may not differ by a few rows even through missing values.
     strict_missing: bool = False
+    pool_limits: bool = False
+    plans_only: bool = False
 
 
 @dataclass
@@ -58,6 +57,8 @@ class _Job:
     site: Site
     # The memory's verdicts on statements that have passed, and whose sums have not yet left.
     verdicts: "list[Verdict]" = field(default_factory=list)
+    # Its offer to join the job's pool, if it has made one.
+    seat: "PoolSeat | None" = None
     has_started: bool = False
     has_summed: bool = False
     # The keys of the refusals that the operator has a request for.
@@ -75,12 +76,15 @@ class StudySite:
         site_data: SiteData,
         requests: Requests,
         rules: StudyRules,
+        masks: MaskPolicy,
         log: Callable[[str], None],
     ) -> None:
         self._name = name
         self._site_data = site_data
         self._requests = requests
         self._rules = rules
+        self._masks = masks
+        self._plans = Plans(name, site_data, requests, rules.strict_missing, log)
         self._group = SiteGroup(name, site_data.database)
         self._log = log
         # The job of the latest query, whether or not it was let in.
@@ -114,6 +118,10 @@ class StudySite:
             self._check_group()
             job.decisions.job_starts()
             job.has_started = True
+        if job.seat is not None:
+            job.seat.admit(query, self._current_note, job.permit)
+        elif self._name in self._current_note.pool:
+            raise InputError(RESTARTED)
         return None
 
     def check_unchanged(self) -> None:
@@ -136,10 +144,15 @@ class StudySite:
             if note.id not in open_jobs:
                 return {PENDING: True}
         self._refresh_data(note)
+        plan = offer.get(PLAN_JOBS)
+        if isinstance(plan, list):
+            self._plans.take_note(note, plan)
         self._take_up(note)
         if self._job is None:
             return {PENDING: True}
         report: Report = {VERSION: self._site_data.version}
+        if note.masked and self._site_data.table_site is not None:
+            report[POOL] = self._take_seat(self._job).member.model_dump()
         if self._site_data.has_lost_rows(note.id):
             report[LOST_ROWS] = True
         former_sites = offer.get(FORMER_SITES)
@@ -148,6 +161,14 @@ class StudySite:
         elif note.masked and (own_former_sites := self._group.former(note.spec.sites)):
             report[FORMER_SITES] = own_former_sites
         return report
+
+    def _take_seat(self, job: _Job) -> "PoolSeat":
+        # A site with a matrix need not load pandas.
+        from fedlsq.services.agent.pool_seat import PoolSeat
+
+        site = cast("TableSite", job.site)
+        job.seat = PoolSeat(self._name, site, self._site_data, self._masks, self._rules.pool_limits)
+        return job.seat
 
     def _check_group(self, former_of_others: Sequence[str] = ()) -> None:
         job = self._current
@@ -173,14 +194,15 @@ class StudySite:
             held = "a table" if has_table else "a matrix"
             raise InputError(f"it holds {held}, which is for {' and '.join(job_names(has_table))}")
         decisions = Decisions(self._requests, note, permit, self._site_data.version, self._log)
-        if decisions.may_run(self._rules.needs_approval):
+        if decisions.may_run(self._rules.needs_approval, self._rules.plans_only):
             self.remarks += decisions.remarks
             self._job = self._latest = self._new_job(note, permit, decisions)
 
     def _refresh_data(self, note: JobNote) -> None:
         """Read the data again if need be. A database is not asked again each time that a job is offered."""
-        may_run = not self._rules.needs_approval
-        may_run |= any(each.state == "accepted" for each in self._requests.like(note))
+        may_run = not (self._rules.needs_approval or self._rules.plans_only)
+        decided = [*self._requests.like(note), *self._requests.open_about(About.PLAN)]
+        may_run |= any(each.state == "accepted" for each in decided)
         has_run = self._latest is not None and _is_same_job(self._latest.note, note)
         version = self._site_data.version
         self._site_data.refresh(starts_job=may_run and not has_run)
@@ -195,7 +217,7 @@ class StudySite:
     def _new_job(self, note: JobNote, permit: JobPermit, decisions: Decisions) -> _Job:
         verdicts: list[Verdict] = []
         gate_type = Gate if decisions.all_limits is None else OpenGate
-        gate = gate_type(decisions.lifted, partial(self._consult_memory, note, verdicts))
+        gate = gate_type(decisions.lifted, partial(self._consult_memory, verdicts))
         site, table_site = self._site_data.site, self._site_data.table_site
         if table_site is not None and decisions.all_limits is not None:
             site = table_site.without_limits(permit.job, gate)
@@ -205,6 +227,12 @@ class StudySite:
                 rounds = cast("TableSite", self._latest.site).rounds
             site = table_site.for_job(permit.job, gate, rounds)
         return _Job(note, permit, decisions, gate, site, verdicts)
+
+    @property
+    def _current_note(self) -> JobNote:
+        """The current job as the latest query has it, which is with its pool."""
+        assert self.note is not None
+        return self.note
 
     @property
     def _current(self) -> _Job:
@@ -217,7 +245,10 @@ class StudySite:
         return self._site_data.site.digest()
 
     def describe(self, question: Report) -> Report:
-        report = self._current.site.describe(question)
+        job = self._current
+        report = job.site.describe(question)
+        if job.seat is not None:
+            report |= job.seat.additions(question, job.permit)
         # A report counts the job's rows, so the conditions that chose them have shown something already.
         self._remember(only_choices=True)
         return report
@@ -241,19 +272,22 @@ class StudySite:
         job = self._current
         traits = job.site.traits(design)
         if not traits.has_rows and job.site.rows(design).chosen_out:
-            job.gate.enforce([_NO_ROWS_LEFT])
+            job.gate.enforce([NO_ROWS_LEFT])
         return traits
 
     # ---- The memory ----
 
     def _consult_memory(
-        self, note: JobNote, passed: "list[Verdict]", statement: "Statement", gate: Gate
-    ) -> None:
+        self, passed: "list[Verdict]", statement: "Statement", elsewhere: "Elsewhere | None"
+    ) -> Recollection:
+        from fedlsq.services.agent.memory import Earlier
+
         memory = self._site_data.memory
         assert memory is not None
-        verdict = memory.judge(statement, note, self._rules.strict_missing)
-        gate.enforce(verdict.refusals)
-        passed.append(verdict)
+        verdict = memory.judge(
+            statement, self._current_note, self._rules.strict_missing, elsewhere, Earlier()
+        )
+        return Recollection(verdict.refusals, verdict.is_count_near, partial(passed.append, verdict))
 
     def _remember(self, only_choices: bool) -> None:
         job, memory = self._current, self._site_data.memory
@@ -317,9 +351,17 @@ class StudySite:
         table_site = self._site_data.table_site
         if table_site is None or job.listed:
             return {}
-        gate = RehearsalGate(job.gate.lifted, partial(self._consult_memory, job.note, []))
-        table_site.rehearse(job.permit.job, gate)
-        return gate.found
+        from fedlsq.services.agent.rehearsal import Rehearsal
+
+        rehearsal = Rehearsal(self._site_data, self._rules.strict_missing)
+        return rehearsal.refusals(job.note, job.permit.job, job.gate.lifted, table_site.limits.min_rows)
+
+    def could_pool_help(self, refusal: Refusal) -> bool:
+        """Whether the current job might have passed with --pool-limits, which this site lacks."""
+        job = self._job
+        if job is None or self._rules.pool_limits or not job.note.masked or job.permit.job.shows_own_sums:
+            return False
+        return refusal.rule == MEMORY or refusal.rule.startswith("min-")
 
 
 def _is_same_job(one: JobNote, other: JobNote) -> bool:

@@ -25,12 +25,12 @@ from fedlsq.messages.masked import (
     TRAITS,
     Peers,
     Plan,
-    PublicKeys,
     Roll,
     masked_slots,
 )
 from fedlsq.messages.ring import Window
-from fedlsq.services.masking.masking_group import MaskingGroup, MaskPolicy, lasting_key
+from fedlsq.services.masking.masking_group import MaskingGroup, MaskPolicy
+from fedlsq.services.masking.pair_secrets import FreshKey, key_stream
 from fedlsq.shards.disclosure.traits import Traits
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Array, Report, Request, Slot, Sums, Survey
@@ -44,8 +44,7 @@ TraitsOf = Callable[[str | None], Traits]
 class _Agreement:
     """What a site holds from one agreement on keys. All but its own key comes with the second survey."""
 
-    secret: bytes = field(repr=False)
-    public: PublicKeys
+    key: FreshKey
     peers_digest: str | None = None
     # The secret that is shared with each other site, by its name.
     pair_secrets: dict[str, bytes] = field(default_factory=dict, repr=False)
@@ -116,25 +115,15 @@ class SiteMasks:
         traits = {}
         if TRAITS in question:
             traits[TRAITS] = self._traits_of(question[TRAITS]).model_dump()
-        return self._new_key().model_dump() | traits
-
-    def _new_key(self) -> PublicKeys:
-        """Begin a new agreement with a fresh key pair, and return the public keys."""
-        from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
-
-        secret = X25519PrivateKey.generate()
-        fresh = secret.public_key().public_bytes_raw().hex()
-        public = PublicKeys(fresh=fresh, lasting=lasting_key(self._policy.own))
-        self._agreement = _Agreement(secret.private_bytes_raw(), public)
-        return public
+        self._agreement = _Agreement(FreshKey(self._policy.own))
+        return self._agreement.key.public.model_dump() | traits
 
     def _agree(self, peers: Peers, roll: Roll | None) -> None:
         """Answer the second survey: check the group, and work out the secret shared with each other site."""
         self._masking_group.check_members(peers)
         agreement = self._agreement
-        own = self._policy.own
         # After a restart the list holds an older key of ours. The next request is then answered as stale.
-        if agreement is None or peers.keys[self._name] != agreement.public:
+        if agreement is None or peers.keys[self._name] != agreement.key.public:
             return
         if roll is not None:
             self._masking_group.check_design(roll.design, self._traits_of(roll.design), roll)
@@ -142,14 +131,7 @@ class SiteMasks:
         agreement.roll = roll
         agreement.roll_digest = None if roll is None else roll.digest
         agreement.checked = set() if roll is None else {roll.design}
-        agreement.pair_secrets = {}
-        for name, theirs in peers.keys.items():
-            if name != self._name:
-                secret = _shared_secret(agreement.secret, theirs.fresh)
-                if own is not None and theirs.lasting is not None:
-                    # A server that swapped the fresh keys still lacks this half.
-                    secret += _shared_secret(own.secret_bytes, theirs.lasting)
-                agreement.pair_secrets[name] = secret
+        agreement.pair_secrets = agreement.key.pair_secrets(self._name, peers.keys)
 
     def _masked(self, request: Request, plan: Plan, evaluate: Evaluate) -> Sums:
         """Compute this site's share and mask it as the plan says.
@@ -184,7 +166,7 @@ class SiteMasks:
     def _add_masks(self, reply: Sums, pair_secrets: Mapping[str, bytes], context: bytes) -> None:
         """Mask a reply in place. Of each pair of sites, the one with the lesser name adds their stream."""
         for peer, secret in pair_secrets.items():
-            stream = _key_stream(secret, context)
+            stream = key_stream(secret, context)
             for name, digits in reply.items():
                 mask = stream(digits.shape)
                 # NEEDS is no number in the ring, and is masked in all of its 64 bits.
@@ -223,33 +205,6 @@ def _request_digest(request: Request) -> bytes:
     for name in sorted(request.arrays):
         digest.update(request.arrays[name].tobytes())
     return digest.digest()
-
-
-def _key_stream(secret: bytes, context: bytes) -> Callable[[tuple[int, ...]], Array]:
-    """Return a function that draws arrays of random int64, the same at both sites that know `secret`."""
-    from cryptography.hazmat.primitives.ciphers import Cipher, algorithms
-    from cryptography.hazmat.primitives.hashes import SHA256
-    from cryptography.hazmat.primitives.kdf.hkdf import HKDF
-
-    # The key is new for each request, so the nonce need not be.
-    key = HKDF(SHA256(), 32, salt=context, info=b"fedlsq mask").derive(secret)
-    cipher = Cipher(algorithms.ChaCha20(key, bytes(16)), mode=None).encryptor()
-
-    def draw(shape: tuple[int, ...]) -> Array:
-        # Encrypting zeros gives the cipher's own stream.
-        zeros = bytes(8 * int(np.prod(shape)))
-        return np.frombuffer(cipher.update(zeros), "<i8").reshape(shape)
-
-    return draw
-
-
-def _shared_secret(secret: bytes, public: str) -> bytes:
-    """Do an X25519 exchange between a secret key and another site's hexadecimal public key."""
-    from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X25519PublicKey
-
-    return X25519PrivateKey.from_private_bytes(secret).exchange(
-        X25519PublicKey.from_public_bytes(bytes.fromhex(public))
-    )
 
 
 def _random(shape: tuple[int, ...]) -> Array:

@@ -2,11 +2,12 @@
 
 from collections import Counter, deque
 from collections.abc import Callable, Collection
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from fedlsq.messages.events import OPEN_STATES, JobState, JobStatus, StudyStatus
-from fedlsq.messages.jobs import JobNote, read_spec
+from fedlsq.messages.jobs import JobNote, read_spec, spec_text
 from fedlsq.messages.text import name_some
 from fedlsq.services.folder import StoreError
 from fedlsq.services.job import Job, Outcome
@@ -248,17 +249,29 @@ class JobQueue:
             self._store.check_can_start(job.status.id)
             job.waits_for_store = False
         spec = self._store.spec(job.status.id)
-        spec_for_sites = spec.for_sites().model_copy(update={"sites": self._checked_sites(spec.sites)})
         note = job.note = JobNote(
             study=self._store.name,
             id=job.status.id,
             analyst=job.status.analyst,
-            spec=spec_for_sites,
+            spec=self._for_sites(spec),
             masked=self._is_masked,
         )
         inner = self._make_job(spec, self._is_masked)
         others = [number for number in self._open if number != note.id]
-        return Offered(SecureSum(inner) if self._is_masked else inner, note, start, others)
+        return Offered(
+            SecureSum(inner) if self._is_masked else inner, note, start, others, self._plan_for_sites(spec)
+        )
+
+    def _for_sites(self, spec: Spec) -> Spec:
+        return spec.for_sites().model_copy(update={"sites": self._checked_sites(spec.sites)})
+
+    def _plan_for_sites(self, spec: Spec) -> list[str]:
+        texts = []
+        for text in spec.plan:
+            # A job that is not valid fails when its own turn comes.
+            with suppress(InputError):
+                texts.append(spec_text(self._for_sites(read_spec(text))))
+        return texts
 
     def _checked_sites(self, chosen: list[str]) -> list[str]:
         """Check an analyst's choice of sites, and return them in the study's order. No choice is all."""

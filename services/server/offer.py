@@ -1,15 +1,19 @@
 """A job of a study: it is first offered to its sites, and then every task tells them which job it is for."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, Generic
 
 from pydantic import BaseModel, Field
 
 from fedlsq.messages.jobs import JobNote
-from fedlsq.messages.study import FORMER_SITES, OFFER, OPEN_JOBS
+from fedlsq.messages.pool import PoolMember
+from fedlsq.messages.study import FORMER_SITES, OFFER, OPEN_JOBS, PLAN_JOBS
 from fedlsq.messages.text import name_some
 from fedlsq.services.job import Job, R, Tally
+from fedlsq.services.server.pool_carrier import PoolCarrier, PoolLostError
+from fedlsq.shards.disclosure.traits import MIN_SITES
 from fedlsq.shards.jobs.catalogue import site_half
 from fedlsq.shards.survey import TOLERANT, Inquiry
 from fedlsq.solvers.exchange import Report, Request, Scope, Steps, Survey, T, relayed
@@ -34,6 +38,7 @@ class _Answer(BaseModel, strict=True):
     pending: bool = False
     lost_rows: bool = False
     former_sites: list[str] = Field(default_factory=list)
+    pool: PoolMember | None = None
 
 
 @dataclass(frozen=True)
@@ -46,6 +51,8 @@ class Offered(Generic[R]):
     on_start: Callable[[], None]
     # The numbers of the study's other jobs that have not ended.
     other_open_jobs: Sequence[int] = ()
+    # If the job is part of a plan, the specs of the plan's jobs as their sites will be told them.
+    plan: Sequence[str] = ()
 
     def identity(self) -> dict[str, Any]:
         return self.job.identity() | {
@@ -56,27 +63,29 @@ class Offered(Generic[R]):
 
     def steps(self, journal: Journal, tally: Tally) -> Steps[R]:
         """Offer the job to the sites, and run it if every one of them accepts."""
+        while True:
+            # This goes on from the journal's last round. `on_start` raises if it happens too often.
+            with suppress(PoolLostError):
+                return (yield from self._offer_and_run(journal, tally))
+
+    def _offer_and_run(self, journal: Journal, tally: Tally) -> Steps[R]:
         offer: Report = {OFFER: True, OPEN_JOBS: [self.note.id, *self.other_open_jobs]}
+        if self.plan:
+            offer[PLAN_JOBS] = list(self.plan)
         answers = yield from self._make(offer)
         former_sites = max((answer.former_sites for answer in answers.values()), key=len)
         if former_sites:
             answers = yield from self._make(offer | {FORMER_SITES: former_sites})
         tally.data_versions = versions = {site: answer.version for site, answer in answers.items()}
-        shrunk = [site for site, answer in answers.items() if answer.lost_rows]
-        if shrunk:
-            tally.warnings.append(
-                f"the table at {name_some(shrunk)} has fewer rows than it had for the job before: "
-                "ask the operator whether that is meant"
-            )
+        tally.warnings = list(_warnings(answers))
         if journal.stages.get(_VERSIONS) != versions:
             # What a checkpoint holds was summed over other rows.
             journal.stages = {_VERSIONS: versions}
         self.on_start()
-        return (
-            yield from _scoped(
-                self.job.steps(journal, tally), self.note.model_copy(update={"versions": versions})
-            )
-        )
+        steps, pool = self.job.steps(journal, tally), _pool(answers)
+        if pool:
+            steps = relayed(steps, PoolCarrier(pool).ask)
+        return (yield from _scoped(steps, self.note.model_copy(update={"versions": versions, "pool": pool})))
 
     def _make(self, offer: Report) -> Steps[dict[str, _Answer]]:
         """Make the offer, and return the sites' answers if all of them agree."""
@@ -87,6 +96,23 @@ class Offered(Generic[R]):
         if pending:
             raise PendingError(pending)
         return answers
+
+
+def _pool(answers: Mapping[str, _Answer]) -> dict[str, PoolMember]:
+    """The sites that are to add up counts among themselves: all that can, if they are enough and any asks."""
+    members = {site: answer.pool for site, answer in answers.items() if answer.pool is not None}
+    if len(members) >= MIN_SITES and any(member.judges_total for member in members.values()):
+        return members
+    return {}
+
+
+def _warnings(answers: Mapping[str, _Answer]) -> Iterator[str]:
+    shrunk = [site for site, answer in answers.items() if answer.lost_rows]
+    if shrunk:
+        yield (
+            f"the table at {name_some(shrunk)} has fewer rows than it had for the job before: "
+            "ask the operator whether that is meant"
+        )
 
 
 def withdrawal(note: JobNote, open_jobs: Sequence[int]) -> Survey:

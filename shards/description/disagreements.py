@@ -42,6 +42,10 @@ def disagreements(reports: Mapping[str, TableReport], columns: Mapping[str, Foun
                 f"{kind} at {sites_named(sites)}" for kind, sites in kinds.items()
             )
         levels = {site: each.levels for site, each in found.items() if each.levels}
+        for site in [site for site in levels if reports[site].withholds_counts]:
+            # Such a site may well have the other sites' further levels, but too few rows to name them.
+            if any(set(levels[site]) < set(other) for other in levels.values()):
+                del levels[site]
         if len({frozenset(map(folded, own)) for own in levels.values()}) > 1:
             lists = _sites_by({site: listed(sorted(own)) for site, own in levels.items()})
             parts = [f"{own} at {sites_named(sites)}" for own, sites in lists.items()]

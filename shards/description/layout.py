@@ -34,6 +34,8 @@ class TableReport(BaseModel, strict=True):
     # Each column that was asked for and is not there, with the nearest name.
     absent: dict[str, list[str]]
     notes: list[str]
+    # With --pool-limits, a site gives no count here, and `rows` reads 0.
+    withholds_counts: bool = False
 
 
 class WithheldCells(BaseModel, strict=True):
@@ -71,6 +73,10 @@ class Withheld(BaseModel, strict=True):
     cells: dict[str, WithheldCells] | None = None
     # Whether counts below thresholds hide the site's most extreme values. A site of 0.2 does not say.
     hides_extremes: bool | None = None
+    # From a site that withheld its counts at first: its rows, if the pool's verdict lets it say.
+    rows: Count | None = None
+    # From any member of a pool: the groups in which no member has a row.
+    empty_groups: list[str] = Field(default_factory=list)
 
 
 class Layout(BaseModel, frozen=True, strict=True, extra="forbid"):
@@ -91,6 +97,18 @@ class Layout(BaseModel, frozen=True, strict=True, extra="forbid"):
         return self.model_dump_json(
             exclude={name for name in ("left_out", "folded") if not getattr(self, name)}
         )
+
+    def is_part_of(self, draft: "Layout") -> bool:
+        """Whether it has no figure that a draft lacks."""
+        for name, levels in self.described.items():
+            if name not in draft.described or (levels is None) != (draft.described[name] is None):
+                return False
+            if not set(levels or ()) <= set(draft.described[name] or ()):
+                return False
+        has_same_groups = (self.by, self.folded) == (draft.by, draft.folded) and {*self.groups} <= {
+            *draft.groups
+        }
+        return has_same_groups and {*self.by_group} <= {*draft.by_group}
 
     def left_out_of(self, name: str) -> WithheldCells:
         return self.left_out.get(name) or WithheldCells()

@@ -57,7 +57,8 @@ def draft_layout(
     groups = [] if by is None else pooled_levels(by, own_groups)
     if len(groups) > MOST_LEVELS:
         raise InputError(f"{quoted(by)} has more than {MOST_LEVELS} values, which is too many groups")
-    if any(NO_VALUE in report.groups for report in reports.values()):
+    # A site that withholds its counts does not say whether a few of its rows lack the column.
+    if by is not None and any(NO_VALUE in each.groups or each.withholds_counts for each in reports.values()):
         groups.append(NO_VALUE)
     # Where a site lacks the column, a group's missing values could not be told from its absent ones.
     by_group = [name for name in described if groups and len(columns[name]) == len(reports)]
@@ -81,6 +82,16 @@ def pooled_kind(found: Found) -> str:
     if len(kinds) == 1:
         return kinds.pop()
     return "mixed" if "number" in kinds else "text"
+
+
+def without_empty_groups(
+    draft: Layout, reports: Iterable[TableReport], withheld: Iterable[Withheld]
+) -> Layout:
+    """Take out a group that no site has named, and in which a pool has found no row."""
+    empty = {group for each in withheld for group in each.empty_groups}
+    empty -= {group for report in reports for group in report.groups}
+    groups = tuple(group for group in draft.groups if group not in empty)
+    return Layout.model_validate(dict(draft) | {"groups": groups})
 
 
 def without_withheld(draft: Layout, withheld: Iterable[Withheld]) -> Layout:

@@ -5,7 +5,15 @@ from collections.abc import Collection, Iterator, Mapping
 import numpy as np
 
 from fedlsq.shards.description.layout import NO_VALUE
-from fedlsq.shards.disclosure.statement import NO_GROUP, Grouping, Shown, Statement, Stretch, levels_topic
+from fedlsq.shards.disclosure.statement import (
+    NO_GROUP,
+    UNNAMED,
+    Grouping,
+    Shown,
+    Statement,
+    Stretch,
+    levels_topic,
+)
 from fedlsq.shards.names import quoted
 from fedlsq.solvers.exchange import Array
 
@@ -16,13 +24,14 @@ class DescriptionStatement(Statement):
     job_name = "a description"
 
     def __init__(self, count: int, by: str | None, groups: Mapping[str, Array]) -> None:
-        """`groups` divides all the rows by the column `by`, if there is one."""
+        """`groups` divides the rows by the column `by`, if there is one. In a pool, it may leave some out."""
         self._count = count
         self._groups = list(groups)
         self._labels = [
             "with no value" if each == NO_VALUE else f"with {quoted(each, 200)}" for each in groups
         ]
-        self._codes = np.zeros(count, np.intp)
+        self._labels.append(UNNAMED)
+        self._codes = np.full(count, len(groups), np.intp)
         for code, rows in enumerate(groups.values()):
             self._codes[rows] = code
         self._groupings: list[Grouping] = []
@@ -40,7 +49,7 @@ class DescriptionStatement(Statement):
         rest = len(self._groups)
         merged = [code if group in shown_groups else rest for code, group in enumerate(self._groups)]
         codes = np.where(has_value, np.array([*merged, rest])[self._codes], NO_GROUP)
-        labels = [*self._labels, "in the withheld groups"]
+        labels = [*self._labels[:-1], "in the withheld groups"]
         self._groupings.append(Grouping(topic._replace(shows=Shown.ONE_COLUMN), codes, labels))
 
     def stretches(self) -> Iterator[Stretch]:

@@ -9,6 +9,7 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
+from fedlsq.shards.description.layout import WithheldCells
 from fedlsq.shards.disclosure.single_rows import MAX_LEVERAGE
 from fedlsq.solvers.exchange import Array
 
@@ -39,12 +40,33 @@ def withheld_levels(counts: Counter[str], fewest: int) -> set[str]:
     return set(ordered[:hidden])
 
 
-def withheld_groups(values: Mapping[str, Array], says_too_much: Callable[[Array], bool]) -> list[str]:
+def withheld_of_numbers(
+    sizes: Mapping[str, int], say_too_much: Callable[[list[str]], bool], min_rows: int
+) -> WithheldCells:
+    """Choose what to withhold of a column of numbers, given how many values each group has."""
+    # With the mean and the deviation, three quartiles could give away all of a few values.
+    few = [group for group, size in sizes.items() if 0 < size < min_rows]
+    return WithheldCells(groups=withheld_groups(sizes, say_too_much), quartiles=few)
+
+
+def withheld_of_levels(
+    counts: Mapping[str, Counter[str]], hidden_levels: set[str], fewest: int
+) -> WithheldCells:
+    """Choose what to withhold of a category, given the count of each level in each group."""
+    sizes = {group: own.total() for group, own in counts.items()}
+    hidden_groups = withheld_groups(sizes, lambda groups: 0 < sum(sizes[each] for each in groups) < fewest)
+    levels: dict[str, list[str]] = {}
+    for group, level in withheld_counts(counts, hidden_groups, hidden_levels, fewest):
+        levels.setdefault(group, []).append(level)
+    return WithheldCells(groups=hidden_groups, levels=levels)
+
+
+def withheld_groups(sizes: Mapping[str, int], say_too_much: Callable[[list[str]], bool]) -> list[str]:
     """Return the groups whose values say too much, and the next smallest until together they do not."""
-    hidden = [group for group, own in values.items() if says_too_much(own)]
-    others = [group for group, own in values.items() if len(own) and group not in hidden]
-    others.sort(key=lambda group: (len(values[group]), group))
-    while hidden and others and says_too_much(np.concatenate([values[group] for group in hidden])):
+    hidden = [group for group in sizes if say_too_much([group])]
+    others = [group for group, size in sizes.items() if size and group not in hidden]
+    others.sort(key=lambda group: (sizes[group], group))
+    while hidden and others and say_too_much(hidden):
         hidden.append(others.pop(0))
     return hidden
 

@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from functools import partial
 
 import numpy as np
 
@@ -17,15 +16,23 @@ from fedlsq.shards.description.layout import (
     WithheldCells,
     read_layout,
 )
+from fedlsq.shards.description.pooled_cells import withheld_on_total
 from fedlsq.shards.description.statement import DescriptionStatement
 from fedlsq.shards.disclosure.allowed_models import unlisted_job
 from fedlsq.shards.disclosure.guarded_table import GuardedTable
+from fedlsq.shards.disclosure.pool import Pool, Pooling
 from fedlsq.shards.disclosure.refusal import Refusal, RefusalError
 from fedlsq.shards.disclosure.traits import Traits, value_hash
-from fedlsq.shards.names import nearest, quoted
+from fedlsq.shards.formulas.levels import merge_levels
+from fedlsq.shards.names import column_key, nearest, quoted
+from fedlsq.shards.pooling.judgement import Totals, judge_together, passes_alone
+from fedlsq.shards.pooling.naming import Naming
 from fedlsq.solvers.errors import InputError, PrivateInputError
 from fedlsq.solvers.exchange import Array, Report
 from fedlsq.solvers.sums.cells import CellValues
+
+# Stands for the groups among the columns whose levels a pool names. No column has an empty name.
+_GROUPS = ""
 
 
 class Tabulation:
@@ -37,20 +44,37 @@ class Tabulation:
         self._limits = guarded.limits
         self._count = sum(map(len, self._table.chunks([])))
         self._built: tuple[str, CellValues] | None = None
+        # If this site relies on its pool: the draft that the pool has judged, and what is withheld of that.
+        self._on_total: tuple[Layout, Withheld] | None = None
 
     def answer(self, question: Report) -> Report | None:
+        pool = self._guarded.pool
         match question:
             case {"ask": "columns", "columns": list(names), "by": str() | None as by}:
-                return self._report([str(name) for name in names], by).model_dump()
+                wanted = [str(name) for name in names]
+                if pool is None:
+                    return self._report(wanted, by).model_dump()
+                return pool.run("columns", lambda: self._report_in_pool(wanted, by, pool)).model_dump()
             case {"ask": "withheld", "design": design}:
-                return self._withheld(read_layout(design)).model_dump()
+                layout = read_layout(design)
+                if pool is None:
+                    self._judge_groups(layout.by, self._groups_of(layout, checks_column=True))
+                    return self._withheld(layout).model_dump()
+                return pool.run(
+                    f"withheld {design}", lambda: self._withheld_in_pool(layout, pool)
+                ).model_dump()
         return None
 
     def rows(self, design: str) -> CellValues:
         if self._built is None or self._built[0] != design:
-            layout = read_layout(design)
-            self._check_nothing_withheld(layout)
-            self._guarded.judge(lambda: self._statement(layout))
+            layout, pool = read_layout(design), self._guarded.pool
+            groups = self._groups_of(layout, checks_column=True)
+            if pool is None:
+                self._judge_groups(layout.by, groups)
+                _check_nothing_withheld(layout, self._withheld(layout))
+                self._guarded.judge(lambda: self._statement(layout, groups))
+            else:
+                pool.run(design, lambda: self._judge_in_pool(layout, groups))
             self._built = design, self._cells(layout)
         return self._built[1]
 
@@ -63,8 +87,10 @@ class Tabulation:
             is_filled = len(self._described(layout, name).present()) > 0
             values[name] = [value_hash(name, "filled")] if is_filled else []
         if layout.by is not None:
-            values[layout.by] = sorted(value_hash(layout.by, group) for group in self._groups_of(layout))
-        return Traits(has_rows=bool(self._count), values=values)
+            # A site that relies on its pool claims every group, as the pool has found that none marks it out.
+            groups = self._groups_of(layout) if self._on_total is None else layout.groups
+            values[layout.by] = sorted(value_hash(layout.by, group) for group in groups)
+        return Traits(has_rows=bool(self._count) or self._on_total is not None, values=values)
 
     # ---- The report ----
 
@@ -72,7 +98,10 @@ class Tabulation:
         """Report on the named columns, or on all if none is named."""
         guarded = self._guarded
         asked = [*names, *([] if by is None else [by])]
-        groups = self._checked_groups(asked, by)
+        self._check_allowed(asked)
+        groups = self._groups(by, folds=False)
+        if guarded.pool is None or not guarded.pool.judges_total:
+            self._judge_groups(by, groups)
         absent = {name: nearest(name, guarded.visible) for name in asked if not guarded.is_visible(name)}
         wanted = [name for name in names or guarded.visible if name not in absent]
         # This reads them all in one pass. A column with a fault is still reported.
@@ -100,21 +129,22 @@ class Tabulation:
             levels = [level for level, count in counts.items() if count >= fewest]
         return ColumnReport(kind=column.kind, rows=None if 0 < rows < fewest else rows, levels=levels)
 
-    def _checked_groups(self, names: Sequence[str], by: str | None, folds: bool = False) -> dict[str, Array]:
-        """Return the rows of each group, unless the site refuses these columns or these groups."""
+    def _check_allowed(self, names: Sequence[str]) -> None:
         if self._limits.allow_formula:
             self._guarded.gate.enforce([unlisted_job("a description is not one of the models on its list")])
         self._guarded.check_columns(names)
-        groups = self._groups(by, folds)
-        self._guarded.judge(lambda: DescriptionStatement(self._count, by if groups else None, groups))
-        return groups
+
+    def _judge_groups(self, by: str | None, groups: Mapping[str, Array]) -> None:
+        self._guarded.judge(lambda: self._groups_statement(by, groups))
+
+    def _groups_statement(self, by: str | None, groups: Mapping[str, Array]) -> DescriptionStatement:
+        return DescriptionStatement(self._count, by if groups else None, groups)
 
     # ---- What is withheld ----
 
     def _withheld(self, layout: Layout) -> Withheld:
-        groups = self._checked_groups(
-            [] if layout.by is None else [layout.by], layout.by, layout.by in layout.folded
-        )
+        """Choose what to withhold by this site's own rows."""
+        groups = self._groups_of(layout)
         fewest = self._limits.min_level_rows
         columns, levels, cells = [], {}, {}
         for name, counted_levels in layout.described.items():
@@ -127,7 +157,8 @@ class Tabulation:
                 is_thin = 0 < len(values) < fewest
                 hidden_levels = suppression.withheld_levels(column.counts(), fewest)
                 levels[name] = sorted(hidden_levels.intersection(counted_levels))
-                in_groups = self._withheld_of_levels(column, groups, hidden_levels)
+                counts = {group: column.counts(rows) for group, rows in groups.items()}
+                in_groups = suppression.withheld_of_levels(counts, hidden_levels, fewest)
             if is_thin:
                 columns.append(name)
             elif in_groups and name in layout.by_group:
@@ -138,48 +169,96 @@ class Tabulation:
 
     def _withheld_of_numbers(self, column: WholeColumn, groups: Mapping[str, Array]) -> WithheldCells:
         values = {group: column.present(rows) for group, rows in groups.items()}
-        is_telling = partial(suppression.is_telling, fewest=self._limits.min_level_rows)
-        # With the mean and the deviation, three quartiles could give away all of a few values.
-        few = [group for group, own in values.items() if 0 < len(own) < self._limits.min_rows]
-        return WithheldCells(groups=suppression.withheld_groups(values, is_telling), quartiles=few)
 
-    def _withheld_of_levels(
-        self, column: WholeColumn, groups: Mapping[str, Array], hidden_levels: set[str]
-    ) -> WithheldCells:
-        fewest = self._limits.min_level_rows
-        values = {group: column.present(rows) for group, rows in groups.items()}
-        hidden_groups = suppression.withheld_groups(values, lambda own: 0 < len(own) < fewest)
-        counts = {group: column.counts(rows) for group, rows in groups.items()}
-        levels: dict[str, list[str]] = {}
-        for group, level in suppression.withheld_counts(counts, hidden_groups, hidden_levels, fewest):
-            levels.setdefault(group, []).append(level)
-        return WithheldCells(groups=hidden_groups, levels=levels)
+        def are_telling(some: list[str]) -> bool:
+            together = np.concatenate([values[group] for group in some])
+            return suppression.is_telling(together, self._limits.min_level_rows)
 
-    def _check_nothing_withheld(self, layout: Layout) -> None:
-        """Refuse a final layout that still asks for something that this site withholds."""
-        withheld = self._withheld(layout)
-        names = [*withheld.columns, *(name for name, levels in withheld.levels.items() if levels)]
-        for name, own in (withheld.cells or {}).items():
-            left_out = layout.left_out_of(name)
-            if left_out | own != left_out | left_out:
-                names.append(name)
-        if names:
-            cause = f"too few rows are behind a figure of {quoted(names[0])}"
-            raise RefusalError(Refusal("min-level-rows", cause, cause, "Leave the column out"))
+        sizes = {group: len(own) for group, own in values.items()}
+        return suppression.withheld_of_numbers(sizes, are_telling, self._limits.min_rows)
+
+    # ---- In a pool ----
+
+    def _report_in_pool(self, names: Sequence[str], by: str | None, pool: Pool) -> Pooling[TableReport]:
+        """With --pool-limits, the report has no count, and only the names that are common here or overall."""
+        report, groups = self._report(names, by), self._groups(by, folds=False)
+        may_name_groups = passes_alone(self._guarded, self._groups_statement(by, groups))
+        counts = {
+            name: read_column(self._table, name).counts()
+            for name, column in report.columns.items()
+            if column.levels is not None
+        }
+        sizes = Counter({group: int(rows.sum()) for group, rows in groups.items()})
+        rare = {column_key(name): self._rare(own) for name, own in counts.items()}
+        naming = Naming(rare | {_GROUPS: {} if may_name_groups else self._rare(sizes)}, pool)
+        yield from naming.steps()
+        if not pool.judges_total:
+            return report
+
+        def named(owner: str, own: Counter[str]) -> list[str]:
+            common = [level for level in own if level not in self._rare(own)]
+            return merge_levels([common, naming.levels_of(owner)])
+
+        columns = {name: column.model_copy(update={"rows": None}) for name, column in report.columns.items()}
+        for name, own in counts.items():
+            columns[name] = columns[name].model_copy(update={"levels": named(column_key(name), own)})
+        all_groups = merge_levels([list(groups), naming.levels_of(_GROUPS)])
+        return TableReport(
+            rows=0,
+            withholds_counts=True,
+            columns=columns,
+            groups=all_groups if may_name_groups else named(_GROUPS, sizes),
+            absent=report.absent,
+            notes=report.notes if self._count >= self._limits.min_rows else [],
+        )
+
+    def _rare(self, counts: Counter[str]) -> dict[str, int]:
+        """Those of a column's levels that this site may not name by itself."""
+        is_small = counts.total() < self._limits.min_rows
+        return {
+            level: count for level, count in counts.items() if is_small or count < self._limits.min_level_rows
+        }
+
+    def _withheld_in_pool(self, draft: Layout, pool: Pool) -> Pooling[Withheld]:
+        own_groups, groups = self._groups_of(draft, checks_column=True), self._shared_groups(draft)
+        has_rows = Totals(len(groups), lambda: np.array([rows.any() for rows in groups.values()], np.int64))
+        own, shared = (self._groups_statement(draft.by, each) for each in (own_groups, groups))
+        verdict = yield from judge_together(self._guarded, own, shared, has_rows)
+        self._on_total = None
+        if not verdict.shows_own_sums:
+            columns = {name: self._described(draft, name) for name in draft.described}
+            on_total = yield from withheld_on_total(draft, columns, groups, self._limits, pool)
+            if verdict.is_on_total:
+                self._on_total = draft, on_total
+        withheld = self._withheld(draft) if self._on_total is None else self._on_total[1]
+        empty_groups = [group for group, sites in zip(groups, verdict.totals, strict=True) if not sites]
+        rows = None if verdict.withholds_counts else self._count
+        return withheld.model_copy(update={"rows": rows, "empty_groups": empty_groups})
+
+    def _judge_in_pool(self, layout: Layout, own_groups: Mapping[str, Array]) -> Pooling[None]:
+        if self._on_total is not None and not layout.is_part_of(self._on_total[0]):
+            raise InputError("the layout is not part of the one that the sites have judged together")
+        _check_nothing_withheld(
+            layout, self._withheld(layout) if self._on_total is None else self._on_total[1]
+        )
+        own, shared = (self._statement(layout, each) for each in (own_groups, self._shared_groups(layout)))
+        verdict = yield from judge_together(self._guarded, own, shared)
+        if self._on_total is not None and not verdict.is_on_total:
+            self._on_total = None
+            _check_nothing_withheld(layout, self._withheld(layout))
 
     # ---- The sums ----
 
-    def _statement(self, layout: Layout) -> DescriptionStatement:
-        groups = self._groups_of(layout)
-        statement = DescriptionStatement(self._count, layout.by if groups else None, groups)
+    def _statement(self, layout: Layout, groups: Mapping[str, Array]) -> DescriptionStatement:
+        statement = self._groups_statement(layout.by, groups)
         for name in layout.described:
             shown_groups = [group for column, group in layout.cells if column == name]
             statement.add_column(name, ~np.isnan(self._described(layout, name).values), shown_groups)
         return statement
 
     def _cells(self, layout: Layout) -> CellValues:
-        groups, nobody = self._groups_of(layout), np.zeros(self._count, bool)
-        rows = {None: ~nobody} | {group: groups.get(group, nobody) for group in layout.groups}
+        rows: dict[str | None, Array] = {None: np.ones(self._count, bool)}
+        rows.update(self._shared_groups(layout).items())
         counts: Counter[tuple[str | None, str | None, str | None]] = Counter()
         for group, members in rows.items():
             counts[None, group, None] = int(members.sum())
@@ -196,6 +275,7 @@ class Tabulation:
         counted = np.array([counts[key] for key in layout.counted], np.float64)
         cells = CellValues(self._count, counted, values, max(self._limits.min_level_rows - 1, 0))
         cells.ranked = layout.has_quartiles
+        cells.hides_on_total = self._on_total is not None and cells.hidden > 0
         return cells
 
     def _described(self, layout: Layout, name: str) -> WholeColumn:
@@ -206,10 +286,29 @@ class Tabulation:
                 return column
         return WholeColumn("empty", np.full(self._count, np.nan), [])
 
-    def _groups_of(self, layout: Layout) -> dict[str, Array]:
+    def _groups_of(self, layout: Layout, checks_column: bool = False) -> dict[str, Array]:
+        """Return the rows of each group that this site has."""
+        if checks_column:
+            self._check_allowed([] if layout.by is None else [layout.by])
         return self._groups(layout.by, layout.by in layout.folded)
+
+    def _shared_groups(self, layout: Layout) -> dict[str, Array]:
+        """Return the rows of each of the layout's groups, whether or not this site has any."""
+        groups, nobody = self._groups_of(layout), np.zeros(self._count, bool)
+        return {group: groups.get(group, nobody) for group in layout.groups}
 
     def _groups(self, by: str | None, folds: bool) -> dict[str, Array]:
         if by is None or not self._guarded.is_visible(by):
             return {}
         return read_column(self._table, by, folds).groups(by)
+
+
+def _check_nothing_withheld(layout: Layout, withheld: Withheld) -> None:
+    """Refuse a final layout that still asks for something that is withheld."""
+    for name, levels in layout.described.items():
+        left_out = layout.left_out_of(name)
+        in_groups = (withheld.cells or {}).get(name, left_out) if name in layout.by_group else left_out
+        has_level = not set(withheld.levels.get(name, ())).isdisjoint(levels or ())
+        if name in withheld.columns or has_level or left_out | in_groups != left_out | left_out:
+            cause = f"too few rows are behind a figure of {quoted(name)}"
+            raise RefusalError(Refusal("min-level-rows", cause, cause, "Leave the column out"))

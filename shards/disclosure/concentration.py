@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,6 +20,17 @@ MAX_WEIGHT, MAX_SCORE = 0.99, 0.999
 MAX_RISK = 0.98
 
 
+class RoundTotals(NamedTuple):
+    """What some rows weigh in one round."""
+
+    # QᵀQ, where Q holds the rows as they enter the round's sums.
+    gram: Array
+    weight: float
+    # The sum of the scores' sizes.
+    score: float
+    risk_concentration: float
+
+
 class RoundGuard:
     """Judges each round of a fit, and counts them, as each is a new view of the rows."""
 
@@ -28,6 +40,8 @@ class RoundGuard:
         # A row that the operator has agreed to show has all the weight in its own direction, in every round.
         self._checks_weights = limits.min_level_rows > 1 and not gate.lets_through(SINGLED_OUT)
         self.rounds = 0
+        # With --pool-limits, what the other sites' rows weigh in the round that is being answered.
+        self.others: RoundTotals | None = None
 
     def __call__(self, weighed: Weighed, risk_concentration: float) -> None:
         self.rounds += 1
@@ -42,7 +56,7 @@ class RoundGuard:
                 "Fit a simpler model",
                 "each further round weighs the patients anew, and so tells more about each of them",
             )
-        if self._checks_weights and (not risk_concentration <= MAX_RISK or _hangs_on_one_row(weighed)):
+        if self._checks_weights and is_concentrated(weighed, risk_concentration, self.others):
             yield Refusal(
                 "min-level-rows",
                 "the weights of a round",
@@ -52,12 +66,27 @@ class RoundGuard:
             )
 
 
-def _hangs_on_one_row(weighed: Weighed) -> bool:
+def totals_of(weighed: Weighed, risk_concentration: float) -> RoundTotals:
+    grams, _, totals = zip(*weighed(_sizes), strict=True)
+    weight, score = np.sum(totals, axis=0).tolist()
+    return RoundTotals(np.sum(grams, axis=0), weight, score, risk_concentration)
+
+
+def is_concentrated(weighed: Weighed, risk_concentration: float, others: RoundTotals | None = None) -> bool:
+    """Whether a round's sums hang on one of this site's rows, even if other sites' rows are counted in."""
     grams, largest, totals = zip(*weighed(_sizes), strict=True)
-    gram = np.sum(grams, axis=0)
-    if (np.max(largest, axis=0) > np.sum(totals, axis=0) * (MAX_WEIGHT, MAX_SCORE)).any() or not np.isfinite(
-        gram
-    ).all():
+    gram, total = np.sum(grams, axis=0), np.sum(totals, axis=0)
+    others_gram = np.zeros_like(gram)
+    if others is not None:
+        # The sites count as much as they weigh. This site's own risk sets are excused, but never condemned.
+        share = others.weight / (others.weight + total[0]) if others.weight else 0.0
+        risk_concentration -= share * max(risk_concentration - others.risk_concentration, 0.0)
+        total = total + np.array([others.weight, others.score])
+        if len(others.gram) >= len(gram):
+            others_gram = others.gram[: len(gram), : len(gram)]
+    gram = gram + others_gram
+    has_heavy_row = (np.max(largest, axis=0) > total * (MAX_WEIGHT, MAX_SCORE)).any()
+    if has_heavy_row or not risk_concentration <= MAX_RISK or not np.isfinite(gram).all():
         return True
     # One row may also have all the weight in just one direction, such as that of a level.
     lengths = np.sqrt(gram.diagonal())
@@ -66,7 +95,7 @@ def _hangs_on_one_row(weighed: Weighed) -> bool:
     kept = values > 1e-12 * values[-1]
     whitening = directions[:, kept] / np.sqrt(values[kept]) / lengths[:, None]
     parts, tops = zip(*weighed(partial(_leverages, whitening)), strict=True)
-    squares = np.sum(parts, axis=0)
+    squares = np.sum(parts, axis=0) + np.maximum(((others_gram @ whitening) * whitening).sum(axis=0), 0)
     # Faint directions are scaled only roughly by the first pass.
     return bool((max(tops, key=sum) / np.where(squares > 0, squares, 1)).sum() > MAX_LEVERAGE)
 

@@ -1,15 +1,28 @@
 """The one place at which a refusal takes effect, unless the site's operator has lifted it."""
 
 from collections.abc import Callable, Collection, Iterable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
-from fedlsq.shards.disclosure.refusal import Refusal, RefusalError
+from fedlsq.shards.disclosure.refusal import Refusal, RefusalError, few_patients_refusal
 
 if TYPE_CHECKING:
+    from fedlsq.shards.disclosure.sketches import Elsewhere
     from fedlsq.shards.disclosure.statement import Statement
 
-# Compares a job's statement with those of earlier jobs, and gives what it finds to the gate.
-ConsultMemory = Callable[["Statement", "Gate"], None]
+FEW_PATIENTS_KEY = few_patients_refusal(0).key
+
+
+class Recollection(NamedTuple):
+    """What a study's memory finds when it compares a job's statement with those of earlier jobs."""
+
+    refusals: list[Refusal]
+    # Whether this site's own count of rows, beside an earlier one, could show a few of its patients.
+    is_count_near: bool
+    # To be called once the statement has passed, so that it is remembered when the job's answers leave.
+    keep: Callable[[], None]
+
+
+ConsultMemory = Callable[["Statement", "Elsewhere | None"], Recollection]
 
 
 class Gate:
@@ -23,7 +36,7 @@ class Gate:
         self.consult_memory = consult_memory
 
     def lets_through(self, key: str) -> bool:
-        return key in self.lifted
+        return key in self.lifted or (FEW_PATIENTS_KEY in self.lifted and key.startswith("min-"))
 
     def enforce(self, refusals: Iterable[Refusal]) -> None:
         for refusal in refusals:
@@ -50,5 +63,5 @@ class RehearsalGate(OpenGate):
 
     def enforce(self, refusals: Iterable[Refusal]) -> None:
         for refusal in refusals:
-            if refusal.key not in self.lifted:
+            if not Gate.lets_through(self, refusal.key):
                 self.found.setdefault(refusal.key, refusal)

@@ -8,6 +8,7 @@ from fedlsq.shards.disclosure.concentration import RoundGuard
 from fedlsq.shards.disclosure.gate import Gate
 from fedlsq.shards.disclosure.grammar import plainness_refusals
 from fedlsq.shards.disclosure.limits import Limits
+from fedlsq.shards.disclosure.pool import Pool
 from fedlsq.shards.disclosure.refusal import Refusal
 from fedlsq.shards.disclosure.rules import broken_rules
 from fedlsq.shards.disclosure.statement import Statement
@@ -36,6 +37,10 @@ class GuardedTable:
         self.limits = limits
         self.log = log
         self.gate = gate
+        # Set if the job has a pool. A kind of job that makes no use of it is judged on this site's rows.
+        self.pool: Pool | None = None
+        # Whether the job's latest statement has passed on the pool's total, and not on this site's rows.
+        self.relies_on_pool = False
         self.round_guard = None
         if limits.min_level_rows > 1 or limits.max_fit_rounds:
             self.round_guard = RoundGuard(limits, gate)
@@ -89,7 +94,9 @@ class GuardedTable:
         statement = make_statement()
         self.gate.enforce(broken_rules(statement, self.limits))
         if self.gate.consult_memory is not None:
-            self.gate.consult_memory(statement, self.gate)
+            recollection = self.gate.consult_memory(statement, None)
+            self.gate.enforce(recollection.refusals)
+            recollection.keep()
 
     def _column_refusals(self, names: Iterable[str]) -> Iterator[Refusal]:
         for name in names:

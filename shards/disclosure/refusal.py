@@ -45,6 +45,35 @@ class RefusalError(InputError):
         return RefusalError, (self.refusal,)
 
 
+class JointRefusalError(InputError):
+    """A refusal by all the members of a pool. `own` is this site's objection, if it has one."""
+
+    def __init__(self, message: str, own: Refusal | None) -> None:
+        super().__init__(f"{message}, or ask the operators: those whose patients it concerns have a request")
+        self.own = own
+
+
+NO_ROWS_LEFT = Refusal(
+    "secure-sum",
+    "no rows",
+    "the job leaves it no rows, so the total would be of fewer sites",
+    "Choose rows that every site has",
+    "this job's totals, less those of one that includes this site, would be this site's own sums",
+)
+
+
+def few_patients_refusal(count: int) -> Refusal:
+    """A refusal that stands for all that a job with so few patients may yet meet from the limits on rows."""
+    return Refusal(
+        "min-rows",
+        "few patients",
+        "the job has few patients here",
+        "Ask for more rows",
+        f"with only {patients(count)} here, the job may set single patients apart in further ways, which "
+        "show only once all the sites take part. Any of their values in its columns might be worked out",
+    )
+
+
 def refusal_key(rule: str, subject: str) -> str:
     return f"{rule} {subject}"
 

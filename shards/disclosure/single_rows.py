@@ -28,21 +28,33 @@ _COEFFICIENT_DIGITS = 9
 
 def refusals(quantities: Quantities, fewest: int) -> Iterator[Refusal]:
     """Yield a refusal for each way in which the quantities set apart fewer than `fewest` rows."""
-    for name, count in _nearly_constant(quantities, fewest):
-        yield Refusal(
-            "min-level-rows",
-            f"values of {name}",
-            f"{quoted(name, 80)} must differ from its usual value in at least {fewest:,} rows here, or none",
-            "Leave it out",
-            f"{quoted(name, 80)} is the same for all but {patients(count)}",
-        )
-    triangle = _triangle(quantities.each_part(_triangle_of_blocks))
+    _, unusual = usual_values(quantities, fewest)
+    for name, count in zip(quantities.names, unusual.tolist(), strict=True):
+        if 0 < count < fewest:
+            yield nearly_constant_refusal(name, count, fewest)
+    yield from singled_out(quantities, fewest, np.zeros((0, len(quantities.names))))
+
+
+def nearly_constant_refusal(name: str, count: int, fewest: int) -> Refusal:
+    return Refusal(
+        "min-level-rows",
+        f"values of {name}",
+        f"{quoted(name, 80)} must differ from its usual value in at least {fewest:,} rows here, or none",
+        "Leave it out",
+        f"{quoted(name, 80)} is the same for all but {patients(count)}",
+    )
+
+
+def singled_out(quantities: Quantities, fewest: int, stand_ins: Array) -> Iterator[Refusal]:
+    """Refuse a combination of the quantities that shows one row. `stand_ins` are rows for other sites'."""
+    triangle = _triangle([*quantities.each_part(_triangle_of_blocks), stand_ins])
     if not np.isfinite(triangle).all():
         raise InputError("its sums of squares overflow double precision: rescale the data")
-    singled_out = chain(
-        _high_leverage(quantities, _spectrum(triangle)), _rare_remainders(quantities, triangle, fewest)
+    found = chain(
+        _high_leverage(quantities, _spectrum(triangle), stand_ins),
+        _rare_remainders(quantities, triangle, fewest),
     )
-    for name, count in islice(singled_out, 1):
+    for name, count in islice(found, 1):
         yield Refusal(
             "min-level-rows",
             _A_SINGLE_ROW,
@@ -53,16 +65,13 @@ def refusals(quantities: Quantities, fewest: int) -> Iterator[Refusal]:
         )
 
 
-def _nearly_constant(quantities: Quantities, fewest: int) -> Iterator[tuple[str, int]]:
-    """Yield each quantity that is constant but for a few rows, and how many those are."""
+def usual_values(quantities: Quantities, fewest: int) -> tuple[Array, Array]:
+    """Return a value of each quantity, and how many rows differ from it. If few could, it is that value."""
     # If so few rows differ, then the median of twice as many is the constant.
-    needed = 2 * fewest - 1
+    needed = max(2 * fewest - 1, 1)
     first_rows = np.vstack(quantities.each_part(partial(_first_rows, needed)))[:needed]
     usual = np.sort(first_rows, axis=0)[len(first_rows) // 2]
-    unusual = np.sum(quantities.each_part(partial(_count_unusual, usual)), axis=0)
-    for name, count in zip(quantities.names, unusual.tolist(), strict=True):
-        if 0 < count < fewest:
-            yield name, count
+    return usual, np.sum(quantities.each_part(partial(_count_unusual, usual)), axis=0)
 
 
 def _first_rows(count: int, blocks: Iterator[QuantityBlock]) -> Array:
@@ -105,12 +114,15 @@ def _triangle(blocks: Iterable[Array]) -> Array:
     return np.asarray(triangle)
 
 
-def _high_leverage(quantities: Quantities, spectrum: _Spectrum) -> Iterator[tuple[str, int]]:
+def _high_leverage(
+    quantities: Quantities, spectrum: _Spectrum, stand_ins: Array
+) -> Iterator[tuple[str, int]]:
     """Look for a combination of the quantities that is zero but for one row."""
     kept = spectrum.values > _ROUNDING
     whitening = spectrum.directions[kept].T / spectrum.values[kept]
     parts = quantities.each_part(partial(_longest_row, spectrum.scales, whitening))
     squared_unit = sum(squares for squares, _ in parts)
+    squared_unit += np.square(stand_ins / spectrum.scales @ whitening[:, 0]).sum()
     longest = max((row for _, row in parts), key=lambda row: row @ row)
     if longest @ longest > MAX_LEVERAGE * squared_unit:
         yield _name_to_blame(quantities, whitening @ longest), 1

@@ -18,6 +18,8 @@ T = TypeVar("T")
 NO_GROUP = -1
 # Stands for the site's limit in the words of a rule.
 FEWEST = "<fewest>"
+# In a statement that a pool shares, the label of the rows whose level no site has named.
+UNNAMED = "with a level that no site has named"
 
 
 class Shown(Enum):
@@ -102,6 +104,10 @@ class Statement(ABC):
     rows_behind_sums: int | None = None
     # The sizes of further sets of rows, which can be found only in the whole table.
     other_sizes: Sequence[tuple[Topic, int]] = ()
+    # In a statement that a pool shares: whether its sums could be told apart by site.
+    shows_own_sums = False
+    # In such a statement of a draft: under each category's subject, the rows of each UNNAMED level here.
+    unnamed_levels: Mapping[str, Mapping[str, int]] = {}
 
     @abstractmethod
     def stretches(self) -> Iterator[Stretch]:

@@ -13,6 +13,22 @@ from fedlsq.solvers.errors import InputError
 
 ColumnKind = Literal["number", "text", "boolean", "empty"]
 
+# If a site withholds its counts, the question for `Levels` is asked again, with the levels that each category
+# may have under this name.
+POSSIBLE_LEVELS = "possible_levels"
+# The fields of `Levels` that a pool adds up.
+COUNTED_FIELDS = (
+    "rows",
+    "dropped",
+    "uncut",
+    "empty_intervals",
+    "has_few_empty_intervals",
+    "negative_times",
+    "has_uncounted_negative_times",
+)
+# Among the sites' reports, this names one for all that withhold their counts. No site has this name.
+WITHHOLDING_SITES = ""
+
 
 class Names(BaseModel, strict=True):
     """The names of the columns that a site lets a job use."""
@@ -37,6 +53,17 @@ class Kinds(BaseModel, strict=True):
     labelled: list[str] = Field(default_factory=list)
     # The columns that hold whole numbers too long for a double, such as identifiers.
     long: list[str] = Field(default_factory=list)
+
+
+class PoolTotals(BaseModel, strict=True):
+    """What the members of a pool have between them. Each of them reports the same."""
+
+    # The total of each of the COUNTED_FIELDS.
+    counts: list[int] = Field(min_length=len(COUNTED_FIELDS), max_length=len(COUNTED_FIELDS))
+    dropped_by: dict[str, int]
+    # Of the possible levels of each category, and of the levels that the formula looks for, those with rows.
+    levels: dict[str, list[str]]
+    compared: dict[str, list[str]]
 
 
 class Levels(BaseModel, strict=True):
@@ -76,6 +103,13 @@ class Levels(BaseModel, strict=True):
     mark: str | None = None
     # The site's release, from 0.3 on. A fit leaves out the further figures that an older site cannot sum.
     release: str | None = None
+    # With --pool-limits: whether its counts are withheld, and so read 0. Its rare levels always are.
+    withholds_counts: bool = False
+    pool_totals: PoolTotals | None = None
+
+    @property
+    def may_have_rows(self) -> bool:
+        return self.rows > 0 or self.withholds_counts
 
 
 def looks_like_identifier(levels: int, rows: int) -> bool:

@@ -8,7 +8,8 @@ from pydantic import Field
 from fedlsq.shards.disclosure.traits import Exposure, Traits
 from fedlsq.shards.jobs.site_half import Consent, SiteHalf, TableAnswers
 from fedlsq.shards.jobs.spec import Option, Spec
-from fedlsq.solvers.exchange import Report, Steps, Survey
+from fedlsq.shards.survey import Inquiry
+from fedlsq.solvers.exchange import Report, Steps
 from fedlsq.solvers.releases import added_in
 from fedlsq.solvers.sums.cells import cell_polynomial, cell_rank_bounds, cell_ranks, cell_totals
 from fedlsq.solvers.sums.declaration import Operation
@@ -83,7 +84,9 @@ class DescribeAtSite(SiteHalf[DescribeSpec]):
         return Consent(reports, sums)
 
     def rehearsal(self) -> Steps[object]:
-        return (yield Survey({"ask": "columns", "columns": self.spec.columns, "by": self.spec.by}))
+        from fedlsq.shards.description.agreement import agree_on_layout
+
+        return agree_on_layout(self.spec.columns, self.spec.by, Inquiry(), is_masked=False)
 
     def operations(self) -> list[Operation]:
         if self.spec.check:

@@ -174,6 +174,10 @@ class FitAtSite(SiteHalf[FitSpec]):
     def part_of(self) -> FitSpec | None:
         return self.spec.model_copy(update={"check": False}) if self.spec.check else None
 
+    @property
+    def shows_own_sums(self) -> bool:
+        return bool(self._own_sums or method_words(self.spec))
+
     def rehearsal(self) -> Steps[object]:
         from fedlsq.shards.formulas.server.agreement import agree
 
@@ -195,14 +199,15 @@ class FitAtSite(SiteHalf[FitSpec]):
             sums += ", also weighted by the residuals"
         if self.spec.cov_for_fractional_weights(self._formula) is not None:
             sums += ", and whether every weight is a whole number"
-        own_sums = ""
+        return Consent(reports, sums + method_words(self.spec), self._own_sums)
+
+    @property
+    def _own_sums(self) -> str:
         if self._formula.site_factor is not None or self._formula.has_site_intercept:
-            own_sums = "the sums of each term and of the response, as the model has an effect for each site"
-        elif self._score_operation is site_score:
-            own_sums = (
-                "much of the sums of its residuals times each term, as the errors are clustered by site"
-            )
-        return Consent(reports, sums + method_words(self.spec), own_sums)
+            return "the sums of each term and of the response, as the model has an effect for each site"
+        if self._score_operation is site_score:
+            return "much of the sums of its residuals times each term, as the errors are clustered by site"
+        return ""
 
     def operations(self) -> list[Operation]:
         if self.spec.check:

@@ -1,29 +1,28 @@
 """A table's answers to a fit: the three reports that lead to a design, and then the design's rows."""
 
-from collections import Counter
+import json
 from dataclasses import dataclass
+
+from pydantic import TypeAdapter
 
 from fedlsq.shards.disclosure.exposure import traits_of
 from fedlsq.shards.disclosure.guarded_table import GuardedTable
+from fedlsq.shards.disclosure.pool import Pooling
 from fedlsq.shards.disclosure.traits import Traits
 from fedlsq.shards.formulas.design import Design, read_design
-from fedlsq.shards.formulas.levels import is_respelling
-from fedlsq.shards.formulas.reports import identifier_error, looks_like_identifier, unmatched_note
+from fedlsq.shards.formulas.reports import POSSIBLE_LEVELS, Levels
 from fedlsq.shards.formulas.site.column_kinds import column_kinds
 from fedlsq.shards.formulas.site.design_rows import DesignRows
 from fedlsq.shards.formulas.site.learning_values import learning_cells
 from fedlsq.shards.formulas.site.level_counts import LevelCounts
+from fedlsq.shards.formulas.site.level_report import level_report
+from fedlsq.shards.jobs.fit_in_pool import judge_design, pooled_report, provisional_report
 from fedlsq.shards.jobs.fit_statement import FitStatement
 from fedlsq.shards.names import column_key, nearest
 from fedlsq.solvers.exchange import Report
-from fedlsq.solvers.releases import RELEASES
 from fedlsq.solvers.sums.rows import Rows
 
-# With more levels than this, a site refuses a column that looks like an identifier. With fewer it leaves
-# that to the server, which sees all the sites.
-_MANY_LEVELS = 1000
-# Up to this many levels of a compared column are all reported.
-_FEW_LEVELS = 20
+_LEVEL_LISTS = TypeAdapter(dict[str, list[str]])
 
 
 @dataclass
@@ -54,7 +53,8 @@ class FitAnswers:
                 report = self._kinds(names, possible_dates=self._present(question.get("dates")))
                 return report | _unless_empty(joined=self._present(question.get("joined")))
             case {"ask": "levels", "design": design}:
-                return self._levels(self._allowed(design))
+                report_on_draft = self._levels(self._allowed(design), question.get(POSSIBLE_LEVELS))
+                return report_on_draft.model_dump(exclude_defaults=True)
         return None
 
     def rows(self, design: str) -> Rows:
@@ -70,15 +70,29 @@ class FitAnswers:
         if self._latest is None or self._latest.design != text:
             # The earlier rows are let go first, so that the site never holds two designs.
             self._latest = None
-            design = self._allowed(text)
-            rows = DesignRows(self._table, design, self._guarded.site_name, self._guarded.round_guard)
-            self._guarded.judge(lambda: FitStatement(self._table, design, rows))
-            if design.to_learn:
-                summed: Rows = learning_cells(rows, hidden=self._limits.min_level_rows - 1)
+            design, pool = self._allowed(text), self._guarded.pool
+            if pool is None:
+                rows = self._design_rows(design)
+                self._guarded.judge(lambda: FitStatement(self._table, design, rows))
+                self._latest = _Built(text, rows, self._summed(rows))
             else:
-                summed = rows.summed
-            self._latest = _Built(text, rows, summed)
+                self._latest = pool.run(text, lambda: self._built_in_pool(text, design))
         return self._latest
+
+    def _built_in_pool(self, text: str, design: Design) -> Pooling[_Built]:
+        rows = self._design_rows(design)
+        verdict = yield from judge_design(self._guarded, design, rows)
+        # The pool has seen to it that enough sites have rows, and that no term marks one of them out.
+        traits = Traits(has_rows=True) if verdict.is_on_total else None
+        return _Built(text, rows, self._summed(rows), traits)
+
+    def _design_rows(self, design: Design) -> DesignRows:
+        return DesignRows(self._table, design, self._guarded.site_name, self._guarded.round_guard)
+
+    def _summed(self, rows: DesignRows) -> Rows:
+        if rows.encoder.design.to_learn:
+            return learning_cells(rows, hidden=self._limits.min_level_rows - 1)
+        return rows.summed
 
     def _allowed(self, text: object) -> Design:
         design = read_design(text)
@@ -102,55 +116,20 @@ class FitAnswers:
             return []
         return [name for name in names if isinstance(name, str) and self._guarded.is_visible(name)]
 
-    def _levels(self, design: Design) -> Report:
-        """The report `Levels`: the levels among the complete rows, whose counts stay here."""
-        table, visible, log = self._table, self._guarded.visible, self._guarded.log
-        self._guarded.judge(lambda: FitStatement(table, design))
-        found = LevelCounts.of(table, design)
-        for text, expression in found.categories.items():
-            level_count = len(found.levels[text])
-            if level_count > _MANY_LEVELS and looks_like_identifier(level_count, found.used):
-                raise identifier_error(expression.name)
-        compared = {
-            name: self._shown_levels(found.compared[name], wanted)
-            for name, wanted in design.compared_levels().items()
-        }
-        labelled = [
-            text for text, each in found.categories.items() if each.column and table.is_labelled(each.column)
-        ]
-        notes = table.notes(design.columns, visible)
-        unmatched_codes = table.unmatched_codes(visible)
-        if log is not None:
-            for note in [*notes, *map(unmatched_note, unmatched_codes), *found.time_notes()]:
-                log(f"warning: {note}")
-        counts = {"rows": found.used, "dropped": found.dropped, "levels": found.levels}
-        counts |= found.time_report(self._limits.min_level_rows)
-        return counts | _unless_empty(
-            places=dict(found.places),
-            labelled=labelled,
-            compared=compared,
-            constant=found.constant_expressions(table),
-            dropped_by=dict(found.dropped_by),
-            uncut=found.uncut,
-            never_together=found.never_together(table) if found.dropped and not found.used else [],
-            notes=notes,
-            unmatched_codes=unmatched_codes,
-            mark=None if self._guarded.is_private else found.mark,
-            release=RELEASES[-1],
+    def _levels(self, design: Design, possible: object) -> Levels:
+        """Report on a draft. In a pool, this is asked again with each category's `possible` levels."""
+        guarded, pool = self._guarded, self._guarded.pool
+        if pool is not None and possible is not None:
+            levels = _LEVEL_LISTS.validate_python(possible)
+            subject = json.dumps([design.sent(), levels])
+            return pool.run(subject, lambda: pooled_report(guarded, design, levels))
+        if pool is not None and pool.judges_total:
+            return provisional_report(guarded, design)
+        guarded.judge(lambda: FitStatement(self._table, design))
+        found = LevelCounts.of(self._table, design)
+        return level_report(
+            self._table, design, found, guarded.visible, self._limits.min_level_rows, guarded.log
         )
-
-    def _shown_levels(self, counts: Counter[str], wanted: list[str]) -> list[str]:
-        """Enough of a compared column's levels to tell a misspelt level from an absent one.
-
-        A rare level is named only if the formula names it already.
-        """
-        fewest = self._limits.min_level_rows
-        levels = sorted(level for level, count in counts.items() if count >= fewest or level in wanted)
-        if len(counts) <= _FEW_LEVELS:
-            return levels
-        if all(level in counts for level in wanted):
-            return wanted
-        return [level for level in levels if any(is_respelling(level, other) for other in wanted)]
 
 
 def _unless_empty(**fields: object) -> Report:

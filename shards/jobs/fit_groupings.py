@@ -1,7 +1,7 @@
 """The sets of rows that a fit forms: by its subset, its terms, its response, and whatever else it has."""
 
 import ast
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -10,9 +10,11 @@ import pandas as pd
 
 from fedlsq.shards.columns import level_text
 from fedlsq.shards.disclosure.pieces import ExpressionPiece, columns_in, pieces_of, sides_of
+from fedlsq.shards.disclosure.pool import Pooling
 from fedlsq.shards.disclosure.statement import (
     FEWEST,
     NO_GROUP,
+    UNNAMED,
     Grouping,
     Shown,
     Stretch,
@@ -28,12 +30,18 @@ from fedlsq.shards.formulas.grammar.syntax import backquoted
 from fedlsq.shards.formulas.grammar.wording import spoken_name, spoken_part
 from fedlsq.shards.formulas.site.complete_cases import CompleteCases
 from fedlsq.shards.names import quoted
+from fedlsq.shards.pooling.few_values import OwnValues, SharedValues, shared_values
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Array
 
 # Up to so many clusters, groups or strata are judged as the levels of a category are. So are as many as the
 # model has coefficients and one more, since their sums could then be told apart. Many hide each other.
 FEW_LABELS = 10
+# The buckets by which a pool tells apart the values of a number, and the labels of a role.
+_NUMBER_BUCKETS, _LABEL_BUCKETS = 64, 2048
+
+# The labels that are found under each ingredient's position, and under each role.
+DistinctValues = dict[int | str, set[str]]
 
 _MERGE = "Merge the rare levels, or leave the term out"
 _CHANGE_CONDITION = "Move the threshold, merge it with other values of its column, or leave it out"
@@ -78,6 +86,9 @@ class FitGroupings:
 
     Whether a number is really an indicator, and whether the clusters are few, depends on the whole table.
     So call `distinct_values` on every part, and give the results to `settle`, before the first `stretch`.
+
+    In a pool, that depends on all the members' tables, and every member must form the same groups, even those
+    that it has no rows in. For that, call `share_levels`, and for a final design `share_values`, instead.
     """
 
     def __init__(self, design: Design) -> None:
@@ -97,6 +108,11 @@ class FitGroupings:
         # The positions of the ingredients that are numbers with two values, and the roles with few labels.
         self._indicators: set[int] = set()
         self.roles_with_few_labels: list[str] = []
+        # In a pool: the levels of each category, and the values of those ingredients and roles.
+        self._shared_levels: Mapping[str, Sequence[str]] | None = None
+        self._shared_values: dict[int | str, SharedValues] = {}
+        # In a pool: whether the clusters or groups are so few that each site's sums could be told apart.
+        self.shows_own_sums = False
 
     def _summed(self) -> list[Expression]:
         """Every expression that has a part in the sums, in whatever role."""
@@ -111,26 +127,52 @@ class FitGroupings:
 
     # ---- The first pass ----
 
-    def distinct_values(self, stretches: Iterable[CompleteCases]) -> dict[int | str, set[object]]:
-        """Collect the values of each number and the labels of each role, for as long as they are few."""
-        found: dict[int | str, set[object]] = {}
+    def distinct_values(self, stretches: Iterable[CompleteCases]) -> DistinctValues:
+        """Collect the labels of each number's values and each role's groups, for as long as they are few."""
+        found: DistinctValues = {}
         for cases in stretches:
             if not cases.size:
                 continue
             for at, each in enumerate(self.ingredients):
                 if each.piece.kind == "number" and len(found.setdefault(at, set())) < 3:
-                    found[at].update(_up_to_three_values(each.numbers(cases.columns, self._design)))
+                    values = _up_to_three_values(each.numbers(cases.columns, self._design))
+                    found[at].update(map(_label_of_value, values))
             for role in self._label_roles:
                 if len(found.setdefault(role, set())) <= self._most_labels:
                     found[role].update(self._labels(cases, role, self._most_labels + 1).labels)
         return found
 
-    def settle(self, parts: list[dict[int | str, set[object]]]) -> None:
-        def count(key: int | str) -> int:
-            return len(set().union(*(part.get(key, ()) for part in parts)))
+    def settle(self, found: DistinctValues) -> None:
+        self._indicators = {at for at in range(len(self.ingredients)) if len(found.get(at, ())) == 2}
+        self.roles_with_few_labels = [
+            role for role in self._label_roles if len(found.get(role, ())) <= self._most_labels
+        ]
 
-        self._indicators = {at for at in range(len(self.ingredients)) if count(at) == 2}
-        self.roles_with_few_labels = [role for role in self._label_roles if count(role) <= self._most_labels]
+    def share_levels(self, levels: Mapping[str, Sequence[str]]) -> None:
+        """Give each category, by its text, the levels that all the members of a pool count."""
+        self._shared_levels = levels
+
+    def share_values(self, found: DistinctValues, members: int) -> Pooling[None]:
+        """Do what `settle` does, for the values of all the members."""
+        own: dict[int | str, OwnValues] = {}
+        for at, each in enumerate(self.ingredients):
+            if each.piece.kind == "number":
+                own[at] = OwnValues(found.get(at, ()), 2, _NUMBER_BUCKETS)
+        for role in self._label_roles:
+            own[role] = OwnValues(found.get(role, ()), self._most_labels, _LABEL_BUCKETS)
+        shared = self._shared_values = yield from shared_values(own)
+        self._indicators = {key for key in shared if isinstance(key, int) and len(shared[key].filled) == 2}
+        self.roles_with_few_labels = [
+            role
+            for role in self._label_roles
+            if role in shared and len(shared[role].filled) <= self._most_labels
+        ]
+        # Clusters and groups lie within the sites.
+        self.shows_own_sums = any(
+            shared[role].count_by_site <= max(self._design.width + 1, members)
+            for role in ("cluster", "group")
+            if role in shared
+        )
 
     # ---- The groupings ----
 
@@ -151,11 +193,23 @@ class FitGroupings:
         groupings += [each.grouping for each in of_ingredients if each.grouping.topic.decides_rows]
         groupings += self._left_out_otherwise(cases, is_chosen)
         groupings += [self._marked(each) for each in of_ingredients if not each.grouping.topic.decides_rows]
-        of_categories = [_Sourced(each, True, _category(cases, each)) for each in self._categories]
+        of_categories = [_Sourced(each, True, self._levels(cases, each)) for each in self._categories]
         groupings += map(self._marked, of_categories)
         groupings += self._cells([*of_ingredients, *of_categories])
-        groupings += [self._labels(cases, role) for role in self.roles_with_few_labels]
+        groupings += [self._shared(role, self._labels(cases, role)) for role in self.roles_with_few_labels]
         return Stretch(cases.kept, ~is_complete | is_undecided, kept_despite_gap, groupings)
+
+    def _levels(self, cases: CompleteCases, category: Expression) -> Grouping:
+        grouping = _category(cases, category)
+        if self._shared_levels is None:
+            return grouping
+        labels = [*dict.fromkeys(map(_label_of_level, self._shared_levels.get(category.text, ()))), UNNAMED]
+        positions = {label: at for at, label in enumerate(labels)}
+        return _relabelled(grouping, lambda label: positions.get(label, positions[UNNAMED]), labels)
+
+    def _shared(self, key: int | str, grouping: Grouping) -> Grouping:
+        shared = self._shared_values.get(key)
+        return grouping if shared is None else _relabelled(grouping, shared.position_of, shared.labels)
 
     def _marked(self, sourced: _Sourced) -> Grouping:
         """Return a grouping, with its topic marked if it is that of a response column."""
@@ -212,7 +266,11 @@ class FitGroupings:
             among = cases.kept | cases.made_missing if drops_rows else cases.kept
             if each.piece.kind == "number":
                 if at in self._indicators:
-                    found.append(_Sourced(each.expression, each.is_whole, self._by_value(each, cases)))
+                    found.append(
+                        _Sourced(
+                            each.expression, each.is_whole, self._shared(at, self._by_value(each, cases))
+                        )
+                    )
             else:
                 shows = Shown.SUMS if each.piece.kind == "condition" else Shown.CHOICE
                 grouping = self._by_truth(each, cases, among, shows, drops_rows)
@@ -254,7 +312,7 @@ class FitGroupings:
         """Divide the used rows by a number that has two values, and so is an indicator."""
         codes, values = pd.factorize(ingredient.numbers(cases.columns, self._design) + 0.0)
         topic = levels_topic(ingredient.subject, "Leave it out")
-        return Grouping(topic, _among_all(cases, codes), [f"with {level_text(each)}" for each in values])
+        return Grouping(topic, _among_all(cases, codes), list(map(_label_of_value, values)))
 
     def _cells(self, found: list[_Sourced]) -> Iterator[Grouping]:
         """For each interaction, divide the rows by the levels of all its factors together.
@@ -273,7 +331,8 @@ class FitGroupings:
             for crossing in crossings:
                 if len(factors) > 1 and len(crossing) > 1 and crossing not in seen:
                     seen.add(crossing)
-                    yield _crossed(topic, [found[at].grouping for at in crossing])
+                    cross = _crossed if self._shared_levels is None else _fully_crossed
+                    yield cross(topic, [found[at].grouping for at in crossing])
 
     def _labels(self, cases: CompleteCases, role: str, most: int | None = None) -> Grouping:
         """Divide the used rows by their stratum, group or cluster. With `most`, only so many are labelled."""
@@ -313,9 +372,13 @@ def _up_to_three_values(numbers: Array) -> list[float]:
     return found
 
 
+def category_topic(expression: Expression) -> Topic:
+    return levels_topic(quoted(spoken_name(expression), 80), _MERGE)
+
+
 def _category(cases: CompleteCases, expression: Expression, most: int | None = None) -> Grouping:
     """Divide the used rows by an expression's levels. With `most`, rows beyond so many levels are skipped."""
-    topic = levels_topic(quoted(spoken_name(expression), 80), _MERGE)
+    topic = category_topic(expression)
     # If it is undefined in some row, the job ends with that error once no refusal stands in its way.
     with suppress(InputError):
         if cases.size:
@@ -325,7 +388,7 @@ def _category(cases: CompleteCases, expression: Expression, most: int | None = N
             else:
                 codes, distinct = pd.factorize(as_written(values))
                 levels = [level_text(value) for value in distinct[:most].tolist()]
-            labels = [f"with {quoted(level, 200)}" for level in levels[:most]]
+            labels = list(map(_label_of_level, levels[:most]))
             return Grouping(topic, _among_all(cases, np.where(codes < len(labels), codes, NO_GROUP)), labels)
     return _no_groups(topic, len(cases.kept))
 
@@ -341,6 +404,30 @@ def _crossed(topic: Topic, groupings: list[Grouping]) -> Grouping:
         codes = np.full(len(is_grouped), NO_GROUP)
         codes[is_grouped] = own
     return Grouping(topic, codes, labels)
+
+
+def _fully_crossed(topic: Topic, groupings: list[Grouping]) -> Grouping:
+    """The same with a group for every combination, whether or not any row has it."""
+    codes, labels = groupings[0].codes.astype(np.int64), list(groupings[0].labels)
+    for other in groupings[1:]:
+        is_grouped = (codes != NO_GROUP) & (other.codes != NO_GROUP)
+        codes = np.where(is_grouped, codes * len(other.labels) + other.codes, NO_GROUP)
+        labels = [f"{one} and {another}" for one in labels for another in other.labels]
+    return Grouping(topic, codes, labels)
+
+
+def _relabelled(grouping: Grouping, position_of: Callable[[str], int], labels: Sequence[str]) -> Grouping:
+    # NO_GROUP is -1, which picks the last entry.
+    positions = np.array([*map(position_of, grouping.labels), NO_GROUP])
+    return Grouping(grouping.topic, positions[grouping.codes], labels)
+
+
+def _label_of_value(value: float) -> str:
+    return f"with {level_text(value + 0.0)}"
+
+
+def _label_of_level(level: str) -> str:
+    return f"with {quoted(level, 200)}"
 
 
 def _among_all(cases: CompleteCases, codes: Array) -> Array:

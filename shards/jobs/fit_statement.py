@@ -26,7 +26,7 @@ from fedlsq.shards.formulas.grammar.transforms import polynomial_degree
 from fedlsq.shards.formulas.grammar.wording import spoken_name
 from fedlsq.shards.formulas.site.complete_cases import CompleteCases, complete_cases
 from fedlsq.shards.formulas.site.design_rows import DesignRows
-from fedlsq.shards.jobs.fit_groupings import FitGroupings, Ingredient
+from fedlsq.shards.jobs.fit_groupings import DistinctValues, FitGroupings, Ingredient
 from fedlsq.shards.names import quoted
 from fedlsq.solvers.exchange import Array
 from fedlsq.solvers.sums.rows import Matrix, block_rows
@@ -36,29 +36,47 @@ _STRETCH_ROWS = 2**18
 
 
 class FitStatement(Statement):
-    """What a design would show. Without its `rows`, as for a draft, it states only the sets of rows."""
+    """What a design would show. Without its `rows`, as for a draft, it states only the sets of rows.
+
+    A statement that a pool shares is given the `groupings` that the members have agreed on.
+    """
 
     job_name = "a fit"
 
-    def __init__(self, table: Columns, design: Design, rows: DesignRows | None = None) -> None:
+    def __init__(
+        self,
+        table: Columns,
+        design: Design,
+        rows: DesignRows | None = None,
+        groupings: FitGroupings | None = None,
+    ) -> None:
         self._table = table
         self._design = design
-        self._groupings = FitGroupings(design)
-        # A small table is gone through once, and its one stretch is kept.
-        self._held: list[Stretch] | None = None
+        self._groupings = groupings or FitGroupings(design)
         first_two = [] if table.spread else list(islice(_cases(table, design), 2))
-        if len(first_two) == 1:
-            self._groupings.settle([self._groupings.distinct_values(first_two)])
-            self._held = [self._groupings.stretch(first_two[0])]
-        else:
-            self._groupings.settle(each_part(table, partial(_distinct_values, self._groupings, design)))
-        if rows is not None and rows.count:
+        self.distinct_values: DistinctValues = {}
+        if groupings is None:
+            self._find_distinct_values(first_two)
+            self._groupings.settle(self.distinct_values)
+        # A small table is gone through once, and its one stretch is kept.
+        self._held = [self._groupings.stretch(first_two[0])] if len(first_two) == 1 else None
+        self.shows_own_sums = self._groupings.shows_own_sums
+        if rows is not None:
             self.parameters = {
                 _term_name(design, term): design.width_at_one_site(term) for term in design.terms
             }
-            self.rows_behind_sums = design.kind.rows_behind_sums(rows.summed)
+            self.rows_behind_sums = design.kind.rows_behind_sums(rows.summed) if rows.count else 0
             self.other_sizes = [*_event_counts(rows), *self._rows_that_share_a_label(rows)]
             self.quantities = _quantities(rows, self._groupings.ingredients)
+
+    def _find_distinct_values(self, first_two: list[CompleteCases]) -> None:
+        if len(first_two) == 1:
+            parts = [self._groupings.distinct_values(first_two)]
+        else:
+            parts = each_part(self._table, partial(_distinct_values, self._groupings, self._design))
+        for part in parts:
+            for key, labels in part.items():
+                self.distinct_values.setdefault(key, set()).update(labels)
 
     def stretches(self) -> Iterator[Stretch]:
         if self._held is not None:
@@ -80,7 +98,7 @@ class FitStatement(Statement):
                 if role not in self._groupings.roles_with_few_labels:
                     name = quoted(spoken_name(expression), 80)
                     rule = f"at least {FEWEST} rows here, or none, must share their value of {name}"
-                    sizes = np.bincount(rows.codes(role))
+                    sizes = np.bincount(rows.codes(role)) if rows.count else np.zeros(0)
                     topic = Topic(f"a shared value of {name}", Shown.SIZE, rule, f"Do without the {role}s")
                     yield topic, int(sizes[sizes > 1].sum())
 
@@ -89,7 +107,7 @@ def _cases(table: Columns, design: Design) -> Iterator[CompleteCases]:
     return complete_cases(table, design, _STRETCH_ROWS)
 
 
-def _distinct_values(groupings: FitGroupings, design: Design, table: Columns) -> dict[int | str, set[object]]:
+def _distinct_values(groupings: FitGroupings, design: Design, table: Columns) -> DistinctValues:
     return groupings.distinct_values(_cases(table, design))
 
 
@@ -111,7 +129,7 @@ def _event_counts(rows: DesignRows) -> Iterator[tuple[Topic, int]]:
     if not response.has_events:
         return
     name = quoted(spoken_name(design.parsed_response), 80)
-    events, non_events = np.sum(rows.each(_count_events), axis=0).tolist()
+    events, non_events = sum(rows.each(_count_events), np.zeros(2, int)).tolist()
     counts = {"events": events, "non-events": non_events} if response.is_binary else {"events": events}
     for what, count in counts.items():
         rule = f"{name} needs at least {FEWEST} rows with {what} here, or none"

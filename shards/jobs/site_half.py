@@ -83,6 +83,11 @@ class SiteHalf(ABC, Generic[S]):
         """Another job that shows all that this one does. An acceptance of that job holds for this one."""
         return None
 
+    @property
+    def shows_own_sums(self) -> bool:
+        """Whether the job shows each site's own sums in spite of masks, so that no total can excuse them."""
+        return bool(self.consent("").own_sums)
+
     def rehearsal(self) -> Steps[object]:
         """The questions that the job asks before its first sum, as if this site were the only one.
 

@@ -51,7 +51,7 @@ class SolveSpec(MethodSpec):
         return self.model_copy(update={"arrays": packed})
 
     def for_sites(self) -> Self:
-        return self.model_copy(update={"arrays": {}})
+        return super().for_sites().model_copy(update={"arrays": {}})
 
     def as_asked(self) -> dict[str, Any]:
         """What was asked, with its shape in place of each array."""

@@ -51,6 +51,8 @@ class Spec(Closed):
 
     # The sites of a study that are asked. Empty for all of them.
     sites: list[str] = Field(default_factory=list)
+    # If the job is sent to a study as part of a plan, the specs of all the plan's jobs, as JSON.
+    plan: list[str] = Field(default_factory=list)
 
     @classmethod
     def job_name(cls) -> str:
@@ -97,11 +99,11 @@ class Spec(Closed):
 
     def as_asked(self) -> dict[str, Any]:
         """What was asked, for a list of jobs or of requests."""
-        return {"kind": self.job_name()} | self.model_dump(exclude_defaults=True)
+        return {"kind": self.job_name()} | self.model_dump(exclude_defaults=True, exclude={"plan"})
 
     def for_sites(self) -> Self:
         """The spec as the sites are told it in every round: without anything large that they do not need."""
-        return self
+        return self.model_copy(update={"plan": []})
 
 
 class MethodSpec(Spec):

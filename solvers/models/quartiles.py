@@ -29,8 +29,8 @@ def are_exact(request: Callable[..., Request], found: Brackets) -> Steps[Array]:
     thresholds = np.hstack([found.lows, found.lows + found.widths])
     slots = dict.fromkeys(("least", "most"), Slot(thresholds.shape))
     total = yield request("cell_rank_bounds", slots, thresholds=thresholds)
-    most_below_low, _ = np.split(total["most"], 2, axis=1)
-    _, least_below_high = np.split(total["least"], 2, axis=1)
+    most_below_low, _ = np.split(np.rint(total["most"]), 2, axis=1)
+    _, least_below_high = np.split(np.rint(total["least"]), 2, axis=1)
     is_certain = (most_below_low < found.ranks) & (found.ranks <= least_below_high)
     # A cell whose values are all the same has no room for doubt, and no width to count in.
     lower, upper = np.split(is_certain | (found.widths == 0), 2, axis=1)

@@ -4,6 +4,7 @@ A cell is the values of one column, in all rows or in one group, as in a cell of
 """
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,6 +12,15 @@ from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Array, Request, Sums
 from fedlsq.solvers.sums.declaration import operation
 from fedlsq.solvers.sums.rows import Block, Rows
+
+
+class OthersAtThresholds(NamedTuple):
+    """How many values other sites have at or below each threshold, and above it, as far as they are few."""
+
+    below: Array
+    above: Array
+    # How many sites, this one included, hide the same values between them.
+    hiding_sites: int
 
 
 class CellValues(Rows):
@@ -31,6 +41,10 @@ class CellValues(Rows):
         self.degrees = [1] * len(values)
         # For each cell: whether it gives counts below thresholds.
         self.ranked = [True] * len(values)
+        # Whether it hides only the values that are the most extreme at all the sites of a pool together.
+        self.hides_on_total = False
+        # If so, what the other sites have at the thresholds of the round that is being answered.
+        self.others: OthersAtThresholds | None = None
 
     def blocks(self) -> Iterator[Block]:
         raise InputError("a description has no rows to fit")
@@ -68,8 +82,10 @@ def cell_ranks(cells: CellValues, request: Request) -> Sums:
     """How many of each cell's values are at or below each threshold in its row of `thresholds`."""
     thresholds = request.arrays["thresholds"]
     ranks = np.zeros(thresholds.shape)
-    for at, size, hidden, below in _counts_below(cells, thresholds):
-        ranks[at] = np.where(below <= hidden, 0, np.where(below >= size - hidden, size, below))
+    for at, counts in _counts_below(cells, thresholds):
+        ranks[at] = np.where(
+            counts.are_few_below, 0, np.where(counts.are_few_above, counts.size, counts.below)
+        )
     return {"ranks": ranks}
 
 
@@ -81,15 +97,33 @@ def cell_rank_bounds(cells: CellValues, request: Request) -> Sums:
     """
     thresholds = request.arrays["thresholds"]
     least, most = np.zeros((2, *thresholds.shape))
-    for at, size, hidden, below in _counts_below(cells, thresholds):
-        least[at] = np.where(below <= hidden, 0, np.minimum(below, size - hidden))
-        most[at] = np.where(below >= size - hidden, size, np.maximum(below, hidden))
+    for at, (size, below, are_few_below, are_few_above, hidden) in _counts_below(cells, thresholds):
+        least[at] = np.where(are_few_below, 0, np.where(are_few_above, size - hidden, below))
+        most[at] = np.where(are_few_above, size, np.where(are_few_below, hidden, below))
     return {"least": least, "most": most}
 
 
-def _counts_below(cells: CellValues, thresholds: Array) -> Iterator[tuple[int, int, int, Array]]:
-    """Yield each ranked cell's position and size, how many values each end hides, and its true counts."""
+class _Counts(NamedTuple):
+    """One cell's values at a row of thresholds."""
+
+    size: int
+    below: Array
+    # Where only hidden values lie at or below the threshold, and where only such values lie above it.
+    are_few_below: Array
+    are_few_above: Array
+    # This site's part of the number of values that each end hides.
+    hidden: float
+
+
+def _counts_below(cells: CellValues, thresholds: Array) -> Iterator[tuple[int, _Counts]]:
+    """Yield the position and the true counts of each ranked cell."""
+    others = cells.others
     for at, values in enumerate(cells.values):
-        if cells.ranked[at] and len(values):
-            hidden = min(cells.hidden, (len(values) - 1) // 2)
-            yield at, len(values), hidden, values.searchsorted(thresholds[at], "right")
+        size, below = len(values), values.searchsorted(thresholds[at], "right")
+        if cells.ranked[at] and others is not None:
+            in_all = below + others.below[at], size - below + others.above[at]
+            few_below, few_above = (each <= cells.hidden for each in in_all)
+            yield at, _Counts(size, below, few_below, few_above, cells.hidden / others.hiding_sites)
+        elif cells.ranked[at] and size:
+            hidden = min(cells.hidden, (size - 1) // 2)
+            yield at, _Counts(size, below, below <= hidden, size - below <= hidden, hidden)

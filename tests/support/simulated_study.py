@@ -11,6 +11,7 @@ from fedlsq.services.agent.site_data import SiteData
 from fedlsq.services.agent.store import open_site_database
 from fedlsq.services.agent.study_site import StudyRules, StudySite
 from fedlsq.services.job_runner import JobRunner
+from fedlsq.services.masking.masking_group import MaskPolicy
 from fedlsq.services.rounds.parent import ParentLogic
 from fedlsq.services.server.job_queue import JobQueue
 from fedlsq.services.server.job_store import JobStore
@@ -50,7 +51,9 @@ class StudyWorld(World):
     def answers(self, name):
         database, log = self.databases[name], self.trace.append
         rules = StudyRules(needs_approval=name == min(self.sites))
-        study = StudySite(name, SiteData(self.sites[name], [], database, log), Requests(database), rules, log)
+        study = StudySite(
+            name, SiteData(self.sites[name], [], database, log), Requests(database), rules, MaskPolicy(), log
+        )
         return SiteAnswers(name, lambda: study, log, study=study)
 
     def submit(self, token):

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 import fedlsq
-from fedlsq.messages.jobs import JobNote
+from fedlsq.messages.jobs import JobNote, spec_text
 from fedlsq.orchestrator.cli.options.guards import GuardFlags
 from fedlsq.orchestrator.cli.options.site import DataFlags
 from fedlsq.orchestrator.cli.options.tables import LimitFlags, TableFlags
@@ -20,11 +20,12 @@ from fedlsq.services.analyst import Analyst, AnalystSettings
 from fedlsq.services.job_runner import JobRunner
 from fedlsq.services.masking.server import SecureSum
 from fedlsq.services.network.address import Address
-from fedlsq.services.network.keys import Credentials
+from fedlsq.services.network.keys import Credentials, generate, read_secret
 from fedlsq.services.rounds.instructions import Release
 from fedlsq.services.server.offer import Offered
 from fedlsq.shards.jobs.describe import DescribeSpec
 from fedlsq.shards.jobs.fit import FitSpec
+from fedlsq.solvers.errors import InputError, SitesError
 from fedlsq.solvers.exchange import Survey
 from support.jobs import study_job
 from support.plans import spec_of
@@ -99,20 +100,39 @@ def single_run_site(folder, frame, **limits):
 
 
 class Sites:
-    """The real logic of a study's sites in this process, for a test that plays the server."""
+    """The real logic of a study's sites in this process, for a test that plays the server.
 
-    def __init__(self, folder, frames=WARDS, masked=False, limits=None, **guards):
+    The sites that `pooling` names have --pool-limits. With any, all have keys and --peers, and mask.
+    """
+
+    def __init__(self, folder, frames=WARDS, masked=False, limits=None, pooling=(), **guards):
         self.folder, self.masked, self.limits, self.guards = folder, masked, limits or {}, guards
-        self.files, self.jobs = write_wards(folder, frames), 0
+        self.files, self.jobs, self.pooling = write_wards(folder, frames), 0, set(pooling)
+        # The last job's queries, each with its answer.
+        self.exchanges = []
+        if pooling:
+            self.masked = True
+            for name in frames:
+                generate(name, "agent", folder / "keys")
         self.restart()
 
     def restart(self):
         self.answers = {}
         gc.collect()
-        for name, file in self.files.items():
-            flags = GuardFlags(study=self.folder / name, **self.guards)
-            options = DataFlags(), TableFlags(), LimitFlags(**self.limits)
-            self.answers[name] = flags.answers(file, name, Credentials(), *options)[1]
+        for name in self.files:
+            self.restart_site(name)
+
+    def restart_site(self, name):
+        if name in self.answers:
+            self.answers[name] = None
+            gc.collect()
+        guards, credentials = self.guards, Credentials()
+        if self.pooling:
+            guards = guards | {"peers": self.folder / "keys", "pool_limits": name in self.pooling}
+            credentials = Credentials(own=read_secret(self.folder / "keys" / f"{name}.key", "agent"))
+        flags = GuardFlags(study=self.folder / name, **guards)
+        options = DataFlags(), TableFlags(), LimitFlags(**self.limits)
+        self.answers[name] = flags.answers(self.files[name], name, credentials, *options)[1]
 
     def requests(self, name="a"):
         return Requests(open_site_database(self.folder / name))
@@ -144,25 +164,43 @@ class Sites:
         """Run a command, as it is typed after `fedlsq`."""
         return self.run(spec_of(text), **how)
 
-    def run(self, spec, again=False, tamper=None, instead=None, analyst="ana"):
+    def run(self, spec, again=False, tamper=None, instead=None, analyst="ana", plan=()):
         """Offer a job to the sites and run it to its end.
 
         `again` gives it the last job's number. `tamper` may change each query on its way. `instead` is
-        another spec, which is run although the sites are told of `spec`.
+        another spec, which is run although the sites are told of `spec`. `plan` lists its plan's specs.
         """
         self.jobs += not again
         told = spec.model_copy(update={"sites": list(self.files)})
         note = JobNote(study="s", id=self.jobs, analyst=analyst, spec=told, masked=self.masked)
         job = study_job(instead or spec, self.masked)
-        runner = JobRunner(
-            Offered(SecureSum(job) if self.masked else job, note, lambda: None), lambda event: None
-        )
+        texts = [spec_text(each.model_copy(update={"sites": list(self.files)})) for each in plan]
+        offered = Offered(SecureSum(job) if self.masked else job, note, lambda: None, plan=texts)
+        runner, self.exchanges = JobRunner(offered, lambda event: None), []
         while runner.result is None:
             query = tamper(runner.query) if tamper else runner.query
-            shares = [site.share(query) for site in self.answers.values()]
-            if isinstance(query, Survey):
-                total = {name: report for share in shares for name, report in share.items()}
+            try:
+                total = self._total(query)
+            except SitesError as refusal:
+                self.exchanges.append((query, refusal.reasons))
+                runner.decline(refusal)
             else:
-                total = {name: np.sum([share[name] for share in shares], axis=0) for name in query.slots}
-            runner.absorb(Release(total, tuple(self.files)))
+                self.exchanges.append((query, total))
+                runner.absorb(Release(total, tuple(self.files)))
         return runner.result
+
+    def _total(self, query):
+        shares, reasons = [], {}
+        for name in list(self.answers):
+            try:
+                shares.append(self.answers[name].share(query))
+            except InputError as error:
+                reasons[f"agent {name}"] = str(error)
+        if reasons:
+            raise SitesError(reasons)
+        if isinstance(query, Survey):
+            # As on the wire, a report holds nothing but plain values.
+            return json.loads(
+                json.dumps({name: report for share in shares for name, report in share.items()})
+            )
+        return {name: np.sum([share[name] for share in shares], axis=0) for name in query.slots}

@@ -63,7 +63,8 @@ async def follow_tutorial(launch, python=sys.executable, program=None):
             run(*deciding[1][:-1], number)
         assert await analyst.exit_code() == 0
         printed.append(analyst.out.text)
-    assert "620 rows at 3 sites" in printed[0]
+    assert "508 rows at 3 sites" in printed[0]
     assert estimates(printed[3]) == shown
     assert printed[4].count(" done ") == 4
-    assert "masked sum" in (folder / "north/audit.jsonl").read_text()
+    assert "north 300, west + south 208" in printed[3]
+    assert run("audit", "north").stdout.count("masked sums (") == 4

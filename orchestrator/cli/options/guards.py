@@ -54,6 +54,13 @@ class GuardFlags:
             "--strict-missing", help="Refuse jobs that differ by a row or two even through missing values."
         ),
     ] = False
+    pool_limits: Annotated[
+        bool,
+        Option("--pool-limits", help="Let the limits count the rows of all sites together. Needs --peers."),
+    ] = False
+    plans_only: Annotated[
+        bool, Option("--plans-only", help="Answer only the jobs of plans that you have accepted.")
+    ] = False
 
     def answers(
         self,
@@ -66,7 +73,11 @@ class GuardFlags:
     ) -> tuple[str, SiteAnswers]:
         """With the site's fingerprint."""
         masks = replace(self._masks(credentials), shows_pattern=self.show_pattern)
+        if self.pool_limits and self.peers is None:
+            raise InputError("--pool-limits needs --peers, or the server could pose as the other sites")
         if self.study is None:
+            if self.pool_limits or self.plans_only:
+                raise InputError("--pool-limits and --plans-only need --study DIR")
             if self.approve or self.strict_missing:
                 raise InputError("--approve and --strict-missing need --study DIR")
             site = reading.open_site(data, name, table, limits, "any")
@@ -91,8 +102,8 @@ class GuardFlags:
         site_data = SiteData(
             partial(reading.open_site, data, name, table, limits, "plain"), files, database, log
         )
-        rules = StudyRules(self.approve, self.strict_missing)
-        study = StudySite(name, site_data, Requests(database, audit), rules, log)
+        rules = StudyRules(self.approve, self.strict_missing, self.pool_limits, self.plans_only)
+        study = StudySite(name, site_data, Requests(database, audit), rules, masks, log)
         # This also runs when the process exits, and waits for a transaction that is under way.
         weakref.finalize(study, folder.close)
         return STUDY_MARK, SiteAnswers(name, lambda: study, log, masks=masks, audit=audit, study=study)

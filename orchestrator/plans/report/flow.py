@@ -95,7 +95,8 @@ def _sample(model: Estimates, all_rows: int | None, sites: Sequence[str]) -> Sam
 
 
 def _dropped(model: Estimates) -> int | None:
-    return _sum(rows_by_site(model, "dropped").values())
+    counts = [*model.site_rows.values(), model.withheld_rows]
+    return sum(rows.dropped for rows in counts if rows is not None)
 
 
 def rows_by_site(model: Estimates, count: str) -> dict[str, int | None]:

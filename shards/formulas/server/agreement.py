@@ -10,9 +10,10 @@ from fedlsq.shards.formulas.grammar.expressions import Expression
 from fedlsq.shards.formulas.grammar.syntax import backquoted
 from fedlsq.shards.formulas.levels import has_unicode_twins
 from fedlsq.shards.formulas.older_sites import needs_to_accept, needs_to_stay_exact
-from fedlsq.shards.formulas.reports import Kinds, Levels, Names
+from fedlsq.shards.formulas.reports import POSSIBLE_LEVELS, Kinds, Levels, Names
 from fedlsq.shards.formulas.server.draft import AgreedColumns, draft_design, possible_dates
 from fedlsq.shards.formulas.server.final_design import final_design
+from fedlsq.shards.formulas.server.pooled_reports import possible_levels, with_rest
 from fedlsq.shards.formulas.server.report_warnings import (
     comparison_warnings,
     dropping_warnings,
@@ -74,6 +75,8 @@ def _agree(formula: Formula, inquiry: Inquiry, confirms: bool, in_study: bool) -
     if twins := _unicode_twins(draft, reports):
         draft = draft.changed(folded_columns=(*draft.folded_columns, *twins))
         reports = yield from _ask_levels(formula, draft, inquiry)
+    if any(report.withholds_counts for report in reports.values()):
+        reports = yield from _ask_pool(formula, draft, inquiry, reports)
 
     response = Expression(draft.response, formula.response.name)
     doubts = comparison_warnings(draft, response, reports, columns.labelled)
@@ -102,6 +105,19 @@ def _ask_levels(
 ) -> Steps[dict[str, Levels]]:
     question = {"formula": formula.text, "ask": "levels", "design": draft.sent()}
     return inquiry.ask(question, Levels, newest_first([*draft.needs, *needs]))
+
+
+def _ask_pool(
+    formula: Formula, draft: Design, inquiry: Inquiry, first_reports: Mapping[str, Levels]
+) -> Steps[dict[str, Levels]]:
+    """Have the sites judge the draft together, now that they can all count the same levels."""
+    # They can only do so if all of them take part.
+    inquiry.raise_refusals()
+    question: Report = {"formula": formula.text, "ask": "levels", "design": draft.sent()}
+    question[POSSIBLE_LEVELS] = possible_levels(formula, draft, first_reports)
+    reports = yield from inquiry.ask(question, Levels, draft.needs)
+    inquiry.raise_refusals()
+    return with_rest(reports)
 
 
 def _with_names(formula: Formula, reports: Mapping[str, Names]) -> Formula:

@@ -16,7 +16,7 @@ from fedlsq.shards.formulas.levels import (
     merge_levels,
     sorted_as_in_r,
 )
-from fedlsq.shards.formulas.reports import Levels, identifier_error, looks_like_identifier
+from fedlsq.shards.formulas.reports import WITHHOLDING_SITES, Levels, identifier_error, looks_like_identifier
 from fedlsq.shards.formulas.server.draft import AgreedColumns
 from fedlsq.shards.formulas.server.value_labels import codes_advice, is_code
 from fedlsq.shards.names import listed, quoted
@@ -101,7 +101,7 @@ class _PooledLevels:
         self._draft = draft
         self._columns = columns
         self._reports = {
-            site: reports[site] for site in sorted(reports, key=site_order) if reports[site].rows
+            site: reports[site] for site in sorted(reports, key=site_order) if reports[site].may_have_rows
         }
         self.rows = sum(report.rows for report in reports.values())
         self.warnings: list[str] = []
@@ -126,10 +126,11 @@ class _PooledLevels:
 
     def site_category(self, typed: Expression) -> Factor:
         """Build the factor whose levels are the sites. `typed` may give them an order or a reference."""
+        sites = self._reports.keys() - {WITHHOLDING_SITES}
         if typed.order:
-            levels = self._in_given_order(typed, typed.order, set(self._reports))
+            levels = self._in_given_order(typed, typed.order, sites)
         else:
-            levels = merge_levels([sorted(self._reports)])
+            levels = merge_levels([sorted(sites)])
         return Factor(expression=None, levels=tuple(levels), reference=self._reference(typed, levels))
 
     def outcomes(self, response: Expression) -> tuple[str, str] | None:

@@ -28,7 +28,7 @@ def comparison_warnings(
 
     `response` is the design's, under the name that was typed. `labelled` are the columns with value labels.
     """
-    with_rows = {site: report for site, report in reports.items() if report.rows}
+    with_rows = {site: report for site, report in reports.items() if report.may_have_rows}
     warnings = []
     for expression in [response, *design.expressions[1:]]:
         # A subset is judged on all of a site's rows, so a site that it leaves none has a say too.

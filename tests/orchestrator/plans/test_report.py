@@ -180,15 +180,15 @@ def test_a_site_that_withholds_its_rows_is_shown_so_and_the_totals_stay(tmp_path
     html = report_html(read_plan(tmp_path / "a.plan", tmp_path), replace(result, jobs=[described]))
     assert "a 80 b withheld c withheld 240 rows at 3 sites" in text_of(_Tree(html).root)
 
-    class Withholding(fedlsq.Model):
-        nobs = 237
-
-    for withheld in (None, SiteRows(None, None)):
-        model = Withholding(**vars(fitted.result) | {"site_rows": fitted.result.site_rows | {"b": withheld}})
-        alone = flow_of([replace(fitted, result=model)], "abc")
-        assert (alone.rows, alone.site_rows) == (None, {"a": 80, "b": None, "c": 80})
-        assert (alone.samples[0].used, alone.samples[0].dropped) == (237, None)
-        assert flow_of([described, replace(fitted, result=model)], "abc").samples[0].dropped == 3
+    site_rows = fitted.result.site_rows | {"b": None, "c": None}
+    fitted = replace(
+        fitted, result=replace(fitted.result, site_rows=site_rows, withheld_rows=SiteRows(158, 2))
+    )
+    flow = flow_of([fitted], "abc")
+    assert (flow.rows, flow.site_rows) == (240, {"a": 80, "b": None, "c": None})
+    assert (flow.samples[0].used, flow.samples[0].dropped) == (237, 3)
+    html = report_html(read_plan(tmp_path / "a.plan", tmp_path), replace(result, jobs=[fitted]))
+    assert "a 80 b withheld c withheld 240 rows at 3 sites" in text_of(_Tree(html).root)
 
 
 def report_full_of_markup(tmp_path):

@@ -64,7 +64,7 @@ def test_site_effects_need_the_site_to_predict():
 @pytest.mark.parametrize(
     ("edit", "message"),
     [
-        (lambda text: text.replace('"format_version": 1', '"format_version": 3'), "format_version '3'"),
+        (lambda text: text.replace('"format_version": 1', '"format_version": 4'), "format_version '4'"),
         (lambda text: text[:100], "truncated"),
         (lambda text: "[1]", "is not a model"),
         (lambda text: text.replace("log(z)", "open(z)"), "not allowed in a formula"),

@@ -1,7 +1,6 @@
 """What an operator is told in a request, and exactly what accepting it lets through."""
 
 import json
-from contextlib import suppress
 
 import pandas as pd
 import pytest
@@ -47,10 +46,8 @@ def test_a_request_names_the_level_and_its_patients_to_the_operator_alone(tmp_pa
 def test_accepting_a_rare_group_shows_its_size_and_not_its_patients_values(tmp_path):
     frame = with_rare_ward(1)
     sites = Sites(tmp_path, {"a": frame})
-    for _ in range(2):
-        with suppress(SitesError):
-            sites.command("describe --by ward")
-        sites.accept_all()
+    rule_against(sites, "describe --by ward")
+    sites.accept_all()
     found = sites.command("describe --by ward")
     assert found.groups["burns"] == 1
     for column in found.columns.values():
@@ -190,9 +187,11 @@ def test_the_command_shows_a_refusal_with_its_facts_and_then_the_decision(tmp_pa
     assert (entry["analyst"], entry["masked"]) == ("ana\x1b[1m", False)
     assert entry["leaves"] in text
     assert "burns" not in entry["refusal"]
-    assert {(each["rule"], "burns" in each["facts"]) for each in entry["refusals"]} == {
-        ("min-level-rows", True)
-    }
+    # The second is for the group that hides the rare one's figures: with those two, it is near to itself.
+    assert [(each["rule"], "burns" in each["facts"]) for each in entry["refusals"]] == [
+        ("min-level-rows", True),
+        ("memory", False),
+    ]
 
     assert run_json("requests", folder, "--accept", 1)["requests"] == [entry | {"state": "accepted"}]
     (denied,) = run("requests", folder, "--deny", 1).stdout.splitlines()

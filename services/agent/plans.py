@@ -1,0 +1,138 @@
+"""Plans at a site: the one request for a plan, and what the operator's decisions on plans mean for a job."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+
+from fedlsq.messages.jobs import JobNote, read_spec
+from fedlsq.messages.text import job_title
+from fedlsq.services.agent.job_permit import JobPermit
+from fedlsq.services.agent.requests import About, OperatorRequest, PlannedJob, Requests
+from fedlsq.services.agent.site_data import SiteData
+from fedlsq.shards.disclosure.refusal import MEMORY, UPDATE
+from fedlsq.solvers.errors import InputError
+
+# With fewer patients than this, a job is likely to meet refusals that a rehearsal cannot foresee.
+FEW_PATIENTS = 50
+_PAIR_RULES = (MEMORY, "strict-missing")
+
+
+class PlanDecisions:
+    """What holds for one job on one `version` of the data, by the plans that have it.
+
+    Attributes:
+        decided: The latest such plan that the operator has accepted or denied.
+        undecided: The latest one for this version of the data that is pending or denied, with the job in it.
+        lifted: The keys of the refusals that accepted plans lift for the job.
+    """
+
+    def __init__(self, requests: Requests, note: JobNote, permit: JobPermit, version: str) -> None:
+        whole_job = note.model_copy(update={"spec": permit.job.part_of or note.spec})
+        self.decided: OperatorRequest | None = None
+        self.undecided: tuple[OperatorRequest, PlannedJob] | None = None
+        self.lifted: set[str] = set()
+        for plan in requests.about(About.PLAN):
+            job = _find(plan, whole_job.content, permit.job.columns)
+            if job is None or plan.state == "expired":
+                continue
+            if plan.state != "pending":
+                self.decided, self.lifted = plan, set()
+            if plan.scope == version and plan.state == "accepted":
+                # Two jobs that are too near are listed under the later one, and may be asked in either order.
+                of_pairs = [
+                    each for other in plan.jobs for each in other.refusals if each.rule in _PAIR_RULES
+                ]
+                self.lifted, self.undecided = {each.key for each in (*job.refusals, *of_pairs)}, None
+            elif plan.scope == version:
+                self.undecided = plan, job
+
+    @property
+    def is_accepted(self) -> bool:
+        return self.decided is not None and self.decided.state == "accepted"
+
+
+class Plans:
+    """Puts each plan that comes with an offer before the operator, once for each version of the data."""
+
+    def __init__(
+        self, name: str, site_data: SiteData, requests: Requests, is_strict: bool, log: Callable[[str], None]
+    ) -> None:
+        self._name = name
+        self._site_data = site_data
+        self._requests = requests
+        self._is_strict = is_strict
+        self._log = log
+        # The last plan that needed no new request. Every job of a plan brings it again.
+        self._settled: tuple[object, ...] = ()
+
+    def take_note(self, note: JobNote, texts: Sequence[object]) -> None:
+        """See to it that the operator has a request for the plan whose jobs are these texts."""
+        version = self._site_data.version
+        identity = (note.study, note.analyst, note.masked, version, *texts)
+        if identity == self._settled:
+            return
+        permits = dict(self._permits(note, texts))
+        known = [each for each in self._requests.about(About.PLAN) if each.state != "expired"]
+        same = [each for each in known if _has_all(each, permits)]
+        if permits and not any(each.scope == version for each in same):
+            jobs = self._rehearsed(note, permits)
+            is_accepted = bool(same) and same[-1].state == "accepted"
+            # After an update, an accepted plan needs the operator again only to lift new refusals.
+            if not is_accepted or any(job.refusals for job in jobs):
+                self._add(note, jobs, known)
+        self._settled = identity
+
+    def _permits(self, note: JobNote, texts: Sequence[object]) -> Iterator[tuple[str, JobPermit]]:
+        """Yield the content and the permit of each of a plan's jobs that is for this site."""
+        table_site = self._site_data.table_site
+        for text in texts:
+            # A job that cannot be read here is in no request, and is refused when its turn comes.
+            with suppress(InputError):
+                planned = note.model_copy(update={"spec": read_spec(str(text))})
+                permit = JobPermit(planned, [] if table_site is None else table_site.visible)
+                if self._name in planned.spec.sites and permit.job.needs_table == (table_site is not None):
+                    permit.words()
+                    yield planned.content, permit
+
+    def _rehearsed(self, note: JobNote, permits: dict[str, JobPermit]) -> list[PlannedJob]:
+        # A site with a matrix need not load pandas before this.
+        from fedlsq.services.agent.rehearsal import Rehearsal
+
+        rehearsal, jobs = Rehearsal(self._site_data, self._is_strict), []
+        for content, permit in permits.items():
+            spec = permit.job.spec
+            found = rehearsal.refusals(note.model_copy(update={"spec": spec}), permit.job, (), FEW_PATIENTS)
+            # An update has a request of its own, which holds for all jobs.
+            refusals = tuple(each for each in found.values() if each.rule != UPDATE)
+            asked = spec.as_asked()
+            if spec.sites == note.spec.sites:
+                del asked["sites"]
+            jobs.append(PlannedJob(content, job_title(asked), permit.words(), permit.job.columns, refusals))
+        return jobs
+
+    def _add(self, note: JobNote, jobs: list[PlannedJob], known: list[OperatorRequest]) -> None:
+        contents = {job.content for job in jobs}
+        # A plan that has been edited takes the place of its earlier form.
+        earlier_forms = [each for each in known if any(job.content in contents for job in each.jobs)]
+        self._requests.expire([each.id for each in earlier_forms if each.state == "pending"])
+        number = self._requests.add(About.PLAN, note, self._site_data.version, _words(note), jobs=jobs)
+        self._log(
+            f"{note.analyst} has sent a plan of {len(jobs):,} jobs: see request {number} in `fedlsq requests`"
+        )
+
+
+def _find(plan: OperatorRequest, content: str, columns: Sequence[str]) -> PlannedJob | None:
+    """Find a job in a plan. It is another job if it would now read other columns, as `describe` can."""
+    return next((job for job in plan.jobs if job.content == content and job.columns == list(columns)), None)
+
+
+def _has_all(plan: OperatorRequest, permits: dict[str, JobPermit]) -> bool:
+    return all(_find(plan, content, permit.job.columns) for content, permit in permits.items())
+
+
+def _words(note: JobNote) -> str:
+    words = "The server would learn the kinds and levels of each job's columns, and how many rows it uses."
+    if note.masked:
+        return (
+            f"{words} Each job's sums would leave masked, so that it reads only their total over the sites."
+        )
+    return f"{words} It would get each job's sums for this site alone, not masked."

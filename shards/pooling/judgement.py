@@ -1,0 +1,289 @@
+"""Judge a job's statement together with the other members of a pool.
+
+The rules are those of `disclosure/rules.py` and of the memory. A site still answers only for its own
+patients: it objects if a set that holds some of them is too small, with the other members' rows counted in.
+So a pool never refuses what each member would answer alone.
+
+The steps are:
+1. the sizes and the sketches of the job's sets;
+2. objections to those, and, readable only if there are none, the job's totals and its quantities;
+3. objections to the quantities.
+"""
+
+import re
+from collections.abc import Callable, Iterable, Iterator
+from itertools import chain
+from typing import NamedTuple
+
+import numpy as np
+
+from fedlsq.shards.disclosure import rules
+from fedlsq.shards.disclosure.gate import Recollection
+from fedlsq.shards.disclosure.guarded_table import GuardedTable
+from fedlsq.shards.disclosure.pool import Counts, Pool, Pooling
+from fedlsq.shards.disclosure.refusal import UPDATE, Refusal
+from fedlsq.shards.disclosure.rules import Sizes
+from fedlsq.shards.disclosure.sketches import Elsewhere, sketches_of
+from fedlsq.shards.disclosure.statement import UNNAMED, Shown, Statement
+from fedlsq.shards.disclosure.traits import MIN_SITES
+from fedlsq.shards.pooling import encodings, quantities
+from fedlsq.shards.pooling.naming import Naming
+from fedlsq.shards.pooling.objections import Objection, unless_objection
+from fedlsq.solvers.errors import InputError
+from fedlsq.solvers.exchange import Array
+
+# A count of rows has at most so many binary digits.
+_COUNT_BITS = 64
+
+
+class Totals(NamedTuple):
+    """Counts of a job that may be added up and published, if the job passes."""
+
+    size: int
+    # This is not called at a site that objects, since an error from it could say something about the rows.
+    own: Callable[[], Array]
+
+
+_NO_TOTALS = Totals(0, lambda: np.zeros(0, np.int64))
+
+
+class JointVerdict(NamedTuple):
+    """What a member knows once a statement has passed."""
+
+    # Whether this site relied on the others. If so, nothing that depends on its own few rows may leave it.
+    is_on_total: bool
+    # Whether it must keep its counts of rows to itself.
+    withholds_counts: bool
+    # Whether the job has turned out to show some member's own sums, so that each has judged its own rows.
+    shows_own_sums: bool
+    # The sum of all the members' `totals`.
+    totals: Array
+    # For each of the statement's `unnamed_levels`, those that have turned out to have enough rows overall.
+    named_levels: dict[str, list[str]]
+
+
+def passes_alone(guarded: GuardedTable, statement: Statement) -> bool:
+    """Whether the site's own rows meet its limits, but for refusals that its operator has lifted."""
+    return _first_standing(guarded, [rules.broken_rules(statement, guarded.limits)]) is None
+
+
+def judge_together(
+    guarded: GuardedTable,
+    own_statement: Statement,
+    shared_statement: Statement,
+    totals: Totals = _NO_TOTALS,
+    is_draft: bool = False,
+) -> Pooling[JointVerdict]:
+    """Raise unless a job passes. Every member must call this at the same point of the job.
+
+    Both statements are of this site's rows. In the shared one, every member has the same groupings with the
+    same labels. A draft will be followed by a statement of the whole job, and so need not pass what only sums
+    could break.
+    """
+    assert guarded.pool is not None
+    return _Judgement(guarded, guarded.pool, own_statement, shared_statement).steps(totals, is_draft)
+
+
+class _Judgement:
+    """One member's part in judging one statement."""
+
+    def __init__(self, guarded: GuardedTable, pool: Pool, own: Statement, shared: Statement) -> None:
+        self._guarded = guarded
+        self._limits = guarded.limits
+        self._pool = pool
+        self._own = own
+        self._shared = shared
+        self._sizes = rules.sizes_of(shared)
+        self._shows_own_sums = pool.shows_own_sums or shared.shows_own_sums
+        self._naming = Naming(shared.unnamed_levels, pool)
+        if not pool.judges_total:
+            guarded.judge(lambda: own)
+        self._passes_alone = not pool.judges_total or passes_alone(guarded, own)
+
+    def steps(self, totals: Totals, is_draft: bool) -> Pooling[JointVerdict]:
+        sizes, stated = self._sizes, self._shared.quantities
+        first = yield self._first_counts()
+        others = sizes.like(first["rows"], first["sets"])
+        sites_with_each = sizes.like(first["rows"], first["sites"] + (sizes.of_sets() > 0))
+        sites_with_rows = int(first["has_rows"]) + self._has_rows
+        recollection = self._recollection(first["sketches"])
+        second = self._counts_for_withholding(recollection)
+        if "rare_levels" in first:
+            second["names"] = self._naming.names(first["rare_levels"])
+        objection = self._objection_to_sets(others, sites_with_each, recollection)
+
+        second["totals"] = totals.own() if objection is None else np.zeros(totals.size, np.int64)
+        second["marked"] = encodings.capped(np.array(self._is_marked_out(sites_with_each)), 1)
+        if stated is not None and sites_with_rows >= MIN_SITES:
+            second |= quantities.counts_of(stated, sizes.used, self._pool)
+        from_others = yield from unless_objection(objection, second)
+        if 0 < sites_with_rows < MIN_SITES:
+            raise InputError(
+                f"with --pool-limits, {MIN_SITES} sites must add rows, or for Cox events, and fewer do: "
+                "their total would give away their own sums"
+            )
+        withholds_counts = self._withholds_counts(second, from_others)
+        if "names" in second:
+            self._naming.read(from_others["names"])
+
+        is_newly_alone = bool(second["marked"] + from_others["marked"]) and not self._shows_own_sums
+        if not is_draft and (stated is not None or is_newly_alone):
+            if is_newly_alone:
+                self._shows_own_sums = True
+                recollection = self._recollection(first["sketches"])
+            yield from unless_objection(self._last_objection(second, from_others, recollection), {})
+        recollection.keep()
+        self._guarded.relies_on_pool = self._pool.judges_total and not self._shows_own_sums
+        return JointVerdict(
+            is_on_total=self._guarded.relies_on_pool,
+            withholds_counts=withholds_counts,
+            shows_own_sums=self._shows_own_sums,
+            totals=second["totals"] + from_others["totals"],
+            named_levels={each: self._naming.levels_of(each) for each in self._shared.unnamed_levels},
+        )
+
+    @property
+    def _has_rows(self) -> bool:
+        return self._sizes.behind_sums > 0
+
+    def _first_counts(self) -> Counts:
+        of_sets, table = self._sizes.of_sets(), self._shared.whole()
+        self._table_rows = len(table.used)
+        counts = {
+            "rows": self._sizes.of_rows(),
+            "has_rows": np.array(self._has_rows, np.int64),
+            "sets": encodings.capped(of_sets, self._pool.fewest),
+            "sites": (of_sets > 0).astype(np.int64),
+            "sketches": sketches_of(table, self._pool.row_marks()),
+        }
+        if self._shared.unnamed_levels:
+            counts["rare_levels"] = self._naming.counts()
+        return counts
+
+    def _recollection(self, sketches: Array) -> Recollection:
+        """Compare the job with earlier ones. A site that judges its own rows has done that already."""
+        consult_memory = self._guarded.gate.consult_memory
+        if consult_memory is None or not self._pool.judges_total:
+            return Recollection([], False, lambda: None)
+        return consult_memory(self._shared, Elsewhere(sketches, self._shows_own_sums, self._passes_alone))
+
+    # ---- Objections ----
+
+    def _objection_to_sets(
+        self, others: Sizes, sites_with_each: Sizes, recollection: Recollection
+    ) -> Objection | None:
+        checks: list[Iterable[Refusal]] = []
+        if self._shows_own_sums and not self._passes_alone:
+            checks += self._checks_on_own_rows()
+        elif not self._passes_alone:
+            size_checks = rules.size_checks(self._shared, self._sizes, others, self._limits)
+            checks += [map(_over_all_sites, check) for check in size_checks]
+            checks += [self._unnamed_levels(), self._sets_of_a_small_site(sites_with_each)]
+        objection = _first_standing(self._guarded, checks)
+        return objection or self._objection_of_memory(recollection)
+
+    def _objection_of_memory(self, recollection: Recollection) -> Objection | None:
+        objection = _first_standing(self._guarded, [recollection.refusals], first_rank=2**20)
+        if objection is not None and objection.refusal.rule == UPDATE:
+            # Every result says whose data has changed, and the analyst needs to know whom to ask.
+            self._guarded.gate.enforce([objection.refusal])
+        return objection
+
+    def _last_objection(self, own: Counts, others: Counts, recollection: Recollection) -> Objection | None:
+        stated, fewest = self._shared.quantities, self._limits.min_level_rows
+        checks: list[Iterable[Refusal]] = []
+        if not self._passes_alone:
+            if self._shows_own_sums:
+                checks += self._checks_on_own_rows()
+            elif stated is not None and self._sizes.used and fewest > 1 and "bits" in own:
+                checks.append(map(_over_all_sites, quantities.refusals(stated, fewest, own, others)))
+        return _first_standing(self._guarded, checks) or self._objection_of_memory(recollection)
+
+    def _checks_on_own_rows(self) -> list[Iterable[Refusal]]:
+        """The sites' own groupings differ, so the only rank that they share is that of the count of rows."""
+        of_rows = rules.too_few_rows(self._own, self._sizes.used, 0, self._limits)
+        return [map(_at_each_site, each) for each in (of_rows, rules.broken_rules(self._own, self._limits))]
+
+    def _unnamed_levels(self) -> Iterator[Refusal]:
+        """Refuse a level that no site has named, unless the pool is about to."""
+        for key, sizes in self._sizes.groups.items():
+            topic, levels = key[1], self._shared.unnamed_levels.get(key[1].subject)
+            will_be_named = levels and all(self._naming.will_name(topic.subject, each) for each in levels)
+            if sizes[UNNAMED] and not will_be_named:
+                refusal = rules.small_group_refusal(
+                    topic, self._limits, f"{topic.subject} has a rare level here"
+                )
+                yield _over_all_sites(refusal)
+
+    def _sets_of_a_small_site(self, sites_with_each: Sizes) -> Iterator[Refusal]:
+        """Refuse a group that no other site has, if this site has too few rows to show sums of its own."""
+        for key, sizes in self._shown_groups():
+            if any(size and sites_with_each.groups[key][label] == 1 for label, size in sizes.items()):
+                for refusal in rules.too_few_rows(self._shared, sum(sizes.values()), 0, self._limits):
+                    cause = f"{key[1].subject} has a value that only one site has, and that site is too small"
+                    yield refusal._replace(
+                        cause=cause, remedy="Merge that value with others, or leave it out"
+                    )
+
+    # ---- Sums that are a site's own ----
+
+    def _shown_groups(self) -> Iterator[tuple[rules.GroupingKey, dict[str, int]]]:
+        for key, sizes in self._sizes.groups.items():
+            if key[1].shows is not Shown.SIZE or len(sizes) > 1:
+                yield key, sizes
+
+    def _is_marked_out(self, sites_with_each: Sizes) -> bool:
+        """Whether a grouping picks out this whole site, as the hospital's name does."""
+        for key, sizes in self._shown_groups():
+            sharing = [sites_with_each.groups[key][label] for label, size in sizes.items() if size]
+            if sharing and max(sharing) < MIN_SITES and sum(sizes.values()) >= self._limits.min_rows:
+                return True
+        return False
+
+    # ---- The counts of rows ----
+
+    def _counts_for_withholding(self, recollection: Recollection) -> Counts:
+        """Say whether this site's count is under its limits, and if it is not, roughly how large it is."""
+        is_under_limits = False
+        magnitudes = np.zeros(_COUNT_BITS, np.int64)
+        # That a table has no complete row at all says nothing about whom the job chooses.
+        is_out = not self._sizes.complete and self._table_rows >= self._limits.min_rows
+        if self._pool.judges_total and not self._shows_own_sums and not is_out:
+            checks = rules.checks_on_choice_of_rows(self._shared, self._sizes, Sizes(), self._limits)
+            is_under_limits = any(chain(*checks)) or recollection.is_count_near or not self._sizes.used
+            magnitudes[self._sizes.used.bit_length()] = not is_under_limits
+        return {"under_limits": np.array(is_under_limits, np.int64), "magnitudes": magnitudes}
+
+    def _withholds_counts(self, own: Counts, others: Counts) -> bool:
+        """A single withheld count would follow from the total, so the next smallest site withholds too."""
+        if own["under_limits"]:
+            return True
+        if others["under_limits"] != 1 or not own["magnitudes"].any():
+            return False
+        return not others["magnitudes"][: own["magnitudes"].argmax()].any()
+
+
+def _first_standing(
+    guarded: GuardedTable, checks: Iterable[Iterable[Refusal]], first_rank: int = 0
+) -> Objection | None:
+    """Return the first refusal that the operator has not lifted, with the rank of its check."""
+    for rank, refusals in enumerate(checks, first_rank):
+        for refusal in refusals:
+            if not guarded.gate.lets_through(refusal.key):
+                return Objection(rank, refusal)
+    return None
+
+
+def _over_all_sites(refusal: Refusal) -> Refusal:
+    return refusal._replace(cause=_with_place(refusal.cause, "over all the sites"))
+
+
+def _at_each_site(refusal: Refusal) -> Refusal:
+    cause = _with_place(refusal.cause, "at each site")
+    remedy = "Do without effects, groups or clusters for the sites, and without terms that tell them apart"
+    return refusal._replace(cause=f"the job shows each site's own sums, so {cause}", remedy=remedy)
+
+
+def _with_place(cause: str, place: str) -> str:
+    """Reword a rule that speaks of the rows "here"."""
+    return re.sub(r"(?<=\w) here\b(?=$|[,:])", f" {place}", cause)

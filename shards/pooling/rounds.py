@@ -1,0 +1,98 @@
+"""What the members of a pool add up before a round, so that each can answer it by the total.
+
+For a fit, that is what their rows weigh. For a description's quartiles, it is whether a threshold cuts off
+only the few most extreme values.
+"""
+
+from collections.abc import Iterable
+from contextlib import suppress
+
+import numpy as np
+
+from fedlsq.shards.disclosure.concentration import RoundGuard, RoundTotals, is_concentrated, totals_of
+from fedlsq.shards.disclosure.pool import Pool, Pooling
+from fedlsq.shards.pooling import encodings
+from fedlsq.solvers.errors import InputError
+from fedlsq.solvers.exchange import Request
+from fedlsq.solvers.sums.cells import CellValues, OthersAtThresholds, cell_rank_bounds, cell_ranks
+from fedlsq.solvers.sums.declaration import OPERATIONS, Operation
+from fedlsq.solvers.sums.rows import Rows, Weighed
+
+OthersInRound = RoundTotals | OthersAtThresholds
+
+
+def operations_to_prepare(rows: Rows, operations: Iterable[Operation]) -> list[str]:
+    """Name those of a job's operations for which a site that relies on its pool needs the others' part."""
+    if isinstance(rows, CellValues):
+        return [cell_ranks.name, cell_rank_bounds.name] if rows.hides_on_total else []
+    return [each.name for each in operations if each.is_guarded and rows.guard is not None]
+
+
+def others_in_round(rows: Rows, request: Request, pool: Pool) -> Pooling[OthersInRound]:
+    if isinstance(rows, CellValues):
+        return (yield from _others_at_thresholds(rows, request, pool))
+    return (yield from _others_weights(rows, request, pool))
+
+
+def count_in(rows: Rows, others: OthersInRound | None) -> None:
+    """Have the rows answer their next round by the total with `others`, or without any by themselves."""
+    if isinstance(rows, CellValues):
+        rows.others = others if isinstance(others, OthersAtThresholds) else None
+    elif isinstance(rows.guard, RoundGuard):
+        rows.guard.others = others if isinstance(others, RoundTotals) else None
+
+
+def _others_at_thresholds(cells: CellValues, request: Request, pool: Pool) -> Pooling[OthersAtThresholds]:
+    thresholds = request.arrays["thresholds"]
+    sizes = np.array([len(values) for values in cells.values])[:, None] * np.array(cells.ranked)[:, None]
+    if cells.hides_on_total:
+        below = np.array(
+            [own.searchsorted(row, "right") for own, row in zip(cells.values, thresholds, strict=True)]
+        )
+        least = most = np.minimum(below, sizes)
+    else:
+        # A site that hides its own extremes does so from the other sites too.
+        bounds = cell_rank_bounds.compute(cells, request)
+        least, most = bounds["least"], bounds["most"]
+    others = yield {
+        "below": encodings.capped(least, pool.fewest),
+        "above": encodings.capped(sizes - most, pool.fewest),
+        "hiding_sites": np.array(cells.hides_on_total and cells.count > 0, np.int64),
+    }
+    return OthersAtThresholds(others["below"], others["above"], 1 + int(others["hiding_sites"]))
+
+
+def _others_weights(rows: Rows, request: Request, pool: Pool) -> Pooling[RoundTotals]:
+    """Find what the other members' rows weigh together at a request's coefficients."""
+    size = max(rows.columns, 1)
+    if not pool.has_room_for(encodings.symmetric_numbers(size) + 3 * encodings.DIGITS):
+        size = 0
+    own = _own_totals(rows, request, pool)
+    gram = np.zeros((size, size))
+    if len(own.gram) <= size:
+        gram[: len(own.gram), : len(own.gram)] = own.gram
+    others = yield {
+        "gram": encodings.symmetric_as_digits(gram),
+        "sizes": encodings.as_digits(np.array([own.weight, own.score, own.weight * own.risk_concentration])),
+    }
+    weight, score, concentrated = encodings.from_digits(others["sizes"]).tolist()
+    gram = encodings.symmetric_from_digits(others["gram"], size)
+    return RoundTotals(gram, weight, score, concentrated / weight if weight else 0.0)
+
+
+def _own_totals(rows: Rows, request: Request, pool: Pool) -> RoundTotals:
+    """Weigh this site's rows. A site that will refuse the round adds nothing."""
+    found = [RoundTotals(np.zeros((0, 0)), 0.0, 0.0, 0.0)]
+
+    def measure(weighed: Weighed, risk_concentration: float) -> None:
+        if pool.judges_total or guard is None or not is_concentrated(weighed, risk_concentration):
+            found.append(totals_of(weighed, risk_concentration))
+
+    guard, rows.guard = rows.guard, measure
+    try:
+        with suppress(InputError), np.errstate(all="ignore"):
+            if rows.count:
+                rows.check_round(OPERATIONS[request.operation].weighings, request)
+    finally:
+        rows.guard = guard
+    return found[-1]

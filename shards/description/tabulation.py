@@ -190,24 +190,25 @@ class Tabulation:
         }
         sizes = Counter({group: int(rows.sum()) for group, rows in groups.items()})
         rare = {column_key(name): self._rare(own) for name, own in counts.items()}
-        naming = Naming(rare | {_GROUPS: {} if may_name_groups else self._rare(sizes)}, pool)
+        rare[_GROUPS] = {} if may_name_groups else self._rare(sizes)
+        by_owner = {column_key(name): own for name, own in counts.items()} | {_GROUPS: sizes}
+        common = {
+            owner: [level for level in own if level not in rare[owner]] for owner, own in by_owner.items()
+        }
+        naming = Naming(rare, common, pool)
         yield from naming.steps()
         if not pool.judges_total:
             return report
 
-        def named(owner: str, own: Counter[str]) -> list[str]:
-            common = [level for level in own if level not in self._rare(own)]
-            return merge_levels([common, naming.levels_of(owner)])
-
-        columns = {name: column.model_copy(update={"rows": None}) for name, column in report.columns.items()}
-        for name, own in counts.items():
-            columns[name] = columns[name].model_copy(update={"levels": named(column_key(name), own)})
-        all_groups = merge_levels([list(groups), naming.levels_of(_GROUPS)])
+        named = {owner: merge_levels([own, naming.levels_of(owner)]) for owner, own in common.items()}
+        columns = {}
+        for name, column in report.columns.items():
+            columns[name] = column.model_copy(update={"rows": None, "levels": named.get(column_key(name))})
         return TableReport(
             rows=0,
             withholds_counts=True,
             columns=columns,
-            groups=all_groups if may_name_groups else named(_GROUPS, sizes),
+            groups=named[_GROUPS],
             absent=report.absent,
             notes=report.notes if self._count >= self._limits.min_rows else [],
         )

@@ -95,7 +95,7 @@ class _Judgement:
         self._shared = shared
         self._sizes = rules.sizes_of(shared)
         self._shows_own_sums = pool.shows_own_sums or shared.shows_own_sums
-        self._naming = Naming(shared.unnamed_levels, pool)
+        self._naming = Naming(shared.unnamed_levels, {}, pool)
         if not pool.judges_total:
             guarded.judge(lambda: own)
         self._passes_alone = not pool.judges_total or passes_alone(guarded, own)

@@ -5,7 +5,7 @@ then publish its name anonymously. The name of a level that is rare overall stay
 """
 
 import hashlib
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 
@@ -18,17 +18,26 @@ from fedlsq.solvers.exchange import Array
 _TABLES, _BUCKETS = 3, 512
 _SLOTS = TextSlots(slots=256, words=18, copies=3)
 _TAG_LENGTH = 8
+# The count of a level that a site names by itself.
+_COMMON = 2**20
 
 
 class Naming:
-    """One member's part. `rare` counts the rows of each level that it may not name, by what has the level."""
+    """One member's part. `rare` counts the rows of each level that it may not name, by what has the level.
 
-    def __init__(self, rare: Mapping[str, Mapping[str, int]], pool: Pool) -> None:
+    `common` lists the levels that it names by itself. The pool leaves those alone, since to name one again
+    would tell that the small sites have several such patients.
+    """
+
+    def __init__(
+        self, rare: Mapping[str, Mapping[str, int]], common: Mapping[str, Iterable[str]], pool: Pool
+    ) -> None:
         self._counts = {
             _tag(owner) + level: min(count, pool.fewest)
             for owner, levels in rare.items()
             for level, count in levels.items()
         }
+        self._counts |= {_tag(owner) + level: _COMMON for owner, levels in common.items() for level in levels}
         self._pool = pool
         self._passing: list[str] = []
         self._named: list[str] = []
@@ -54,7 +63,10 @@ class Naming:
         for key in self._counts:
             buckets = [table[_bucket(key, at)].tolist() for at, table in enumerate(total)]
             alone = [count for count, fingerprints in buckets if fingerprints == count * _fingerprint(key)]
-            if max(alone, default=0) >= self._pool.fewest and len(key.encode()) <= _SLOTS.text_bytes:
+            if (
+                self._pool.fewest <= max(alone, default=-1) < _COMMON
+                and len(key.encode()) <= _SLOTS.text_bytes
+            ):
                 self._passing.append(key)
         return self._written()
 

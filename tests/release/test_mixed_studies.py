@@ -24,6 +24,8 @@ MIXES = {
     "a released agent below today's relay": "today today today 0.2 today",
     "today's agent below a released relay": "0.2 0.2 0.2 today 0.2",
 }
+# The figures that a result lacks if a site of 0.2 takes part, as the manual says.
+NOT_FROM_0_2 = ("concordance", "approximate")
 both_directions = pytest.mark.parametrize(("server", "analyst"), [("today", "0.2"), ("0.2", "today")])
 plain_and_masked = pytest.mark.parametrize("flags", [[], ["--secure-sum"]], ids=["plain", "masked"])
 
@@ -109,7 +111,7 @@ async def test_each_kind_runs_with_0_2_or_names_the_release_that_it_needs(study,
         if not catalogued.needs_table(example):
             continue
         if example in KINDS_OF_0_2:
-            catalogued.assert_close_to_plain_run(example, await study.run(spec))
+            catalogued.assert_close_to_plain_run(example, await study.run(spec), NOT_FROM_0_2)
         else:
             with pytest.raises(
                 fedlsq.InputError, match=rf"{named}.* upgrade fedlsq there to 0\.[3-9] or later"
@@ -212,8 +214,12 @@ async def test_the_folders_that_0_2_wrote_keep_their_jobs_requests_and_memory(st
     requests = {name: run_json("requests", study.folder / name, python=old)["requests"] for name in "ab"}
     assert [request["state"] for request in requests["b"]] == ["accepted", "pending"]
 
+    def operator(name, *flags):
+        """An operator's command is of the same release as the agent."""
+        return run_json("requests", study.folder / name, *flags, python=pythons[later.split()[1]])["requests"]
+
     for name in "ab":
-        for before, after in zip(requests[name], await study.requests(name), strict=True):
+        for before, after in zip(requests[name], operator(name), strict=True):
             assert before.items() <= after.items()
     await start_study(*(pythons[name] for name in later.split()))
     today = pythons["today"]
@@ -227,8 +233,9 @@ async def test_the_folders_that_0_2_wrote_keep_their_jobs_requests_and_memory(st
         await until_state(analyst, 5, "done")
         regression.assert_same_fit(await analyst.result(5), regression.pooled("stay ~ age", both))
         await until_state(analyst, 6, "waiting")
-        assert [request["state"] for request in await study.requests("b")] == ["accepted", "pending"]
-        await study.requests("b", "--accept", 6)
+        spent = "used" if later.endswith("today") else "accepted"
+        assert [request["state"] for request in operator("b")] == [spent, "pending"]
+        operator("b", "--accept", 6)
         await until_state(analyst, 6, "done")
         regression.assert_same_fit(await analyst.result(6), regression.pooled("stay ~ sex", both))
 

@@ -123,20 +123,30 @@ def answer_of(result):
     return {name: value for name, value in result.to_dict().items() if name not in _INCIDENTAL}
 
 
-def assert_close_to_plain_run(example, result):
-    """Compare every figure of a result whose sums were rounded in another order, as masks and relays do."""
-    found, expected = answer_of(result), answer_of(plain_run(example).runner.result)
+def assert_close_to_plain_run(example, result, but_for=()):
+    """Compare every figure of a result whose sums were rounded in another order, as masks and relays do.
+
+    The fields that `but_for` names are left out, at any depth.
+    """
+    found, expected = (
+        _without(answer_of(each), but_for) for each in (result, plain_run(example).runner.result)
+    )
     assert found.keys() == expected.keys()
     # A stopping rule may see the last rounding errors, and masks add warnings.
     for name in expected.keys() - {"rounds", "message", "warnings"}:
         _assert_close(found[name], expected[name], f"{example}: {name}")
 
 
+def _without(value, names):
+    if not isinstance(value, dict):
+        return value
+    return {name: _without(each, names) for name, each in value.items() if name not in names}
+
+
 def _assert_close(found, expected, where):
     if isinstance(expected, dict):
-        # A description cannot say which quartiles are approximate if a site of 0.2 takes part.
-        assert found.keys() | {"approximate"} == expected.keys() | {"approximate"}, where
-        for name in found:
+        assert found.keys() == expected.keys(), where
+        for name in expected:
             _assert_close(found[name], expected[name], f"{where}.{name}")
     elif isinstance(expected, list):
         for one, other in zip(found, expected, strict=True):

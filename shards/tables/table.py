@@ -124,7 +124,17 @@ class Table(ABC):
                 notes.append(
                     f"{word} in column {quoted(name)} was read as missing: if it is a level, use {keep}"
                 )
+            if loss := self._loss_as_numbers(self._position(name)):
+                keep = self._source.advice(f"--text {quoted(name)}", f"text={quoted(name)}")
+                notes.append(
+                    f"column {quoted(name)} is stored as text but was read as numbers, which {loss}: "
+                    f"if it holds codes, use {keep}"
+                )
         return notes
+
+    def _loss_as_numbers(self, position: int) -> str | None:
+        """What a column that is stored as text has lost by being read as numbers, if anything."""
+        return self._cleaner(position).loss_as_numbers()
 
     def unmatched_codes(self, visible: Collection[str]) -> list[str]:
         visible_headers = {self._headers[self._positions[column_key(name)][0]] for name in visible}

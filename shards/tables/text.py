@@ -6,7 +6,7 @@ import pandas as pd
 
 from fedlsq.shards.names import quoted
 from fedlsq.shards.tables.table import Table, notes_left_out
-from fedlsq.shards.text.cells import Series
+from fedlsq.shards.text.cells import ColumnCleaner, Series
 from fedlsq.shards.text.decoding import UNDECODED
 from fedlsq.shards.text.delimited import TextColumns, TextFile
 from fedlsq.shards.text.footer import looks_like_summary
@@ -32,6 +32,8 @@ class TextTable(Table):
             looks_like_summary(last.cells, file.sample.records) for last in file.last_records()[-5:]
         )
         self._count = len(self._columns)
+        # What each quoted column that has been used loses as numbers, by its position.
+        self._losses: dict[int, str | None] = {}
 
     def _content_digest(self) -> bytes:
         return self._columns.digest()
@@ -47,6 +49,19 @@ class TextTable(Table):
                 f"column {quoted(self._headers[position])} cannot be decoded; the site's own log says why",
             )
         return super()._clean(position, stored)
+
+    def _loss_as_numbers(self, position: int) -> str | None:
+        # Every cell of this format is text, so only quotes can show that one was meant as text.
+        cleaned = self._cleaned.get(position)
+        if cleaned is None or isinstance(cleaned.dtype, pd.CategoricalDtype):
+            return None
+        if position not in self._columns.quoted_as_text:
+            return None
+        if position not in self._losses:
+            cleaner = ColumnCleaner(self._headers[position], self._source)
+            cleaner.observe(self._columns.as_text(position))
+            self._losses[position] = cleaner.loss_as_numbers()
+        return self._losses[position]
 
     def _matched_codes(self) -> set[str]:
         # Among numbers, pandas takes a word for missing before a cleaner can see it, so search the text.

@@ -18,6 +18,7 @@ from fedlsq.shards.dates import looks_like_dates
 from fedlsq.shards.names import quoted, trimmed
 from fedlsq.shards.text.long_integers import exact_integer
 from fedlsq.shards.text.numbers import Number, is_ornamented, read_number
+from fedlsq.shards.text.numerals import Numerals
 from fedlsq.shards.text.options import MISSING_WORDS
 from fedlsq.shards.text.source import CellAt, CellError, TableSource
 from fedlsq.shards.text.unreadable import Unreadable
@@ -114,6 +115,7 @@ class ColumnCleaner:
             trait: set() for trait in (_Trait.NUMBER, _Trait.WORD, _Trait.ORNAMENTED)
         }
         self._first: dict[_Trait, CellAt] = {}
+        self._numerals = Numerals()
 
     def clean(self, column: Series) -> Series:
         """Convert a whole column."""
@@ -141,7 +143,10 @@ class ColumnCleaner:
             if text is None:
                 self._missing_counts[cells.missing[code]] += count
                 continue
-            for trait in _traits(text, cells.numbers[code]):
+            number = cells.numbers[code]
+            if number is not None:
+                self._numerals.add(text, number)
+            for trait in _traits(text, number):
                 self._counts[trait] += count
                 if trait not in self._first:
                     self._first[trait] = CellAt(column.index[start], text)
@@ -157,6 +162,16 @@ class ColumnCleaner:
             if code.word in self._found_missing
             or (code.number and code.number.likeliest in self._found_missing)
         }
+
+    def loss_as_numbers(self) -> str | None:
+        """What the observed text loses by being read as numbers. None if nothing, or if it is not read so."""
+        if self._is_declared_text or self._counts[_Trait.WORD]:
+            return None
+        try:
+            return self._numerals.loss(self._decimal_mark())
+        except CellError:
+            # Such a column is refused, and not read at all.
+            return None
 
     def possible_levels_lost(self) -> list[str]:
         """The usual words for missing that were dropped from a column of categories, but may be levels."""

@@ -4,6 +4,7 @@ import hashlib
 import io
 import warnings
 from dataclasses import replace
+from functools import cached_property
 from itertools import islice, pairwise
 from pathlib import Path
 from typing import Any
@@ -21,13 +22,21 @@ from fedlsq.shards.text.layout import DELIMITERS, decimal_marks, sample_records,
 from fedlsq.shards.text.long_integers import has_long_values, with_exact_integers
 from fedlsq.shards.text.numbers import read_number
 from fedlsq.shards.text.options import TableOptions
-from fedlsq.shards.text.records import allow_long_cells, before_line, last_records, with_doubled_quotes
+from fedlsq.shards.text.records import (
+    allow_long_cells,
+    before_line,
+    last_records,
+    quoted_as_text,
+    with_doubled_quotes,
+)
 from fedlsq.shards.text.source import TableSource
 from fedlsq.solvers.errors import InputError
 
 # Before 3.1, pandas by default gets the last bits of a number wrong.
 _PANDAS_VERSION = tuple(int(part) for part in pd.__version__.split(".")[:2])
 _EXACT_FLOATS: dict[str, Any] = {"float_precision": "round_trip"} if _PANDAS_VERSION < (3, 1) else {}
+# So many bytes of the first rows show which columns are in quotes.
+_QUOTING_SAMPLE = 2**16
 
 
 class TextFile:
@@ -120,6 +129,16 @@ class TextColumns:
     def holds(self, word: str) -> bool:
         """Whether this text occurs anywhere in the rows, even as part of a cell."""
         return self._body.data.find(word.encode(), self._body.start) >= 0
+
+    @cached_property
+    def quoted_as_text(self) -> set[int]:
+        """The positions of the columns that the first rows mark as text, by putting them in quotes."""
+        first_rows = self._body.data[self._body.start : self._body.start + _QUOTING_SAMPLE]
+        return quoted_as_text(first_rows.decode(errors="replace"), self._delimiter)
+
+    def as_text(self, position: int) -> "pd.Series[Any]":
+        """Parse one column into the text of its cells, even if they are numbers."""
+        return self._parse([position], [position])[position]
 
     def digest(self) -> bytes:
         """A SHA-256 hash of the names and the rows."""

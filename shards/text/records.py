@@ -7,6 +7,7 @@ from itertools import chain
 
 from fedlsq.shards.names import trimmed
 from fedlsq.shards.text.header import TextRecord
+from fedlsq.shards.text.numbers import read_number
 
 # The mark at the start of a comment. The space after it tells a comment from #N/A, and from a column named #.
 COMMENT = re.compile(r" *[#%]+(?: +|$)")
@@ -56,6 +57,19 @@ def split_records(lines: list[str], delimiter: str) -> Iterator[TextRecord]:
         cells = [trimmed(cell) for cell in cells]
         if any(cells):
             yield TextRecord(number, cells, bool(comment))
+
+
+def quoted_as_text(rows: str, delimiter: str) -> set[int]:
+    """The positions of the cells in quotes, if these rows also have numbers without, as R's write.csv has.
+
+    Quotes around every cell say nothing about any. The last line is left out, as it may be cut off.
+    """
+    stand_in = "<quoted>"
+    lines = re.sub(r'"(?:[^"]++|"")*+"', stand_in, rows).split("\n")[:-1]
+    cells = [pair for record in split_records(lines, delimiter) for pair in enumerate(record.cells)]
+    if not any(read_number(cell) for _, cell in cells):
+        return set()
+    return {position for position, cell in cells if cell == stand_in}
 
 
 def last_records(data: bytes, delimiter: str, count: int) -> list[TextRecord]:

@@ -143,7 +143,11 @@ class Evaluation:
         """Raise an error for `column == 'text'`. The column is known to hold numbers."""
         compared = column_and_constant(node)
         if compared is not None and isinstance(compared[1], str):
-            raise InputError(f"{quoted(self.text)} compares numbers with text: leave out the quotes")
+            name = quoted(self.aliases.name(compared[0]))
+            raise InputError(
+                f"{quoted(self.text)} compares numbers with text: leave out the quotes, "
+                f"or if column {name} holds codes, read it with --text {name}"
+            )
 
     def _call(self, node: ast.Call) -> Values:
         function = FUNCTIONS[function_of(node)]

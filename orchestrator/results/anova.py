@@ -4,7 +4,7 @@ from dataclasses import asdict, dataclass
 from typing import Any, Self
 
 from fedlsq.messages.text import printable
-from fedlsq.orchestrator.results.comparison import compare_models
+from fedlsq.orchestrator.results.comparison import compare_models, f_test
 from fedlsq.orchestrator.results.estimates import Estimates
 from fedlsq.orchestrator.results.layout import aligned
 from fedlsq.orchestrator.results.result import jsonable
@@ -32,6 +32,11 @@ class Anova:
     def message(self) -> str:
         return f"test of {result_of(self.test)}"
 
+    def tests(self) -> list[str]:
+        """A line for the likelihood-ratio test, and for linear models one for the F test that R gives."""
+        exact = f_test(*self.models, self.test)
+        return [self.message] if exact is None else [self.message, f"F test of {result_of(exact)}"]
+
     def table(self) -> list[list[str]]:
         """A header, and a row of figures for each model."""
         rows = [["", "log-likelihood", "AIC", "BIC"]]
@@ -47,4 +52,4 @@ class Anova:
     def summary(self) -> str:
         """The text that the command prints."""
         warnings = [f"warning: {warning}" for warning in self.warnings]
-        return "\n".join(map(printable, [*aligned(self.table()), "", self.message, *warnings]))
+        return "\n".join(map(printable, [*aligned(self.table()), "", *self.tests(), *warnings]))

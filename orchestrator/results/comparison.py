@@ -50,6 +50,16 @@ def compare_models(one: Estimates, other: Estimates) -> Comparison:
     return Comparison(test, _doubts(small, large))
 
 
+def f_test(one: Estimates, other: Estimates, ratio_test: WaldTest) -> WaldTest | None:
+    """The F test of two linear models with classical errors, given their `ratio_test`. Others have none."""
+    small, large = sorted((one, other), key=_parameter_count)
+    is_least_squares = large.design.kind.variance_of_new_row(large) is not None and not large.design.is_mixed
+    if not is_least_squares or {small.cov_type, large.cov_type} != {CLASSICAL} or not large.scale > 0:
+        return None
+    statistic = max(small.ssr - large.ssr, 0.0) / large.scale
+    return wald_test(ratio_test.hypothesis, statistic, ratio_test.df_num, large.df_resid)
+
+
 def _refusal(cause: str) -> InputError:
     return InputError(f"the two models cannot be compared: {cause}")
 

@@ -53,7 +53,9 @@ def view_of(job: PlanJob) -> JobView:
             caption += "; a dash is a figure that is withheld, or that has no values behind it"
         return JobView(job=job, caption=caption, table=table, warnings=job.warnings)
     if isinstance(result, Anova):
-        return JobView(job=job, caption=result.message, table=result.table(), warnings=job.warnings)
+        return JobView(
+            job=job, caption="; ".join(result.tests()), table=result.table(), warnings=job.warnings
+        )
     lines = [line for line in result.summary().split("\n") if not line.startswith("warning: ")]
     return JobView(job=job, text="\n".join(lines).strip("\n"), warnings=job.warnings)
 

@@ -9,7 +9,8 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 
 import fedlsq
-from fedlsq.orchestrator.results.comparison import compare_models
+from fedlsq.orchestrator.results.anova import Anova
+from fedlsq.orchestrator.results.comparison import compare_models, f_test
 from support.outcomes import outcomes
 from support.regression import cut, pooled
 
@@ -159,3 +160,18 @@ def test_as_many_rows_are_not_taken_for_the_same_rows():
         large.lr_test(poisson("n ~ x", subset="side == 0"))
     [warning] = compare_models(large, poisson("n ~ x", subset="side > 0")).warnings
     assert warning.endswith("the test holds only if those are the same rows")
+
+
+def test_only_classical_linear_models_get_an_f_test_too():
+    def anova(extra="", **options):
+        formulas = f"n ~ x + g{extra}", f"n ~ x{extra}"
+        return Anova.of(*(fedlsq.fit(formula, cut(FRAME), **options) for formula in formulas))
+
+    linear = anova(weights="w")
+    large, small = (smf.wls(formula, FRAME, weights=FRAME.w).fit() for formula in ("n ~ x + g", "n ~ x"))
+    test = f_test(*linear.models, linear.test)
+    assert (test.statistic, test.p_value, test.df_num) == pytest.approx(large.compare_f_test(small))
+    assert f"F test of g[T.b], g[T.c]: F(2, {large.df_resid:.0f}) = " in linear.summary()
+    assert linear.to_dict()["distribution"] == "chi2"
+    for other in (anova(cov="HC1"), anova(family="poisson"), anova(" + (1 | side)", ml=True)):
+        assert other.tests() == [other.message]

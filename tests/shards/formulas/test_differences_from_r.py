@@ -68,3 +68,19 @@ def test_a_random_intercept_that_leaves_no_residuals_is_refused():
     formula = "y ~ (x + h) / I(sqrt(p)) + (log(p) + m):p + offset(log(p)) + (1 | ward)"
     with pytest.raises(fedlsq.InputError, match="fit the response exactly"):
         fedlsq.fit(formula, dict(list(rows.groupby("hospital"))), weights="times", ml=True)
+
+
+def test_a_column_that_is_taken_out_drops_no_row():
+    assert fit("x + m - m").nobs == len(FRAME)
+    assert fit("x + m - m", subset="!is.na(m)").nobs == FRAME.m.count()
+
+
+def test_a_subset_keeps_a_missing_value_outside_a_set_only_if_it_says_so():
+    assert fit("x", subset="!(gappy %in% c('a', 'b'))").nobs == (FRAME.gappy == "c").sum()
+    as_in_r = fit("x", subset="is.na(gappy) | !(gappy %in% c('a', 'b'))")
+    assert as_in_r.nobs == (~FRAME.gappy.isin(["a", "b"])).sum()
+
+
+def test_r_squared_is_about_the_mean_of_the_response_less_the_offset():
+    assert fit("0 + g").rsquared == pytest.approx(fit("g").rsquared)
+    assert fit("x + offset(z)").rsquared == pytest.approx(fedlsq.fit("I(y - z) ~ x", cut(FRAME)).rsquared)

@@ -42,7 +42,7 @@ def predict(
     """Print a saved model's prediction for each row of a table, as CSV."""
     from fedlsq.orchestrator.results.model import Model
     from fedlsq.shards.formulas.reports import unmatched_note
-    from fedlsq.shards.formulas.site.prediction import fitted_categories, missing_predictions
+    from fedlsq.shards.formulas.site.prediction import fitted_categories
     from fedlsq.shards.tables.files import open_table
 
     if not 0 < level < 1:
@@ -58,12 +58,12 @@ def predict(
     as_fitted = options.with_categories(fitted_categories(model.design, table.names))
     if as_fitted != options:
         table = open_table(location(table_file), as_fitted)
-    fitted = model._predictions(table, site, scale, interval, 1 - level)
+    fitted, doubts = model._predictions(table, site, scale, interval, 1 - level)
     notes = [
         *table.notes(model.design.predictors, ()),
         *map(unmatched_note, table.unmatched_codes(table.names)),
     ]
-    for warning in [*notes, *missing_predictions(fitted[:, 0])]:
+    for warning in [*notes, *doubts]:
         log(f"warning: {warning}")
     if out is None:
         sys.stdout.writelines(_csv(fitted))

@@ -15,7 +15,12 @@ from fedlsq.orchestrator.results.result import jsonable
 from fedlsq.orchestrator.results.summary import summary_html, summary_text
 from fedlsq.shards.atomic import write_atomically
 from fedlsq.shards.columns import Columns
-from fedlsq.shards.formulas.site.prediction import fitted_categories, missing_predictions, predictions
+from fedlsq.shards.formulas.site.prediction import (
+    fitted_categories,
+    missing_predictions,
+    predictions,
+    weights_of_new_rows,
+)
 from fedlsq.shards.names import quoted
 from fedlsq.shards.opening import reading
 from fedlsq.shards.tables.frame import FrameTable
@@ -65,13 +70,16 @@ class Model(Estimates):
             scale: "response" gives means, such as probabilities, and for Cox the hazard relative to a row
                 whose terms are all zero. "link" gives the linear predictor.
             interval: "confidence", or for a linear model "prediction", adds the columns `low` and `high`.
+                After a weighted fit, a prediction interval takes each row's weight from the same column.
             alpha: One minus the interval's level.
         """
         options = TableOptions().with_categories(
             fitted_categories(self.design, FrameTable(frame, "the frame").names)
         )
-        fitted = self._predictions(FrameTable(frame, "the frame", options), site, scale, interval, alpha)
-        warn(missing_predictions(fitted[:, 0]), stacklevel=2)
+        fitted, doubts = self._predictions(
+            FrameTable(frame, "the frame", options), site, scale, interval, alpha
+        )
+        warn(doubts, stacklevel=2)
         if interval is None:
             return pd.Series(fitted[:, 0], frame.index)
         return pd.DataFrame(fitted, frame.index, list(PREDICTED))
@@ -85,16 +93,15 @@ class Model(Estimates):
     @np.errstate(all="ignore")
     def _predictions(
         self, table: Columns, site: str | None, scale: str, interval: str | None, alpha: float
-    ) -> Array:
-        """A column of predictions, and with an interval two more."""
+    ) -> tuple[Array, list[str]]:
+        """A column of predictions, and with an interval two more; and the warnings about them."""
         if scale not in get_args(Scale) or interval not in (None, *get_args(Interval)):
             raise InputError('scale must be "response" or "link", and interval "confidence" or "prediction"')
         if interval is not None and self.separated:
             raise InputError("some of the model's estimates are infinite, so it has no intervals")
         if interval is not None and self.covariance_factor is None:
             raise InputError("the model has no standard errors, and so no intervals")
-        scatter = self._kind.variance_of_new_row(self)
-        if interval == "prediction" and scatter is None:
+        if interval == "prediction" and self._kind.variance_of_new_row(self) is None:
             raise InputError("a prediction interval is for a linear model: ask for a confidence interval")
         has_site_effects = self.design.has_site_factor
         if has_site_effects and site is None:
@@ -106,19 +113,25 @@ class Model(Estimates):
             table, self.design, self._coefficients, str(site) if has_site_effects else None, factor
         )
         linear_predictor, errors = np.concatenate([np.empty((0, 2)), *parts]).T
+        doubts = missing_predictions(linear_predictor)
         if interval == "prediction":
-            errors = np.sqrt(errors**2 + scatter)
+            weights, about_weights = weights_of_new_rows(table, self.design)
+            doubts += about_weights
+            errors = np.sqrt(errors**2 + self._kind.variance_of_new_row(self, weights))
         columns: Array = linear_predictor[:, None]
         if interval is not None:
-            columns = columns + np.outer(errors * self._quantile(alpha), [0, -1, 1])
+            margin = errors * self._quantile(alpha)
+            columns = np.column_stack(
+                [linear_predictor, linear_predictor - margin, linear_predictor + margin]
+            )
         if scale == "link":
-            return columns
+            return columns, doubts
         means = self._kind.mean(self.link, columns)
         if self.link == "inverse" and interval is not None:
             # The mean falls as the predictor rises, and has no bound once that reaches zero.
             high = np.where(columns[:, 1] <= 0, np.inf, means[:, 1])
             means = np.column_stack([means[:, 0], means[:, 2], high])
-        return means
+        return means, doubts
 
     def summary(self) -> str:
         """The table of coefficients and the statistics that `fedlsq fit` prints."""

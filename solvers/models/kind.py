@@ -173,8 +173,8 @@ class ModelKind(ABC):
     def log_likelihood(self, model: FittedModel) -> float:
         return float(model.log_likelihood)
 
-    def variance_of_new_row(self, model: FittedModel) -> float | None:
-        """How far a new response of weight 1 scatters about its prediction, if it is normal. Else None."""
+    def variance_of_new_row(self, model: FittedModel, weight: Array | float = 1.0) -> Array | float | None:
+        """How far a new response of this weight scatters about its prediction, if it is normal. Else None."""
         return None
 
     def mean(self, link: str, linear_predictor: Array) -> Array:

@@ -13,6 +13,7 @@ from fedlsq.shards.formulas.reports import rows_counted
 from fedlsq.shards.formulas.site.complete_cases import CompleteCases, complete_cases
 from fedlsq.shards.formulas.site.encoder import Encoder
 from fedlsq.shards.names import column_key, quoted
+from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Array
 
 
@@ -75,6 +76,30 @@ def _check_spellings(cases: CompleteCases) -> None:
                 found = quoted(levels[column.codes[is_respelled.argmax()]])
                 cause = f"column {quoted(name)} has {found}, where the model looks for {quoted(sought)}"
                 raise cases.fault(is_respelled, f"{cause}: recode it")
+
+
+def weights_of_new_rows(table: Columns, design: Design) -> tuple[Array | float, list[str]]:
+    """Return the weight that each row has in a prediction interval, and any warnings about those."""
+    name = design.weights
+    if name is None:
+        return 1.0, []
+    if column_key(name) not in map(column_key, table.names):
+        return 1.0, [
+            f"the fit is weighted, but the new rows have no column {quoted(name)}: "
+            "the prediction intervals are for a row of weight 1"
+        ]
+    parts = [np.empty(0)]
+    for chunk in table.chunks([name]):
+        if isinstance(chunk[name].dtype, pd.CategoricalDtype):
+            raise InputError(f"the weights in column {quoted(name)} are text, but must be numbers")
+        parts.append(chunk[name].to_numpy(np.float64, na_value=np.nan))
+    weights = np.concatenate(parts)
+    if (weights < 0).any():
+        raise InputError(f"column {quoted(name)} has a negative weight: weights must be 0 or more")
+    missing = int(np.isnan(weights).sum())
+    doubts = [f"no prediction interval for {rows_counted(missing)} with a missing weight"] if missing else []
+    # Adding zero turns -0.0 into 0.0, which as a divisor gives an infinite variance and not a negative one.
+    return weights + 0.0, doubts
 
 
 def missing_predictions(fitted: Array) -> list[str]:

@@ -103,8 +103,8 @@ class LeastSquares(ModelKind):
         log_variance = math.log(2 * math.pi * model.ssr / model.nobs)
         return float(model.log_weights - model.nobs * (log_variance + 1)) / 2
 
-    def variance_of_new_row(self, model: FittedModel) -> float:
-        return self.scale(model)
+    def variance_of_new_row(self, model: FittedModel, weight: Array | float = 1.0) -> Array | float:
+        return self.scale(model) / weight
 
 
 def _without_aliased(x: Array, factor: FactoredState) -> Array:

@@ -122,9 +122,9 @@ class RandomIntercept(ModelKind):
     def scale(self, model: FittedModel) -> float:
         return float(model.residual_variance)
 
-    def variance_of_new_row(self, model: FittedModel) -> float:
-        """The row is taken to be from a new group."""
-        return float(model.residual_variance + model.group_variance)
+    def variance_of_new_row(self, model: FittedModel, weight: Array | float = 1.0) -> Array | float:
+        """The row is taken to be from a new group, whose intercept no weight makes more certain."""
+        return self.scale(model) / weight + float(model.group_variance)
 
 
 class _Profile(NamedTuple):

@@ -6,6 +6,7 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
 import fedlsq
@@ -84,3 +85,34 @@ def test_the_summary_spells_out_control_characters():
     summary = fedlsq.fit("y ~ g", {"\x1b[2Jsite": patients().replace("b", "b\x1b[31m")}).summary()
     assert "\x1b" not in summary
     assert r"g[T.b\x1b[31m]" in summary
+
+
+def test_a_prediction_interval_takes_the_weights_of_the_new_rows():
+    rows, new = patients(), patients(5, seed=1)
+    model = fedlsq.fit("y ~ x", cut(rows), weights="w")
+    expected = smf.wls("y ~ x", rows, weights=rows.w).fit()
+
+    def limits(weights):
+        return expected.get_prediction(new, weights=weights).conf_int(obs=True)
+
+    assert_allclose(model.predict(new, interval="prediction")[["low", "high"]], limits(new.w))
+    with pytest.warns(UserWarning, match="no column 'w': the prediction intervals are for a row of weight 1"):
+        unweighted = model.predict(new.drop(columns="w"), interval="prediction")
+    assert_allclose(unweighted[["low", "high"]], limits(np.ones(5)))
+    with pytest.warns(UserWarning, match="no prediction interval for 1 row with a missing weight"):
+        odd = model.predict(new.assign(w=[0, np.nan, 1, 1, 1]), interval="prediction")
+    assert_allclose(odd.prediction, expected.predict(new))
+    assert_allclose(odd.high[:2], [np.inf, np.nan])
+    for weight, cause in [(-1, "negative weight"), ("heavy", "are text")]:
+        with pytest.raises(InputError, match=cause):
+            model.predict(new.assign(w=weight), interval="prediction")
+
+
+def test_a_weight_does_not_shrink_the_variance_between_groups():
+    rows = patients().assign(y=lambda rows: rows.y + 3 * rows.k)
+    model = fedlsq.fit("y ~ x + (1 | k)", cut(rows), weights="w")
+    new = patients(5, seed=1)
+    wide, narrow = (model.predict(new, interval=kind) for kind in ("prediction", "confidence"))
+    added = ((wide.high - wide.prediction) ** 2 - (narrow.high - narrow.prediction) ** 2) / 1.959964**2
+    assert model.group_variance > 1
+    assert_allclose(added, model.residual_variance / new.w + model.group_variance, 1e-6)

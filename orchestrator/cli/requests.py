@@ -10,7 +10,7 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from fedlsq.messages.text import job_title, printable
+from fedlsq.messages.text import job_title, name_some, printable
 from fedlsq.services.agent.audit import Audit
 from fedlsq.services.agent.job_permit import OWN_SUMS_SHOW
 from fedlsq.services.agent.plans import FEW_PATIENTS
@@ -18,10 +18,13 @@ from fedlsq.services.agent.requests import About, OperatorRequest, PlannedJob, R
 from fedlsq.services.agent.store import open_site_database
 from fedlsq.services.folder import SITE_FILE
 from fedlsq.shards.disclosure.gate import FEW_PATIENTS_KEY
-from fedlsq.shards.disclosure.refusal import Refusal, as_sentence
+from fedlsq.shards.disclosure.refusal import MEMORY, TOO_FEW_ROWS, Refusal, as_sentence
 from fedlsq.solvers.errors import InputError, rule_name
 
 FORMAT_VERSION = 1
+# A job of a plan shows so many of its refusals.
+_MOST_REASONS = 5
+_RULES_ON_SMALL_SETS = ("min-level-rows", "min-rows-per-parameter", MEMORY)
 
 
 def requests(
@@ -58,7 +61,12 @@ def _entry(request: OperatorRequest) -> dict[str, Any]:
     asked = note.spec.as_asked()
     if request.about is About.PLAN:
         jobs = [
-            {"title": job.title, "leaves": job.words, "refusals": _refusal_entries(job.refusals)}
+            {
+                "title": job.title,
+                "leaves": job.words,
+                "refused": job.was_refused,
+                "refusals": _refusal_entries(job.refusals),
+            }
             for job in request.jobs
         ]
         asked = {"kind": "plan", "sites": note.spec.sites, "jobs": jobs}
@@ -101,8 +109,7 @@ def _lines(request: OperatorRequest, folder: Path) -> Iterator[str]:
         yield f"  {request.words}"
     if request.about is About.REFUSALS:
         yield "  It was refused for these reasons. The levels and counts here have not left this site."
-        for refusal in request.refusals:
-            yield f"  - {_reason(refusal)}"
+        yield from (f"  - {reason}" for reason in _reasons(request.refusals))
     elif request.about is About.PLAN and request.state == "pending":
         yield from _plan_lines(request.jobs)
     elif request.about is About.ALL_LIMITS:
@@ -113,34 +120,41 @@ def _lines(request: OperatorRequest, folder: Path) -> Iterator[str]:
         yield f"  {command} --accept {request.id}    (or --deny {request.id})"
 
 
-def _reason(refusal: Refusal) -> str:
-    return f"{rule_name(refusal.rule)}: {as_sentence(refusal.facts or refusal.cause)}"
-
-
 def _plan_lines(jobs: Sequence[PlannedJob]) -> Iterator[str]:
     """List a plan's jobs, each with what it would show of this site's patients beyond the limits."""
-    over_limit, has_few = 0, False
-    for number, job in enumerate(jobs, 1):
-        refusals = [each for each in job.refusals if each.key != FEW_PATIENTS_KEY]
-        is_few = len(refusals) < len(job.refusals)
-        over_limit, has_few = over_limit + bool(refusals), has_few or is_few
-        yield f"  {number:>3}. {job.title}{' *' if is_few else ''}"
-        if OWN_SUMS_SHOW in job.words:
-            yield f"       {job.words[job.words.index(OWN_SUMS_SHOW) :]}"
-        for refusal in refusals:
-            yield f"       - {_reason(refusal)}"
-    if has_few:
-        yield (
-            f"  * The job has fewer than {FEW_PATIENTS} patients here, and may set single ones apart in "
-            "further ways, which show only once all the sites take part. An acceptance allows that too."
-        )
+    over_limit = sum(any(each.key != FEW_PATIENTS_KEY for each in job.refusals) for job in jobs)
+    refused = [number for number, job in enumerate(jobs, 1) if job.was_refused]
     if over_limit:
         yield (
-            f"  On this site's rows alone, {over_limit:,} of the jobs break a limit. With --pool-limits, "
-            "those that pass on the total need no acceptance. These levels and counts stay at this site."
+            f"  Jobs that break a limit on this site's rows alone: {over_limit:,}. With --pool-limits, those "
+            "that pass on the total need no acceptance. The levels and counts below stay at this site."
         )
     else:
         yield "  None of the jobs breaks a limit on this site's rows."
+    if refused:
+        yield f"  Refused so far on account of this site's patients: {name_some(refused, 200)}."
+    for number, job in enumerate(jobs, 1):
+        has_few = any(each.key == FEW_PATIENTS_KEY for each in job.refusals)
+        yield f"  {number:>3}. {job.title}{' *' if has_few else ''}{'   REFUSED' if job.was_refused else ''}"
+        if OWN_SUMS_SHOW in job.words:
+            yield f"       {job.words[job.words.index(OWN_SUMS_SHOW) :]}"
+        reasons = _reasons([each for each in job.refusals if each.key != FEW_PATIENTS_KEY])
+        yield from (f"       - {reason}" for reason in reasons[:_MOST_REASONS])
+        if len(reasons) > _MOST_REASONS:
+            yield f"       - and {len(reasons) - _MOST_REASONS:,} more, which --json lists."
+    if any(each.key == FEW_PATIENTS_KEY for job in jobs for each in job.refusals):
+        yield (
+            f"  * The job has fewer than {FEW_PATIENTS} patients here. It may set single ones apart in "
+            "further ways, in its terms or its rounds, so that their values show. Accepting allows that."
+        )
+
+
+def _reasons(refusals: Sequence[Refusal]) -> list[str]:
+    """Say what a job would show. If it has too few patients here at all, that covers each set of them."""
+    if any(each.key == TOO_FEW_ROWS for each in refusals):
+        refusals = [each for each in refusals if each.rule not in _RULES_ON_SMALL_SETS]
+    said = (f"{rule_name(each.rule)}: {as_sentence(each.facts or each.cause)}" for each in refusals)
+    return list(dict.fromkeys(said))
 
 
 def _effect(request: OperatorRequest) -> str:

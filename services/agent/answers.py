@@ -169,9 +169,9 @@ class SiteAnswers:
 def _explanations(error: Exception) -> tuple[str, str]:
     """One for the site's operator, and one for the server."""
     if isinstance(error, RefusalError) and error.refusal.facts:
-        return f"{error}. Here {error.refusal.facts}", str(error)
+        return f"{error}. At this site, {error.refusal.facts}", str(error)
     if isinstance(error, JointRefusalError) and error.own is not None:
-        return f"{error}. Here {error.own.facts}", str(error)
+        return f"{error}. At this site, {error.own.facts}", str(error)
     if isinstance(error, InputError):
         return str(error), error.public if isinstance(error, PrivateInputError) else str(error)
     if isinstance(error, MemoryError):

@@ -55,9 +55,9 @@ class Cohorts:
         before = self.earlier[-1].rows if self.earlier else 0
         now = self.current.rows
         return (
-            f"The table had {before.bit_count():,} rows and now has {now.bit_count():,}: "
-            f"{(now & ~before).bit_count():,} are new or changed, and {(before & ~now).bit_count():,} "
-            "are gone or changed."
+            f"The table had {before.bit_count():,} rows and now has {now.bit_count():,}, with "
+            f"{(now & ~before).bit_count():,} new or changed, and {(before & ~now).bit_count():,} "
+            "gone or changed."
         )
 
     def stored(self, cohort_id: int) -> Cohort:

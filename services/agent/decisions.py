@@ -111,9 +111,11 @@ class Decisions:
 
     def ask_to_lift(self, refusals: Sequence[Refusal]) -> int:
         """See to it that the operator has a request to lift these refusals, and return its number."""
-        if self._plans.undecided is not None and self._plans.undecided[1].refusals:
+        undecided = PlanDecisions(self._requests, self._note, self._permit, self._version).undecided
+        if undecided is not None and undecided[1].refusals:
             # Any refusal that the plan's request lacks gets one of its own, once the plan is accepted.
-            return self._plans.undecided[0].id
+            self._requests.mark_refused(*undecided)
+            return undecided[0].id
         keys = {refusal.key for refusal in refusals}
         waiting = []
         for each in self._requests.like(self._note):

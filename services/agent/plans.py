@@ -63,6 +63,8 @@ class Plans:
         self._log = log
         # The last plan that needed no new request. Every job of a plan brings it again.
         self._settled: tuple[object, ...] = ()
+        # The same plan, if it was accepted for an earlier version of the data.
+        self._outdated: tuple[JobNote, dict[str, JobPermit]] | None = None
 
     def take_note(self, note: JobNote, texts: Sequence[object]) -> None:
         """See to it that the operator has a request for the plan whose jobs are these texts."""
@@ -71,15 +73,23 @@ class Plans:
         if identity == self._settled:
             return
         permits = dict(self._permits(note, texts))
-        known = [each for each in self._requests.about(About.PLAN) if each.state != "expired"]
-        same = [each for each in known if _has_all(each, permits)]
+        same = [each for each in self._known() if _has_all(each, permits)]
+        self._outdated = None
         if permits and not any(each.scope == version for each in same):
-            jobs = self._rehearsed(note, permits)
-            is_accepted = bool(same) and same[-1].state == "accepted"
-            # After an update, an accepted plan needs the operator again only to lift new refusals.
-            if not is_accepted or any(job.refusals for job in jobs):
-                self._add(note, jobs, known)
+            if same and same[-1].state == "accepted":
+                self._outdated = note, permits
+            else:
+                self._add(note, permits)
         self._settled = identity
+
+    def renew_for(self, note: JobNote) -> None:
+        """If this refused job's plan was accepted for earlier data, put that plan to the operator again."""
+        if self._outdated is not None and note.content in self._outdated[1]:
+            outdated, self._outdated = self._outdated, None
+            self._add(*outdated)
+
+    def _known(self) -> list[OperatorRequest]:
+        return [each for each in self._requests.about(About.PLAN) if each.state != "expired"]
 
     def _permits(self, note: JobNote, texts: Sequence[object]) -> Iterator[tuple[str, JobPermit]]:
         """Yield the content and the permit of each of a plan's jobs that is for this site."""
@@ -109,10 +119,10 @@ class Plans:
             jobs.append(PlannedJob(content, job_title(asked), permit.words(), permit.job.columns, refusals))
         return jobs
 
-    def _add(self, note: JobNote, jobs: list[PlannedJob], known: list[OperatorRequest]) -> None:
-        contents = {job.content for job in jobs}
+    def _add(self, note: JobNote, permits: dict[str, JobPermit]) -> None:
+        jobs = self._rehearsed(note, permits)
         # A plan that has been edited takes the place of its earlier form.
-        earlier_forms = [each for each in known if any(job.content in contents for job in each.jobs)]
+        earlier_forms = [each for each in self._known() if any(job.content in permits for job in each.jobs)]
         self._requests.expire([each.id for each in earlier_forms if each.state == "pending"])
         number = self._requests.add(About.PLAN, note, self._site_data.version, _words(note), jobs=jobs)
         self._log(

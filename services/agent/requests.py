@@ -69,6 +69,8 @@ class PlannedJob(NamedTuple):
     columns: list[str]
     # The refusals that it would meet on this site's own rows.
     refusals: tuple[Refusal, ...]
+    # Whether it has been asked, and was refused on account of this site. That changes nothing that is lifted.
+    was_refused: bool = False
 
 
 @dataclass(frozen=True)
@@ -178,6 +180,11 @@ class Requests:
         with self._database.writing() as connection:
             connection.execute("UPDATE requests SET used_by = ? WHERE id = ?", (use, request.id))
 
+    def mark_refused(self, plan: OperatorRequest, job: PlannedJob) -> None:
+        jobs = [each._replace(was_refused=True) if each == job else each for each in plan.jobs]
+        with self._database.writing() as connection:
+            connection.execute("UPDATE requests SET jobs = ? WHERE id = ?", (json.dumps(jobs), plan.id))
+
     def bind(self, request: OperatorRequest, scope: str) -> None:
         """Give a scope to a request from fedlsq 0.2."""
         with self._database.writing() as connection:
@@ -208,8 +215,8 @@ def _request_of(row: sqlite3.Row) -> OperatorRequest:
         used_by=row["used_by"],
         time=row["time"],
         jobs=tuple(
-            PlannedJob(content, title, words, columns, _refusals_of(refusals))
-            for content, title, words, columns, refusals in json.loads(row["jobs"])
+            PlannedJob(content, title, words, columns, _refusals_of(refusals), was_refused)
+            for content, title, words, columns, refusals, was_refused in json.loads(row["jobs"])
         ),
     )
 

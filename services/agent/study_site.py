@@ -314,10 +314,14 @@ class StudySite:
         job = self._job
         if job is None or refusal.key in job.listed:
             return
-        found = {refusal.key: refusal} | self._rehearsed(job)
+        found = {refusal.key: refusal}
+        # A rehearsal is on this site's own rows, so it finds much that a pool's total excuses.
+        if not (self._rules.pool_limits and refusal.rule in (UPDATE, SITES)):
+            found |= self._rehearsed(job)
         numbers = []
         own = [each for each in found.values() if each.rule not in (UPDATE, SITES)]
         if own:
+            self._plans.renew_for(job.note)
             numbers.append(job.decisions.ask_to_lift(own))
         for each in found.values():
             if each.rule == UPDATE:

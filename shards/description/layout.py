@@ -22,6 +22,8 @@ class ColumnReport(BaseModel, strict=True):
     rows: Count | None = None
     # The levels that have enough rows. None for numbers, and if there are too many levels.
     levels: list[str] | None = None
+    # The levels that are too rare to be named at any one member of a pool, but not at all of them together.
+    levels_of_pool: list[str] = Field(default_factory=list)
     fault: str = ""
 
 
@@ -77,6 +79,8 @@ class Withheld(BaseModel, strict=True):
     rows: Count | None = None
     # From any member of a pool: the groups in which no member has a row.
     empty_groups: list[str] = Field(default_factory=list)
+    # Whether this is what the total over the pool calls for, and not the site's own rows.
+    is_on_total: bool = False
 
 
 class Layout(BaseModel, frozen=True, strict=True, extra="forbid"):

@@ -47,7 +47,8 @@ def draft_layout(
         elif kind == "number":
             described[name] = None
         else:
-            levels = pooled_levels(name, [column.levels or [] for column in filled])
+            lists = [each for column in filled for each in (column.levels or [], column.levels_of_pool)]
+            levels = pooled_levels(name, lists)
             if len(levels) > MOST_LEVELS or any(column.levels is None for column in filled):
                 warnings.append(f"{quoted(name)} has more than {MOST_LEVELS} levels, which are not listed")
             else:
@@ -128,9 +129,10 @@ def withheld_warnings(withheld: Mapping[str, Withheld]) -> Iterator[str]:
     for site, each in withheld.items():
         names = {*each.columns, *each.by_group, *(name for name, levels in each.levels.items() if levels)}
         if names:
-            sites[listed(sorted(names))].append(site)
-    for which, where in sites.items():
-        yield f"some figures of {which} are withheld, as too few rows are behind them at {sites_named(where)}"
+            sites[listed(sorted(names)), each.is_on_total].append(site)
+    for (which, is_on_total), named in sites.items():
+        where = "over all the sites" if is_on_total else f"at {sites_named(named)}"
+        yield f"some figures of {which} are withheld, as too few rows are behind them {where}"
     older_sites = [site for site, each in withheld.items() if each.cells is None]
     in_some_groups = sorted({name for each in withheld.values() for name in each.cells or ()})
     if older_sites and in_some_groups:

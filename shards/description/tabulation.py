@@ -200,15 +200,16 @@ class Tabulation:
         if not pool.judges_total:
             return report
 
-        named = {owner: merge_levels([own, naming.levels_of(owner)]) for owner, own in common.items()}
         columns = {}
         for name, column in report.columns.items():
-            columns[name] = column.model_copy(update={"rows": None, "levels": named.get(column_key(name))})
+            key = column_key(name)
+            fields = {"rows": None, "levels": common.get(key), "levels_of_pool": naming.levels_of(key)}
+            columns[name] = column.model_copy(update=fields)
         return TableReport(
             rows=0,
             withholds_counts=True,
             columns=columns,
-            groups=named[_GROUPS],
+            groups=merge_levels([common[_GROUPS], naming.levels_of(_GROUPS)]),
             absent=report.absent,
             notes=report.notes if self._count >= self._limits.min_rows else [],
         )
@@ -234,7 +235,8 @@ class Tabulation:
         withheld = self._withheld(draft) if self._on_total is None else self._on_total[1]
         empty_groups = [group for group, sites in zip(groups, verdict.totals, strict=True) if not sites]
         rows = None if verdict.withholds_counts else self._count
-        return withheld.model_copy(update={"rows": rows, "empty_groups": empty_groups})
+        fields = {"rows": rows, "empty_groups": empty_groups, "is_on_total": self._on_total is not None}
+        return withheld.model_copy(update=fields)
 
     def _judge_in_pool(self, layout: Layout, own_groups: Mapping[str, Array]) -> Pooling[None]:
         if self._on_total is not None and not layout.is_part_of(self._on_total[0]):

@@ -49,7 +49,7 @@ class JointRefusalError(InputError):
     """A refusal by all the members of a pool. `own` is this site's objection, if it has one."""
 
     def __init__(self, message: str, own: Refusal | None) -> None:
-        super().__init__(f"{message}, or ask the operators: those whose patients it concerns have a request")
+        super().__init__(message)
         self.own = own
 
 
@@ -76,6 +76,10 @@ def few_patients_refusal(count: int) -> Refusal:
 
 def refusal_key(rule: str, subject: str) -> str:
     return f"{rule} {subject}"
+
+
+# The key of the refusal of a job that has too few rows at a site.
+TOO_FEW_ROWS = refusal_key("min-rows", "rows")
 
 
 def as_sentence(clause: str) -> str:

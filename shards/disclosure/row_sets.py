@@ -34,6 +34,7 @@ def row_sets(statement: Statement, fewest: int, elsewhere: Elsewhere | None = No
     The rest of a grouping's rows is a set too, as its sums follow from those of the group and of the whole.
     """
     table = statement.whole()
+    is_on_total = elsewhere is not None and not elsewhere.shows_own_sums
     sketches = repeat(np.zeros(WORDS, np.int64)) if elsewhere is None else iter(elsewhere.sketches)
     used = RowSet(
         "", "", Shown.SUMS, False, table.used, table.lacking, table.kept_despite_gap, next(sketches)
@@ -47,7 +48,8 @@ def row_sets(statement: Statement, fewest: int, elsewhere: Elsewhere | None = No
         # it. Those few are then known to show. Remembering the set would lock later jobs out of the whole.
         for whole in (complete, used) if each.shows is Shown.SUMS else ():
             here = np.count_nonzero(whole.members ^ each.members)
-            if 0 < here + fewest_rows_in(whole.sketch - each.sketch) < fewest:
+            there = fewest_rows_in(whole.sketch - each.sketch) if is_on_total else 0
+            if 0 < here + there < fewest:
                 each = each._replace(members=whole.members, sketch=whole.sketch)
                 break
         if each.members.any() or each.sketch.any():

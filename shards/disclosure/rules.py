@@ -52,6 +52,13 @@ class Sizes:
         groupings = [*self.groups.values(), *self.further.values()]
         return np.array([size for sizes in groupings for size in sizes.values()], np.int64)
 
+    def of_whole_groupings(self) -> Array:
+        """Laid out as `of_sets`, 1 for each group that has all the rows of its grouping, and otherwise 0."""
+        groupings = [*self.groups.values(), *self.further.values()]
+        return np.array(
+            [0 < size == sizes.total() for sizes in groupings for size in sizes.values()], np.int64
+        )
+
     def like(self, of_rows: Array, of_sets: Array) -> "Sizes":
         """Make sizes of the same sets from arrays that are laid out as this one's two."""
         numbers = iter(of_sets.tolist())
@@ -131,7 +138,7 @@ def too_few_rows(statement: Statement, count: int, elsewhere: int, limits: Limit
             "rows",
             f"{statement.job_name} needs at least {limits.min_rows:,} complete rows here",
             "Ask for more rows, or for fewer columns with missing values",
-            f"its sums here would be over only {patients(count)}",
+            f"its sums would be over only {patients(count)}",
         )
 
 

@@ -1,15 +1,18 @@
 """A table's part in a fit whose sites judge it together. `FitAnswers` turns to this if the job has a pool."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 
 import numpy as np
 
+from fedlsq.shards.columns import Columns, each_part
 from fedlsq.shards.disclosure.guarded_table import GuardedTable
 from fedlsq.shards.disclosure.pool import Pooling
 from fedlsq.shards.formulas.design import Design
 from fedlsq.shards.formulas.levels import merge_levels
 from fedlsq.shards.formulas.reports import COUNTED_FIELDS, Levels, PoolTotals
 from fedlsq.shards.formulas.site.common_levels import CommonLevels
+from fedlsq.shards.formulas.site.complete_cases import complete_cases
 from fedlsq.shards.formulas.site.design_rows import DesignRows
 from fedlsq.shards.formulas.site.level_counts import LevelCounts
 from fedlsq.shards.formulas.site.level_report import level_report, shown_levels, table_report
@@ -18,6 +21,7 @@ from fedlsq.shards.jobs.fit_statement import FitStatement
 from fedlsq.shards.pooling.judgement import JointVerdict, Totals, judge_together, passes_alone
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Array
+from fedlsq.solvers.sums.rows import BLOCK_NUMBERS
 
 _FIELDS_THAT_GO_WITH_COUNTS = ("dropped_by", "never_together", "withholds_counts")
 
@@ -70,6 +74,7 @@ def pooled_report(guarded: GuardedTable, draft: Design, possible: LevelLists) ->
     counts, error = LevelCounts(draft), None
     try:
         counts = LevelCounts.of(table, draft)
+        each_part(table, partial(_check_defined, draft))
     except InputError as undefined:
         # This is raised only if no refusal comes first, as it says something about the rows.
         error = undefined
@@ -134,6 +139,14 @@ def judge_design(guarded: GuardedTable, design: Design, rows: DesignRows) -> Poo
     own = FitStatement(table, design, rows)
     yield from groupings.share_values(own.distinct_values, pool.size)
     return (yield from judge_together(guarded, own, FitStatement(table, design, rows, groupings)))
+
+
+def _check_defined(draft: Design, table: Columns) -> None:
+    """Raise the error that the final design would, if a row makes one of its expressions undefined."""
+    computed = [each for each in draft.model_expressions if each.is_ready and each.column is None]
+    for cases in complete_cases(table, draft, BLOCK_NUMBERS) if computed else ():
+        for expression in computed if cases.size else ():
+            cases.values(expression)
 
 
 def _within_own_limits(

@@ -146,17 +146,22 @@ def _count_events(rows: DesignRows) -> Array:
 
 
 def _quantities(rows: DesignRows, ingredients: list[Ingredient]) -> Quantities:
-    """List the weights, the columns of A and the response, and then the parts that any of them is made of."""
+    """List the weights, the columns of A and the response, and then the parts that any of them is made of.
+
+    The sums weigh each row by the root of its weight, which hides a wild one. So the weights come last again.
+    """
     design = rows.encoder.design
     names, is_computed = [design.weights or INTERCEPT], [False]
     for term, width in zip(design.terms, design.term_widths, strict=True):
         names += [_term_name(design, term)] * width
         is_computed += [any(_is_computed(design.factors[at].parsed) for at, _ in term)] * width
-    names.append(spoken_name(design.parsed_response))
+    names.append(" - ".join(map(spoken_name, [design.parsed_response, *design.role("offset")])))
     is_computed.append(_is_computed(design.parsed_response) or bool(design.role("offset")))
 
     parts = [*_parts(design, ingredients), *_powers_to_learn_from(design)]
     names += [spoken_name(each.expression) for each in parts]
+    if design.weights is not None:
+        names.append(design.weights)
     return Quantities(names, is_computed, lambda work: rows.each(partial(_on_blocks, work, parts)))
 
 
@@ -204,9 +209,12 @@ def _blocks(parts: list[Ingredient], rows: DesignRows) -> Iterator[QuantityBlock
         for start in range(0, cases.size, step):
             some = slice(start, start + step)
             weighted_parts = values[some] * keeps_size * root[some, None]
+            weights_again = [] if encoder.design.weights is None else [weights[some]]
             yield QuantityBlock(
-                np.column_stack([weights[some], _dense(a[some]), y[some], values[some]]),
-                np.column_stack([root[some], _dense(weighted_a[some]), b[some], weighted_parts]),
+                np.column_stack([weights[some], _dense(a[some]), y[some], values[some], *weights_again]),
+                np.column_stack(
+                    [root[some], _dense(weighted_a[some]), b[some], weighted_parts, *weights_again]
+                ),
             )
 
 

@@ -29,11 +29,14 @@ from fedlsq.shards.disclosure.traits import MIN_SITES
 from fedlsq.shards.pooling import encodings, quantities
 from fedlsq.shards.pooling.naming import Naming
 from fedlsq.shards.pooling.objections import Objection, unless_objection
-from fedlsq.solvers.errors import InputError
+from fedlsq.solvers.errors import InputError, PrivateInputError
 from fedlsq.solvers.exchange import Array
 
+_ASK_THE_OPERATORS = "or ask the operators: those whose patients it concerns have a request"
 # A count of rows has at most so many binary digits.
 _COUNT_BITS = 64
+# These objections come after those to the sizes of sets.
+_RANK_OF_MEMORY, _RANK_OF_FAULTS = 2**20, 2**21
 
 
 class Totals(NamedTuple):
@@ -105,6 +108,7 @@ class _Judgement:
         first = yield self._first_counts()
         others = sizes.like(first["rows"], first["sets"])
         sites_with_each = sizes.like(first["rows"], first["sites"] + (sizes.of_sets() > 0))
+        whole_sites = sizes.like(first["rows"], first["whole_sites"] + sizes.of_whole_groupings())
         sites_with_rows = int(first["has_rows"]) + self._has_rows
         recollection = self._recollection(first["sketches"])
         second = self._counts_for_withholding(recollection)
@@ -112,8 +116,13 @@ class _Judgement:
             second["names"] = self._naming.names(first["rare_levels"])
         objection = self._objection_to_sets(others, sites_with_each, recollection)
 
-        second["totals"] = totals.own() if objection is None else np.zeros(totals.size, np.int64)
-        second["marked"] = encodings.capped(np.array(self._is_marked_out(sites_with_each)), 1)
+        second["totals"] = np.zeros(totals.size, np.int64)
+        if objection is None:
+            try:
+                second["totals"] = totals.own()
+            except PrivateInputError as fault:
+                objection = self._objection_to_fault(fault)
+        second["marked"] = encodings.capped(np.array(self._is_marked_out(sites_with_each, whole_sites)), 1)
         if stated is not None and sites_with_rows >= MIN_SITES:
             second |= quantities.counts_of(stated, sizes.used, self._pool)
         from_others = yield from unless_objection(objection, second)
@@ -154,6 +163,7 @@ class _Judgement:
             "has_rows": np.array(self._has_rows, np.int64),
             "sets": encodings.capped(of_sets, self._pool.fewest),
             "sites": (of_sets > 0).astype(np.int64),
+            "whole_sites": self._sizes.of_whole_groupings(),
             "sketches": sketches_of(table, self._pool.row_marks()),
         }
         if self._shared.unnamed_levels:
@@ -183,11 +193,19 @@ class _Judgement:
         return objection or self._objection_of_memory(recollection)
 
     def _objection_of_memory(self, recollection: Recollection) -> Objection | None:
-        objection = _first_standing(self._guarded, [recollection.refusals], first_rank=2**20)
-        if objection is not None and objection.refusal.rule == UPDATE:
+        objection = _first_standing(self._guarded, [recollection.refusals], first_rank=_RANK_OF_MEMORY)
+        if objection is not None and objection.refusal is not None and objection.refusal.rule == UPDATE:
             # Every result says whose data has changed, and the analyst needs to know whom to ask.
             self._guarded.gate.enforce([objection.refusal])
         return objection
+
+    def _objection_to_fault(self, fault: PrivateInputError) -> Objection:
+        """An analyst can make a term undefined for one patient, so that must not name her site either."""
+        if not self._pool.judges_total:
+            raise fault
+        if self._guarded.log is not None:
+            self._guarded.log(str(fault))
+        return Objection(_RANK_OF_FAULTS, f"at one of the sites, {fault.public}", None)
 
     def _last_objection(self, own: Counts, others: Counts, recollection: Recollection) -> Objection | None:
         stated, fewest = self._shared.quantities, self._limits.min_level_rows
@@ -232,12 +250,16 @@ class _Judgement:
             if key[1].shows is not Shown.SIZE or len(sizes) > 1:
                 yield key, sizes
 
-    def _is_marked_out(self, sites_with_each: Sizes) -> bool:
+    def _is_marked_out(self, sites_with_each: Sizes, whole_sites: Sizes) -> bool:
         """Whether a grouping picks out this whole site, as the hospital's name does."""
         for key, sizes in self._shown_groups():
-            sharing = [sites_with_each.groups[key][label] for label, size in sizes.items() if size]
-            if sharing and max(sharing) < MIN_SITES and sum(sizes.values()) >= self._limits.min_rows:
-                return True
+            own = [label for label, size in sizes.items() if size]
+            sharing = [sites_with_each.groups[key][label] for label in own]
+            if own and max(sharing) < MIN_SITES:
+                # A small site's few patients may fall into rare groups by chance. Whole sites hardly do.
+                is_of_whole_sites = sharing == [whole_sites.groups[key][label] for label in own]
+                if is_of_whole_sites or sum(sizes.values()) >= self._limits.min_rows:
+                    return True
         return False
 
     # ---- The counts of rows ----
@@ -250,7 +272,10 @@ class _Judgement:
         is_out = not self._sizes.complete and self._table_rows >= self._limits.min_rows
         if self._pool.judges_total and not self._shows_own_sums and not is_out:
             checks = rules.checks_on_choice_of_rows(self._shared, self._sizes, Sizes(), self._limits)
-            is_under_limits = any(chain(*checks)) or recollection.is_count_near or not self._sizes.used
+            used, left_out = self._sizes.used, self._sizes.complete - self._sizes.used
+            # The count of a subset, less that of all rows, is the count of the opposite subset.
+            has_small_rest = 0 < left_out < self._limits.min_rows
+            is_under_limits = any(chain(*checks)) or recollection.is_count_near or not used or has_small_rest
             magnitudes[self._sizes.used.bit_length()] = not is_under_limits
         return {"under_limits": np.array(is_under_limits, np.int64), "magnitudes": magnitudes}
 
@@ -270,7 +295,7 @@ def _first_standing(
     for rank, refusals in enumerate(checks, first_rank):
         for refusal in refusals:
             if not guarded.gate.lets_through(refusal.key):
-                return Objection(rank, refusal)
+                return Objection(rank, f"{refusal.message}, {_ASK_THE_OPERATORS}", refusal)
     return None
 
 

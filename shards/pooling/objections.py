@@ -20,14 +20,16 @@ class Objection(NamedTuple):
     """A site's first refusal, with its rank in the order of the rules. The lowest rank is the one told."""
 
     rank: int
-    refusal: Refusal
+    message: str
+    # None if the message is about a fault, which no operator can lift.
+    refusal: Refusal | None
 
 
 def unless_objection(objection: Objection | None, counts: Counts) -> Pooling[Counts]:
     """Add up counts, and return the others' total. If any member objects, all refuse and none reads it."""
     texts = []
     if objection is not None:
-        texts = [f"{objection.rank:0{_RANK_DIGITS}}{objection.refusal.message}"]
+        texts = [f"{objection.rank:0{_RANK_DIGITS}}{objection.message}"]
         counts = {name: encodings.noise(array.shape) for name, array in counts.items()}
     written = _SLOTS.written(texts)
     others = yield counts | {"objections": written}

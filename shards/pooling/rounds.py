@@ -64,7 +64,8 @@ def _others_at_thresholds(cells: CellValues, request: Request, pool: Pool) -> Po
 
 def _others_weights(rows: Rows, request: Request, pool: Pool) -> Pooling[RoundTotals]:
     """Find what the other members' rows weigh together at a request's coefficients."""
-    size = max(rows.columns, 1)
+    # A round may weigh one more column than A has, as for the negative binomial's theta.
+    size = rows.columns + 1
     if not pool.has_room_for(encodings.symmetric_numbers(size) + 3 * encodings.DIGITS):
         size = 0
     own = _own_totals(rows, request, pool)

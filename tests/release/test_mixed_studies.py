@@ -25,7 +25,7 @@ MIXES = {
     "today's agent below a released relay": "0.2 0.2 0.2 today 0.2",
 }
 # The figures that a result lacks if a site of 0.2 takes part, as the manual says.
-NOT_FROM_0_2 = ("concordance", "approximate")
+NOT_FROM_0_2 = ("concordance", "concordance_std_error", "approximate")
 both_directions = pytest.mark.parametrize(("server", "analyst"), [("today", "0.2"), ("0.2", "today")])
 plain_and_masked = pytest.mark.parametrize("flags", [[], ["--secure-sum"]], ids=["plain", "masked"])
 

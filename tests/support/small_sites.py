@@ -30,7 +30,7 @@ def pooling_sites(folder, frames=None, **guards):
 
 def real_centres(data, study):
     frame = pd.read_csv(data / "studies" / f"{study}.csv")
-    return {name: rows.drop(columns="site") for name, rows in frame.groupby("site")}
+    return {name: rows.drop(columns="hospital") for name, rows in frame.groupby("hospital")}
 
 
 class KeyedStudy(Study):

@@ -110,7 +110,7 @@ def test_an_update_is_one_request_and_then_the_study_goes_on(tmp_path):
         assert sum(is_refused(sites, each) for each in commands) >= 2
         (request,) = [each for each in sites.requests().all() if each.state == "pending"]
         assert request.about == "update"
-        assert f"now has {200 + count}: {5 if count == 5 else 4} are new" in request.words
+        assert f"now has {200 + count}, with {5 if count == 5 else 4} new" in request.words
         sites.accept_all()
         sites.restart()
         assert not any(is_refused(sites, each) for each in [*commands, "fit 'bmi ~ ward + hiv'"])

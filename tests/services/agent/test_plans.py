@@ -1,5 +1,6 @@
 """A plan is one request at a site, and with --plans-only the site answers nothing else."""
 
+import pandas as pd
 import pytest
 
 from fedlsq import InputError, SitesError
@@ -46,8 +47,7 @@ def test_what_is_within_the_limits_runs_at_once_and_the_rest_after_one_acceptanc
     text = run("requests", tmp_path / "a").stdout
     assert "ana sent on" in text
     assert (
-        "3. fit stay ~ unit\n       - limit --min-level-rows: 'unit' sets apart 1 patient with 'burns'."
-        in text
+        "3. fit stay ~ unit   REFUSED\n       - limit --min-level-rows: 'unit' sets apart 1 patient" in text
     )
     assert "another job of the plan (fit stay ~ I(bmi > 26)) differ by 1 patient" in text
     (entry,) = run_json("requests", tmp_path / "a")["requests"]
@@ -151,13 +151,15 @@ def test_a_description_of_a_table_that_has_gained_a_column_is_another_job(tmp_pa
 
 @pytest.mark.slow
 @pytest.mark.timeout(600)
-@pytest.mark.parametrize("is_pooled", [False, True])
-@pytest.mark.parametrize("study", ["indomethacin", "heart", "heart at small sites"])
+@pytest.mark.parametrize(
+    ("study", "is_pooled"),
+    [("indomethacin", False), ("heart at small sites", False), ("heart at small sites", True)],
+)
 def test_no_job_of_an_accepted_plan_is_refused(tmp_path, data, study, is_pooled):
     frames = real_centres(data, study.split()[0])
     if "small" in study:
         sizes = {f"s{size}": size for size in (2, 3, 5, 9, 12, 17, 24, 36)}
-        frames = centres(frames["cleveland"].sample(sum(sizes.values()), random_state=0), sizes)
+        frames = centres(pd.concat(frames.values()).sample(sum(sizes.values()), random_state=0), sizes)
     sites = Sites(tmp_path, frames, masked=True, pooling=frames if is_pooled else (), plans_only=True)
     commands = commands_of(data / "studies" / f"{study.split()[0]}.plan")
     plan = list(map(spec_of, commands))

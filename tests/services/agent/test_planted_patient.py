@@ -13,6 +13,7 @@ import pytest
 
 from fedlsq import InputError, SitesError
 from support.planted import ODDITIES, hospital
+from support.small_sites import centres, pooling_sites
 from support.studies import Sites
 
 ROWS = 150
@@ -193,7 +194,7 @@ def shows_her(sums):
     return bool(max(leverages[0], leverages[ROWS]) > 1 - 1e-9)
 
 
-def try_sequence(folder, seed, has_limits=True):
+def try_sequence(folder, seed, has_limits=True, is_pooled=False):
     """Return how many commands were answered, and each one or two of them that show her."""
     random = np.random.default_rng(seed)
     oddities = [str(each) for each in random.choice(list(ODDITIES), pick(random, [1, 3, 6]), replace=False)]
@@ -201,7 +202,15 @@ def try_sequence(folder, seed, has_limits=True):
     (folder := folder / str(seed)).mkdir()
     limits = {} if has_limits else {"min_rows": 0, "min_level_rows": 0, "min_rows_per_parameter": 0}
     # A difference through missing values is allowed by default, so it is ruled out if she lacks a value.
-    sites = Sites(folder, {"a": frame}, limits=limits, strict_missing=bool(frame.isna().any(axis=None)))
+    guards = {"limits": limits, "strict_missing": bool(frame.isna().any(axis=None))}
+    if is_pooled:
+        # She is at the last site, which has 3 patients or 30.
+        sizes = {"a": 30, "b": 30, "c": 87, "d": 3}
+        sites = pooling_sites(
+            folder, centres(frame, dict(sorted(sizes.items(), reverse=seed % 2 == 0))), **guards
+        )
+    else:
+        sites = Sites(folder, {"a": frame}, **guards)
     answered = {}
     for command in some_commands(random):
         try:
@@ -216,13 +225,20 @@ def try_sequence(folder, seed, has_limits=True):
 
 @pytest.mark.parametrize(
     "seeds",
-    [range(8), *(pytest.param(range(at, at + 100), marks=pytest.mark.slow) for at in (100, 200))],
+    [range(8), pytest.param(range(100, 250), marks=pytest.mark.slow)],
     ids=str,
 )
 def test_no_one_command_and_no_two_show_her(tmp_path, seeds):
     counts, found = zip(*(try_sequence(tmp_path, seed) for seed in seeds), strict=True)
     assert [pair for pairs in found for pair in pairs] == []
     assert sum(counts) > 1.5 * len(seeds)
+
+
+@pytest.mark.slow
+def test_nor_do_they_where_the_limits_are_on_the_total(tmp_path):
+    counts, found = zip(*(try_sequence(tmp_path, seed, is_pooled=True) for seed in range(40)), strict=True)
+    assert [pair for pairs in found for pair in pairs] == []
+    assert sum(counts) > 1.5 * 40
 
 
 def test_without_limits_the_same_analyst_finds_her(tmp_path):

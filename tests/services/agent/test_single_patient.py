@@ -55,6 +55,17 @@ def test_she_enters_no_sum_apart_from_the_others(tmp_path, command):
     assert (error.sites, error.rules) == (["a"], {"a": "min-level-rows"})
 
 
+@pytest.mark.parametrize("formula", ["stay ~ 1", "stay ~ sex * ward"])
+def test_one_wild_weight_cannot_make_a_fit_her_own(tmp_path, formula):
+    weights = np.random.default_rng(0).uniform(1, 20, 200)
+    sites = alone(
+        tmp_path, OTHERS["b"].assign(usual=weights, large=[200, *weights[1:]], wild=[5e4, *weights[1:]])
+    )
+    assert "'wild' singles out a row" in str(refusal(sites, f"fit '{formula}' --weights wild"))
+    for column in ("usual", "large"):
+        assert sites.fit(formula, weights=column).converged
+
+
 def test_masks_and_site_effects_change_nothing_about_that(tmp_path):
     sites = Sites(tmp_path, {"a": HER_SITE} | OTHERS, masked=True)
     for command in ("describe --by ward", "fit 'stay ~ age + bmi' --cluster ecmo --site-effects"):

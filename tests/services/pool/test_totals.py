@@ -40,12 +40,14 @@ def refusal(sites, command):
 
 def test_ordinary_work_passes_and_equals_the_pooled_fits(tmp_path):
     frame = hospital(0, ROWS).assign(patient=np.arange(ROWS) // 2, weight=np.linspace(0.5, 2, ROWS))
+    frame["days"] = frame.stay.round()
     frame.loc[::9, "lab"] = np.nan
     sites = pooling_sites(tmp_path, frames := centres(frame))
     for command in [
         "fit 'stay ~ age * sex + lab' --cov HC3",
         "fit 'died ~ ward + hiv * sex' --family binomial --subset 'age >= 60'",
         "fit 'died ~ cut(age, c(0, 55, 70, Inf)) + scale(bmi)' --family poisson --weights weight",
+        "fit 'days ~ age' --family negative-binomial",
         "fit 'Surv(stay, died) ~ bmi + strata(sex)'",
         "fit 'stay ~ age' --cluster patient",
         "fit 'stay ~ age + (1 | patient)'",
@@ -91,7 +93,7 @@ def with_unique_patient(at_site, oddities=("age", "ecmo", "visits", "ward", "uni
 @pytest.mark.parametrize("her_site", ["two", pytest.param("big", marks=pytest.mark.slow)])
 def test_one_patient_is_refused_by_all_sites_alike_and_only_her_operator_is_asked(tmp_path, her_site):
     frames = with_unique_patient(her_site)
-    frames[her_site] = frames[her_site].assign(wild=[1e9, *frames[her_site].bmi[1:]])
+    frames[her_site] = frames[her_site].assign(wild=[2e5, *frames[her_site].bmi[1:]])
     frames = {
         name: frame if "wild" in frame else frame.assign(wild=frame.bmi) for name, frame in frames.items()
     }
@@ -103,6 +105,7 @@ def test_one_patient_is_refused_by_all_sites_alike_and_only_her_operator_is_aske
         "fit 'stay ~ ecmo'",
         "fit 'ecmo ~ age' --family binomial",
         "fit 'stay ~ wild'",
+        "fit 'stay ~ sex' --weights wild",
         "fit 'stay ~ age + bmi' --cluster ecmo",
         "fit 'Surv(stay, died) ~ bmi + strata(ecmo)'",
         "fit 'I(stay + pmax(age - 92, 0) * bmi) ~ 1'",
@@ -140,6 +143,40 @@ def test_the_limit_is_on_the_total_however_the_patients_are_spread(tmp_path, pat
         assert "at least 3 rows over all the sites" in str(refusal(sites, command))
         sites.accept_all()
     assert_equals_the_pooled_fit(sites.command(command), command, frames)
+
+
+def test_a_term_that_is_undefined_for_one_patient_does_not_name_her_site(tmp_path, capsys):
+    error = refusal(pooling_sites(tmp_path, with_unique_patient("two")), "fit 'stay ~ log(93 - age)'")
+    assert (len(error.sites), len(set(error.reasons.values()))) == (4, 1)
+    assert "at one of the sites, 'log(93 - age)' is infinite or undefined" in str(error)
+    assert "two.csv, row" in capsys.readouterr().err
+
+
+def test_a_count_is_withheld_if_the_opposite_subset_would_be(tmp_path):
+    sites = pooling_sites(tmp_path, centres(sizes={"big": 120, "mid": 60, "less": 18, "few": 6}))
+    for subset in ("sex == 'F'", "sex == 'M'", "hiv == 0"):
+        assert sites.fit("stay ~ age", subset=subset).site_rows["less"] is None
+
+
+def test_a_level_that_the_pool_names_is_put_at_no_site(tmp_path):
+    frames = {name: frame.assign(unit=name) for name, frame in centres().items()}
+    found = pooling_sites(tmp_path, frames).describe(columns=["unit"])
+    assert "'big' at site 'big'; 'mid' at site 'mid'" in found.warnings[0]
+    assert "too few rows are behind them over all the sites" in found.warnings[-1]
+
+
+def test_an_update_of_a_tiny_site_is_one_request_even_under_an_accepted_plan(tmp_path):
+    frames, plan = centres(), list(map(spec_of, ["fit 'stay ~ age'", "describe --column age"]))
+    sites = pooling_sites(tmp_path, frames)
+    sites.run(plan[0], plan=plan)
+    sites.accept_all()
+    sites.replace_table("two", pd.concat([frames["two"], hospital(5)[:1]]))
+    for spec in plan:
+        with pytest.raises(SitesError, match=r"agent two: .*its data has been updated"):
+            sites.run(spec, plan=plan)
+    assert [each.about for each in sites.requests("two").all() if each.state == "pending"] == ["update"]
+    sites.accept_all()
+    assert sites.run(plan[0], plan=plan).nobs == ROWS + 1
 
 
 def test_both_patients_of_a_tiny_site_are_no_crowd(tmp_path):
@@ -209,6 +246,7 @@ def test_a_round_is_judged_by_the_total_weight(tmp_path, monkeypatch, slope, is_
         "fit 'stay ~ age' --method apc",
         "fit 'stay ~ age + hospital'",
         "fit 'stay ~ I(hospital == \"few\")'",
+        'fit \'stay ~ I(hospital %in% c("few", "two"))\'',
         "fit 'stay ~ age' --subset 'hospital != \"few\"'",
         "fit 'stay ~ age' --subset 'hospital != \"mid\"'",
         "fit 'stay ~ age * I(hospital == \"mid\")'",

@@ -11,8 +11,11 @@ from fedlsq.messages.text import name_some, printable
 from fedlsq.orchestrator.results.estimates import Estimates, rows_by_site
 from fedlsq.orchestrator.results.layout import aligned, as_html, html_table
 from fedlsq.shards.formulas.design import INTERCEPT, Design
+from fedlsq.shards.formulas.grammar.expressions import Expression
 from fedlsq.shards.formulas.grammar.syntax import is_condition
 from fedlsq.shards.formulas.grammar.transforms import Scale, Spline
+from fedlsq.shards.formulas.grammar.wording import spoken_name, spoken_part
+from fedlsq.shards.formulas.specials import is_always_one
 from fedlsq.solvers.models.covariance import CLASSICAL
 from fedlsq.solvers.models.kind import PartNames
 from fedlsq.solvers.models.number_format import interval_end, number, p_value, stated_p_value
@@ -53,7 +56,8 @@ def heading(model: Estimates) -> list[str]:
     if design.weights is not None:
         choices.append(f"weights {design.weights}")
     if design.subset is not None:
-        choices.append(f"subset {design.subset}")
+        subset = Expression(design.subset)
+        choices.append(f"subset {spoken_part(subset, subset.root)}")
     if model.ridge:
         choices.append(f"ridge {model.ridge:g}")
     sites = "1 site" if len(model.site_rows) == 1 else f"{len(model.site_rows):,} sites"
@@ -72,9 +76,7 @@ def _errors(model: Estimates) -> str:
 def part_names(design: Design) -> PartNames:
     """What the response, its event and the other parts of a design are called."""
     response = design.parsed_response
-    name = response.column or response.text
-    if response.column is None and response.is_wrapped_as_category:
-        name = name.removeprefix("C(").removesuffix(")")
+    name = spoken_part(response, response.root)
     if design.outcomes:
         event = design.outcomes[-1]
     elif is_condition(response.root) or name in design.text_columns:
@@ -83,8 +85,14 @@ def part_names(design: Design) -> PartNames:
         event = "1"
     roles: dict[str, list[str]] = defaultdict(list)
     for role, expression in design.parsed_roles:
-        roles[role].append(expression.name)
-    return PartNames(name, event, dict(roles))
+        roles[role].append(spoken_name(expression))
+    if is_always_one(response.root):
+        about_event = "no time is censored"
+    elif is_condition(response.root) and event == "True":
+        about_event = f"the event is {name}"
+    else:
+        about_event = f"the event is {name} = {event}"
+    return PartNames(name, event, about_event, dict(roles))
 
 
 def _tables(model: Estimates) -> list[Table]:
@@ -128,9 +136,9 @@ def labelled_statistics(model: Estimates) -> list[tuple[str, str]]:
     """The lines under the tables, each with a label."""
     kind = model.design.kind
     counts = rows_by_site(model.site_rows, model.withheld_rows)
-    used = [f"{site} {rows.used:,}" for site, rows in counts.items()]
-    dropped = [f"{site} {rows.dropped:,}" for site, rows in counts.items() if rows.dropped]
-    lacking = [f"{name} {count:,}" for name, count in model.dropped_by_column.items()]
+    used = [f"{site}: {rows.used:,}" for site, rows in counts.items()]
+    dropped = [f"{site}: {rows.dropped:,}" for site, rows in counts.items() if rows.dropped]
+    lacking = [f"{name}: {count:,}" for name, count in model.dropped_by_column.items()]
     lines = [
         *kind.statistics(model).items(),
         *_tests_against_null(model),

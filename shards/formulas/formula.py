@@ -148,6 +148,12 @@ class Formula:
         subset = [] if self.subset is None else [self.subset]
         return [self.response, *self.factors, *subset, *(expression for _, expression in self.roles)]
 
+    @property
+    def columns_of_options(self) -> dict[str, str]:
+        """Map each column that an option names, and not the formula's text, to that option."""
+        named = {"weights": self.weights, "cluster": self._options["cluster"]}
+        return {column: option for option, column in named.items() if column is not None}
+
     def columns(self) -> list[str]:
         """List every column that a fit reads."""
         names = [name for expression in self.expressions for name in expression.columns]

@@ -53,6 +53,8 @@ class Kinds(BaseModel, strict=True):
     labelled: list[str] = Field(default_factory=list)
     # The columns that hold whole numbers too long for a double, such as identifiers.
     long: list[str] = Field(default_factory=list)
+    # The site's release, if it looked in vain for dates in text. Sites before 0.3 give none.
+    release: str | None = None
 
 
 class PoolTotals(BaseModel, strict=True):

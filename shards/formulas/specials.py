@@ -89,6 +89,14 @@ def _status_and_times(node: ast.Call) -> tuple[ast.expr, Roles]:
     )
 
 
+def is_always_one(status: ast.expr) -> bool:
+    """Whether this is the status that Surv(time) is given."""
+    match status:
+        case ast.BinOp(left=ast.BinOp(right=time)):
+            return ast.dump(status) == ast.dump(_always_one(time))
+    return False
+
+
 def _always_one(time: ast.expr) -> ast.expr:
     """Build the status of Surv(time), in which every row is an event. It has to read a column."""
     return ast.BinOp(ast.BinOp(ast.Constant(0), ast.Mult(), time), ast.Add(), ast.Constant(1))

@@ -42,6 +42,8 @@ class PartNames(NamedTuple):
     response: str
     # The level of a binary response that is the event.
     event: str
+    # The phrase that says which rows have the event, such as "the event is died = yes".
+    about_event: str
     # The expressions in each role, such as "stratum", that the formula has.
     roles: Mapping[str, list[str]]
 

@@ -62,7 +62,7 @@ def view_of(job: PlanJob) -> JobView:
 
 def _model_notes(model: Estimates) -> list[tuple[str, str]]:
     references = effects.reference_levels(model.design, range(len(model.design.factors)))
-    used = (f"{site} {figures.count(count)}" for site, count in rows_by_site(model, "used").items())
+    used = (f"{site}: {figures.count(count)}" for site, count in rows_by_site(model, "used").items())
     notes = [
         ("reference", ", ".join(f"{name} = {level}" for name, level in references.items())),
         ("rows used", ", ".join(used)),

@@ -6,6 +6,7 @@ from collections.abc import Collection
 from fedlsq.shards.dates import iso_days
 from fedlsq.shards.formulas.grammar.functions import GrammarError, takes_whole_column
 from fedlsq.shards.formulas.grammar.syntax import Aliases, call, column_and_constant, is_call, operands
+from fedlsq.shards.names import quoted
 
 
 class DateRewriter:
@@ -44,10 +45,26 @@ class DateRewriter:
             if not is_call(operand, "NA"):
                 are_dates.append(is_date)
         _set_operands(node, rewritten)
+        self._refuse_number_for_date(node, are_dates)
         return node, any(are_dates) and _gives_date(node, are_dates)
+
+    def _refuse_number_for_date(self, node: ast.expr, are_dates: list[bool]) -> None:
+        """Name a column of numbers that is compared with a date, or from which one is subtracted."""
+        match node, are_dates:
+            case (
+                (ast.Compare(left=ast.Name(id=column)), [False, True])
+                | (ast.Compare(comparators=[ast.Name(id=column)]), [True, False])
+                | (ast.BinOp(left=ast.Name(id=column), op=ast.Sub()), [False, True])
+            ):
+                raise GrammarError(numbers_for_dates(self._aliases.name(column)))
 
     def _holds_dates(self, identifier: str) -> bool:
         return self._aliases.name(identifier) in self._date_columns
+
+
+def numbers_for_dates(column: str) -> str:
+    """The cause and the remedy, where a column of numbers is used as if it held dates."""
+    return f"column {quoted(column)} holds plain numbers, and not dates: save it as dates such as 2024-01-31"
 
 
 def _set_operands(node: ast.expr, new: list[ast.expr]) -> None:

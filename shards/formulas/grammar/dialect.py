@@ -177,6 +177,8 @@ class TypedExpression:
         inner, settings = self._arguments(node)
         if function.transform is not None:
             return call_with_settings(name, inner, settings)
+        if name in ("factor", "as_factor") and (extra := sorted(settings.keys() & {"labels", "ordered"})):
+            raise misuse(name, f"leave out {' and '.join(extra)}, on which the fitted values do not depend")
         other_spelling = respelled(name, inner, settings)
         if other_spelling is not None:
             self._level_order = settings.get("levels", self._level_order)

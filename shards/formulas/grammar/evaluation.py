@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from fedlsq.shards.dates import iso_days
+from fedlsq.shards.formulas.grammar.dates import numbers_for_dates
 from fedlsq.shards.formulas.grammar.functions import FUNCTIONS, takes_whole_column, transform_of
 from fedlsq.shards.formulas.grammar.long_integers import exact_operation, holds_long_integers
 from fedlsq.shards.formulas.grammar.syntax import (
@@ -143,7 +144,10 @@ class Evaluation:
         """Raise an error for `column == 'text'`. The column is known to hold numbers."""
         compared = column_and_constant(node)
         if compared is not None and isinstance(compared[1], str):
-            name = quoted(self.aliases.name(compared[0]))
+            column = self.aliases.name(compared[0])
+            if iso_days(compared[1]) is not None:
+                raise InputError(f"{quoted(self.text)} looks for a date, but {numbers_for_dates(column)}")
+            name = quoted(column)
             raise InputError(
                 f"{quoted(self.text)} compares numbers with text: leave out the quotes, "
                 f"or if column {name} holds codes, read it with --text {name}"

@@ -4,6 +4,7 @@ Checking, evaluation, `--grammar plain` and the error messages all read it.
 """
 
 import ast
+import re
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
@@ -147,6 +148,20 @@ FUNCTIONS: dict[str, Function] = {
     "month": Function("month(column)", lambda days: _whole_periods("M", days) % 12 + 1, takes="dates"),
 }
 
+# What to write in place of those functions of R's that analysts try most often.
+_AS_CATEGORY = "write factor(x) for a category"
+_AS_CROSSING = "write a:b for each pair of levels, with factor() around a column of numbers"
+_INSTEAD = {
+    "as.character": _AS_CATEGORY,
+    "as.logical": "write I(x != 0)",
+    "as.double": "write as.numeric(x)",
+    "ordered": f"{_AS_CATEGORY}, with levels = c('low', 'high') for its order",
+    "as.ordered": f"{_AS_CATEGORY}, with levels = c('low', 'high') for its order",
+    "interaction": _AS_CROSSING,
+    "paste": _AS_CROSSING,
+    "paste0": _AS_CROSSING,
+}
+
 
 class GrammarError(Exception):
     """Says why an expression is not allowed. The code that catches it adds the expression's text."""
@@ -164,7 +179,11 @@ def function_named(name: str) -> Function:
         return FUNCTIONS[name]
     names = [known.replace("_", ".") for known in FUNCTIONS if known != "NA"]
     listing = ", ".join(sorted(names, key=str.lower))
-    if near := nearest(name, names):
+    # The parser has replaced the dot of as.character and its like.
+    name = re.sub(r"^(as|is)_", r"\1.", name)
+    if name in _INSTEAD:
+        advice = _INSTEAD[name]
+    elif near := nearest(name, names):
         advice = f"did you mean {near[0]}()? The functions are {listing}"
     else:
         advice = f"the functions are {listing}"

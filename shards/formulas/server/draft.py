@@ -1,6 +1,7 @@
 """Make a draft design from a formula and the kinds of the sites' columns, or say what is wrong with these."""
 
 import difflib
+import re
 from collections.abc import Mapping
 
 from fedlsq.shards.columns import level_text
@@ -17,6 +18,8 @@ from fedlsq.solvers.errors import InputError
 
 # Short spellings of a truth value. They count as such only in a column that holds nothing but truth values.
 _SHORT_TRUTHS = {"1": "true", "t": "true", "0": "false", "f": "false"}
+_R_ABBREVIATIONS = {"T": "TRUE", "F": "FALSE"}
+_OPERATOR = re.compile(r"[-+*/^()~]")
 
 
 def possible_dates(formula: Formula) -> list[str]:
@@ -34,7 +37,7 @@ class AgreedColumns:
         self._reports = reports
         names = formula.columns()
         for name in names:
-            self._check_present(name, formula.has_dot)
+            self._check_present(name, formula)
         # The columns that hold levels. Those with only truth values are `booleans`, and the rest `words`.
         self.text = [name for name in names if self._holds_levels(name)]
         self.words = [name for name in self.text if self._sites_with(name, "text")]
@@ -53,6 +56,16 @@ class AgreedColumns:
         """List the sites at which a column has values, but no dates."""
         empty = self._sites_with(name, "empty")
         return [site for site, each in self._reports.items() if site not in empty and name not in each.dates]
+
+    def dates_error(self, subject: str, column: str) -> InputError:
+        """Build the error for a column that has no dates at some site, though `subject` needs them."""
+        undated = self.sites_without_dates(column)
+        found = f"{sites_named(undated)} found none in column {quoted(column)}"
+        if set(undated) <= set(self._sites_with(column, "number")):
+            found += ", which holds plain numbers: save it as dates"
+        elif any(self._reports[site].release is None for site in undated):
+            found += ", or runs fedlsq 0.1"
+        return InputError(f"{subject} needs dates such as 2024-01-31, but {found}")
 
     def is_dated_anywhere(self, name: str) -> bool:
         return any(name in report.dates for report in self._reports.values())
@@ -79,6 +92,13 @@ class AgreedColumns:
     def _holds_levels(self, name: str) -> bool:
         with_text = self._sites_with(name, "text", "boolean")
         with_numbers = self._sites_with(name, "number")
+        if with_numbers and (with_truths := self._sites_with(name, "boolean")):
+            # Reading both as text would give four levels: 0, 1, False and True.
+            raise InputError(
+                f"column {quoted(name)} holds TRUE and FALSE at {sites_named(with_truths)} but numbers at "
+                f"{sites_named(with_numbers)}: save it alike everywhere, such as 1 for TRUE and 0 for FALSE "
+                "(or, where it has value labels, read it as numbers with --codes)"
+            )
         if with_text and with_numbers:
             raise InputError(
                 f"column {quoted(name)} is text at {sites_named(with_text)} but numeric at "
@@ -89,14 +109,14 @@ class AgreedColumns:
             raise InputError(f"column {quoted(name)} has no values at {sites_named(list(self._reports))}")
         return bool(with_text)
 
-    def _check_present(self, name: str, has_dot: bool) -> None:
+    def _check_present(self, name: str, formula: Formula) -> None:
         """Raise an error, with the likeliest remedy, if any site lacks this column."""
         reports = self._reports
         lacking = [site for site, report in reports.items() if name in report.absent]
         if not lacking:
             return
         nearest = [near for site in lacking for near in reports[site].absent[name]]
-        if has_dot:
+        if formula.has_dot:
             # All sites' names were asked for, so this site's misspelt one is absent from the others.
             absent_anywhere = {other for report in reports.values() for other in report.absent}
             only_here = absent_anywhere - reports[lacking[0]].absent.keys()
@@ -108,15 +128,25 @@ class AgreedColumns:
                 if nearest
                 else "add or rename it there"
             )
-            leave_out = f"write . - {backquoted(name)}" if has_dot else "leave it out of the formula"
+            leave_out = f"write . - {backquoted(name)}" if formula.has_dot else "leave it out of the formula"
             advice = f"{mend}, or {leave_out}"
         elif name == SITE:
             advice = f"{SITE} stands for the sites only in y ~ x + {SITE}, y ~ x * {SITE} and (1 | {SITE})"
+        elif name in _R_ABBREVIATIONS:
+            advice = f"for the truth value, write {_R_ABBREVIATIONS[name]}"
+        elif name in formula.columns_of_options and _is_calculation(name, nearest):
+            option = formula.columns_of_options[name]
+            advice = f"the {option} must be a column, and not a calculation, so add one to each site's table"
         elif nearest:
             advice = f"did you mean {quoted(nearest[0])}?"
         else:
-            advice = "put a name with spaces in `backquotes`"
+            advice = "fedlsq describe lists the columns"
         raise InputError(f"there is no column {quoted(name)} at {sites_named(lacking)}: {advice}")
+
+
+def _is_calculation(name: str, nearest: list[str]) -> bool:
+    """Whether a name is something like 1/variance, and no misspelling of a column that has such marks."""
+    return bool(_OPERATOR.search(name)) and not any(map(_OPERATOR.search, nearest))
 
 
 def draft_design(formula: Formula, columns: AgreedColumns) -> Design:
@@ -191,8 +221,4 @@ def _check_numbers_and_dates(formula: Formula, columns: AgreedColumns) -> None:
                 continue
             if name not in expression.date_columns and not columns.is_dated_anywhere(name):
                 raise columns.text_error(f"{subject} needs numbers, but column {quoted(name)} is text", name)
-            undated = sites_named(columns.sites_without_dates(name))
-            raise InputError(
-                f"{subject} needs dates such as 2024-01-31, but {undated} "
-                f"found none in column {quoted(name)}, or runs fedlsq 0.1"
-            )
+            raise columns.dates_error(subject, name)

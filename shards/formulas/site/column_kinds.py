@@ -11,6 +11,7 @@ from fedlsq.shards.formulas.levels import has_unicode_twins
 from fedlsq.shards.formulas.reports import ColumnKind, Kinds
 from fedlsq.shards.names import quoted
 from fedlsq.solvers.errors import InputError
+from fedlsq.solvers.releases import RELEASES
 
 # About so many of a column's levels are tried as dates.
 _LEVELS_TRIED = 100
@@ -27,6 +28,10 @@ def column_kinds(table: Columns, names: list[str], possible_dates: list[str]) ->
         whole.dates = _union(whole.dates, other.dates)
         whole.long = _union(whole.long, other.long)
     whole.labelled = [name for name in names if table.is_labelled(name)]
+    if any(
+        whole.kinds.get(name) in ("text", "boolean") and name not in whole.dates for name in possible_dates
+    ):
+        whole.release = RELEASES[-1]
     return whole
 
 

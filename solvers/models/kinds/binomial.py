@@ -42,7 +42,7 @@ class _Shares(GeneralisedLinear):
             model_words += ", with the penalty of Firth"
         if "failures" in names.roles:
             return [model_words, f"{names.response} counts the events"]
-        return [model_words, f"the event is {names.response} = {names.event}"]
+        return [model_words, names.about_event]
 
 
 class Binomial(_Shares):

@@ -133,7 +133,7 @@ class Cox(ModelKind):
         strata = " and ".join(["site", *names.roles.get("stratum", [])])
         return [
             f"Cox model, stratified by {strata}, with Efron's ties",
-            f"the event is {names.response} = {names.event}",
+            names.about_event,
         ]
 
     def statistics(self, model: FittedModel) -> dict[str, str]:

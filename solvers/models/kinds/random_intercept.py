@@ -116,7 +116,7 @@ class RandomIntercept(ModelKind):
             "group variance": f"{number(model.group_variance)}, among {model.groups:,} groups",
             "residual variance": number(model.residual_variance),
             "intraclass corr.": number(model.icc, 4),
-            "log-likelihood": number(model.llf, 8),
+            "REML log-likelihood" if model.reml else "log-likelihood": number(model.llf, 8),
         }
 
     def scale(self, model: FittedModel) -> float:

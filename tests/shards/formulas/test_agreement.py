@@ -99,7 +99,7 @@ def test_an_agent_refuses_a_malformed_design(design):
         ("y ~ factor(g, levels = c('a', 'b'))", "lacks the levels 'c'"),
         ("y ~ relevel(factor(k), 2)", "put the level in quotes"),
         ("y ~ year(x)", "needs dates"),
-        ("y ~ I(x > '2020-01-01')", "a date can be compared"),
+        ("y ~ I(x > '2020-01-01')", "column 'x' holds plain numbers, and not dates"),
         ("poly(y, 2) ~ x", "can only be a term"),
         ("y ~ (x + z + w)**40", "too many terms"),
         ("y ~ xx", "no column 'xx' at sites 'agent-0', 'agent-1', 'agent-2': did you mean 'x'"),

@@ -201,21 +201,28 @@ def _blocks(parts: list[Ingredient], rows: DesignRows) -> Iterator[QuantityBlock
     encoder = rows.encoder
     keeps_size = np.array([each.piece.keeps_size for each in parts])
     step = block_rows(rows.columns + 2 + len(parts))
-    for cases, (weighted_a, b, root) in zip(rows.cases(), rows.starting_blocks(), strict=True):
+    # A kind of model may cut the rows of one stretch into several blocks.
+    starting_blocks = rows.starting_blocks()
+    for cases in rows.cases():
         a, y, weights = encoder.matrix(cases), encoder.response(cases), encoder.weights(cases)
         values = np.zeros((cases.size, len(parts)))
         for at, each in enumerate(parts):
             values[:, at] = np.nan_to_num(each.numbers(cases.columns, encoder.design))
-        for start in range(0, cases.size, step):
-            some = slice(start, start + step)
-            weighted_parts = values[some] * keeps_size * root[some, None]
-            weights_again = [] if encoder.design.weights is None else [weights[some]]
-            yield QuantityBlock(
-                np.column_stack([weights[some], _dense(a[some]), y[some], values[some], *weights_again]),
-                np.column_stack(
-                    [root[some], _dense(weighted_a[some]), b[some], weighted_parts, *weights_again]
-                ),
-            )
+        done = 0
+        while done < cases.size:
+            weighted_a, b, root = next(starting_blocks)
+            for start in range(0, len(b), step):
+                own = slice(start, min(start + step, len(b)))
+                some = slice(done + own.start, done + own.stop)
+                weighted_parts = values[some] * keeps_size * root[own, None]
+                weights_again = [] if encoder.design.weights is None else [weights[some]]
+                yield QuantityBlock(
+                    np.column_stack([weights[some], _dense(a[some]), y[some], values[some], *weights_again]),
+                    np.column_stack(
+                        [root[own], _dense(weighted_a[own]), b[own], weighted_parts, *weights_again]
+                    ),
+                )
+            done += len(b)
 
 
 def _dense(matrix: Matrix) -> Array:

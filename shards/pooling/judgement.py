@@ -142,9 +142,11 @@ class _Judgement:
                 recollection = self._recollection(first["sketches"])
             yield from unless_objection(self._last_objection(second, from_others, recollection), {})
         recollection.keep()
-        self._guarded.relies_on_pool = self._pool.judges_total and not self._shows_own_sums
+        is_on_total = self._pool.judges_total and not self._shows_own_sums
+        if not is_draft:
+            self._guarded.relies_on_pool = is_on_total
         return JointVerdict(
-            is_on_total=self._guarded.relies_on_pool,
+            is_on_total=is_on_total,
             withholds_counts=withholds_counts,
             shows_own_sums=self._shows_own_sums,
             totals=second["totals"] + from_others["totals"],

@@ -8,8 +8,10 @@ from dataclasses import replace
 from functools import cache
 
 import numpy as np
+import pandas as pd
 import pytest
 
+import fedlsq
 from fedlsq.messages.models import Ask, Failure, Question, Reply, Ticket
 from fedlsq.messages.shares import to_task
 from fedlsq.orchestrator.cli.options.tables import LimitFlags
@@ -21,7 +23,7 @@ from fedlsq.shards.table_site import TableSite
 from fedlsq.shards.tables.frame import FrameTable
 from fedlsq.solvers.exchange import Request, Slot
 from fedlsq.solvers.sums.declaration import OPERATIONS
-from support.catalogued import EXAMPLES, MATRICES, TABLES, needs_table, plain_run
+from support.catalogued import EXAMPLES, MATRICES, MODELS, TABLES, needs_table, plain_run
 from support.puppets import answers_for
 from support.regression import patients
 
@@ -190,6 +192,18 @@ def answer_to(site, request, **arrays):
 
 def reason_of(answer):
     return answer.reason if isinstance(answer, Failure) else ""
+
+
+@pytest.mark.parametrize(
+    "example", [pytest.param(name, marks=() if name == "Poisson" else pytest.mark.slow) for name in MODELS]
+)
+def test_the_limits_judge_every_row_of_a_table_that_takes_many_blocks(example):
+    large = pd.concat([TABLE] * (150_000 // len(TABLE)), ignore_index=True)
+    design = real_requests(example)[-1].design
+    assert agent(frame=large).open_site().rows(design).count == len(large)
+    large.loc[len(large) - 1, "x"] = 1e9
+    with pytest.raises(fedlsq.InputError, match="singles out a row"):
+        agent(frame=large).open_site().rows(design)
 
 
 def test_the_examples_use_every_operation():

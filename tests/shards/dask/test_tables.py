@@ -19,6 +19,7 @@ from support.admissions import admissions
 from support.clusters import kill_a_worker
 from support.jobs import fit_job
 from support.regression import assert_same_fit, cut, patients, pooled
+from support.small_sites import centres, pooling_sites
 from support.studies import Study
 
 # Sorted, so that most parts lack most levels.
@@ -150,3 +151,15 @@ async def test_an_agent_serves_a_folder_of_parquet_files_in_a_masked_study(clien
         assert (await analyst.describe()).loc["x", "mean"] == pytest.approx(patients(600).x.mean())
         (more := patients(50, 1)).to_parquet(study.files["a"] / "part-3.parquet")
         assert_same_fit(await analyst.fit("y ~ x + g"), pooled("y ~ x + g", [first, more, *others]))
+
+
+@pytest.mark.slow
+def test_a_table_on_workers_adds_its_counts_to_a_pool(client, tmp_path):
+    frames = centres()
+    sites = pooling_sites(tmp_path, frames)
+    study = sites.answers["big"].study
+    on_cluster = tables.frame_table(spread(frames["big"].reset_index(drop=True)), "big", TableOptions())
+    study._site_data.table_site = TableSite(on_cluster, "big", LimitFlags().limits(), print)
+    choices = {"family": "binomial", "subset": "age > 45"}
+    expected = fedlsq.fit("died ~ ward + hiv * bmi", frames, **choices)
+    assert_allclose(sites.fit("died ~ ward + hiv * bmi", **choices).x, expected.x, 1e-8)

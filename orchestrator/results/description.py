@@ -7,7 +7,7 @@ import pandas as pd
 from pydantic import BaseModel, Field, SerializerFunctionWrapHandler, model_serializer
 
 from fedlsq.messages.text import name_some, printable
-from fedlsq.orchestrator.results.layout import aligned
+from fedlsq.orchestrator.results.layout import aligned, labelled_count
 from fedlsq.orchestrator.results.report import Report
 from fedlsq.solvers.models.number_format import number
 from fedlsq.solvers.models.quartiles import QUARTILES
@@ -61,7 +61,7 @@ class Description(Report, frozen=True):
     columns: dict[str, Column]
 
     def summary(self) -> str:
-        sites = name_some([f"{site} {_count(rows)}" for site, rows in self.site_rows.items()], 6)
+        sites = name_some([labelled_count(site, _count(rows)) for site, rows in self.site_rows.items()], 6)
         lines = [f"{self.message} ({sites})", "", *aligned(self._table(), left=1 if self.groups else 2)]
         if self.warnings:
             lines += ["", *(f"warning: {warning}" for warning in self.warnings)]

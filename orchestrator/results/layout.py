@@ -36,3 +36,8 @@ def _html_row(row: Sequence[str], tag: str) -> str:
     label, *values = map(as_html, row)
     cells = "".join(f"<{tag}>{value}</{tag}>" for value in values)
     return f'<tr><th style="text-align: left">{label}</th>{cells}</tr>'
+
+
+def labelled_count(name: str, count: str) -> str:
+    """Write a count after its name, as in "north 300", or with a colon after a number, as in "2: 90"."""
+    return f"{name}: {count}" if name.replace(".", "").isdigit() else f"{name} {count}"

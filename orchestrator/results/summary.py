@@ -9,7 +9,7 @@ import numpy as np
 
 from fedlsq.messages.text import name_some, printable
 from fedlsq.orchestrator.results.estimates import Estimates, rows_by_site
-from fedlsq.orchestrator.results.layout import aligned, as_html, html_table
+from fedlsq.orchestrator.results.layout import aligned, as_html, html_table, labelled_count
 from fedlsq.shards.formulas.design import INTERCEPT, Design
 from fedlsq.shards.formulas.grammar.expressions import Expression
 from fedlsq.shards.formulas.grammar.syntax import is_condition
@@ -136,9 +136,9 @@ def labelled_statistics(model: Estimates) -> list[tuple[str, str]]:
     """The lines under the tables, each with a label."""
     kind = model.design.kind
     counts = rows_by_site(model.site_rows, model.withheld_rows)
-    used = [f"{site}: {rows.used:,}" for site, rows in counts.items()]
-    dropped = [f"{site}: {rows.dropped:,}" for site, rows in counts.items() if rows.dropped]
-    lacking = [f"{name}: {count:,}" for name, count in model.dropped_by_column.items()]
+    used = [labelled_count(site, f"{rows.used:,}") for site, rows in counts.items()]
+    dropped = [labelled_count(site, f"{rows.dropped:,}") for site, rows in counts.items() if rows.dropped]
+    lacking = [labelled_count(name, f"{count:,}") for name, count in model.dropped_by_column.items()]
     lines = [
         *kind.statistics(model).items(),
         *_tests_against_null(model),

@@ -1,6 +1,7 @@
 """Reads NumPy's .npy and .npz files, and writes shards, which are .npz files. Nothing is ever unpickled."""
 
 import math
+import threading
 import zipfile
 from pathlib import Path
 from typing import IO, Any, BinaryIO
@@ -17,6 +18,8 @@ from fedlsq.solvers.sums.rows import ArrayRows, Matrix
 
 NPY_MAGIC = b"\x93NUMPY"
 SHARD_FORMAT_VERSION = 1
+# numpy parses a header with `ast`, which in early releases of Python 3.11 can fail in two threads at once.
+_PARSING = threading.Lock()
 
 
 def read_npy(path: Path) -> Array:
@@ -24,7 +27,7 @@ def read_npy(path: Path) -> Array:
     size = path.stat().st_size
     with path.open("rb") as stream:
         is_plain = stream.read(len(NPY_MAGIC)) == NPY_MAGIC
-    with decompressed(path) as stream:
+    with _PARSING, decompressed(path) as stream:
         _check_header(stream, size if is_plain else None, str(path))
         if is_plain and size > MAP_ABOVE_BYTES:
             return np.lib.format.open_memmap(path, mode="r")

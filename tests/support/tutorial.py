@@ -66,5 +66,5 @@ async def follow_tutorial(launch, python=sys.executable, program=None):
     assert "508 rows at 3 sites" in printed[0]
     assert estimates(printed[3]) == shown
     assert printed[4].count(" done ") == 4
-    assert "north: 300, west + south: 208" in printed[3]
+    assert "north 300, west + south 208" in printed[3]
     assert run("audit", "north").stdout.count("masked sums (") == 4

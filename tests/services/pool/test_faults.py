@@ -21,8 +21,7 @@ async def test_it_works_through_a_relay_and_no_output_has_a_small_sites_count(la
         await study.start_agent(name, "--pool-limits", parent="east", address=below)
     study.assert_is_pooled_fit(await (await study.start_fit()).result())
     assert "sealed counts" in run("audit", tmp_path / "two").stdout
-    printed = server.err.text + server.out.text
-    assert "two 2" not in printed and "two: 2" not in printed
+    assert "two 2" not in server.err.text + server.out.text
 
 
 @pytest.mark.slow

@@ -23,6 +23,7 @@ def test_the_keywords_are_up_to_date():
     )
 
 
+@pytest.mark.slow
 def test_a_check_is_the_commands(files):
     words = ["fit", "stay ~ bmi + sex", *files, "--subset", "age > 19", "--check"]
     check = fedlsq.fit("stay ~ bmi + sex", files, subset="age > 19", check=True)

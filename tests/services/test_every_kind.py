@@ -34,6 +34,7 @@ from support.processes import free_address
 from support.studies import Sites, Study, write_wards
 
 
+@pytest.mark.slow
 @every_example
 def test_a_resume_after_any_round_gives_the_same_bits(example, tmp_path):
     job, sites = make_job(EXAMPLES[example], Setting()), open_sites(example)
@@ -73,6 +74,7 @@ def digits_sent(run):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("has_tables", "flags", "examples"),
     [

@@ -91,6 +91,7 @@ def test_transports_agree_and_repeat_to_the_bit(method):
     assert distance(tcp[0], inline[0]) < 1e-13
 
 
+@pytest.mark.slow
 async def test_both_twins_work_inside_a_running_loop():
     shards = dict(zip(["north", "south"], cut(*conditioned(30, 3, 10), 2), strict=True))
     results = [fedlsq.solve(shards, transport="tcp"), await fedlsq.solve_async(shards, transport="tcp")]
@@ -113,6 +114,7 @@ async def test_cancelling_the_twin_ends_its_agents():
     assert not any(process.is_running() for process in started)
 
 
+@pytest.mark.slow
 def test_a_script_needs_no_main_guard_and_takes_its_agents_with_it(tmp_path):
     script = tmp_path / "script.py"
     script.write_text(

@@ -83,6 +83,7 @@ def test_the_command_gives_and_saves_what_each_line_would(tmp_path, files):
     assert fedlsq.run(tmp_path / "a.plan", files, out=out).to_dict() == printed
 
 
+@pytest.mark.slow
 def test_every_kind_of_job_runs_and_is_kept_whole(tmp_path, asked):
     names = [name for name in KINDS if needs_table(name)]
     text = "\n".join(command_of(EXAMPLES[name]) for name in names)

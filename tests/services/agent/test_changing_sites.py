@@ -32,6 +32,7 @@ def refusing(sites, command=f"fit '{FORMULA}'"):
     return "".join(caught.value.sites)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("first", "then", "change"),
     [("abc", "abcd", "d joined"), ("abcd", "abc", "d left"), ("abc", "abd", "d joined and c left")],

@@ -169,6 +169,7 @@ def test_no_job_of_an_accepted_plan_is_refused(tmp_path, data, study, is_pooled)
     assert {len(sites.requests(name).all()) for name in frames} == {1}
 
 
+@pytest.mark.slow
 async def test_fedlsq_run_makes_one_request_and_goes_on_once_it_is_accepted(launch, tmp_path):
     study = Study(launch, tmp_path)
     study.files = write_wards(tmp_path, {"a": table(), "b": table()[1:].sample(frac=1, random_state=0)})

@@ -223,9 +223,10 @@ def try_sequence(folder, seed, has_limits=True, is_pooled=False):
     return len(answered), [(seed, *pair) for pair in pairs if shows_her([answered[each] for each in pair])]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "seeds",
-    [range(8), pytest.param(range(100, 250), marks=pytest.mark.slow)],
+    [range(8), range(100, 250)],
     ids=str,
 )
 def test_no_one_command_and_no_two_show_her(tmp_path, seeds):

@@ -97,6 +97,7 @@ def test_a_job_that_was_told_as_masked_gets_no_plain_sum(tmp_path):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("formula", "rule"),
     [

@@ -22,6 +22,7 @@ from support.processes import COMMAND, environment, free_address
 from support.watching import ENDLESS, logged_rounds, page_address, slow_shards
 
 
+@pytest.mark.slow
 async def test_monitors_attach_early_late_and_across_a_restart(launch, tmp_path):
     address, log = free_address(), tmp_path / "run.jsonl"
     early = await launch("monitor", "--connect", address, "--jsonl")

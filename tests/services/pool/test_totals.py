@@ -131,6 +131,7 @@ def test_one_patient_is_refused_by_all_sites_alike_and_only_her_operator_is_aske
     assert described["bmi"].mean == pytest.approx(pd.concat(frames.values()).bmi.mean())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("patients", "is_refused"), [(2, True), (3, False)])
 @pytest.mark.parametrize("value", [1, "yes", 4.5])
 def test_the_limit_is_on_the_total_however_the_patients_are_spread(tmp_path, patients, is_refused, value):
@@ -199,6 +200,7 @@ def test_too_few_rows_in_all_are_refused(tmp_path, command, rule):
     assert set(refusal(sites, command).rules.values()) == {rule}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("differing", "is_refused"), [(1, True), (2, True), (5, False)])
 def test_the_memory_counts_the_difference_over_all_sites_and_across_restarts(tmp_path, differing, is_refused):
     frames = {name: frame.assign(twin=frame.hiv) for name, frame in centres().items()}
@@ -235,6 +237,7 @@ def test_a_round_is_judged_by_the_total_weight(tmp_path, monkeypatch, slope, is_
         sites.command("fit 'died ~ bmi' --family poisson")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "command",
     [
@@ -305,11 +308,12 @@ def test_a_small_sites_counts_are_withheld_and_the_totals_are_right(tmp_path):
     assert sites.describe().site_rows == {"big": 80, "mid": 30, "less": None, "tiny": None}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "command",
     [
         "fit 'died ~ ward + bmi' --family binomial --subset 'sex == \"F\"'",
-        pytest.param("describe --by sex", marks=pytest.mark.slow),
+        "describe --by sex",
     ],
 )
 def test_what_a_tiny_site_says_in_the_clear_does_not_depend_on_its_patients(tmp_path, command):

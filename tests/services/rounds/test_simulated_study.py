@@ -24,7 +24,8 @@ def undisturbed(at, sites):
     return fedlsq.solve({name: SHARDS[name] for name in sites or SHARDS}, **CHOICES[at]).x
 
 
-@pytest.mark.parametrize("seeds", [range(25), pytest.param(range(25, 500), marks=pytest.mark.slow)], ids=str)
+@pytest.mark.slow
+@pytest.mark.parametrize("seeds", [range(25), range(25, 500)], ids=str)
 def test_every_job_ends_right_or_was_cancelled(seeds, tmp_path):
     done = 0
     for seed in [int(os.environ["FEDLSQ_SEED"])] if "FEDLSQ_SEED" in os.environ else seeds:

@@ -36,6 +36,7 @@ async def test_nist_keeps_its_digits_under_masks_with_an_agent_killed(federation
         assert digits(masked["std_errors"], case.errors) >= max(6, digits(plain.bse, case.errors) - 1)
 
 
+@pytest.mark.slow
 async def test_a_resumed_fit_has_the_same_bits(federation, tmp_path):
     federation.hold_tables(cut(patients()))
     flags = [

@@ -89,6 +89,7 @@ async def test_an_agent_that_computes_past_the_round_timeout_is_not_lost(federat
     federation.assert_undisturbed(await server.result())
 
 
+@pytest.mark.slow
 async def test_continue_solves_the_survivors_problem_and_says_so(federation):
     server, victim = await stop_in_mid_round(federation, "--on-drop", "continue", "--min-agents", 2)
     await victim.kill()

@@ -157,6 +157,7 @@ DAMAGE = [
 ]
 
 
+@pytest.mark.slow
 async def test_a_damaged_job_is_that_jobs_error_alone(study):
     server, _ = await start(study)
     async with study.connect() as analyst:
@@ -200,6 +201,7 @@ async def test_a_result_with_a_damaged_page_is_that_jobs_error_alone(study):
         assert (await analyst.result(2)).nobs == 80
 
 
+@pytest.mark.slow
 @needs_prlimit
 async def test_on_a_full_disk_the_server_waits_and_says_why(study):
     server = await study.server(sites="a")

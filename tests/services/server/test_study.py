@@ -194,6 +194,7 @@ def test_a_name_never_implies_the_role_of_analyst(tmp_path):
     assert read_public(tmp_path / "analyst.pub").role == "agent"
 
 
+@pytest.mark.slow
 async def test_limits_and_bad_jobs_are_refused_at_once_and_a_wait_has_an_end(study):
     await study.server("--join-timeout", 2)
     with Analyst(AnalystSettings(address=Address.parse(study.address))) as analyst:

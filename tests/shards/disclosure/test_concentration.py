@@ -126,6 +126,7 @@ def test_too_few_events_or_non_events(formula, family):
         fit(formula, [FRAME.assign(few=(FRAME.id < 2) * 1)], family=family)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(10))
 def test_ordinary_fits_at_small_sites_are_answered(seed):
     frame = outcomes(150, seed)
@@ -145,6 +146,7 @@ def test_ordinary_fits_at_small_sites_are_answered(seed):
         np.testing.assert_allclose(model.x, fedlsq.fit(formula, parts, **choices).x, 1e-8, err_msg=formula)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize(
     ("formula", "family", "named"),

@@ -78,6 +78,7 @@ def test_a_summary_row_is_found_in_a_large_file_and_under_a_numeric_id(fit):
         fit(numbered.to_csv(index=False))
 
 
+@pytest.mark.slow(lowest=True)
 def test_ordinary_last_rows_are_not_taken_for_summaries():
     random = np.random.default_rng(0)
     for at in range(400):

@@ -14,6 +14,7 @@ from support.regression import cut
 FRAME = outcomes()
 
 
+@pytest.mark.slow(lowest=True)
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("has_entry", [False, True])
 @pytest.mark.parametrize("strata", ["", "k", "person"])

@@ -28,6 +28,7 @@ def written_out(frame, ratio, is_reml):
     )
 
 
+@pytest.mark.slow(lowest=True)
 @pytest.mark.parametrize("ml", [False, True])
 @pytest.mark.parametrize("spread", [0, 0.1, 1, 30, 3000])
 @pytest.mark.parametrize("seed", range(3))

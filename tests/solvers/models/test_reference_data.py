@@ -63,6 +63,7 @@ def schools(data):
     }
 
 
+@pytest.mark.slow(lowest=True)
 @pytest.mark.parametrize("cov", ["nonrobust", "HC3", "cluster"])
 def test_exam_schools(schools, cov):
     formula = "normexam ~ standLRT * sex + schgend + vr + intake + schavg"

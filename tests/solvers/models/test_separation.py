@@ -117,6 +117,7 @@ def check_generated_table(seed, rows, columns):
     return is_infinite.sum()
 
 
+@pytest.mark.slow(lowest=True)
 def test_the_infinite_terms_are_those_of_a_linear_program():
     assert sum(check_generated_table(seed, 500, 20) for seed in range(6)) > 10
 

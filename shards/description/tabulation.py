@@ -10,6 +10,9 @@ from fedlsq.shards.disclosure.traits import Traits, value_hash
 from fedlsq.solvers.exchange import Report
 from fedlsq.solvers.sums.cells import CellValues
 
+# A round of the search for quartiles has under 200 thresholds a cell, and a pool adds up two counts for each.
+_NUMBERS_FOR_A_CELLS_RANKS = 400
+
 
 class Tabulation:
     """The `TableAnswers` of a description."""
@@ -49,7 +52,9 @@ class Tabulation:
             else:
                 pool.run(design, lambda: self._in_pool.judge(layout, groups))
             cells = self._own.cells(layout)
-            cells.hides_on_total = self._in_pool.on_total is not None and cells.hidden > 0
+            if pool is not None and self._in_pool.on_total is not None and cells.hidden > 0:
+                # With too many cells for that, each site hides its own extremes, as it does without a pool.
+                cells.hides_on_total = pool.has_room_for(_NUMBERS_FOR_A_CELLS_RANKS * len(cells.values))
             self._built = design, cells
         return self._built[1]
 

@@ -85,6 +85,20 @@ def test_a_description_of_tiny_sites_is_that_of_the_pooled_rows(tmp_path):
     assert_equals_the_pooled_fit(sites.command(command := "fit 'stay ~ ward * sex'"), command, [frame])
 
 
+@pytest.mark.slow
+def test_a_job_that_is_too_large_for_the_pool_is_judged_more_strictly_or_says_so(tmp_path, monkeypatch):
+    frames = centres(hospital(0, 160), dict.fromkeys("abcd", 40))
+    sites = pooling_sites(tmp_path, frames)
+    expected = fedlsq.describe(frames, by="ward")
+    monkeypatch.setattr("fedlsq.services.agent.site_pool._MOST_NUMBERS", 4 * 8_500)
+    found = sites.describe(by="ward")
+    assert found.columns["bmi"].groups["a"].mean == pytest.approx(expected.loc["bmi", "a"]["mean"])
+    assert not any(query.options.get("pool") for query, _ in sites.exchanges if hasattr(query, "options"))
+    monkeypatch.setattr("fedlsq.services.agent.site_pool._MOST_NUMBERS", 100)
+    with pytest.raises(SitesError, match="too many columns or levels"):
+        sites.fit("stay ~ age")
+
+
 def with_unique_patient(at_site, oddities=("age", "ecmo", "visits", "ward", "unit")):
     sizes = {name: size for name, size in SIZES.items() if name != at_site} | {at_site: SIZES[at_site]}
     return centres(hospital(0, ROWS, oddities), sizes)

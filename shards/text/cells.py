@@ -361,7 +361,9 @@ def _distinct_values(column: Series) -> tuple[Array, list[Any]]:
     if isinstance(column.dtype, pd.CategoricalDtype):
         return column.cat.codes.to_numpy(), column.cat.categories.tolist()
     if column.dtype == object and pd.api.types.infer_dtype(column) != "string":
-        column = pd.Series([_as_key(value) for value in column], dtype=object)
+        # Not as a Series, for whose values pandas 2 would seek a type, and fail on a huge whole number.
+        codes, keys = pd.factorize(np.fromiter(map(_as_key, column), object, len(column)))
+        return codes, keys.tolist()
     codes, values = column.factorize()
     if values.dtype == np.float32:
         # Going through text gives 0.1, and not 0.10000000149.

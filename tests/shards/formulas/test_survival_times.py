@@ -47,7 +47,9 @@ def test_negative_times_are_counted(times):
     [(2, "negative in some rows"), (3, "negative in 3 rows"), (118, "negative in some rows")],
 )
 def test_under_limits_a_rare_count_is_kept_back(tmp_path, time, count, said):
-    rows = with_first_rows(count, end="1900-01-01", days=-9)
+    # The times differ, since a site refuses a time that is the same in all but two rows.
+    ends = pd.date_range("1900-01-01", periods=count, freq="2D").strftime("%Y-%m-%d")
+    rows = with_first_rows(count, end=list(ends), days=-1.0 - np.arange(count))
     assert said in warnings_under_limits(tmp_path, rows, f"Surv({time}, died) ~ x")
 
 

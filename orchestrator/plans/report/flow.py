@@ -1,27 +1,28 @@
 """The flow of patients: how many rows each site has, and how many of them reach each model."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from fedlsq.orchestrator.plans.result import PlanJob
 from fedlsq.orchestrator.results.description import Description
-from fedlsq.orchestrator.results.estimates import Estimates
+from fedlsq.orchestrator.results.estimates import Estimates, rows_by_site
 
 # The version of the data at each site of a job.
 _Data = frozenset[tuple[str, str]]
-# The rows in all, and at each site.
-_Total = tuple[int | None, dict[str, int | None]]
+# The rows in all, and at each site. A site that withholds its count has None.
+_Total = tuple[int, dict[str, int | None]]
 
 
 @dataclass(frozen=True, kw_only=True)
 class Sample:
-    """The rows of one or more models. A count is None if it is withheld, or if no result gives it."""
+    """The rows of one or more models."""
 
     subset: str | None
     # The sites that were asked, if those are not all.
     sites: tuple[str, ...]
+    # None if no result gives the number of all the rows.
     outside_subset: int | None
-    dropped: int | None
+    dropped: int
     dropped_by_column: dict[str, int]
     used: int
     # The models' places in the plan.
@@ -45,7 +46,7 @@ def flow_of(jobs: Sequence[PlanJob], sites: Sequence[str]) -> Flow:
     totals: dict[_Data, _Total] = {}
     for job in answered:
         counted = _all_rows(job.result)
-        if counted is not None and totals.get(_data_of(job), (None,))[0] is None:
+        if counted is not None and _data_of(job) not in totals:
             totals[_data_of(job)] = counted
     samples: list[Sample] = []
     for job in answered:
@@ -69,9 +70,11 @@ def _all_rows(result: object) -> _Total | None:
     if isinstance(result, Description):
         return result.rows, dict(result.site_rows)
     if isinstance(result, Estimates) and result.design.subset is None:
-        used, dropped = rows_by_site(result, "used"), rows_by_site(result, "dropped")
-        total = _sum([result.nobs, _dropped(result)])
-        return total, {site: _sum([used[site], dropped[site]]) for site in used}
+        site_rows = {
+            site: None if rows is None else rows.used + rows.dropped
+            for site, rows in result.site_rows.items()
+        }
+        return result.nobs + _dropped(result), site_rows
     return None
 
 
@@ -82,7 +85,7 @@ def _sample(model: Estimates, all_rows: int | None, sites: Sequence[str]) -> Sam
         outside = 0
         if all_rows is not None:
             dropped = all_rows - model.nobs
-    elif all_rows is not None and dropped is not None:
+    elif all_rows is not None:
         outside = all_rows - model.nobs - dropped
     return Sample(
         subset=model.design.subset,
@@ -94,20 +97,5 @@ def _sample(model: Estimates, all_rows: int | None, sites: Sequence[str]) -> Sam
     )
 
 
-def _dropped(model: Estimates) -> int | None:
-    counts = [*model.site_rows.values(), model.withheld_rows]
-    return sum(rows.dropped for rows in counts if rows is not None)
-
-
-def rows_by_site(model: Estimates, count: str) -> dict[str, int | None]:
-    """One of each site's counts of rows. A site that withholds them has None."""
-    return {site: getattr(rows, count, None) for site, rows in model.site_rows.items()}
-
-
-def _sum(counts: Iterable[int | None]) -> int | None:
-    total = 0
-    for each in counts:
-        if each is None:
-            return None
-        total += each
-    return total
+def _dropped(model: Estimates) -> int:
+    return sum(rows.dropped for rows in rows_by_site(model.site_rows, model.withheld_rows).values())

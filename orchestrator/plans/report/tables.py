@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from fedlsq.orchestrator.plans.report import effects, figures
-from fedlsq.orchestrator.plans.report.flow import rows_by_site
 from fedlsq.orchestrator.plans.result import PlanJob
 from fedlsq.orchestrator.results.anova import Anova
 from fedlsq.orchestrator.results.description import Description
@@ -62,7 +61,10 @@ def view_of(job: PlanJob) -> JobView:
 
 def _model_notes(model: Estimates) -> list[tuple[str, str]]:
     references = effects.reference_levels(model.design, range(len(model.design.factors)))
-    used = (f"{site}: {figures.count(count)}" for site, count in rows_by_site(model, "used").items())
+    used = [
+        f"{site}: {figures.count(None if rows is None else rows.used)}"
+        for site, rows in model.site_rows.items()
+    ]
     notes = [
         ("reference", ", ".join(f"{name} = {level}" for name, level in references.items())),
         ("rows used", ", ".join(used)),

@@ -83,12 +83,12 @@ class SitesError(InputError):
 
     @property
     def _one_line(self) -> str:
-        return " ".join(_joined(_sentences(self.reasons), "; ", before_rest="; ").splitlines())
+        return " ".join(join_first_few(_sentences(self.reasons), "; ", before_rest="; ").splitlines())
 
     @property
     def _lines(self) -> list[str]:
         sentences = [" ".join(each.splitlines()) for each in _sentences(_by_speaker(self.reasons))]
-        return _joined(sentences, "\n", before_rest="\n").split("\n")
+        return join_first_few(sentences, "\n", before_rest="\n").split("\n")
 
 
 def one_line(error: BaseException) -> str:
@@ -124,7 +124,7 @@ def _sentences(reasons: Mapping[str, str]) -> list[str]:
         if len(speakers) <= _MOST_REPEATED:
             sentences += [f"{speaker}: {reason}" for speaker in speakers]
         else:
-            sentences.append(f"{_joined(speakers, ', ', before_rest=' ')}: {reason}")
+            sentences.append(f"{join_first_few(speakers, ', ', before_rest=' ')}: {reason}")
     return sentences
 
 
@@ -148,7 +148,7 @@ def _by_speaker(reasons: Mapping[str, str]) -> dict[str, str]:
     return found
 
 
-def _joined(items: list[str], separator: str, before_rest: str) -> str:
+def join_first_few(items: list[str], separator: str, before_rest: str) -> str:
     """Join the first few items, and say how many more there are."""
     text = separator.join(items[:_MOST_NAMED])
     if len(items) > _MOST_NAMED:

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from fedlsq.solvers.errors import InputError
+from fedlsq.solvers.errors import InputError, join_first_few
 from fedlsq.solvers.exchange import Array, Steps
 from fedlsq.solvers.methods.solution import Solution
 from fedlsq.solvers.models import newton
@@ -17,7 +17,6 @@ from fedlsq.solvers.stopping import Stop
 # Each later round improves the factor, so the first need only make the rank certain.
 _GOAL = Goal(1e8, 1e-12, minimum_norm=False)
 _ALL_ZERO = "every column of the design is zero, so there is nothing to fit"
-_MOST_NAMED = 20
 
 
 def first_factor(fitting: Fitting, if_all_zero: str = _ALL_ZERO) -> Steps[tuple[FactoredState, Array]]:
@@ -107,10 +106,7 @@ def inference_at(x: Array, stop: Stop, factor: FactoredState, steps: int, last_s
 
 def column_list(fitting: Fitting, columns: list[int]) -> str:
     """The names of some of the design's columns, for a message."""
-    names = ", ".join(fitting.column_names[at] for at in columns[:_MOST_NAMED])
-    if len(columns) > _MOST_NAMED:
-        return f"{names} and {len(columns) - _MOST_NAMED:,} more"
-    return names
+    return join_first_few([fitting.column_names[at] for at in columns], ", ", before_rest=" ")
 
 
 def has_errors(result: Inference, w: Array) -> bool:

@@ -86,7 +86,8 @@ class JobQueue:
         self._make_job = make_job
         self._on_change = on_change
         self._open: dict[int, _OpenJob] = {}
-        ended = [status for status in store.all() if status.state not in OPEN_STATES]
+        stored = store.all()
+        ended = [status for status in stored if status.state not in OPEN_STATES]
         self._ended = deque(ended, _ENDED_JOBS_SHOWN)
         self._counts = Counter(status.state for status in ended)
         # When to try again to store the endings that are held back.
@@ -95,9 +96,10 @@ class JobQueue:
         self._withdrawn: deque[JobNote] = deque(maxlen=MOST_OPEN)
         # The job whose turn it is.
         self.current: int | None = None
-        for status in store.open():
-            job = self._add_open(status)
-            job.has_started = status.state == "running"
+        for status in stored:
+            if status.state in OPEN_STATES:
+                job = self._add_open(status)
+                job.has_started = status.state == "running"
 
     def submit(self, analyst: str, token: str, text: str) -> JobStatus:
         """Check a job that is given as JSON, and queue it. A repeated `token` gives the earlier job."""

@@ -9,7 +9,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from fedlsq.messages.events import OPEN_STATES, JobStatus
+from fedlsq.messages.events import JobStatus
 from fedlsq.messages.jobs import read_spec, spec_text
 from fedlsq.services.folder import SERVER_FILE, Database, StoreError
 from fedlsq.shards.jobs.spec import Spec
@@ -118,11 +118,8 @@ class JobStore:
         return self._where("analyst = ?", analyst)
 
     def all(self) -> list[JobStatus]:
+        """Return every job, oldest first."""
         return self._where("1")
-
-    def open(self) -> list[JobStatus]:
-        """Return the jobs that have not ended, oldest first."""
-        return [job for job in self.all() if job.state in OPEN_STATES]
 
     def close(self) -> None:
         self._database.close()

@@ -76,7 +76,8 @@ class StudyWorld(World):
         for request in requests.all():
             if request.state == "pending" and self.chance.random() < 0.5:
                 requests.decide(request.id, "accepted")
-        if len(self.ids_given) == len(self.specs) and not self.store.open():
+        all_submitted = len(self.ids_given) == len(self.specs)
+        if all_submitted and not any(job.state in OPEN_STATES for job in self.store.all()):
             self.outcome = self.store.of_analyst("ana")
         self.after(1, self.operate)
 

@@ -72,7 +72,7 @@ def too_old(who: str, need: str) -> str:
     return f"{who} cannot {ability}, which this job needs: {upgrade_to(release)}"
 
 
-def cannot(sites: list[str], need: str) -> str:
+def reason_to_go_without(sites: list[str], need: str) -> str:
     """The reason that a job goes without something, because these sites lack an ability."""
     ability, release = _split(need)
     who = f"agent {sites[0]}" if len(sites) == 1 else f"agents {', '.join(sorted(sites))}"

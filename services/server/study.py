@@ -36,6 +36,7 @@ from fedlsq.shards.atomic import remove_drafts
 from fedlsq.solvers.errors import FedlsqError, InputError, one_line
 from fedlsq.solvers.exchange import Survey
 
+# How long the server waits for the sites when it only tells them something.
 _NEWS_SECONDS = 2.0
 
 

@@ -10,7 +10,7 @@ from fedlsq.solvers.journal import Journal
 from fedlsq.solvers.methods.solution import Solution
 from fedlsq.solvers.options import Options
 from fedlsq.solvers.problem import Problem
-from fedlsq.solvers.releases import cannot, release_has
+from fedlsq.solvers.releases import reason_to_go_without, release_has
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ class Fitting:
     def why_sites_cannot(self, need: str) -> str | None:
         """Name the sites that lack an ability that the fit can do without, or give None if all have it."""
         older = [site for site, release in self.site_releases.items() if not release_has(release, need)]
-        return cannot(older, need) if older else None
+        return reason_to_go_without(older, need) if older else None
 
 
 @dataclass

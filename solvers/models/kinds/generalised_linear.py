@@ -46,6 +46,14 @@ class Start(NamedTuple):
     newton: Newton
 
 
+class NullFit(NamedTuple):
+    """The fit of a model with at most a constant beside its offset."""
+
+    # Its coefficients, as a point of the whole design.
+    x: Array
+    deviance: float
+
+
 class Maximum(NamedTuple):
     """Where a climb ended: the result so far, the last round's sums, and W of the inverse information."""
 
@@ -109,8 +117,8 @@ class GeneralisedLinear(ModelKind):
             # The null model then has no constant, but the fit with one is the better place to start.
             simplest = yield from _fit_constant(fitting, totals, "null")
         unit = 1.0
-        if simplest is not None and simplest[1] > 1e-12:
-            unit = simplest[1] / fitting.rows
+        if simplest is not None and simplest.deviance > 1e-12:
+            unit = simplest.deviance / fitting.rows
         newton = Newton(
             problem,
             glm_step.name,
@@ -126,9 +134,9 @@ class GeneralisedLinear(ModelKind):
         x0 = given_start(fitting, factor)
         if x0 is not None:
             newton = replace(newton, x0=x0)
-        elif simplest is not None and not simplest[0][factor.dependent].any():
+        elif simplest is not None and not simplest.x[factor.dependent].any():
             newton = replace(newton, fallback=simplest)
-        return Start(totals, factor, math.nan if null is None else null[1], newton)
+        return Start(totals, factor, math.nan if null is None else null.deviance, newton)
 
     def climb(self, fitting: Fitting, start: Start) -> Steps[Maximum]:
         """Find the coefficients."""
@@ -193,11 +201,10 @@ class GeneralisedLinear(ModelKind):
         return float(model.dispersion)
 
 
-def fit_null_model(fitting: Fitting, totals: Sums, name: str = "null") -> Steps[tuple[Array, float] | None]:
+def fit_null_model(fitting: Fitting, totals: Sums, name: str = "null") -> Steps[NullFit | None]:
     """Fit the model that has only the offset, and the intercept if the formula has one, as R does.
 
-    Returns its coefficients, as a point of the whole design, and its deviance; or None if it has no fit.
-    `name` is the stage's name in a checkpoint.
+    Returns None if it has no fit. `name` is the stage's name in a checkpoint.
     """
     if fitting.has_intercept:
         return (yield from _fit_constant(fitting, totals, name))
@@ -205,10 +212,10 @@ def fit_null_model(fitting: Fitting, totals: Sums, name: str = "null") -> Steps[
     total = yield from CautiousAsking().ask(_null_stage(fitting, totals, zero).evaluation(zero, None))
     if "deviance" not in total:
         return None
-    return np.zeros(fitting.problem.columns), float(total["deviance"])
+    return NullFit(np.zeros(fitting.problem.columns), float(total["deviance"]))
 
 
-def _fit_constant(fitting: Fitting, totals: Sums, name: str) -> Steps[tuple[Array, float] | None]:
+def _fit_constant(fitting: Fitting, totals: Sums, name: str) -> Steps[NullFit | None]:
     """Fit a constant beside the offset. The design must have `constant_columns`."""
     start = LINKS[fitting.link].link(totals["response"].reshape(1) / totals["weight"])
     state = yield from fitting.journal.run(name, _null_stage(fitting, totals, start), CautiousAsking())
@@ -216,7 +223,7 @@ def _fit_constant(fitting: Fitting, totals: Sums, name: str) -> Steps[tuple[Arra
         return None
     x = np.zeros(fitting.problem.columns)
     x[fitting.constant_columns] = state.x[0]
-    return x, float(state.sums["deviance"])
+    return NullFit(x, float(state.sums["deviance"]))
 
 
 def _null_stage(fitting: Fitting, totals: Sums, constant: Array) -> Newton:

@@ -100,7 +100,7 @@ class NegativeBinomial(Poisson):
         sums = state.sums | {"deviance": state.sums["deviance"] + 2 * state.sums["saturated"]}
 
         null = yield from _at_theta(theta, fit_null_model(fitting, start.totals, name="null at theta"))
-        start = start._replace(null_deviance=math.nan if null is None else null[1])
+        start = start._replace(null_deviance=math.nan if null is None else null.deviance)
         result = yield from _at_theta(theta, self.finish(fitting, start, Maximum(result, sums, poisson.w)))
         result.figures["log_likelihood"] = float(start.totals["constant"] - state.sums["deviance"] / 2)
         result.figures["theta"] = theta

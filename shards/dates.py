@@ -76,12 +76,17 @@ def _month_number(month: str) -> int:
     return int(month)
 
 
+def reads_as_date(text: str) -> bool:
+    """Whether a text is a date with its day and month in either order."""
+    return any(read_days(text, order) is not None for order in ORDERS)
+
+
 def looks_like_dates(texts: Iterable[str]) -> bool:
     """Whether at least half of these texts are dates.
 
     Not all need be, so that a stray cell is later reported as a fault in a column of dates.
     """
-    found = [any(read_days(text, order) is not None for order in ORDERS) for text in texts]
+    found = [reads_as_date(text) for text in texts]
     return 2 * sum(found) >= len(found) > 0
 
 

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Mapping, Sequence
 
-from fedlsq.shards.dates import read_days
+from fedlsq.shards.dates import reads_as_date
 from fedlsq.shards.formulas.design import MAX_WIDTH, Design, Factor, truth_levels
 from fedlsq.shards.formulas.formula import Formula
 from fedlsq.shards.formulas.grammar.expressions import Expression
@@ -79,12 +79,8 @@ def _date_warnings(design: Design) -> list[str]:
         and factor.parsed.column is not None
         and not factor.parsed.is_wrapped_as_category
         and factor.levels
-        and all(map(_is_date, factor.levels))
+        and all(map(reads_as_date, factor.levels))
     ]
-
-
-def _is_date(level: str) -> bool:
-    return any(read_days(level, order) is not None for order in ("dmy", "mdy"))
 
 
 def _condition_as_category(factor: Factor) -> Factor:

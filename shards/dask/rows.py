@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 import scipy.sparse
 
-from fedlsq.shards.dask.tasks import compute, dask, default_client
+from fedlsq.shards.dask.tasks import as_node, compute, dask, default_client
 from fedlsq.shards.matrices.checks import checked_matrix, checked_vector
 from fedlsq.shards.matrix_site import MatrixSite
 from fedlsq.solvers.errors import InputError
@@ -61,8 +61,7 @@ class DaskRows(Rows):
         """
         if not self._tasks:
             return {}
-        # The kernel is one node of the graph, so that its arrays are sent once and not with every block.
-        shared = dask.delayed([kernel], traverse=False)
+        shared = as_node(kernel)
         parts = [dask.delayed(_block_total)(shared, task) for task in self._tasks]
         while len(parts) > 1:
             parts = [dask.delayed(_sum)(*parts[i : i + _FAN_IN]) for i in range(0, len(parts), _FAN_IN)]

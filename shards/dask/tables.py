@@ -14,7 +14,7 @@ import pandas as pd
 
 from fedlsq.shards.columns import Spread, T
 from fedlsq.shards.dask.folders import natural_order, refuse_lake_table, settled_contents
-from fedlsq.shards.dask.tasks import compute, dask, default_client, kept
+from fedlsq.shards.dask.tasks import as_node, compute, dask, default_client, kept
 from fedlsq.shards.names import column_key, listed
 from fedlsq.shards.opening import file_stamp, reading
 from fedlsq.shards.tables.frame import FrameTable
@@ -68,7 +68,7 @@ class DaskSpread:
         return DaskSpread(self._tasks(build, is_kept=True))
 
     def _tasks(self, work: Callable[[Any], object], is_kept: bool) -> list[Any]:
-        shared = _as_node(work)
+        shared = as_node(work)
         return [dask.delayed(_applied)(shared, held, is_kept) for held in self._held]
 
 
@@ -130,7 +130,7 @@ def frame_table(frame: Any, label: str, options: TableOptions) -> DaskTable:
     for at, partition in enumerate(partitions):
         is_last = at == len(partitions) - 1
         opener = partial(_open_frame, f"{label}, partition {at}", options, is_last)
-        tasks.append(dask.delayed(_opened)(_as_node(opener), partition))
+        tasks.append(dask.delayed(_opened)(as_node(opener), partition))
     return DaskTable(label, tasks)
 
 
@@ -139,16 +139,8 @@ def parquet_table(data: Path, options: TableOptions) -> DaskTable | None:
     [files] = compute([dask.delayed(_parquet_files)(str(data.absolute()))])
     if not files:
         return None
-    opener = _as_node(partial(_open_parquet, options))
+    opener = as_node(partial(_open_parquet, options))
     return DaskTable(str(data), [dask.delayed(_opened)(opener, file) for file in files])
-
-
-def _as_node(work: Callable[[Any], object]) -> Any:
-    """Make a function one node of the graph, so that the arrays in it are sent once and not with each part.
-
-    It is wrapped in a list, which Dask passes on as it is.
-    """
-    return dask.delayed([work], traverse=False)
 
 
 # The rest runs on the workers.

@@ -2,6 +2,7 @@
 
 import time
 import warnings
+from collections.abc import Callable
 from concurrent.futures import CancelledError
 from typing import Any
 
@@ -12,6 +13,14 @@ distributed = import_extra("distributed", "dask", "Dask support")
 
 # Dask itself would wait for ever. This leaves time for a restart, or for a cluster that scales from zero.
 NO_WORKER_SECONDS = 300.0
+
+
+def as_node(work: Callable[..., object]) -> Any:
+    """Make a function one node of the graph, so that the arrays in it are sent once and not with each part.
+
+    It is wrapped in a list, which Dask passes on as it is.
+    """
+    return dask.delayed([work], traverse=False)
 
 
 def kept(*collections: Any) -> tuple[Any, ...]:

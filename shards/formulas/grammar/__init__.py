@@ -10,5 +10,6 @@ The *sent* form is a small subset of Python's syntax, and is all that sites and 
     missing.py        says which missing values make an expression missing
     conditions.py     negates conditions, and finds those that cover every row between them
     rewriting.py      adds what the sites have told to an expression; `dates` does so for dates
+    wording.py        writes the sent form as an analyst would have typed it, for a message
     syntax.py         has the helpers for trees that all of these use
 """

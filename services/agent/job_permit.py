@@ -33,7 +33,12 @@ class JobPermit:
         else:
             is_allowed = self._allows_question(query.question)
         if not is_allowed:
-            raise InputError(f"the server asked for something that is no part of job {self._note.id}")
+            raise self._no_part_of_job()
+
+    def check_operation(self, name: str) -> None:
+        """Raise an error if the job has no use for an operation."""
+        if name not in self._operation_names:
+            raise self._no_part_of_job()
 
     def words(self) -> str:
         """What would leave the site, for its operator to accept or deny."""
@@ -53,8 +58,8 @@ class JobPermit:
             "For a level that no other site has, that total is this site's own sum."
         )
 
-    def allows_operation(self, name: str) -> bool:
-        return name in self._operation_names
+    def _no_part_of_job(self) -> InputError:
+        return InputError(f"the server asked for something that is no part of job {self._note.id}")
 
     @cached_property
     def _operation_names(self) -> set[str]:
@@ -63,7 +68,7 @@ class JobPermit:
     def _allows_sum(self, request: Request) -> bool:
         if self._note.masked and PLAN not in request.options:
             return False
-        return self.allows_operation(request.operation) and self._allows_design(request.design)
+        return request.operation in self._operation_names and self._allows_design(request.design)
 
     def _allows_question(self, question: Report) -> bool:
         if NEW_KEY in question:

@@ -20,7 +20,7 @@ from fedlsq.messages.jobs import JobNote
 from fedlsq.messages.text import job_title
 from fedlsq.services.agent.cohorts import Cohort, Cohorts, as_number, unzipped, zipped
 from fedlsq.services.folder import Database
-from fedlsq.shards.disclosure.refusal import MEMORY, UPDATE, Refusal, patients
+from fedlsq.shards.disclosure.refusal import MEMORY, STRICT_MISSING, UPDATE, Refusal, patients
 from fedlsq.shards.disclosure.row_sets import RowSet, row_sets
 from fedlsq.shards.disclosure.sketches import Elsewhere, fewest_rows_in
 from fedlsq.shards.disclosure.statement import Shown, Statement
@@ -138,12 +138,15 @@ class Memory:
         note: JobNote,
         is_strict: bool,
         elsewhere: Elsewhere | None,
-        earlier: Earlier,
+        earlier: Earlier | None = None,
     ) -> Verdict:
         """Compare a job's sets with the earlier ones, and with each other. Nothing is remembered yet.
 
-        With `is_strict`, even a difference through missing values is refused.
+        With `is_strict`, even a difference through missing values is refused. Jobs that are judged with the
+        same `earlier` are compared with each other too.
         """
+        if earlier is None:
+            earlier = Earlier()
         verdict = Verdict()
         asked = _asked(note)
         seen, by_size = earlier.seen, earlier.by_size
@@ -271,7 +274,7 @@ class Memory:
         elif difference is _Difference.CHOSEN:
             verdict.refusals.append(self._too_near(MEMORY, row_set, own, other, note))
         elif is_strict:
-            verdict.refusals.append(self._too_near("strict-missing", row_set, own, other, note))
+            verdict.refusals.append(self._too_near(STRICT_MISSING, row_set, own, other, note))
         else:
             verdict.near_jobs.add(other.asked.job)
         return False

@@ -8,12 +8,13 @@ from fedlsq.messages.text import job_title
 from fedlsq.services.agent.job_permit import JobPermit
 from fedlsq.services.agent.requests import About, OperatorRequest, PlannedJob, Requests
 from fedlsq.services.agent.site_data import SiteData
-from fedlsq.shards.disclosure.refusal import MEMORY, UPDATE
+from fedlsq.shards.disclosure.refusal import MEMORY, STRICT_MISSING, UPDATE
 from fedlsq.solvers.errors import InputError
 
 # With fewer patients than this, a job is likely to meet refusals that a rehearsal cannot foresee.
 FEW_PATIENTS = 50
-_PAIR_RULES = (MEMORY, "strict-missing")
+# The rules that two jobs break together.
+_PAIR_RULES = (MEMORY, STRICT_MISSING)
 
 
 class PlanDecisions:

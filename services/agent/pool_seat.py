@@ -60,8 +60,7 @@ class PoolSeat:
             count_in(rows, others)
         elif passing.round is not None:
             design = final_design(query.question)
-            if not permit.allows_operation(passing.round.operation):
-                raise InputError(f"the server asked for something that is no part of job {note.id}")
+            permit.check_operation(passing.round.operation)
             self._others_in(passing.round, design, pool)
 
     def additions(self, question: Report, permit: JobPermit) -> Report:

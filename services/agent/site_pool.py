@@ -8,7 +8,7 @@ from typing import Any, cast
 import numpy as np
 
 from fedlsq.messages.jobs import JobNote
-from fedlsq.services.masking.masking_group import MaskPolicy, lasting_key
+from fedlsq.services.masking.masking_group import MaskPolicy, check_pinned
 from fedlsq.services.masking.pair_secrets import FreshKey
 from fedlsq.services.masking.sealed_sums import NOT_AS_SENT, SealedSums
 from fedlsq.shards.disclosure.pool import Counts, Pooling, ShareDueError, T
@@ -108,9 +108,7 @@ def _check_members(name: str, note: JobNote, policy: MaskPolicy) -> None:
         raise InputError(f"it adds its counts only to those of {MIN_SITES} or more sites of a masked job")
     if policy.pinned is None:
         return
+    agents = {site: key for site, key in policy.pinned.items() if key.role == "agent"}
     for site, member in note.pool.items():
-        pinned = policy.pinned.get(site)
-        if site != name and (
-            pinned is None or pinned.role != "agent" or lasting_key(pinned) != member.keys.lasting
-        ):
-            raise InputError(f"the key given for {site} is not among its pinned --peers")
+        if site != name:
+            check_pinned(site, member.keys.lasting, agents)

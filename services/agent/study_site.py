@@ -280,13 +280,9 @@ class StudySite:
     def _consult_memory(
         self, passed: "list[Verdict]", statement: "Statement", elsewhere: "Elsewhere | None"
     ) -> Recollection:
-        from fedlsq.services.agent.memory import Earlier
-
         memory = self._site_data.memory
         assert memory is not None
-        verdict = memory.judge(
-            statement, self._current_note, self._rules.strict_missing, elsewhere, Earlier()
-        )
+        verdict = memory.judge(statement, self._current_note, self._rules.strict_missing, elsewhere)
         return Recollection(verdict.refusals, verdict.is_count_near, partial(passed.append, verdict))
 
     def _remember(self, only_choices: bool) -> None:

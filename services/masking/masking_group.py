@@ -76,8 +76,7 @@ class MaskingGroup:
     def _check_against_pinned(self, peers: Peers, pinned: Mapping[str, LastingKey]) -> None:
         """Check the group against the keys that the operator gave with --peers."""
         for name in sorted(peers.keys.keys() - {self._name}):
-            if name not in pinned or lasting_key(pinned[name]) != peers.keys[name].lasting:
-                raise InputError(f"the key given for {name} is not among its pinned --peers")
+            check_pinned(name, peers.keys[name].lasting, pinned)
         counted = [name for name in peers.keys if self._counts_as_site(name)]
         if len(counted) < MIN_SITES:
             raise InputError(
@@ -141,6 +140,12 @@ class MaskingGroup:
         """
         pinned = self._policy.pinned
         return pinned is None or name == self._name or pinned[name].role == "agent"
+
+
+def check_pinned(name: str, given_key: str | None, pinned: Mapping[str, LastingKey]) -> None:
+    """Raise unless the key that the server gives for a site is the one that the operator has pinned."""
+    if name not in pinned or lasting_key(pinned[name]) != given_key:
+        raise InputError(f"the key given for {name} is not among its pinned --peers")
 
 
 def lasting_key(key: LastingKey | None) -> str | None:

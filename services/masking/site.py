@@ -7,7 +7,6 @@ smaller one.
 
 import hashlib
 import json
-import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -31,6 +30,7 @@ from fedlsq.messages.masked import (
 from fedlsq.messages.ring import Window
 from fedlsq.services.masking.masking_group import MaskingGroup, MaskPolicy
 from fedlsq.services.masking.pair_secrets import FreshKey, key_stream
+from fedlsq.shards.disclosure.noise import noise
 from fedlsq.shards.disclosure.traits import Traits
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Array, Report, Request, Slot, Sums, Survey
@@ -149,7 +149,7 @@ class SiteMasks:
             or (agreement.peers_digest, agreement.roll_digest) != (plan.peers, plan.roll)
             or plan.counter <= agreement.counter
         ):
-            return _noise(request.slots) | {STALE: np.array(1, np.uint64)}
+            return _noise_in(request.slots) | {STALE: np.array(1, np.uint64)}
         agreement.counter = plan.counter
         if request.design not in agreement.checked:
             self._masking_group.check_design(request.design, self._traits_of(request.design), agreement.roll)
@@ -188,12 +188,12 @@ def _unmasked_digits(values: Mapping[str, Array], windows: Mapping[str, Window],
     needs = np.zeros((len(values), ring.LIMBS), np.int64)
     for row, window in zip(needs, needed.values(), strict=True):
         if window is not None:
-            row[window.low : window.high] = _random((window.width,))
+            row[window.low : window.high] = noise((window.width,))
     if all(windows[name].covers(window) for name, window in needed.items()):
         digits = {name: ring.to_digits(array, windows[name]) for name, array in values.items()}
     else:
         # Zeros would leave the server a total over the other sites alone.
-        digits = {name: _random(request.slots[name].shape) & ring.DIGIT_MASK for name in values}
+        digits = {name: noise(request.slots[name].shape) & ring.DIGIT_MASK for name in values}
     return digits | {NEEDS: needs}
 
 
@@ -207,9 +207,5 @@ def _request_digest(request: Request) -> bytes:
     return digest.digest()
 
 
-def _random(shape: tuple[int, ...]) -> Array:
-    return np.frombuffer(os.urandom(8 * int(np.prod(shape))), np.int64).reshape(shape)
-
-
-def _noise(slots: Mapping[str, Slot]) -> Sums:
-    return {name: _random(slot.shape).view(np.uint64) for name, slot in slots.items()}
+def _noise_in(slots: Mapping[str, Slot]) -> Sums:
+    return {name: noise(slot.shape).view(np.uint64) for name, slot in slots.items()}

@@ -8,6 +8,8 @@ from fedlsq.solvers.errors import InputError, refused_by
 MEMORY = "memory"
 UPDATE = "update"
 SITES = "sites"
+# The memory's rule for jobs that differ only through missing values. It has an option.
+STRICT_MISSING = "strict-missing"
 
 
 class Refusal(NamedTuple):

@@ -275,6 +275,15 @@ class Design(BaseModel, frozen=True, strict=True, extra="forbid"):
         return None if self.outcomes is None else Factor(expression=self.response, levels=self.outcomes)
 
     @property
+    def categories(self) -> list[Expression]:
+        """The expressions that are coded by their levels: such factors, and then such a response."""
+        return [
+            factor.parsed
+            for factor in (*self.factors, self.outcome)
+            if factor is not None and factor.parsed is not None and factor.levels is not None
+        ]
+
+    @property
     def expressions(self) -> list[Expression]:
         """The response, the factors, the subset and those with other roles, in this order."""
         parsed = [self.parsed_response, *(factor.parsed for factor in self.factors), self.parsed_subset]

@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import dataclass
+from functools import partial
 
 from pydantic import TypeAdapter
 
@@ -44,6 +45,7 @@ class FitAnswers:
         self._table = guarded.table
         self._limits = guarded.limits
         self._latest: _Built | None = None
+        self._provisional: tuple[str, Levels] | None = None
 
     def answer(self, question: Report) -> Report | None:
         match question:
@@ -122,14 +124,21 @@ class FitAnswers:
         if pool is not None and possible is not None:
             levels = _LEVEL_LISTS.validate_python(possible)
             subject = json.dumps([design.sent(), levels])
-            return pool.run(subject, lambda: pooled_report(guarded, design, levels))
+            provisional = partial(self._provisional_report, design)
+            return pool.run(subject, lambda: pooled_report(guarded, design, levels, provisional))
         if pool is not None and pool.judges_total:
-            return provisional_report(guarded, design)
+            return self._provisional_report(design)
         guarded.judge(lambda: FitStatement(self._table, design))
         found = LevelCounts.of(self._table, design)
         return level_report(
             self._table, design, found, guarded.visible, self._limits.min_level_rows, guarded.log
         )
+
+    def _provisional_report(self, draft: Design) -> Levels:
+        """The first report on a draft. It takes a pass over the table, so it is kept for the second."""
+        if self._provisional is None or self._provisional[0] != draft.sent():
+            self._provisional = draft.sent(), provisional_report(self._guarded, draft)
+        return self._provisional[1]
 
 
 def _unless_empty(**fields: object) -> Report:

@@ -93,11 +93,7 @@ class FitGroupings:
 
     def __init__(self, design: Design) -> None:
         self._design = design
-        self._categories = [
-            factor.parsed
-            for factor in (*design.factors, design.outcome)
-            if factor is not None and factor.parsed is not None and factor.levels is not None
-        ]
+        self._categories = design.categories
         self._label_roles = [role for role in LABELS if design.role(role)]
         self._most_labels = max(FEW_LABELS, design.width + 1)
         subset = design.parsed_subset

@@ -1,6 +1,6 @@
 """A table's part in a fit whose sites judge it together. `FitAnswers` turns to this if the job has a pool."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 
 import numpy as np
@@ -65,10 +65,12 @@ def provisional_report(guarded: GuardedTable, draft: Design) -> Levels:
     return of_table.model_copy(update=fields)
 
 
-def pooled_report(guarded: GuardedTable, draft: Design, possible: LevelLists) -> Pooling[Levels]:
+def pooled_report(
+    guarded: GuardedTable, draft: Design, possible: LevelLists, provisional: Callable[[], Levels]
+) -> Pooling[Levels]:
     """Judge a draft with the other members, and report what the verdict allows.
 
-    `possible` lists the levels that each category may have.
+    `possible` lists the levels that each category may have. `provisional` gives the `provisional_report`.
     """
     table, fewest = guarded.table, guarded.limits.min_level_rows
     counts, error = LevelCounts(draft), None
@@ -123,7 +125,7 @@ def pooled_report(guarded: GuardedTable, draft: Design, possible: LevelLists) ->
                 "the sites could not name all the levels that are rare at each of them: "
                 "name them yourself, as in factor(x, levels = c('a', 'b'))"
             )
-        own = _within_own_limits(provisional_report(guarded, draft), own, draft, found, verdict)
+        own = _within_own_limits(provisional(), own, draft, found, verdict)
     return own.model_copy(update={"pool_totals": found})
 
 

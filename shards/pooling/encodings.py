@@ -1,11 +1,11 @@
 """Write counts, real numbers and values as whole numbers whose total says no more than a rule needs."""
 
 import hashlib
-import os
 
 import numpy as np
 import pandas as pd
 
+from fedlsq.shards.disclosure.noise import noise
 from fedlsq.solvers.exchange import Array
 
 # A total at or above this has a term that stands for "enough".
@@ -17,11 +17,6 @@ _UNITS = 2.0 ** (_DIGIT_BITS * (np.arange(DIGITS) - DIGITS // 2))
 RESOLUTION = float(_UNITS[0])
 _LARGEST = float(_UNITS[-1]) * 2.0**_DIGIT_BITS
 _HASH_BITS = 64
-
-
-def noise(shape: tuple[int, ...]) -> Array:
-    """Random numbers, which make any total that they are part of unreadable."""
-    return np.frombuffer(os.urandom(8 * int(np.prod(shape))), np.int64).reshape(shape)
 
 
 def capped(counts: Array, cap: int) -> Array:

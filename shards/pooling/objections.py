@@ -5,9 +5,9 @@ A site that objects publishes its message anonymously, and then all the members 
 
 from typing import NamedTuple
 
+from fedlsq.shards.disclosure.noise import noise
 from fedlsq.shards.disclosure.pool import Counts, Pooling
 from fedlsq.shards.disclosure.refusal import JointRefusalError, Refusal
-from fedlsq.shards.pooling import encodings
 from fedlsq.shards.pooling.anonymous_texts import TextSlots
 from fedlsq.solvers.errors import refused_by
 
@@ -30,7 +30,7 @@ def unless_objection(objection: Objection | None, counts: Counts) -> Pooling[Cou
     texts = []
     if objection is not None:
         texts = [f"{objection.rank:0{_RANK_DIGITS}}{objection.message}"]
-        counts = {name: encodings.noise(array.shape) for name, array in counts.items()}
+        counts = {name: noise(array.shape) for name, array in counts.items()}
     written = _SLOTS.written(texts)
     others = yield counts | {"objections": written}
     found = _SLOTS.read(written + others["objections"])

@@ -42,11 +42,7 @@ class LevelCounts:
         # The used rows that have a negative time in Surv().
         self.negative_times = 0
         # The design's categories by their text, which is also the key of `counts`, `levels` and `places`.
-        self.categories = {
-            factor.parsed.text: factor.parsed
-            for factor in (*design.factors, design.outcome)
-            if factor is not None and factor.parsed is not None and factor.levels is not None
-        }
+        self.categories = {each.text: each for each in design.categories}
         self.counts: dict[str, Counter[str]] = {text: Counter() for text in self.categories}
         self.levels: dict[str, list[str]] = {text: [] for text in self.categories}
         # For a column whose stored categories are not in sorted order, each level's place among them.

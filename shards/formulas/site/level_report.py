@@ -19,7 +19,7 @@ _FEW_LEVELS = 20
 
 def table_report(table: Columns, design: Design, visible: Sequence[str]) -> Levels:
     """The part of the report that says how the table was read, and nothing about the design's rows."""
-    categories = LevelCounts(design).categories
+    categories = {each.text: each for each in design.categories}
     return Levels(
         rows=0,
         dropped=0,

@@ -23,7 +23,10 @@ from fedlsq.solvers.exchange import Array
 
 
 class Cohort(NamedTuple):
+    """The rows of one version of the table."""
+
     digest: str
+    # A whole number with a bit set for each of those rows.
     rows: int
 
 

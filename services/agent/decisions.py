@@ -77,7 +77,7 @@ class Decisions:
         # An operator who has accepted a job's refusals has also seen what the job would show.
         if not plans_only and (self._accepted or self.all_limits is not None):
             return True
-        if self._plans.undecided is not None and self._plans.undecided[0].state == "pending":
+        if self._plans.unaccepted is not None and self._plans.unaccepted.plan.state == "pending":
             return False
         if self._plans.decided is not None:
             raise InputError("its operator has denied the plan that has this job")
@@ -111,11 +111,11 @@ class Decisions:
 
     def ask_to_lift(self, refusals: Sequence[Refusal]) -> int:
         """See to it that the operator has a request to lift these refusals, and return its number."""
-        undecided = PlanDecisions(self._requests, self._note, self._permit, self._version).undecided
-        if undecided is not None and undecided[1].refusals:
+        unaccepted = PlanDecisions(self._requests, self._note, self._permit, self._version).unaccepted
+        if unaccepted is not None and unaccepted.job.refusals:
             # Any refusal that the plan's request lacks gets one of its own, once the plan is accepted.
-            self._requests.mark_refused(*undecided)
-            return undecided[0].id
+            self._requests.mark_refused(unaccepted.plan, unaccepted.job)
+            return unaccepted.plan.id
         keys = {refusal.key for refusal in refusals}
         waiting = []
         for each in self._requests.like(self._note):

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
+from typing import NamedTuple
 
 from fedlsq.messages.jobs import JobNote, read_spec
 from fedlsq.messages.text import job_title
@@ -17,19 +18,26 @@ FEW_PATIENTS = 50
 _PAIR_RULES = (MEMORY, STRICT_MISSING)
 
 
+class JobInPlan(NamedTuple):
+    """The request for a plan, and one of the jobs that it lists."""
+
+    plan: OperatorRequest
+    job: PlannedJob
+
+
 class PlanDecisions:
     """What holds for one job on one `version` of the data, by the plans that have it.
 
     Attributes:
         decided: The latest such plan that the operator has accepted or denied.
-        undecided: The latest one for this version of the data that is pending or denied, with the job in it.
+        unaccepted: The latest one for this version of the data, if it is pending or denied.
         lifted: The keys of the refusals that accepted plans lift for the job.
     """
 
     def __init__(self, requests: Requests, note: JobNote, permit: JobPermit, version: str) -> None:
         whole_job = note.model_copy(update={"spec": permit.job.part_of or note.spec})
         self.decided: OperatorRequest | None = None
-        self.undecided: tuple[OperatorRequest, PlannedJob] | None = None
+        self.unaccepted: JobInPlan | None = None
         self.lifted: set[str] = set()
         for plan in requests.about(About.PLAN):
             job = _find(plan, whole_job.content, permit.job.columns)
@@ -42,9 +50,9 @@ class PlanDecisions:
                 of_pairs = [
                     each for other in plan.jobs for each in other.refusals if each.rule in _PAIR_RULES
                 ]
-                self.lifted, self.undecided = {each.key for each in (*job.refusals, *of_pairs)}, None
+                self.lifted, self.unaccepted = {each.key for each in (*job.refusals, *of_pairs)}, None
             elif plan.scope == version:
-                self.undecided = plan, job
+                self.unaccepted = JobInPlan(plan, job)
 
     @property
     def is_accepted(self) -> bool:
@@ -62,7 +70,7 @@ class Plans:
         self._requests = requests
         self._is_strict = is_strict
         self._log = log
-        # The last plan that needed no new request. Every job of a plan brings it again.
+        # What identifies the last plan that was dealt with. Every job of a plan brings the plan again.
         self._settled: tuple[object, ...] = ()
         # The same plan, if it was accepted for an earlier version of the data.
         self._outdated: tuple[JobNote, dict[str, JobPermit]] | None = None
@@ -101,6 +109,7 @@ class Plans:
                 planned = note.model_copy(update={"spec": read_spec(str(text))})
                 permit = JobPermit(planned, [] if table_site is None else table_site.visible)
                 if self._name in planned.spec.sites and permit.job.needs_table == (table_site is not None):
+                    # This raises for a job that cannot be put into words for the operator.
                     permit.words()
                     yield planned.content, permit
 

@@ -157,11 +157,14 @@ class DescribedTable:
                 return column
         return WholeColumn("empty", np.full(self.count, np.nan), [])
 
-    def groups_of(self, layout: Layout, checks_column: bool = False) -> dict[str, Array]:
+    def groups_of(self, layout: Layout) -> dict[str, Array]:
         """Return the rows of each group that this site has."""
-        if checks_column:
-            self._check_allowed([] if layout.by is None else [layout.by])
         return self.groups(layout.by, layout.by in layout.folded)
+
+    def allowed_groups(self, layout: Layout) -> dict[str, Array]:
+        """Return `groups_of` a layout, or raise if the site allows no description or hides their column."""
+        self._check_allowed([] if layout.by is None else [layout.by])
+        return self.groups_of(layout)
 
     def shared_groups(self, layout: Layout) -> dict[str, Array]:
         """Return the rows of each of the layout's groups, whether or not this site has any."""
@@ -180,6 +183,6 @@ def check_nothing_withheld(layout: Layout, withheld: Withheld) -> None:
         left_out = layout.left_out_of(name)
         in_groups = (withheld.cells or {}).get(name, left_out) if name in layout.by_group else left_out
         has_level = not set(withheld.levels.get(name, ())).isdisjoint(levels or ())
-        if name in withheld.columns or has_level or left_out | in_groups != left_out | left_out:
+        if name in withheld.columns or has_level or not left_out.covers(in_groups):
             cause = f"too few rows are behind a figure of {quoted(name)}"
             raise RefusalError(Refusal("min-level-rows", cause, cause, "Leave the column out"))

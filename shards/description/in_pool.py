@@ -80,7 +80,7 @@ class DescriptionInPool:
 
     def withheld(self, draft: Layout, pool: Pool) -> Pooling[Withheld]:
         """Judge the groups together, and then choose what to withhold: by the total, if this site may."""
-        own_groups, groups = self._own.groups_of(draft, checks_column=True), self._own.shared_groups(draft)
+        own_groups, groups = self._own.allowed_groups(draft), self._own.shared_groups(draft)
         has_rows = Totals(len(groups), lambda: np.array([rows.any() for rows in groups.values()], np.int64))
         own, shared = (self._own.groups_statement(draft.by, each) for each in (own_groups, groups))
         verdict = yield from judge_together(self._guarded, own, shared, has_rows)

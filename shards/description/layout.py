@@ -52,6 +52,13 @@ class WithheldCells(BaseModel, strict=True):
     def __bool__(self) -> bool:
         return bool(self.groups or self.quartiles or self.levels)
 
+    def covers(self, other: "WithheldCells") -> bool:
+        """Whether this withholds everything that `other` does."""
+        for group, levels in other.levels.items():
+            if group not in self.levels or not set(levels) <= set(self.levels[group]):
+                return False
+        return set(other.groups) <= set(self.groups) and set(other.quartiles) <= set(self.quartiles)
+
     def __or__(self, other: "WithheldCells") -> "WithheldCells":
         levels = {
             group: sorted({*self.levels.get(group, ()), *other.levels.get(group, ())})
@@ -109,10 +116,9 @@ class Layout(BaseModel, frozen=True, strict=True, extra="forbid"):
                 return False
             if not set(levels or ()) <= set(draft.described[name] or ()):
                 return False
-        has_same_groups = (self.by, self.folded) == (draft.by, draft.folded) and {*self.groups} <= {
-            *draft.groups
-        }
-        return has_same_groups and {*self.by_group} <= {*draft.by_group}
+        if (self.by, self.folded) != (draft.by, draft.folded):
+            return False
+        return set(self.groups) <= set(draft.groups) and set(self.by_group) <= set(draft.by_group)
 
     def left_out_of(self, name: str) -> WithheldCells:
         return self.left_out.get(name) or WithheldCells()

@@ -14,7 +14,7 @@ from fedlsq.shards.disclosure.single_rows import MAX_LEVERAGE
 from fedlsq.solvers.exchange import Array
 
 # Stands for all the withheld groups together, or all the withheld levels.
-_POOLED = None
+_ALL_WITHHELD = None
 _Line = str | None
 
 
@@ -82,8 +82,8 @@ def withheld_counts(
     table: Counter[tuple[_Line, _Line]] = Counter()
     for group, own in counts.items():
         for level, count in own.items():
-            row = _POOLED if group in hidden_groups else group
-            table[row, _POOLED if level in hidden_levels else level] += count
+            row = _ALL_WITHHELD if group in hidden_groups else group
+            table[row, _ALL_WITHHELD if level in hidden_levels else level] += count
     rows = {row for (row, _), count in table.items() if 0 < count < fewest}
     columns = {column for (_, column), count in table.items() if 0 < count < fewest}
     transposed = Counter({(column, row): count for (row, column), count in table.items()})

@@ -34,7 +34,7 @@ class Tabulation:
             case {"ask": "withheld", "design": design}:
                 layout = read_layout(design)
                 if pool is None:
-                    self._own.judge_groups(layout.by, self._own.groups_of(layout, checks_column=True))
+                    self._own.judge_groups(layout.by, self._own.allowed_groups(layout))
                     return self._own.withheld(layout).model_dump()
                 return pool.run(
                     f"withheld {design}", lambda: self._in_pool.withheld(layout, pool)
@@ -44,7 +44,7 @@ class Tabulation:
     def rows(self, design: str) -> CellValues:
         if self._built is None or self._built[0] != design:
             layout, pool = read_layout(design), self._guarded.pool
-            groups = self._own.groups_of(layout, checks_column=True)
+            groups = self._own.allowed_groups(layout)
             if pool is None:
                 self._own.judge_groups(layout.by, groups)
                 check_nothing_withheld(layout, self._own.withheld(layout))

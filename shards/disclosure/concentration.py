@@ -78,7 +78,8 @@ def is_concentrated(weighed: Weighed, risk_concentration: float, others: RoundTo
     gram, total = np.sum(grams, axis=0), np.sum(totals, axis=0)
     others_gram = np.zeros_like(gram)
     if others is not None:
-        # The sites count as much as they weigh. This site's own risk sets are excused, but never condemned.
+        # Move this site's figure towards the others', by their share of the weight, but only downwards.
+        # A higher figure elsewhere is for that site to refuse.
         share = others.weight / (others.weight + total[0]) if others.weight else 0.0
         risk_concentration -= share * max(risk_concentration - others.risk_concentration, 0.0)
         total = total + np.array([others.weight, others.score])

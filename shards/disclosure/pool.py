@@ -41,7 +41,7 @@ class Pool(Protocol):
         """Return the result of the procedure that `start` begins, for the question that `subject` names.
 
         Each step takes an exchange with the server. Until the last one, this raises ShareDueError.
-        It is called again, with the same subject, once the others' have come.
+        It is called again, with the same subject, once the other members' shares have come.
         """
 
     def has_room_for(self, numbers: int) -> bool:

@@ -8,6 +8,7 @@
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,8 +23,11 @@ from fedlsq.solvers.exchange import Array
 _MOST_GROUPS_NAMED = 10
 
 
-# A grouping's position in a statement, and its topic.
-GroupingKey = tuple[int, Topic]
+class GroupingKey(NamedTuple):
+    """Names one grouping of a statement. Several groupings may have the same topic."""
+
+    position: int
+    topic: Topic
 
 
 @dataclass
@@ -86,7 +90,7 @@ def size_checks(statement: Statement, own: Sizes, others: Sizes, limits: Limits)
     of rows before what is summed over them. So a condition that is too rare gets the same refusal whatever
     stands beside it, and the refusal says nothing about the patients whom it picks.
     """
-    summed = [key for key in own.groups if not key[1].decides_rows]
+    summed = [key for key in own.groups if not key.topic.decides_rows]
     return [
         *checks_on_choice_of_rows(statement, own, others, limits),
         *(_small_groups(key, own.groups, others.groups, limits) for key in summed),
@@ -100,7 +104,7 @@ def checks_on_choice_of_rows(
     statement: Statement, own: Sizes, others: Sizes, limits: Limits
 ) -> list[Iterator[Refusal]]:
     """The first of the `size_checks`: those that a count of the used rows must pass before it may leave."""
-    choosing = [key for key in own.groups if key[1].decides_rows]
+    choosing = [key for key in own.groups if key.topic.decides_rows]
     return [
         too_few_rows(statement, own.complete, others.complete, limits),
         *(_small_groups(key, own.groups, others.groups, limits) for key in choosing),
@@ -114,7 +118,7 @@ def sizes_of(statement: Statement) -> Sizes:
         sizes.add(part)
     sizes.behind_sums = sizes.used if statement.rows_behind_sums is None else statement.rows_behind_sums
     for at, (topic, size) in enumerate(statement.other_sizes):
-        sizes.further[at, topic] = Counter({"": size})
+        sizes.further[GroupingKey(at, topic)] = Counter({"": size})
     return sizes
 
 
@@ -123,7 +127,7 @@ def _sizes_of_stretches(stretches: Iterator[Stretch]) -> Sizes:
     for stretch in stretches:
         own = Sizes(int(np.count_nonzero(stretch.used)), int(np.count_nonzero(~stretch.lacking)))
         for at, (topic, codes, labels) in enumerate(stretch.groupings):
-            sizes = own.groups[at, topic] = Counter()
+            sizes = own.groups[GroupingKey(at, topic)] = Counter()
             counts = np.bincount(codes[codes != NO_GROUP], minlength=len(labels))
             for label, size in zip(labels, counts.tolist(), strict=True):
                 sizes[label] += size
@@ -148,7 +152,7 @@ def _small_groups(
     others: Mapping[GroupingKey, Counter[str]],
     limits: Limits,
 ) -> Iterator[Refusal]:
-    fewest, topic, elsewhere = limits.min_level_rows, key[1], others.get(key, Counter())
+    fewest, topic, elsewhere = limits.min_level_rows, key.topic, others.get(key, Counter())
     small = [(label, size) for label, size in own[key].items() if size and size + elsewhere[label] < fewest]
     if not small:
         return

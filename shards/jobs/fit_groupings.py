@@ -85,7 +85,7 @@ class FitGroupings:
     """Forms a design's groupings in each stretch of a table.
 
     Whether a number is really an indicator, and whether the clusters are few, depends on the whole table.
-    So call `distinct_values` on every part, and give the results to `settle`, before the first `stretch`.
+    So call `distinct_values` on every part, and give their union to `settle`, before the first `stretch`.
 
     In a pool, that depends on all the members' tables, and every member must form the same groups, even those
     that it has no rows in. For that, call `share_levels`, and for a final design `share_values`, instead.
@@ -139,6 +139,7 @@ class FitGroupings:
         return found
 
     def settle(self, found: DistinctValues) -> None:
+        """Decide from the whole table's values which numbers are indicators, and which labels are few."""
         self._indicators = {at for at in range(len(self.ingredients)) if len(found.get(at, ())) == 2}
         self.roles_with_few_labels = [
             role for role in self._label_roles if len(found.get(role, ())) <= self._most_labels
@@ -188,9 +189,11 @@ class FitGroupings:
         of_ingredients = self._ingredient_groupings(cases)
         groupings += [each.grouping for each in of_ingredients if each.grouping.topic.decides_rows]
         groupings += self._left_out_otherwise(cases, is_chosen)
-        groupings += [self._marked(each) for each in of_ingredients if not each.grouping.topic.decides_rows]
+        groupings += [
+            self._with_outcome_marked(each) for each in of_ingredients if not each.grouping.topic.decides_rows
+        ]
         of_categories = [_Sourced(each, True, self._levels(cases, each)) for each in self._categories]
-        groupings += map(self._marked, of_categories)
+        groupings += map(self._with_outcome_marked, of_categories)
         groupings += self._cells([*of_ingredients, *of_categories])
         groupings += [self._shared(role, self._labels(cases, role)) for role in self.roles_with_few_labels]
         return Stretch(cases.kept, ~is_complete | is_undecided, kept_despite_gap, groupings)
@@ -207,7 +210,7 @@ class FitGroupings:
         shared = self._shared_values.get(key)
         return grouping if shared is None else _relabelled(grouping, shared.position_of, shared.labels)
 
-    def _marked(self, sourced: _Sourced) -> Grouping:
+    def _with_outcome_marked(self, sourced: _Sourced) -> Grouping:
         """Return a grouping, with its topic marked if it is that of a response column."""
         response, grouping = self._design.parsed_response, sourced.grouping
         if (
@@ -403,7 +406,7 @@ def _crossed(topic: Topic, groupings: list[Grouping]) -> Grouping:
 
 
 def _fully_crossed(topic: Topic, groupings: list[Grouping]) -> Grouping:
-    """The same with a group for every combination, whether or not any row has it."""
+    """Divide rows as `_crossed` does, but with a group for every combination, even one that no row has."""
     codes, labels = groupings[0].codes.astype(np.int64), list(groupings[0].labels)
     for other in groupings[1:]:
         is_grouped = (codes != NO_GROUP) & (other.codes != NO_GROUP)

@@ -146,9 +146,12 @@ def judge_design(guarded: GuardedTable, design: Design, rows: DesignRows) -> Poo
 def _check_defined(draft: Design, table: Columns) -> None:
     """Raise the error that the final design would, if a row makes one of its expressions undefined."""
     computed = [each for each in draft.model_expressions if each.is_ready and each.column is None]
-    for cases in complete_cases(table, draft, BLOCK_NUMBERS) if computed else ():
-        for expression in computed if cases.size else ():
-            cases.values(expression)
+    if not computed:
+        return
+    for cases in complete_cases(table, draft, BLOCK_NUMBERS):
+        if cases.size:
+            for expression in computed:
+                cases.values(expression)
 
 
 def _within_own_limits(

@@ -2,7 +2,7 @@
 
 The rules are those of `disclosure/rules.py` and of the memory. A site still answers only for its own
 patients: it objects if a set that holds some of them is too small, with the other members' rows counted in.
-So a pool never refuses what each member would answer alone.
+A site whose own rows pass its limits has no objection to the sizes or the quantities.
 
 The steps are:
 1. the sizes and the sketches of the job's sets;
@@ -98,49 +98,61 @@ class _Judgement:
         self._shared = shared
         self._sizes = rules.sizes_of(shared)
         self._shows_own_sums = pool.shows_own_sums or shared.shows_own_sums
+        # All the rows of the table, used or not. The first step counts them.
+        self._table_rows = 0
         self._naming = Naming(shared.unnamed_levels, {}, pool)
         if not pool.judges_total:
             guarded.judge(lambda: own)
         self._passes_alone = not pool.judges_total or passes_alone(guarded, own)
 
     def steps(self, totals: Totals, is_draft: bool) -> Pooling[JointVerdict]:
+        """Go through the steps that this module's docstring lists."""
         sizes, stated = self._sizes, self._shared.quantities
-        first = yield self._first_counts()
-        others = sizes.like(first["rows"], first["sets"])
-        sites_with_each = sizes.like(first["rows"], first["sites"] + (sizes.of_sets() > 0))
-        whole_sites = sizes.like(first["rows"], first["whole_sites"] + sizes.of_whole_groupings())
-        sites_with_rows = int(first["has_rows"]) + self._has_rows
-        recollection = self._recollection(first["sketches"])
-        second = self._counts_for_withholding(recollection)
-        if "rare_levels" in first:
-            second["names"] = self._naming.names(first["rare_levels"])
+        first_of_others = yield self._first_counts()
+        others = sizes.like(first_of_others["rows"], first_of_others["sets"])
+        # These two have the same sets, but count sites: those with rows in a set, and those wholly in it.
+        sites_with_each = sizes.like(
+            first_of_others["rows"], first_of_others["sites"] + (sizes.of_sets() > 0)
+        )
+        whole_sites = sizes.like(
+            first_of_others["rows"], first_of_others["whole_sites"] + sizes.of_whole_groupings()
+        )
+        sites_with_rows = int(first_of_others["has_rows"]) + self._has_rows
+        recollection = self._recollection(first_of_others["sketches"])
+        own_second = self._counts_for_withholding(recollection)
+        if "rare_levels" in first_of_others:
+            own_second["names"] = self._naming.names(first_of_others["rare_levels"])
         objection = self._objection_to_sets(others, sites_with_each, recollection)
 
-        second["totals"] = np.zeros(totals.size, np.int64)
+        own_second["totals"] = np.zeros(totals.size, np.int64)
         if objection is None:
             try:
-                second["totals"] = totals.own()
+                own_second["totals"] = totals.own()
             except PrivateInputError as fault:
                 objection = self._objection_to_fault(fault)
-        second["marked"] = encodings.capped(np.array(self._is_marked_out(sites_with_each, whole_sites)), 1)
+        own_second["marked"] = encodings.capped(
+            np.array(self._is_marked_out(sites_with_each, whole_sites)), 1
+        )
         if stated is not None and sites_with_rows >= MIN_SITES:
-            second |= quantities.counts_of(stated, sizes.used, self._pool)
-        from_others = yield from unless_objection(objection, second)
+            own_second |= quantities.counts_of(stated, sizes.used, self._pool)
+        second_of_others = yield from unless_objection(objection, own_second)
         if 0 < sites_with_rows < MIN_SITES:
             raise InputError(
                 f"with --pool-limits, {MIN_SITES} sites must add rows, or for Cox events, and fewer do: "
                 "their total would give away their own sums"
             )
-        withholds_counts = self._withholds_counts(second, from_others)
-        if "names" in second:
-            self._naming.read(from_others["names"])
+        withholds_counts = self._withholds_counts(own_second, second_of_others)
+        if "names" in own_second:
+            self._naming.read(second_of_others["names"])
 
-        is_newly_alone = bool(second["marked"] + from_others["marked"]) and not self._shows_own_sums
-        if not is_draft and (stated is not None or is_newly_alone):
-            if is_newly_alone:
+        newly_shows_own_sums = (
+            bool(own_second["marked"] + second_of_others["marked"]) and not self._shows_own_sums
+        )
+        if not is_draft and (stated is not None or newly_shows_own_sums):
+            if newly_shows_own_sums:
                 self._shows_own_sums = True
-                recollection = self._recollection(first["sketches"])
-            yield from unless_objection(self._last_objection(second, from_others, recollection), {})
+                recollection = self._recollection(first_of_others["sketches"])
+            yield from unless_objection(self._last_objection(own_second, second_of_others, recollection), {})
         recollection.keep()
         is_on_total = self._pool.judges_total and not self._shows_own_sums
         if not is_draft:
@@ -149,7 +161,7 @@ class _Judgement:
             is_on_total=is_on_total,
             withholds_counts=withholds_counts,
             shows_own_sums=self._shows_own_sums,
-            totals=second["totals"] + from_others["totals"],
+            totals=own_second["totals"] + second_of_others["totals"],
             named_levels={each: self._naming.levels_of(each) for each in self._shared.unnamed_levels},
         )
 
@@ -202,7 +214,10 @@ class _Judgement:
         return objection
 
     def _objection_to_fault(self, fault: PrivateInputError) -> Objection:
-        """An analyst can make a term undefined for one patient, so that must not name her site either."""
+        """Turn an error in the rows, such as the log of zero, into an objection that names no site.
+
+        An analyst can make a term undefined for just one patient, and would otherwise learn where she is.
+        """
         if not self._pool.judges_total:
             raise fault
         if self._guarded.log is not None:
@@ -220,14 +235,18 @@ class _Judgement:
         return _first_standing(self._guarded, checks) or self._objection_of_memory(recollection)
 
     def _checks_on_own_rows(self) -> list[Iterable[Refusal]]:
-        """The sites' own groupings differ, so the only rank that they share is that of the count of rows."""
+        """List the checks of this site's rows alone, for a job that shows each site's own sums.
+
+        A check's place in the list is the rank of its objection, and must mean the same at every member.
+        Their own groupings differ, so the count of rows comes first and all the other rules share one place.
+        """
         of_rows = rules.too_few_rows(self._own, self._sizes.used, 0, self._limits)
         return [map(_at_each_site, each) for each in (of_rows, rules.broken_rules(self._own, self._limits))]
 
     def _unnamed_levels(self) -> Iterator[Refusal]:
         """Refuse a level that no site has named, unless the pool is about to."""
         for key, sizes in self._sizes.groups.items():
-            topic, levels = key[1], self._shared.unnamed_levels.get(key[1].subject)
+            topic, levels = key.topic, self._shared.unnamed_levels.get(key.topic.subject)
             will_be_named = levels and all(self._naming.will_name(topic.subject, each) for each in levels)
             if sizes[UNNAMED] and not will_be_named:
                 refusal = rules.small_group_refusal(
@@ -240,7 +259,9 @@ class _Judgement:
         for key, sizes in self._shown_groups():
             if any(size and sites_with_each.groups[key][label] == 1 for label, size in sizes.items()):
                 for refusal in rules.too_few_rows(self._shared, sum(sizes.values()), 0, self._limits):
-                    cause = f"{key[1].subject} has a value that only one site has, and that site is too small"
+                    cause = (
+                        f"{key.topic.subject} has a value that only one site has, and that site is too small"
+                    )
                     yield refusal._replace(
                         cause=cause, remedy="Merge that value with others, or leave it out"
                     )
@@ -248,8 +269,9 @@ class _Judgement:
     # ---- Sums that are a site's own ----
 
     def _shown_groups(self) -> Iterator[tuple[rules.GroupingKey, dict[str, int]]]:
+        """Yield each grouping with its sizes, except one that shows only the size of a single group."""
         for key, sizes in self._sizes.groups.items():
-            if key[1].shows is not Shown.SIZE or len(sizes) > 1:
+            if key.topic.shows is not Shown.SIZE or len(sizes) > 1:
                 yield key, sizes
 
     def _is_marked_out(self, sites_with_each: Sizes, whole_sites: Sizes) -> bool:
@@ -271,8 +293,8 @@ class _Judgement:
         is_under_limits = False
         magnitudes = np.zeros(_COUNT_BITS, np.int64)
         # That a table has no complete row at all says nothing about whom the job chooses.
-        is_out = not self._sizes.complete and self._table_rows >= self._limits.min_rows
-        if self._pool.judges_total and not self._shows_own_sums and not is_out:
+        has_only_incomplete_rows = not self._sizes.complete and self._table_rows >= self._limits.min_rows
+        if self._pool.judges_total and not self._shows_own_sums and not has_only_incomplete_rows:
             checks = rules.checks_on_choice_of_rows(self._shared, self._sizes, Sizes(), self._limits)
             used, left_out = self._sizes.used, self._sizes.complete - self._sizes.used
             # The count of a subset, less that of all rows, is the count of the opposite subset.
@@ -282,7 +304,11 @@ class _Judgement:
         return {"under_limits": np.array(is_under_limits, np.int64), "magnitudes": magnitudes}
 
     def _withholds_counts(self, own: Counts, others: Counts) -> bool:
-        """A single withheld count would follow from the total, so the next smallest site withholds too."""
+        """Whether this site must keep its counts of rows to itself.
+
+        It must if they are under its limits. If just one other site's are, that count would follow from the
+        total. So the smallest of the remaining sites, by the binary digits of their counts, withhold too.
+        """
         if own["under_limits"]:
             return True
         if others["under_limits"] != 1 or not own["magnitudes"].any():

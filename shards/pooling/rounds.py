@@ -83,11 +83,12 @@ def _others_weights(rows: Rows, request: Request, pool: Pool) -> Pooling[RoundTo
 
 def _own_totals(rows: Rows, request: Request, pool: Pool) -> RoundTotals:
     """Weigh this site's rows. A site that will refuse the round adds nothing."""
-    found = [RoundTotals(np.zeros((0, 0)), 0.0, 0.0, 0.0)]
+    totals = RoundTotals(np.zeros((0, 0)), 0.0, 0.0, 0.0)
 
     def measure(weighed: Weighed, risk_concentration: float) -> None:
+        nonlocal totals
         if pool.judges_total or guard is None or not is_concentrated(weighed, risk_concentration):
-            found.append(totals_of(weighed, risk_concentration))
+            totals = totals_of(weighed, risk_concentration)
 
     guard, rows.guard = rows.guard, measure
     try:
@@ -96,4 +97,4 @@ def _own_totals(rows: Rows, request: Request, pool: Pool) -> RoundTotals:
                 rows.check_round(OPERATIONS[request.operation].weighings, request)
     finally:
         rows.guard = guard
-    return found[-1]
+    return totals

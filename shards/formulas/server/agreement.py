@@ -13,7 +13,7 @@ from fedlsq.shards.formulas.older_sites import needs_to_accept, needs_to_stay_ex
 from fedlsq.shards.formulas.reports import POSSIBLE_LEVELS, Kinds, Levels, Names
 from fedlsq.shards.formulas.server.draft import AgreedColumns, draft_design, possible_dates
 from fedlsq.shards.formulas.server.final_design import final_design
-from fedlsq.shards.formulas.server.pooled_reports import possible_levels, with_rest
+from fedlsq.shards.formulas.server.pooled_reports import possible_levels, with_withheld_remainder
 from fedlsq.shards.formulas.server.report_warnings import (
     comparison_warnings,
     dropping_warnings,
@@ -117,7 +117,7 @@ def _ask_pool(
     question[POSSIBLE_LEVELS] = possible_levels(formula, draft, first_reports)
     reports = yield from inquiry.ask(question, Levels, draft.needs)
     inquiry.raise_refusals()
-    return with_rest(reports)
+    return with_withheld_remainder(reports)
 
 
 def _with_names(formula: Formula, reports: Mapping[str, Names]) -> Formula:

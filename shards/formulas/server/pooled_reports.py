@@ -25,7 +25,7 @@ def possible_levels(formula: Formula, draft: Design, reports: Mapping[str, Level
     return possible
 
 
-def with_rest(reports: Mapping[str, Levels]) -> dict[str, Levels]:
+def with_withheld_remainder(reports: Mapping[str, Levels]) -> dict[str, Levels]:
     """Add a report, under WITHHOLDING_SITES, with all that the pool has and no site reports as its own."""
     totals = next((report.pool_totals for report in reports.values() if report.pool_totals is not None), None)
     if totals is None:
@@ -74,6 +74,10 @@ def _levels_of_no_site(totals: PoolTotals, members: list[Levels]) -> tuple[dict[
 
 
 def _compared(column: str, found: list[str], members: list[Levels]) -> list[str]:
-    """The levels that the formula looks for and the pool has. If no site names one, the sites' own too."""
+    """List a compared column's levels for the report on the remainder.
+
+    These are the ones that the formula looks for and the pool has `found`. If any of them is named by no
+    site, the list also has all that the sites do name.
+    """
     named = {level for report in members for level in report.compared.get(column, [])}
     return found if named.issuperset(found) else sorted({*found, *named})

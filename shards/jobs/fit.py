@@ -1,19 +1,16 @@
 """The job `fit`, a regression on the sites' tables: its spec, and what it may ask of a site."""
 
 from collections.abc import Iterator, Mapping
-from functools import cached_property
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import Field
 
 from fedlsq.shards.disclosure.traits import Exposure, Traits
-from fedlsq.shards.jobs.site_half import Consent, SiteHalf, TableAnswers
+from fedlsq.shards.jobs.formula_half import DESIGN_QUESTIONS, FormulaHalf
+from fedlsq.shards.jobs.site_half import Consent, TableAnswers
 from fedlsq.shards.jobs.solve import method_operations, method_words
 from fedlsq.shards.jobs.spec import MethodSpec, Option
-from fedlsq.shards.names import column_key
-from fedlsq.shards.survey import Inquiry
 from fedlsq.solvers.errors import InputError
-from fedlsq.solvers.exchange import Report, Steps
 from fedlsq.solvers.models.catalogue import FAMILIES
 from fedlsq.solvers.models.covariance import CLASSICAL, cov_type_named, score_operation
 from fedlsq.solvers.sums.cells import cell_polynomial, cell_ranks
@@ -140,11 +137,11 @@ class FitSpec(MethodSpec):
         return {name: value for name, value in self.chosen().items() if options[name].only_for is not None}
 
 
-class FitAtSite(SiteHalf[FitSpec]):
+class FitAtSite(FormulaHalf[FitSpec]):
     """A fit as a site sees it. The kind of model says which sums it takes, and what they show."""
 
     spec_type = FitSpec
-    questions = ("names", "kinds", "levels")
+    questions = DESIGN_QUESTIONS
     design_field = "response"
 
     @staticmethod
@@ -159,16 +156,8 @@ class FitAtSite(SiteHalf[FitSpec]):
 
         return exposing_terms(design, site, traits)
 
-    @cached_property
-    def _formula(self) -> "Formula":
-        return self.spec.parsed_formula().with_names(self.visible_columns)
-
-    @property
-    def needs(self) -> tuple[str, ...]:
-        from fedlsq.shards.formulas.older_sites import needs_to_read
-
-        formula = self.spec.parsed_formula()
-        return (*formula.kind.needs, *needs_to_read(formula))
+    def parsed_formula(self) -> "Formula":
+        return self.spec.parsed_formula()
 
     @property
     def part_of(self) -> FitSpec | None:
@@ -178,32 +167,23 @@ class FitAtSite(SiteHalf[FitSpec]):
     def shows_own_sums(self) -> bool:
         return bool(self._own_sums or method_words(self.spec))
 
-    def rehearsal(self) -> Steps[object]:
-        from fedlsq.shards.formulas.server.agreement import agree
-
-        return agree(self.spec.parsed_formula(), Inquiry(), confirms=True)
-
-    @property
-    def columns(self) -> list[str]:
-        return self._formula.columns()
-
     def consent(self, columns: str) -> Consent:
-        reports = f"the kinds and levels of the columns {columns}, and how many rows are used and dropped"
+        reports = self.reports_in_words(columns)
         if self.spec.check:
             return Consent(reports, sums="")
         sums = "the sums of the model's terms and response, and of their products in pairs"
         if self._learns_constants:
             sums += ", with the means, spreads and counts below thresholds that set its scales and knots"
-        sums += self._formula.kind.disclosure()
+        sums += self.formula.kind.disclosure()
         if self._score_operation is not None:
             sums += ", also weighted by the residuals"
-        if self.spec.cov_for_fractional_weights(self._formula) is not None:
+        if self.spec.cov_for_fractional_weights(self.formula) is not None:
             sums += ", and whether every weight is a whole number"
         return Consent(reports, sums + method_words(self.spec), self._own_sums)
 
     @property
     def _own_sums(self) -> str:
-        if self._formula.site_factor is not None or self._formula.has_site_intercept:
+        if self.formula.site_factor is not None or self.formula.has_site_intercept:
             return "the sums of each term and of the response, as the model has an effect for each site"
         if self._score_operation is site_score:
             return "much of the sums of its residuals times each term, as the errors are clustered by site"
@@ -214,51 +194,22 @@ class FitAtSite(SiteHalf[FitSpec]):
             return []
         operations = [
             *method_operations(self.spec),
-            *self._formula.kind.operations(self.spec.model_options()),
+            *self.formula.kind.operations(self.spec.model_options()),
         ]
         if self._score_operation is not None:
             operations.append(self._score_operation)
-        if self.spec.cov_for_fractional_weights(self._formula) is not None:
+        if self.spec.cov_for_fractional_weights(self.formula) is not None:
             operations.append(fractional_weights)
         if self._learns_constants:
             operations += [cell_polynomial, cell_ranks]
         return operations
 
-    def allows_question(self, question: Report) -> bool:
-        if question.get("ask") not in self.questions:
-            return False
-        # Under a dot the server also asks for the other sites' columns, to find out who lacks one. So it
-        # may name a column that is not here, but none that is here and is no part of the job.
-        others = set(map(column_key, self.visible_columns)) - set(map(column_key, self.columns))
-        if any(column_key(str(name)) in others for name in question.get("columns") or ()):
-            return False
-        return "design" not in question or self._is_own_design(question["design"], may_be_draft=True)
-
-    def allows_design(self, design: str | None) -> bool:
-        return self._is_own_design(design, may_be_draft=False)
-
     @property
     def _learns_constants(self) -> bool:
         """Whether scale(), poly() or a spline takes its constants from the rows."""
-        return not all(expression.is_ready for expression in self._formula.expressions)
+        return not all(expression.is_ready for expression in self.formula.expressions)
 
     @property
     def _score_operation(self) -> Operation | None:
-        cov_type = self.spec.cov_for_fractional_weights(self._formula) or self.spec.cov_type
-        return score_operation(cov_type, self._formula.has_role("cluster"))
-
-    def _is_own_design(self, text: object, may_be_draft: bool) -> bool:
-        """Whether a design is what the job's formula stands for. A draft has no terms yet."""
-        from fedlsq.shards.disclosure.allowed_models import is_design_of
-        from fedlsq.shards.formulas.design import read_design
-
-        if not isinstance(text, str):
-            return False
-        design, formula = read_design(text), self._formula
-        return (
-            is_design_of(formula, design)
-            and design.weights == formula.weights
-            and (design.kind, design.link_name) == (formula.kind, formula.link)
-            and len(design.roles) == len(formula.roles)
-            and (may_be_draft or bool(design.terms) or not design.factors)
-        )
+        cov_type = self.spec.cov_for_fractional_weights(self.formula) or self.spec.cov_type
+        return score_operation(cov_type, self.formula.has_role("cluster"))

@@ -11,6 +11,8 @@ from fedlsq import InputError
 from fedlsq.messages.jobs import read_spec, spec_text
 from fedlsq.orchestrator.jobs.catalogue import SERVER_HALVES, server_half
 from fedlsq.shards.jobs.catalogue import SITE_HALVES
+from fedlsq.shards.jobs.fit import FitAtSite
+from fedlsq.shards.jobs.formula_half import FormulaHalf
 from fedlsq.solvers.exchange import Request, Slot, Survey
 from fedlsq.solvers.sums.declaration import OPERATIONS, operation
 from fedlsq.solvers.sums.rows import Rows
@@ -72,7 +74,8 @@ def test_no_two_jobs_claim_one_question_or_one_design():
     for half in SITE_HALVES:
         if half.needs_table:
             fields = json.loads(last_request(half.spec_type.job_name()).design)
-            assert [each for each in SITE_HALVES if each.design_field in fields] == [half]
+            answering = FitAtSite if issubclass(half, FormulaHalf) else half
+            assert [each for each in SITE_HALVES if each.design_field in fields] == [answering]
 
 
 def test_a_server_refuses_an_unknown_job():

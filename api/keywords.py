@@ -36,7 +36,7 @@ class FitKeywords(MethodKeywords, total=False):
     weights: str | None
     """A column of weights, proportional to 1/variance."""
     cov: str | None
-    """The standard errors: nonrobust, HC0, HC1, HC3, or cluster (by site). Left out, it is HC0 for a Cox model whose weights are not whole numbers."""
+    """The standard errors: nonrobust, HC0, HC1, HC3, or cluster (by site). Left out, it is HC0 with --ipw, and for a Cox model whose weights are not whole numbers."""
     site_effects: bool
     """Add a fixed effect for each site."""
     tests: str | Sequence[str]
@@ -57,3 +57,7 @@ class FitKeywords(MethodKeywords, total=False):
     """Fit a random intercept by ML, and not by REML."""
     cluster: str | None
     """Cluster the errors by this column, within each site."""
+    ipw: str | None
+    """Weight each row by its propensity under this logistic model, such as "treated ~ age + sex"."""
+    estimand: str | None
+    """Whom the weights of --ipw stand for: ate (everyone), att (the treated) or overlap."""

@@ -13,6 +13,8 @@ from fedlsq.shards.disclosure.pool import Pool
 from fedlsq.shards.disclosure.traits import Traits
 from fedlsq.shards.jobs.catalogue import kind_of_design, kind_of_question
 from fedlsq.shards.jobs.site_half import SiteHalf, TableAnswers
+from fedlsq.shards.jobs.weighted_table import weighted_table
+from fedlsq.shards.jobs.weighting import Weighting, split_design, split_question
 from fedlsq.shards.names import column_key
 from fedlsq.shards.survey import final_design
 from fedlsq.solvers.errors import InputError
@@ -20,6 +22,19 @@ from fedlsq.solvers.exchange import Report, Survey
 from fedlsq.solvers.sums.rows import Rows
 
 _NOT_A_MATRIX = "this site holds a table, so the server needs a --formula"
+
+
+class _Answers:
+    """A guarded table, with the answers of each kind of job that has asked about it."""
+
+    def __init__(self, guarded: GuardedTable) -> None:
+        self.guarded = guarded
+        self._by_kind: dict[type[SiteHalf[Any]], TableAnswers] = {}
+
+    def of(self, kind: type[SiteHalf[Any]]) -> TableAnswers:
+        if kind not in self._by_kind:
+            self._by_kind[kind] = kind.table_answers(self.guarded)
+        return self._by_kind[kind]
 
 
 class TableSite:
@@ -40,7 +55,10 @@ class TableSite:
         self.table = table
         self.limits = limits
         self._guarded = GuardedTable(table, name, limits, log, gate or Gate(), job_columns)
-        self._answers: dict[type[SiteHalf[Any]], TableAnswers] = {}
+        self._plain = _Answers(self._guarded)
+        # The table under the latest propensity weights, and the one that the latest query was about.
+        self._weighted: tuple[Weighting, _Answers] | None = None
+        self._current = self._plain
 
     @property
     def visible(self) -> list[str]:
@@ -56,8 +74,9 @@ class TableSite:
             # Building the rows applies the limits, and there is nothing else to say.
             self.rows(design)
             return {}
+        weighting, question = split_question(question)
         kind = kind_of_question(question.get("ask"))
-        report = None if kind is None else self._answers_of(kind).answer(question)
+        report = None if kind is None else self._under(weighting).of(kind).answer(question)
         if report is not None:
             return report
         if "ask" in question or "formula" in question:
@@ -65,14 +84,12 @@ class TableSite:
         raise InputError(_NOT_A_MATRIX)
 
     def rows(self, design: str | None) -> Rows:
-        if design is None:
-            raise InputError(_NOT_A_MATRIX)
-        return self._answers_of(kind_of_design(design)).rows(design)
+        answers, design = self._answers_to(design)
+        return answers.rows(design)
 
     def traits(self, design: str | None) -> Traits:
-        if design is None:
-            raise InputError(_NOT_A_MATRIX)
-        return self._answers_of(kind_of_design(design)).traits(design)
+        answers, design = self._answers_to(design)
+        return answers.traits(design)
 
     def join(self, pool: Pool) -> None:
         """From now on, judge this site's job together with the other members of a pool."""
@@ -80,7 +97,7 @@ class TableSite:
 
     @property
     def relies_on_pool(self) -> bool:
-        return self._guarded.relies_on_pool
+        return self._current.guarded.relies_on_pool
 
     @property
     def rounds(self) -> int:
@@ -117,7 +134,20 @@ class TableSite:
             while isinstance(query, Survey):
                 query = steps.send({name: site.describe(query.question)})
 
-    def _answers_of(self, kind: type[SiteHalf[Any]]) -> TableAnswers:
-        if kind not in self._answers:
-            self._answers[kind] = kind.table_answers(self._guarded)
-        return self._answers[kind]
+    def _answers_to(self, design: str | None) -> tuple[TableAnswers, str]:
+        """Find who answers for a design, and return them with the design as they know it."""
+        if design is None:
+            raise InputError(_NOT_A_MATRIX)
+        weighting, design = split_design(design)
+        return self._under(weighting).of(kind_of_design(design)), design
+
+    def _under(self, weighting: Weighting | None) -> _Answers:
+        """Turn to the table as it is, or with a column of propensity weights."""
+        self._current = self._plain
+        if weighting is not None:
+            if self._weighted is None or self._weighted[0] != weighting:
+                self._weighted = None
+                model_rows = self._plain.of(kind_of_design(weighting.design)).rows(weighting.design)
+                self._weighted = weighting, _Answers(weighted_table(self._guarded, weighting, model_rows))
+            self._current = self._weighted[1]
+        return self._current

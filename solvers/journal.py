@@ -90,12 +90,12 @@ class Journal:
 
 
 class SideJournal(Journal):
-    """A view of a journal for one of several right-hand sides.
+    """A view of a journal for one of several solves in a job, such as one for each right-hand side.
 
-    Every right-hand side runs stages of the same names, so this adds its number to each name.
+    They all run stages of the same names, so this adds the solve's own number or name to each.
     """
 
-    def __init__(self, whole: Journal, side: int) -> None:
+    def __init__(self, whole: Journal, side: int | str) -> None:
         super().__init__(whole.report)
         self._whole = whole
         self._side = side

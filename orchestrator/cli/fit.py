@@ -15,6 +15,7 @@ from fedlsq.orchestrator.jobs.catalogue import make_job
 from fedlsq.orchestrator.jobs.setting import Setting
 from fedlsq.orchestrator.local.processes import Sites
 from fedlsq.orchestrator.local.run import run_local
+from fedlsq.shards.jobs.catalogue import site_half
 from fedlsq.shards.jobs.fit import FitSpec
 from fedlsq.shards.locations import location
 from fedlsq.solvers.errors import InputError
@@ -84,6 +85,6 @@ def _local_sites(
     if len(tables) > 1:
         raise InputError("--split-by and --agents divide one table; with several, each is a site")
     sites, rows_without_site = split_sites(
-        location(tables[0]), reading.options(), split, lambda names: formula.with_names(names).columns()
+        location(tables[0]), reading.options(), split, lambda names: site_half(spec, names).columns
     )
     return sites, Setting(rows_without_site={str(split): rows_without_site} if rows_without_site else {})

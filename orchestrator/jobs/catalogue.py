@@ -12,6 +12,7 @@ from fedlsq.messages.events import JobStatus
 from fedlsq.orchestrator.jobs.setting import Setting
 from fedlsq.services.job import Job, Outcome
 from fedlsq.shards.jobs.spec import Spec
+from fedlsq.shards.jobs.weighted import weighted_parts
 from fedlsq.solvers.errors import FederationError, InputError, SitesError
 
 SERVER_HALVES = (
@@ -38,7 +39,12 @@ def server_half(job_name: object) -> ServerHalf:
 
 
 def make_job(spec: Spec, setting: Setting) -> Job[Any]:
-    return server_half(spec.job_name()).make_job(spec, setting)
+    half, parts = server_half(spec.job_name()), weighted_parts(spec)
+    if parts is None:
+        return half.make_job(spec, setting)
+    from fedlsq.orchestrator.jobs.weighted import WeightedJob
+
+    return WeightedJob(parts, half.make_job(parts.weighted, setting), setting)
 
 
 def outcome_of(job: JobStatus, stored: dict[str, Any]) -> Any:

@@ -80,6 +80,8 @@ def _check_fits(small: Estimates, large: Estimates) -> None:
         raise _refusal("one of them did not converge")
     if small.ridge or large.ridge or small.firth or large.firth:
         raise _refusal("a fit with --ridge or --firth does not maximise the likelihood")
+    if small.propensity or large.propensity:
+        raise _refusal("a fit with --ipw has no true likelihood: test its terms with --test")
     if small.reml or large.reml:
         raise _refusal("REML likelihoods depend on the terms: fit both with --ml")
 

@@ -4,12 +4,13 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
 import scipy.special
 
+from fedlsq.orchestrator.results.propensity import Propensity
 from fedlsq.orchestrator.results.result import Result
 from fedlsq.shards.formulas.design import INTERCEPT, Design
 from fedlsq.solvers.errors import InputError
@@ -112,6 +113,8 @@ class Estimates(Result):
     """The variance within the groups of a random intercept."""
     reml: bool = False
     """Whether a random intercept was fitted by REML."""
+    propensity: Propensity | None = None
+    """For a fit with `ipw`, its weights and the balance that they give."""
     extra_figures: dict[str, Any] = field(default_factory=dict)
     """The further figures of this kind of model, such as `theta`. Each is an attribute too."""
 
@@ -278,8 +281,21 @@ class Estimates(Result):
 
     @property
     def llf(self) -> float:
-        """The log-likelihood. For Cox it is the partial one, and with `reml` the restricted one."""
-        return self._kind.log_likelihood(self)
+        """The log-likelihood. For Cox it is the partial one, and with `reml` the restricted one.
+
+        A fit with `ipw` has none.
+        """
+        return math.nan if self.propensity else self._kind.log_likelihood(self)
+
+    def _with_propensity(self, propensity: Propensity) -> Self:
+        """Add the weights' report, and leave out what takes the weighted likelihood for a true one."""
+        return self._with(
+            propensity=propensity,
+            log_likelihood=math.nan,
+            null_log_likelihood=math.nan,
+            null_test=None,
+            proportional_hazards=[],
+        )
 
     @property
     def _parameter_count(self) -> float:

@@ -22,7 +22,8 @@ _OF_SOME_KINDS = {name for kind in MODEL_KINDS for name in kind.figures}
 _OF_ALL_KINDS = [
     field.name
     for field in fields(Estimates)[len(fields(Result)) :]
-    if field.name not in {"covariance_factor", "extra_figures", "withheld_rows", *_OF_SOME_KINDS}
+    if field.name
+    not in {"covariance_factor", "extra_figures", "withheld_rows", "propensity", *_OF_SOME_KINDS}
 ]
 
 
@@ -52,6 +53,8 @@ def model_json(model: Estimates) -> dict[str, Any]:
     }
     if model.withheld_rows is not None:
         values["withheld_rows"] = asdict(model.withheld_rows)
+    if model.propensity is not None:
+        values["propensity"] = model.propensity.model_dump(mode="json")
     return {name: _as_json(value) for name, value in values.items()}
 
 
@@ -81,7 +84,7 @@ def model_arguments(saved: dict[str, Any]) -> dict[str, Any]:
 
 def _format_version(model: Estimates) -> int:
     """The oldest format that can hold the model, so that more releases can open it."""
-    if model.withheld_rows is not None:
+    if model.withheld_rows is not None or model.propensity is not None:
         return 3
     has_labels = any(factor.label for factor in model.design.factors)
     if has_labels or model.design.needs or model.df_robust is not None:

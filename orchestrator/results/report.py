@@ -5,6 +5,8 @@ from typing import Any, Literal, Self
 
 from pydantic import BaseModel, Field
 
+from fedlsq.orchestrator.results.propensity import Propensity
+
 
 class Report(BaseModel, frozen=True):
     """A job's result whose JSON is simply its fields."""
@@ -17,14 +19,22 @@ class Report(BaseModel, frozen=True):
     """Whatever is doubtful about the job or the data."""
     data_versions: dict[str, str] = Field(default_factory=dict)
     """In a study: for each site, a name for its data that changes whenever the data does."""
+    propensity: Propensity | None = None
+    """For a job with `ipw`, its weights and the balance that they give."""
 
     def to_dict(self) -> dict[str, Any]:
         """The object that --json prints."""
-        return self.model_dump(mode="json")
+        return self.model_dump(mode="json", exclude={"propensity"} if self.propensity is None else None)
 
     @abstractmethod
     def summary(self) -> str:
         """The text that the command prints."""
+
+    def _with(self, **changes: Any) -> Self:
+        return self.model_copy(update=changes)
+
+    def _with_propensity(self, propensity: Propensity) -> Self:
+        return self._with(propensity=propensity)
 
     def _stored(self) -> dict[str, Any]:
         return self.to_dict()

@@ -2,9 +2,9 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import MISSING, dataclass, field, fields
+from dataclasses import MISSING, dataclass, field, fields, replace
 from functools import cache
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from pydantic import TypeAdapter
@@ -79,6 +79,9 @@ class Result:
         values = {name: value for name, value in values.items() if value or name not in _OMITTED_IF_EMPTY}
         version = _VECTOR_FORMAT if self.x.ndim == 1 else _MATRIX_FORMAT
         return {"format_version": version} | values
+
+    def _with(self, **changes: Any) -> Self:
+        return replace(self, **changes)
 
     def _stored(self) -> dict[str, Any]:
         """Return the form in which a study stores this result and sends it to an analyst."""

@@ -10,6 +10,7 @@ import numpy as np
 from fedlsq.messages.text import name_some, printable
 from fedlsq.orchestrator.results.estimates import Estimates, rows_by_site
 from fedlsq.orchestrator.results.layout import aligned, as_html, html_table, labelled_count
+from fedlsq.orchestrator.results.propensity import propensity_lines
 from fedlsq.shards.formulas.design import INTERCEPT, Design
 from fedlsq.shards.formulas.grammar.expressions import Expression
 from fedlsq.shards.formulas.grammar.syntax import is_condition
@@ -31,13 +32,15 @@ def summary_text(model: Estimates) -> str:
     lines = [*heading(model), ""]
     for table in _tables(model):
         lines += [*aligned(table), ""]
-    lines += [*_statistics(model), *_warnings(model)]
+    lines += [*_statistics(model), *propensity_lines(model.propensity), *_warnings(model)]
     return "\n".join(map(printable, lines))
 
 
 def summary_html(model: Estimates) -> str:
     formula, setting = map(as_html, heading(model))
-    notes = "\n".join(map(as_html, [*_statistics(model), *_warnings(model)]))
+    notes = "\n".join(
+        map(as_html, [*_statistics(model), *propensity_lines(model.propensity), *_warnings(model)])
+    )
     tables = "".join(map(html_table, _tables(model)))
     return f"<div><p><b>{formula}</b><br>{setting}</p>{tables}<pre>{notes}</pre></div>"
 
@@ -53,7 +56,9 @@ def heading(model: Estimates) -> list[str]:
     """Two lines: the formula, and then the rows and the choices that it was fitted with."""
     design = model.design
     choices = [*design.kind.heading(model, part_names(design)), _errors(model)]
-    if design.weights is not None:
+    if model.propensity is not None:
+        choices.append("propensity weights")
+    elif design.weights is not None:
         choices.append(f"weights {design.weights}")
     if design.subset is not None:
         subset = Expression(design.subset)
@@ -151,18 +156,21 @@ def labelled_statistics(model: Estimates) -> list[tuple[str, str]]:
         *((label, result_of(test)) for label, test in kind.tests(model)),
         *(("test", result_of(test)) for test in model.tests),
     ]
+    if model.propensity is not None:
+        lines = [(label, text) for label, text in lines if label not in ("log-likelihood", "AIC, BIC")]
     return [(label, text) for label, text in lines if text]
 
 
 def _tests_against_null(model: Estimates) -> Iterator[tuple[str, str]]:
     """The likelihood-ratio test. It knows nothing of robust errors, so with those Wald's test follows."""
-    if model.null_test is None:
-        return
-    if model.cov_type == CLASSICAL:
+    if model.null_test is not None and model.cov_type == CLASSICAL:
         yield "likelihood ratio", result_of(model.null_test)
         return
-    yield "likelihood ratio", f"{result_of(model.null_test)}, which ignores the robust errors"
-    if model.separated:
+    if model.null_test is not None:
+        yield "likelihood ratio", f"{result_of(model.null_test)}, which ignores the robust errors"
+    elif model.propensity is None or model.covariance_factor is None or math.isfinite(model.f_statistic):
+        return
+    if model.separated or not model.df_model:
         return
     contrasts = np.eye(len(model.x))[~np.isin(model.terms, [INTERCEPT, *model.aliased])]
     statistic = wald_statistic(contrasts, contrasts @ model._coefficients, model.covariance_factor)

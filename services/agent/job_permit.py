@@ -23,8 +23,8 @@ class JobPermit:
     def __init__(self, note: JobNote, visible_columns: Sequence[str]) -> None:
         self._note = note
         self.job = site_half(note.spec, visible_columns)
-        # Every round repeats its design, which need be judged only once.
-        self._allowed_designs: set[str | None] = set()
+        # Every round repeats its design, which need be judged only once. Each has its operations' names.
+        self._allowed_designs: dict[str | None, set[str]] = {}
 
     def check(self, query: Request | Survey) -> None:
         """Raise an error if a request or a question is no part of the job."""
@@ -68,7 +68,9 @@ class JobPermit:
     def _allows_sum(self, request: Request) -> bool:
         if self._note.masked and PLAN not in request.options:
             return False
-        return request.operation in self._operation_names and self._allows_design(request.design)
+        if request.operation not in self._operation_names or not self._allows_design(request.design):
+            return False
+        return request.operation in self._allowed_designs[request.design]
 
     def _allows_question(self, question: Report) -> bool:
         if NEW_KEY in question:
@@ -93,5 +95,5 @@ class JobPermit:
         if design not in self._allowed_designs:
             if not self.job.allows_design(design):
                 return False
-            self._allowed_designs.add(design)
+            self._allowed_designs[design] = {each.name for each in self.job.operations_under(design)}
         return True

@@ -1,5 +1,6 @@
 """A table behind its operator's limits: what a server may know of it, and what it may ask."""
 
+import copy
 from collections.abc import Callable, Iterable, Iterator, Sequence
 
 from fedlsq.shards.columns import Columns
@@ -41,6 +42,8 @@ class GuardedTable:
         self.pool: Pool | None = None
         # Whether the job's latest statement has passed on the pool's total, and not on this site's rows.
         self.relies_on_pool = False
+        # The name of a column that the site has computed, and that a job may use only as its weights.
+        self._computed_weights: str | None = None
         self.round_guard = None
         if limits.min_level_rows > 1 or limits.max_fit_rounds:
             self.round_guard = RoundGuard(limits, gate)
@@ -74,6 +77,17 @@ class GuardedTable:
     def is_visible(self, name: str) -> bool:
         return column_key(name) in self._visible
 
+    def may_use(self, name: str) -> bool:
+        """Whether a column is visible, or holds weights that the site has computed."""
+        return self.is_visible(name) or name == self._computed_weights
+
+    def with_computed_weights(self, table: Columns, name: str) -> "GuardedTable":
+        """Put the same limits on a `table` that is this one with a further column of weights."""
+        weighted = copy.copy(self)
+        weighted.table, weighted._computed_weights, weighted.relies_on_pool = table, name, False
+        weighted._visible = {key: own for key, own in self._visible.items() if key != column_key(name)}
+        return weighted
+
     def check_columns(self, names: Iterable[str]) -> None:
         """Refuse a column that is not on the operator's lists, whether or not the table has it."""
         self.gate.enforce(self._column_refusals(names))
@@ -81,6 +95,8 @@ class GuardedTable:
     def check_design(self, design: Design) -> None:
         """Refuse a design for its columns or for how it is written."""
         self.check_columns(design.columns)
+        if any(self._computed_weights in expression.columns for expression in design.expressions):
+            raise InputError(f"{self._computed_weights} can only be a job's weights")
         if self._allowed_models is not None:
             self.gate.enforce(self._allowed_models.refusals(design))
         elif self.limits.grammar == "plain":
@@ -100,10 +116,11 @@ class GuardedTable:
 
     def _column_refusals(self, names: Iterable[str]) -> Iterator[Refusal]:
         for name in names:
-            if self._listed is not None and column_key(name) not in self._listed:
+            is_listed = self._listed is None or column_key(name) in self._listed
+            if not is_listed and name != self._computed_weights:
                 refusal = self._hidden(name)
                 for near in nearest(name, self.visible):
-                    if column_key(near) in self._listed:
+                    if column_key(near) in (self._listed or ()):
                         refusal = refusal._replace(
                             remedy=f"Did you mean {quoted(near)}? If not, leave it out"
                         )

@@ -11,6 +11,8 @@ from fedlsq.shards.jobs.fit import FitAtSite
 from fedlsq.shards.jobs.site_half import SiteHalf
 from fedlsq.shards.jobs.solve import SolveAtSite
 from fedlsq.shards.jobs.spec import Spec
+from fedlsq.shards.jobs.weighted import WeightedAtSite, weighted_parts
+from fedlsq.shards.jobs.weighting import split_design
 from fedlsq.solvers.errors import InputError
 
 SITE_HALVES: tuple[type[SiteHalf[Any]], ...] = (
@@ -22,6 +24,9 @@ SITE_HALVES: tuple[type[SiteHalf[Any]], ...] = (
 
 def site_half(spec: Spec, visible_columns: Sequence[str] = ()) -> SiteHalf[Any]:
     """The site's half of the job that `spec` asks for."""
+    parts = weighted_parts(spec)
+    if parts is not None:
+        return WeightedAtSite(spec, visible_columns, parts, site_half)
     for half in SITE_HALVES:
         if type(spec) is half.spec_type:
             return half(spec, visible_columns)
@@ -61,6 +66,7 @@ def exposures(design: str, sites: Iterable[str], traits: Mapping[str, Traits]) -
 
     The server and each site work this out alike, from the `traits` of all the sites.
     """
+    _, design = split_design(design)
     kind = kind_of_design(design)
     with_rows = {name: each for name, each in traits.items() if each.has_rows}
     worst = {}

@@ -10,6 +10,7 @@ from fedlsq.shards.jobs.formula_half import DESIGN_QUESTIONS, FormulaHalf
 from fedlsq.shards.jobs.site_half import Consent, TableAnswers
 from fedlsq.shards.jobs.solve import method_operations, method_words
 from fedlsq.shards.jobs.spec import MethodSpec, Option
+from fedlsq.shards.jobs.weighting import EstimandOption, IpwOption
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.models.catalogue import FAMILIES
 from fedlsq.solvers.models.covariance import CLASSICAL, cov_type_named, score_operation
@@ -45,7 +46,7 @@ class FitSpec(MethodSpec):
         str | None,
         Option(
             "The standard errors: nonrobust, HC0, HC1, HC3, or cluster (by site). "
-            "Left out, it is HC0 for a Cox model whose weights are not whole numbers.",
+            "Left out, it is HC0 with --ipw, and for a Cox model whose weights are not whole numbers.",
             "TYPE",
             usually=CLASSICAL,
         ),
@@ -99,6 +100,8 @@ class FitSpec(MethodSpec):
     check: Annotated[
         bool, Option("Take no sums: only list the terms, each site's rows and every refusal.")
     ] = False
+    ipw: IpwOption = None
+    estimand: EstimandOption = None
 
     @classmethod
     def of(cls, choices: Mapping[str, Any], **arguments: Any) -> Self:
@@ -112,6 +115,17 @@ class FitSpec(MethodSpec):
 
     def identity(self) -> dict[str, Any]:
         return super().identity() | {"cov": self.cov_type}
+
+    def with_computed_weights(self, column: str) -> Self:
+        if self.cov == CLASSICAL:
+            raise InputError("classical standard errors are wrong for propensity weights: leave --cov out")
+        formula = self.parsed_formula()
+        if "HC0" not in formula.kind.covariances or self.firth:
+            raise InputError("--ipw needs robust standard errors, which this model does not have")
+        spec = super().with_computed_weights(column)
+        if self.cov is None and not formula.has_role("cluster"):
+            return spec.model_copy(update={"cov": "HC0"})
+        return spec
 
     @property
     def cov_type(self) -> str:

@@ -89,7 +89,10 @@ class FitAnswers:
         return _Built(text, rows, self._summed(rows), traits)
 
     def _design_rows(self, design: Design) -> DesignRows:
-        return DesignRows(self._table, design, self._guarded.site_name, self._guarded.round_guard)
+        guarded = self._guarded
+        return DesignRows(
+            self._table, design, guarded.site_name, guarded.round_guard, self._limits.min_level_rows
+        )
 
     def _summed(self, rows: DesignRows) -> Rows:
         if rows.encoder.design.to_learn:
@@ -107,7 +110,7 @@ class FitAnswers:
         guarded.check_columns(names)
         wanted = set(map(column_key, names))
         others = [name for name in guarded.visible if column_key(name) not in wanted]
-        absent = {name: nearest(name, others) for name in names if not guarded.is_visible(name)}
+        absent = {name: nearest(name, others) for name in names if not guarded.may_use(name)}
         if absent:
             return {"kinds": {}, "absent": absent}
         return column_kinds(self._table, names, possible_dates).model_dump(exclude_defaults=True)

@@ -109,6 +109,10 @@ class SiteHalf(ABC, Generic[S]):
     def operations(self) -> list[Operation]:
         """The operations that the job may ask for."""
 
+    def operations_under(self, design: str | None) -> list[Operation]:
+        """Those of the `operations` that go with one design, for a job that has designs of several kinds."""
+        return self.operations()
+
     @abstractmethod
     def allows_question(self, question: Report) -> bool:
         """Whether a question about the data belongs to the job."""

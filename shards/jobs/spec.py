@@ -101,6 +101,10 @@ class Spec(Closed):
         """What was asked, for a list of jobs or of requests."""
         return {"kind": self.job_name()} | self.model_dump(exclude_defaults=True, exclude={"plan"})
 
+    def with_computed_weights(self, column: str) -> Self:
+        """For a job with --ipw: the same job with the column that the sites compute as its weights."""
+        return self.model_copy(update={"weights": column, "ipw": None, "estimand": None})
+
     def for_sites(self) -> Self:
         """The spec as the sites are told it in every round: without anything large that they do not need."""
         return self.model_copy(update={"plan": []})

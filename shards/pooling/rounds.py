@@ -1,11 +1,12 @@
 """What the members of a pool add up before a round, so that each can answer it by the total.
 
-For a fit, that is what their rows weigh. For a description's quartiles, it is whether a threshold cuts off
-only the few most extreme values.
+For a fit, that is what their rows weigh, and any small counts that the round's operation would hide. For a
+description's quartiles, it is whether a threshold cuts off only the few most extreme values.
 """
 
 from collections.abc import Iterable
 from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,9 +17,17 @@ from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Request
 from fedlsq.solvers.sums.cells import CellValues, OthersAtThresholds, cell_rank_bounds, cell_ranks
 from fedlsq.solvers.sums.declaration import OPERATIONS, Operation
-from fedlsq.solvers.sums.rows import Rows, Weighed
+from fedlsq.solvers.sums.rows import PoolCounts, Rows, Weighed
 
-OthersInRound = RoundTotals | OthersAtThresholds
+
+class OthersInFit(NamedTuple):
+    """The other members' part in a round of a model."""
+
+    totals: RoundTotals
+    counts: PoolCounts | None
+
+
+OthersInRound = OthersInFit | OthersAtThresholds
 
 
 def operations_to_prepare(rows: Rows, operations: Iterable[Operation]) -> list[str]:
@@ -39,7 +48,7 @@ def count_in(rows: Rows, others: OthersInRound | None) -> None:
     if isinstance(rows, CellValues):
         rows.others = others if isinstance(others, OthersAtThresholds) else None
     elif isinstance(rows.guard, RoundGuard):
-        rows.guard.others = others if isinstance(others, RoundTotals) else None
+        rows.guard.others, rows.pool_counts = others if isinstance(others, OthersInFit) else (None, None)
 
 
 def _others_at_thresholds(cells: CellValues, request: Request, pool: Pool) -> Pooling[OthersAtThresholds]:
@@ -62,7 +71,7 @@ def _others_at_thresholds(cells: CellValues, request: Request, pool: Pool) -> Po
     return OthersAtThresholds(others["below"], others["above"], 1 + int(others["hiding_sites"]))
 
 
-def _others_weights(rows: Rows, request: Request, pool: Pool) -> Pooling[RoundTotals]:
+def _others_weights(rows: Rows, request: Request, pool: Pool) -> Pooling[OthersInFit]:
     """Find what the other members' rows weigh together at a request's coefficients."""
     # A round may weigh one more column than A has, as for the negative binomial's theta.
     size = rows.columns + 1
@@ -72,13 +81,20 @@ def _others_weights(rows: Rows, request: Request, pool: Pool) -> Pooling[RoundTo
     gram = np.zeros((size, size))
     if len(own.gram) <= size:
         gram[: len(own.gram), : len(own.gram)] = own.gram
-    others = yield {
+    shared = {
         "gram": encodings.symmetric_as_digits(gram),
         "sizes": encodings.as_digits(np.array([own.weight, own.score, own.weight * own.risk_concentration])),
     }
+    counts_for_pool = OPERATIONS[request.operation].counts_for_pool
+    if counts_for_pool is not None:
+        with np.errstate(all="ignore"):
+            own_counts = counts_for_pool(rows, request, not pool.judges_total)
+        shared["counts"] = encodings.capped(own_counts, pool.fewest)
+    others = yield shared
     weight, score, concentrated = encodings.from_digits(others["sizes"]).tolist()
     gram = encodings.symmetric_from_digits(others["gram"], size)
-    return RoundTotals(gram, weight, score, concentrated / weight if weight else 0.0)
+    totals = RoundTotals(gram, weight, score, concentrated / weight if weight else 0.0)
+    return OthersInFit(totals, PoolCounts(others["counts"], pool.fewest) if "counts" in others else None)
 
 
 def _own_totals(rows: Rows, request: Request, pool: Pool) -> RoundTotals:

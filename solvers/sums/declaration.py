@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from enum import Enum, auto
 from typing import Any, TypeVar
 
-from fedlsq.solvers.exchange import Request
+from fedlsq.solvers.exchange import Array, Request
 from fedlsq.solvers.sums.rows import Rows, Weighing
 
 R = TypeVar("R", bound=Rows)
@@ -39,6 +39,7 @@ class Operation:
     weighings: Callable[[Any, Request], Iterator[Weighing]]
     adds_over_parts: bool
     takes_several_sides: bool
+    counts_for_pool: Callable[[Any, Request, bool], Array] | None
 
     def __reduce__(self) -> tuple[Callable[[str, str], "Operation"], tuple[str, str]]:
         """Send an operation to a Dask worker by its name, as a function would be sent."""
@@ -61,6 +62,7 @@ def operation(
     weighings: Callable[[R, Request], Iterator[Weighing]] = _usual_weighings,
     adds_over_parts: bool = False,
     takes_several_sides: bool = False,
+    counts_for_pool: Callable[[R, Request, bool], Array] | None = None,
 ) -> Callable[[Callable[[R, Request], Mapping[str, Any]]], Operation]:
     """Declare a function as an operation. Its name is part of the wire protocol, and so never changes.
 
@@ -73,6 +75,9 @@ def operation(
         adds_over_parts: Whether the results on the parts of a site's rows add up to the site's result.
             If so, it runs on each of Dask's workers. If not, it is given the whole site.
         takes_several_sides: Whether it works where b has several columns.
+        counts_for_pool: For a guarded operation that hides small counts: those counts, which the members of
+            a pool add up before the round. Its last argument says whether the site judges its own rows
+            alone. The operation then finds the others' total in `Rows.pool_counts`.
     """
 
     def declare(compute: Callable[[R, Request], Mapping[str, Any]]) -> Operation:
@@ -80,7 +85,15 @@ def operation(
         if name in OPERATIONS:
             raise ValueError(f"there is already an operation named {name}")
         OPERATIONS[name] = Operation(
-            name, compute, works_on, shows, is_guarded, weighings, adds_over_parts, takes_several_sides
+            name,
+            compute,
+            works_on,
+            shows,
+            is_guarded,
+            weighings,
+            adds_over_parts,
+            takes_several_sides,
+            counts_for_pool,
         )
         return OPERATIONS[name]
 

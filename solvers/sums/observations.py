@@ -31,6 +31,8 @@ class ObservationSource(Protocol):
     columns: int
     chosen_out: int
     is_spread: bool
+    # How many of the columns each term of the formula has, in their order.
+    term_widths: list[int]
 
     def each(self, work: Callable[[Any], T]) -> list[T]:
         """The results of `work` on each part that has rows."""

@@ -82,6 +82,15 @@ Weighed: TypeAlias = Callable[[Callable[[Iterator[Weighing]], Any]], list[Any]]
 Guard: TypeAlias = Callable[[Weighed, float], None]
 
 
+class PoolCounts(NamedTuple):
+    """The total of an operation's `counts_for_pool` over the other members of a site's pool."""
+
+    # A count of `fewest` or more is a huge number here, which only says that it is enough.
+    of_others: Array
+    # The highest --min-level-rows among the members, by which they all decide alike.
+    fewest: int
+
+
 class Rows(ABC):
     """The rows (A, b) of one site."""
 
@@ -95,6 +104,10 @@ class Rows(ABC):
     has_fixed_weights = False
     # Set by a site that has limits.
     guard: Guard | None = None
+    # The site's --min-level-rows, for an operation that itself hides what a few rows would show.
+    fewest = 1
+    # For such an operation in a pool: what the other members have in the round that is being answered.
+    pool_counts: PoolCounts | None = None
 
     def __init__(self, count: int, columns: int, is_complex: bool = False) -> None:
         self.count = count

@@ -80,6 +80,9 @@ def _variants():
             yield f"{name}-weighted", _fit(kind, weights="w")
         for option in sorted(kind.own_options(kind.links[0])):
             yield f"{name}-{option}", _fit(kind, **{option: True})
+    for job, spec in JOBS.items():
+        if "ipw" in spec.options():
+            yield f"{job}-ipw", spec.model_copy(update={"ipw": "ill ~ x + g"})
     for method in NAMES[1:]:
         yield f"solve-{method}", SolveSpec.of({"method": method, "max_rounds": 3})
 

@@ -43,8 +43,12 @@ class DesignRows(WeightedRows):
 
     has_fixed_weights = True
 
-    def __init__(self, table: Columns, design: Design, site: str, guard: Guard | None = None) -> None:
+    def __init__(
+        self, table: Columns, design: Design, site: str, guard: Guard | None = None, fewest: int = 1
+    ) -> None:
         self.encoder = Encoder(design, site)
+        self.term_widths = design.term_widths
+        self.fewest = fewest
         self._table = table
         self._site = site
         self._guard = guard
@@ -87,6 +91,7 @@ class DesignRows(WeightedRows):
         """The rows that a request works on, as the kind of model makes them, under the site's guard."""
         design = self.encoder.design
         rows = design.kind.rows(self, design.link_name)
+        rows.fewest = self.fewest
         if not rows.has_fixed_weights:
             rows.guard = self._guard
         return rows

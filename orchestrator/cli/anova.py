@@ -6,6 +6,8 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+from fedlsq.orchestrator.cli.terminal.output import log_result
+
 
 def anova(
     one: Annotated[Path, Argument(metavar="MODEL", help="A file from `fit --out`.")],
@@ -21,3 +23,4 @@ def anova(
 
     result = Anova.of(Model.load(one), Model.load(other))
     print(json.dumps(result.to_dict()) if as_json else result.summary())
+    log_result(result)

@@ -4,7 +4,8 @@ import errno
 import functools
 import sys
 from collections.abc import Callable
-from typing import Annotated, Any
+from itertools import takewhile
+from typing import Annotated, Any, cast
 
 import typer
 from typer.core import TyperGroup
@@ -27,7 +28,8 @@ from fedlsq.orchestrator.cli import (
 )
 from fedlsq.orchestrator.cli.experiments import compare, demo, plot, reproduce, split
 from fedlsq.orchestrator.cli.options.flatten import flattened
-from fedlsq.orchestrator.cli.terminal.output import BAD_INPUT, FEDERATION_FAILED, log
+from fedlsq.orchestrator.cli.terminal import records
+from fedlsq.orchestrator.cli.terminal.output import BAD_INPUT, FEDERATION_FAILED, log_error
 from fedlsq.orchestrator.cli.terminal.streams import Outlet, abandon
 from fedlsq.orchestrator.local.open_files import raise_file_limit
 from fedlsq.orchestrator.plans.plan import PlanError
@@ -45,7 +47,25 @@ class _Commands(TyperGroup):
             message = vars(error).get("message")
             if isinstance(message, str):
                 vars(error)["message"] = without_passwords(message)
+                if records.are_on():
+                    # Typer would print a usage error itself, as plain text.
+                    raise InputError(cast(Any, error).format_message()) from error
             raise
+
+    def resolve_command(self, ctx: Any, args: list[str]) -> Any:
+        name, command, rest = super().resolve_command(ctx, args)
+        if records.are_on() and command is not None:
+            _refuse_repeated_flags(command, rest)
+        return name, command, rest
+
+
+def _refuse_repeated_flags(command: Any, words: list[str]) -> None:
+    """Refuse several values for a flag that takes one. A program that passes on a list would lose some."""
+    flags = [word.partition("=")[0] for word in takewhile(lambda word: word != "--", words)]
+    for parameter in command.params:
+        count = sum(flag in parameter.opts for flag in flags if flag.startswith("--"))
+        if count > 1 and not parameter.multiple:
+            raise InputError(f"{parameter.opts[0]} takes one value, not {count}")
 
 
 app = typer.Typer(
@@ -109,6 +129,14 @@ def _options(
     version: Annotated[
         bool, typer.Option("--version", callback=_print_version, help="Print the version.")
     ] = False,
+    for_program: Annotated[
+        bool,
+        typer.Option(
+            "--for-program",
+            callback=records.switch,
+            help="Write notices, warnings and errors as lines of JSON, for a program that runs the command.",
+        ),
+    ] = False,
 ) -> None:
     """Declare the options that come before a subcommand."""
 
@@ -121,31 +149,24 @@ def main() -> None:
         finally:
             sys.stdout.flush()
     except (SitesError, PlanError) as error:
-        *first_lines, last_line = str(error).split("\n")
-        for line in first_lines:
-            _say_error(line)
-        _fail(last_line, BAD_INPUT)
+        _fail(error, BAD_INPUT, *str(error).split("\n"))
     except InputError as error:
-        _fail(str(error), BAD_INPUT)
+        _fail(error, BAD_INPUT, str(error))
     except FederationError as error:
-        _fail(str(error), FEDERATION_FAILED)
-    except MemoryError:
-        _fail("there is not enough memory for this problem", BAD_INPUT)
+        _fail(error, FEDERATION_FAILED, str(error))
+    except MemoryError as error:
+        _fail(error, BAD_INPUT, "there is not enough memory for this problem")
     except OSError as error:
         # Errors on named files are explained where they arise. That leaves running out of descriptors,
         # and failing to write to standard output.
         if error.errno in (errno.EMFILE, errno.ENFILE):
-            _fail("too many files are open: raise the limit with ulimit -n", FEDERATION_FAILED)
+            _fail(error, FEDERATION_FAILED, "too many files are open: raise the limit with ulimit -n")
         abandon(sys.stdout)
         if error.errno not in (errno.ENOSPC, errno.EBADF, errno.EPIPE, errno.EDQUOT, errno.EFBIG, errno.EIO):
             raise
-        _fail(f"cannot write the output: {error.strerror}", BAD_INPUT)
+        _fail(error, BAD_INPUT, f"cannot write the output: {error.strerror}")
 
 
-def _fail(message: str, code: int) -> None:
-    _say_error(message)
+def _fail(error: BaseException, code: int, *lines: str) -> None:
+    log_error(error, [without_passwords(line) for line in lines])
     sys.exit(code)
-
-
-def _say_error(message: str) -> None:
-    log(f"fedlsq: error: {without_passwords(message)}")

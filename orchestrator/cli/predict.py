@@ -37,9 +37,14 @@ def predict(
         Literal["confidence", "prediction"] | None, Option(help="Add the columns low and high.")
     ] = None,
     level: Annotated[float, Option(help="The interval's level.")] = 0.95,
+    design_matrix: Annotated[
+        bool,
+        Option("--design-matrix", help="Print the rows' columns of the model, and their offset, instead."),
+    ] = False,
     reading: TableFlags,
 ) -> None:
     """Print a saved model's prediction for each row of a table, as CSV."""
+    from fedlsq.orchestrator.cli.terminal.design_matrix import design_csv
     from fedlsq.orchestrator.results.model import Model
     from fedlsq.shards.formulas.reports import unmatched_note
     from fedlsq.shards.formulas.site.prediction import fitted_categories
@@ -47,6 +52,8 @@ def predict(
 
     if not 0 < level < 1:
         raise InputError(f"--level must be between 0 and 1, such as 0.95, not {level:g}")
+    if design_matrix and interval is not None:
+        raise InputError("--design-matrix prints no predictions, and so has no --interval")
     model = Model.load(model_file)
     options = reading.options()
     if not model.converged:
@@ -58,6 +65,9 @@ def predict(
     as_fitted = options.with_categories(fitted_categories(model.design, table.names))
     if as_fitted != options:
         table = open_table(location(table_file), as_fitted)
+    if design_matrix:
+        _write(design_csv(table, model.design, site), out)
+        return
     fitted, doubts = model._predictions(table, site, scale, interval, 1 - level)
     notes = [
         *table.notes(model.design.predictors, ()),
@@ -65,10 +75,14 @@ def predict(
     ]
     for warning in [*notes, *doubts]:
         log(f"warning: {warning}")
+    _write(_csv(fitted), out)
+
+
+def _write(lines: Iterator[str], out: Path | None) -> None:
     if out is None:
-        sys.stdout.writelines(_csv(fitted))
+        sys.stdout.writelines(lines)
     else:
-        write_atomically(out, lambda stream: stream.writelines(map(str.encode, _csv(fitted))))
+        write_atomically(out, lambda stream: stream.writelines(map(str.encode, lines)))
 
 
 def _csv(fitted: Array) -> Iterator[str]:

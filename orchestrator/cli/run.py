@@ -10,7 +10,7 @@ from typer import Argument, Exit, Option
 from fedlsq.orchestrator.cli.options.flatten import refuse_given
 from fedlsq.orchestrator.cli.options.study import NO_DATA, AnalystFlags
 from fedlsq.orchestrator.cli.options.tables import TableFlags
-from fedlsq.orchestrator.cli.terminal.output import BAD_INPUT, FEDERATION_FAILED, exit_code, log
+from fedlsq.orchestrator.cli.terminal.output import BAD_INPUT, FEDERATION_FAILED, exit_code, log, log_result
 from fedlsq.shards.locations import location
 from fedlsq.solvers.errors import InputError
 
@@ -45,6 +45,9 @@ def run(
     else:
         refuse_given(reading, "needs tables here: in a study, each site reads its own")
         result = study.session(partial(run_in_study, progress), NO_DATA, log=_log_waits)
+    for job in result.jobs:
+        log_result(job.result)
+    log_result(result)
     if as_json:
         print(json.dumps(result.to_dict(), allow_nan=False))
         for warning in result.warnings:

@@ -14,6 +14,7 @@ from fedlsq.shards.tables.sql import SqlTable
 from fedlsq.shards.tables.statistical import StatisticalTable
 from fedlsq.shards.tables.table import Table
 from fedlsq.shards.tables.text import TextTable
+from fedlsq.shards.tables.typed import TYPED_MAGIC, TypedTable
 from fedlsq.shards.tables.workbooks import XLS_MAGIC
 from fedlsq.shards.text.options import TableOptions
 from fedlsq.solvers.errors import InputError
@@ -64,6 +65,8 @@ def _open_file(path: Path, options: TableOptions) -> Table:
         if suffix in _OTHER_ARCHIVES:
             raise InputError(f"{path} is not a table that fedlsq reads: use CSV, .xlsx or Parquet")
         return ExcelTable(path, options)
+    if start.startswith(TYPED_MAGIC):
+        return TypedTable(path, options)
     kind = statistical_format(start)
     if kind is not None:
         return StatisticalTable(path, options, kind)

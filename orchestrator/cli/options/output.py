@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Option
 
 from fedlsq.messages.events import Listener
-from fedlsq.orchestrator.cli.terminal.output import exit_code, log
+from fedlsq.orchestrator.cli.terminal.output import exit_code, log, log_result
 from fedlsq.orchestrator.results.result import Result
 from fedlsq.services.monitor.run_log import RunLog
 from fedlsq.shards.atomic import write_atomically
@@ -52,6 +52,7 @@ class OutputFlags:
         finally:
             sys.stdout.write(f"{text if self.as_json else result.summary()}\n")
             sys.stdout.flush()
+        log_result(result)
         if self.as_json:
             # The summary would have shown these, and they are easily missed inside the JSON.
             if exit_code(result) != 0:

@@ -6,6 +6,7 @@ import typer
 
 from fedlsq.messages.events import EndEvent, Event, Listener, NoticeEvent, RoundEvent
 from fedlsq.messages.text import printable
+from fedlsq.orchestrator.cli.terminal import records
 from fedlsq.orchestrator.cli.terminal.streams import abandon
 from fedlsq.orchestrator.results.result import Result
 from fedlsq.services.job import Outcome
@@ -18,8 +19,30 @@ FEDERATION_FAILED = 4
 
 def log(message: str) -> None:
     """Write one line to standard error, with control characters escaped. A failure to write is ignored."""
+    _write_line(records.record_of_line(message) if records.are_on() else printable(message))
+
+
+def log_error(error: BaseException, lines: list[str]) -> None:
+    """Report the error that ends the command, in these lines."""
+    if records.are_on():
+        _write_line(records.record_of_error(lines, error))
+    else:
+        for line in lines:
+            log(f"fedlsq: error: {line}")
+
+
+def log_result(result: object) -> None:
+    """Tell a program that runs the command how to show a result. A person is told nothing."""
+    if records.are_on():
+        # This loads pandas.
+        from fedlsq.orchestrator.cli.terminal.presentation import presentation
+
+        _write_line(records.record("result", **presentation(result)))
+
+
+def _write_line(line: str) -> None:
     try:
-        sys.stderr.write(f"{printable(message)}\n")
+        sys.stderr.write(f"{line}\n")
         sys.stderr.flush()
     except OSError:
         abandon(sys.stderr)

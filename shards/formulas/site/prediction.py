@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
+import scipy.sparse
 
 from fedlsq.shards.columns import Columns
 from fedlsq.shards.formulas.design import Design
@@ -49,6 +50,22 @@ def predictions(
             if factor is not None:
                 fitted[cases.kept, 1] = np.linalg.norm(a @ factor, axis=1)
         yield fitted
+
+
+def design_rows(table: Columns, design: Design, site: str | None) -> Array:
+    """Build the table's rows of the design, with the offset last. A row that lacks a predictor is NaN."""
+    encoder = Encoder(design, site)
+    parts = [np.empty((0, design.width + 1))]
+    for stretch in complete_cases(table, design, encoder.step, to_predict=True):
+        rows = np.full((len(stretch.kept), design.width + 1), np.nan)
+        if stretch.size:
+            cases = _with_fitted_kinds(stretch)
+            _check_spellings(cases)
+            a = encoder.matrix(cases)
+            rows[cases.kept, :-1] = scipy.sparse.csr_array(a).toarray() if encoder.is_sparse else a
+            rows[cases.kept, -1] = encoder.offset(cases)
+        parts.append(rows)
+    return np.concatenate(parts)
 
 
 def _with_fitted_kinds(cases: CompleteCases) -> CompleteCases:

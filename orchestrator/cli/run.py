@@ -10,12 +10,13 @@ from typer import Argument, Exit, Option
 from fedlsq.orchestrator.cli.options.flatten import refuse_given
 from fedlsq.orchestrator.cli.options.study import NO_DATA, AnalystFlags
 from fedlsq.orchestrator.cli.options.tables import TableFlags
+from fedlsq.orchestrator.cli.terminal import records
 from fedlsq.orchestrator.cli.terminal.output import BAD_INPUT, FEDERATION_FAILED, exit_code, log, log_result
 from fedlsq.shards.locations import location
 from fedlsq.solvers.errors import InputError
 
 if TYPE_CHECKING:
-    from fedlsq.orchestrator.plans.result import PlanJob
+    from fedlsq.orchestrator.plans.result import PlanJob, PlanResult
 
 
 def run(
@@ -45,9 +46,8 @@ def run(
     else:
         refuse_given(reading, "needs tables here: in a study, each site reads its own")
         result = study.session(partial(run_in_study, progress), NO_DATA, log=_log_waits)
-    for job in result.jobs:
-        log_result(job.result)
-    log_result(result)
+    if records.are_on():
+        _log_results(result)
     if as_json:
         print(json.dumps(result.to_dict(), allow_nan=False))
         for warning in result.warnings:
@@ -56,6 +56,14 @@ def run(
         print(result.summary())
     if any(job.state != "done" for job in result.jobs):
         raise Exit(max(map(_exit_code, result.jobs)))
+
+
+def _log_results(result: "PlanResult") -> None:
+    """Write a record for each job, and then one for the run."""
+    for job in result.jobs:
+        # A program needs a model's very text to hand it back, and cannot cut that out of the run's JSON.
+        log_result(job.result, json=json.dumps(job.to_dict()["result"]))
+    log_result(result)
 
 
 def _log_waits(line: str) -> None:

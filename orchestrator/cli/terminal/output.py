@@ -31,13 +31,13 @@ def log_error(error: BaseException, lines: list[str]) -> None:
             log(f"fedlsq: error: {line}")
 
 
-def log_result(result: object) -> None:
+def log_result(result: object, **further: object) -> None:
     """Tell a program that runs the command how to show a result. A person is told nothing."""
     if records.are_on():
         # This loads pandas.
         from fedlsq.orchestrator.cli.terminal.presentation import presentation
 
-        _write_line(records.record("result", **presentation(result)))
+        _write_line(records.record("result", **presentation(result), **further))
 
 
 def _write_line(line: str) -> None:

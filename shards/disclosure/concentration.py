@@ -23,7 +23,7 @@ MAX_RISK = 0.98
 class RoundTotals(NamedTuple):
     """What some rows weigh in one round."""
 
-    # QᵀQ, where Q holds the rows as they enter the round's sums.
+    # QᵀQ, where Q holds the rows as they enter the round's sums: a stack, with one for each matrix of those.
     gram: Array
     weight: float
     # The sum of the scores' sizes.
@@ -83,29 +83,39 @@ def is_concentrated(weighed: Weighed, risk_concentration: float, others: RoundTo
         share = others.weight / (others.weight + total[0]) if others.weight else 0.0
         risk_concentration -= share * max(risk_concentration - others.risk_concentration, 0.0)
         total = total + np.array([others.weight, others.score])
-        if len(others.gram) >= len(gram):
-            others_gram = others.gram[: len(gram), : len(gram)]
+        count, _, size = gram.shape
+        if len(others.gram) >= count and others.gram.shape[2] >= size:
+            others_gram = others.gram[:count, :size, :size]
     gram = gram + others_gram
     has_heavy_row = (np.max(largest, axis=0) > total * (MAX_WEIGHT, MAX_SCORE)).any()
     if has_heavy_row or not risk_concentration <= MAX_RISK or not np.isfinite(gram).all():
         return True
     # One row may also have all the weight in just one direction, such as that of a level.
-    lengths = np.sqrt(gram.diagonal())
-    lengths[lengths == 0] = 1
-    values, directions = np.linalg.eigh(gram / lengths / lengths[:, None])
-    kept = values > 1e-12 * values[-1]
-    whitening = directions[:, kept] / np.sqrt(values[kept]) / lengths[:, None]
+    whitening = _whitening(gram)
     parts, tops = zip(*weighed(partial(_leverages, whitening)), strict=True)
-    squares = np.sum(parts, axis=0) + np.maximum(((others_gram @ whitening) * whitening).sum(axis=0), 0)
+    squares = np.sum(parts, axis=0) + np.maximum(((others_gram @ whitening) * whitening).sum(axis=1), 0)
     # Faint directions are scaled only roughly by the first pass.
-    return bool((max(tops, key=sum) / np.where(squares > 0, squares, 1)).sum() > MAX_LEVERAGE)
+    return bool((np.array(tops) / np.where(squares > 0, squares, 1)).sum(axis=2).max() > MAX_LEVERAGE)
+
+
+def _whitening(grams: Array) -> Array:
+    """For each matrix, columns that it makes orthonormal. Those of directions that it lacks are zero."""
+    lengths = np.sqrt(grams.diagonal(axis1=1, axis2=2))[:, :, None]
+    lengths[lengths == 0] = 1
+    values, directions = np.linalg.eigh(grams / lengths / lengths.swapaxes(1, 2))
+    values = np.where(values > 1e-12 * values[:, -1:], values, np.inf)
+    return np.asarray(directions / np.sqrt(values[:, None, :]) / lengths)
+
+
+def _stacked(q: Array) -> Array:
+    return q if q.ndim == 3 else q[None]
 
 
 def _sizes(weighings: Iterator[Weighing]) -> tuple[Array, Array, Array]:
     """QᵀQ, and the largest and the total of the weights and of the scores."""
-    gram, largest, totals = np.zeros((1, 1)), np.zeros(2), np.zeros(2)
+    gram, largest, totals = np.zeros((1, 1, 1)), np.zeros(2), np.zeros(2)
     for q, weights, scores in weighings:
-        gram = gram + q.T @ q
+        gram = gram + _stacked(q).swapaxes(1, 2) @ q
         sizes = (weights, np.abs(scores))
         largest = np.maximum(largest, [each.max(initial=0) for each in sizes])
         totals += [each.sum() for each in sizes]
@@ -113,10 +123,11 @@ def _sizes(weighings: Iterator[Weighing]) -> tuple[Array, Array, Array]:
 
 
 def _leverages(whitening: Array, weighings: Iterator[Weighing]) -> tuple[Array, Array]:
-    """The squares in each direction: their sum, and those of the row with the most."""
-    squares, most = np.zeros((2, whitening.shape[1]))
+    """For each matrix, the squares in each direction: their sum, and those of the row with the most."""
+    squares, most = np.zeros((2, *whitening.shape[:2]))
     for q, _, _ in weighings:
         own = np.square(q @ whitening)
-        squares, top = squares + own.sum(axis=0), own[own.sum(axis=1).argmax()]
-        most = top if top.sum() > most.sum() else most
+        top = own[np.arange(len(own)), own.sum(axis=2).argmax(axis=1)]
+        squares += own.sum(axis=1)
+        most = np.where((top.sum(axis=1) > most.sum(axis=1))[:, None], top, most)
     return squares, most

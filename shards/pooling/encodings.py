@@ -41,14 +41,15 @@ def from_digits(digits: Array) -> Array:
     return np.asarray(digits @ _UNITS)
 
 
-def symmetric_as_digits(matrix: Array) -> Array:
-    return as_digits(matrix[np.tril_indices(len(matrix))])
+def symmetric_as_digits(matrices: Array) -> Array:
+    """Write the lower triangle of a matrix, or of each matrix of a stack."""
+    return as_digits(matrices[..., *np.tril_indices(matrices.shape[-1])])
 
 
 def symmetric_from_digits(digits: Array, size: int) -> Array:
-    lower = np.zeros((size, size))
-    lower[np.tril_indices(size)] = from_digits(digits)
-    return np.asarray(lower + np.tril(lower, -1).T)
+    lower = np.zeros((*digits.shape[:-2], size, size))
+    lower[..., *np.tril_indices(size)] = from_digits(digits)
+    return np.asarray(lower + np.tril(lower, -1).swapaxes(-1, -2))
 
 
 def symmetric_numbers(size: int) -> int:

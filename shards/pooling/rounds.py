@@ -73,14 +73,14 @@ def _others_at_thresholds(cells: CellValues, request: Request, pool: Pool) -> Po
 
 def _others_weights(rows: Rows, request: Request, pool: Pool) -> Pooling[OthersInFit]:
     """Find what the other members' rows weigh together at a request's coefficients."""
-    # A round may weigh one more column than A has, as for the negative binomial's theta.
-    size = rows.columns + 1
-    if not pool.has_room_for(encodings.symmetric_numbers(size) + 3 * encodings.DIGITS):
+    count, size = rows.weighing_shape(request)
+    if not pool.has_room_for(count * encodings.symmetric_numbers(size) + 3 * encodings.DIGITS):
         size = 0
     own = _own_totals(rows, request, pool)
-    gram = np.zeros((size, size))
-    if len(own.gram) <= size:
-        gram[: len(own.gram), : len(own.gram)] = own.gram
+    gram = np.zeros((count, size, size))
+    own_count, _, own_size = own.gram.shape
+    if own_count <= count and own_size <= size:
+        gram[:own_count, :own_size, :own_size] = own.gram
     shared = {
         "gram": encodings.symmetric_as_digits(gram),
         "sizes": encodings.as_digits(np.array([own.weight, own.score, own.weight * own.risk_concentration])),
@@ -99,7 +99,7 @@ def _others_weights(rows: Rows, request: Request, pool: Pool) -> Pooling[OthersI
 
 def _own_totals(rows: Rows, request: Request, pool: Pool) -> RoundTotals:
     """Weigh this site's rows. A site that will refuse the round adds nothing."""
-    totals = RoundTotals(np.zeros((0, 0)), 0.0, 0.0, 0.0)
+    totals = RoundTotals(np.zeros((0, 0, 0)), 0.0, 0.0, 0.0)
 
     def measure(weighed: Weighed, risk_concentration: float) -> None:
         nonlocal totals

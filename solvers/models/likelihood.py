@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from fedlsq.solvers.errors import InputError, join_first_few
+from fedlsq.solvers.errors import InputError, join_first_few, one_line
 from fedlsq.solvers.exchange import Array, Steps
 from fedlsq.solvers.methods.solution import Solution
 from fedlsq.solvers.models import newton
@@ -80,7 +80,7 @@ def maximise(
         names = column_list(fitting, result.separated)
         result.solution.message += f": the outcome is separated by {names}, whose estimates are infinite"
         if not result.is_at_top:
-            cause = refusal or "by rounding"
+            cause = "by rounding" if refusal is None else one_line(refusal)
             result.solution.message += f", or so large that the fit was cut short ({cause})"
     elif stop is not Stop.CONVERGED and refusal is not None:
         result.solution.message += ": the best fit may lie where a fitted value reaches the end of its range"

@@ -69,7 +69,8 @@ def block_rows(columns: int) -> int:
 class Weighing(NamedTuple):
     """A block of rows as they enter one round's sums."""
 
-    # The rows of AW, each already scaled by the root of its weight.
+    # The rows of AW, each already scaled by the root of its weight. If the sums have several matrices that
+    # each weigh the rows in their own way, it is a stack, with the rows of each of those.
     q: Array
     weights: Array
     scores: Array
@@ -133,6 +134,11 @@ class Rows(ABC):
     def weighings(self, request: Request) -> Iterator[Weighing]:
         """The rows as they are weighted at the request's coefficients, for the guard to judge."""
         raise InputError("its limits cannot judge this request, and so refuse it")
+
+    def weighing_shape(self, request: Request) -> tuple[int, int]:
+        """How many matrices the stack of a `Weighing` has, and at most how many columns."""
+        # A round may weigh one more column than A has, as for the negative binomial's theta.
+        return 1, self.columns + 1
 
     def check_round(self, weighings: Callable[[Any, Request], Iterator[Weighing]], request: Request) -> None:
         """Let the guard refuse a round, given how the round's operation weighs the rows."""

@@ -62,8 +62,8 @@ def _log_results(result: "PlanResult") -> None:
     """Write a record for each job, and then one for the run."""
     for job in result.jobs:
         # A program needs a model's very text to hand it back, and cannot cut that out of the run's JSON.
-        log_result(job.result, json=json.dumps(job.to_dict()["result"]))
-    log_result(result)
+        log_result(job.result, json=json.dumps(job.to_dict()["result"]), warnings=job.warnings)
+    log_result(result, warnings=result.warnings)
 
 
 def _log_waits(line: str) -> None:

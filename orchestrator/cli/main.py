@@ -25,6 +25,7 @@ from fedlsq.orchestrator.cli import (
     run,
     server,
     solve,
+    survival,
 )
 from fedlsq.orchestrator.cli.experiments import compare, demo, plot, reproduce, split
 from fedlsq.orchestrator.cli.options.flatten import flattened
@@ -95,6 +96,7 @@ def _as_service(command: Callable[..., None]) -> Callable[..., None]:
 for command in (
     demo.demo,
     describe.describe,
+    survival.survival,
     fit.fit,
     predict.predict,
     anova.anova,

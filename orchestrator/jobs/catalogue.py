@@ -19,6 +19,7 @@ SERVER_HALVES = (
     "solve",
     "fit",
     "describe",
+    "survival",
 )
 
 

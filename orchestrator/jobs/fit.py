@@ -1,30 +1,29 @@
 """The server's half of `fit`: agree on a design with the sites, let the kind of model fit it, and report."""
 
 import math
-from collections import Counter
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from fedlsq.messages.text import name_some
 from fedlsq.orchestrator.jobs.fit_choices import check_choices
 from fedlsq.orchestrator.jobs.fit_warnings import cluster_warnings, row_warnings, term_warnings
+from fedlsq.orchestrator.jobs.formula_job import check_formula, dropped_by_column, site_rows, withheld_rows
 from fedlsq.orchestrator.jobs.setting import Setting
 from fedlsq.orchestrator.results.check import Check
-from fedlsq.orchestrator.results.estimates import SiteRows, figures_as_fields
+from fedlsq.orchestrator.results.estimates import figures_as_fields
 from fedlsq.orchestrator.results.model import Model
 from fedlsq.orchestrator.results.result import result_fields
 from fedlsq.services.job import Job, Tally
 from fedlsq.shards.formulas.design import INTERCEPT, Design
 from fedlsq.shards.formulas.grammar.wording import typed_names
-from fedlsq.shards.formulas.reports import WITHHOLDING_SITES, Levels
+from fedlsq.shards.formulas.reports import Levels
 from fedlsq.shards.formulas.server.agreement import agree, confirm
 from fedlsq.shards.formulas.server.learning import learn
 from fedlsq.shards.jobs.fit import FitSpec
 from fedlsq.shards.survey import Inquiry
-from fedlsq.solvers.errors import InputError, SitesError
+from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Array, Steps
 from fedlsq.solvers.journal import Journal
 from fedlsq.solvers.models.fitting import Fitting, Inference
@@ -69,34 +68,7 @@ class CheckJob(_FormulaJob):
     """The job behind `fit --check`: all of a fit that comes before its first sum."""
 
     def steps(self, journal: Journal, tally: Tally) -> Steps[Check]:
-        inquiry = Inquiry(typed_names(self._formula.expressions))
-        try:
-            design, reports, doubts = yield from agree(
-                self._formula, inquiry, confirms=True, in_study=self._setting.in_study
-            )
-            terms = design.column_names()
-            if not inquiry.refusals:
-                self._check_hypotheses(design)
-        except SitesError:
-            terms, reports, doubts = [], {}, []
-        if inquiry.refusals.keys() & reports.keys():
-            # A site that refuses only the final design has reported before. None of its counts is passed on.
-            reports = {site: report for site, report in reports.items() if site not in inquiry.refusals}
-            doubts = []
-        tally.rows = {site: rows.used for site, rows in _site_rows(reports).items() if rows is not None}
-        message = "every site would answer this fit"
-        if inquiry.refusals:
-            message = f"this fit would be refused by {name_some(sorted(inquiry.refusals))}"
-        return Check(
-            message=message,
-            warnings=[*tally.warnings, *doubts, *row_warnings(reports, self._setting.rows_without_site)],
-            data_versions=tally.data_versions,
-            formula=self._spec.formula,
-            terms=terms,
-            site_rows=_site_rows(reports),
-            withheld_rows=None if inquiry.refusals else _withheld_rows(reports),
-            refusals=dict(sorted(inquiry.refusals.items())),
-        )
+        return check_formula(self._formula, self._setting, tally, "fit", self._check_hypotheses)
 
 
 class FitJob(_FormulaJob):
@@ -107,7 +79,7 @@ class FitJob(_FormulaJob):
         confirms = self._setting.in_study
         design, reports, doubts = yield from agree(self._formula, inquiry, confirms, self._setting.in_study)
         inquiry.raise_refusals()
-        tally.rows = {site: rows.used for site, rows in _site_rows(reports).items() if rows is not None}
+        tally.rows = {site: rows.used for site, rows in site_rows(reports).items() if rows is not None}
         self._check_hypotheses(design)
         sites_with_rows = np.count_nonzero(list(tally.rows.values()))
         if self._cov_type == "cluster" and not design.role("cluster") and sites_with_rows < 2:
@@ -154,7 +126,8 @@ class FitJob(_FormulaJob):
             rows=rows,
             sites_with_rows=sites_with_rows,
             has_cluster_column=bool(design.role("cluster")),
-            site_releases={site: reports[site].release for site in _site_rows(reports)},
+            site_releases={site: reports[site].release for site in site_rows(reports)},
+            every=None if design.grid is None else design.grid.every,
         )
 
     def _penalty(self, design: Design) -> Array | None:
@@ -184,9 +157,6 @@ class FitJob(_FormulaJob):
         if self._spec.use_t:
             independent_units = inference.clusters or inference.figures.get("groups")
             df_robust = independent_units - 1.0 if independent_units else df_resid
-        dropped = Counter(self._setting.rows_without_site)
-        for report in reports.values():
-            dropped += report.dropped_by
         # Only least squares has sums of squares and an F test.
         figures = {
             "has_constant": bool(design.constant_columns()),
@@ -200,13 +170,13 @@ class FitJob(_FormulaJob):
             **figures_as_fields(figures | inference.figures),
             formula=self._spec.formula,
             terms=terms,
-            site_rows=_site_rows(reports),
-            withheld_rows=_withheld_rows(reports),
+            site_rows=site_rows(reports),
+            withheld_rows=withheld_rows(reports),
             cov_type=cov_type,
             ridge=float(self._options.ridge),
             df_resid=df_resid,
             df_robust=df_robust,
-            dropped_by_column=dict(dropped.most_common()),
+            dropped_by_column=dropped_by_column(reports, self._setting),
             clusters=inference.clusters,
             separated=[terms[at] for at in inference.separated],
             tests=[],
@@ -227,17 +197,3 @@ class FitJob(_FormulaJob):
             except InputError as error:
                 warnings.append(str(error))
         return replace(model, tests=tests, warnings=warnings)
-
-
-def _site_rows(reports: Mapping[str, Levels]) -> dict[str, SiteRows | None]:
-    return {
-        site: None if report.withholds_counts else SiteRows(report.rows, report.dropped)
-        for site, report in reports.items()
-        if site != WITHHOLDING_SITES
-    }
-
-
-def _withheld_rows(reports: Mapping[str, Levels]) -> SiteRows | None:
-    if None not in _site_rows(reports).values():
-        return None
-    return SiteRows(reports[WITHHOLDING_SITES].rows, reports[WITHHOLDING_SITES].dropped)

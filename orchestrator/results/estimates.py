@@ -15,6 +15,7 @@ from fedlsq.orchestrator.results.result import Result
 from fedlsq.shards.formulas.design import INTERCEPT, Design
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Array
+from fedlsq.solvers.models.baseline import Baseline
 from fedlsq.solvers.models.covariance import CLASSICAL
 from fedlsq.solvers.models.hypotheses import read_hypothesis
 from fedlsq.solvers.models.kind import ModelKind
@@ -105,6 +106,8 @@ class Estimates(Result):
     """A Cox model's log partial likelihood with every coefficient at zero."""
     proportional_hazards: list[WaldTest] = field(default_factory=list)
     """A Cox model's tests of proportional hazards: for each term, and then for all."""
+    baseline: Baseline | None = None
+    """For a Cox model that was fitted with `every`, its baseline hazard. `predict` with `at` uses it."""
     groups: int | None = None
     """How many groups a random intercept has."""
     group_variance: float = math.nan

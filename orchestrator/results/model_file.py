@@ -13,11 +13,13 @@ from fedlsq.orchestrator.results.result import Result, jsonable, restored_fields
 from fedlsq.shards.formulas.design import read_design
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Array
+from fedlsq.solvers.models.baseline import Baseline
 from fedlsq.solvers.models.catalogue import MODEL_KINDS
 from fedlsq.solvers.models.covariance import square_root
+from fedlsq.solvers.models.on_grid import KINDS_ON_GRID
 from fedlsq.solvers.models.wald import WaldTest
 
-_OF_SOME_KINDS = {name for kind in MODEL_KINDS for name in kind.figures}
+_OF_SOME_KINDS = {name for kind in (*MODEL_KINDS, *KINDS_ON_GRID.values()) for name in kind.figures}
 # The fields that every model has in its JSON, beside those of a Result.
 _OF_ALL_KINDS = [
     field.name
@@ -84,7 +86,7 @@ def model_arguments(saved: dict[str, Any]) -> dict[str, Any]:
 
 def _format_version(model: Estimates) -> int:
     """The oldest format that can hold the model, so that more releases can open it."""
-    if model.withheld_rows is not None or model.propensity is not None:
+    if model.withheld_rows is not None or model.propensity is not None or model.design.grid is not None:
         return 3
     has_labels = any(factor.label for factor in model.design.factors)
     if has_labels or model.design.needs or model.df_robust is not None:
@@ -95,6 +97,8 @@ def _format_version(model: Estimates) -> int:
 def _as_json(value: Any) -> Any:
     if isinstance(value, WaldTest):
         return {name: jsonable(part) for name, part in asdict(value).items()}
+    if isinstance(value, Baseline):
+        return asdict(value)
     if isinstance(value, list):
         return [_as_json(each) for each in value]
     return jsonable(value)

@@ -43,7 +43,7 @@ def plot_curves(
 
     A value that a log scale cannot show (zero, negative or not finite) is left out.
     """
-    with _figure(out, 5) as axes:
+    with new_figure(out, 5) as axes:
         axes.set(xscale="log" if log_x else "linear", yscale="log")
         _draw_curves(axes, curves, log_x)
         axes.set_title(printable(title), parse_math=False)
@@ -58,7 +58,7 @@ def plot_forest(rows: Mapping[str, Sequence[float]], out: Path, title: str, rati
     """
     from matplotlib.ticker import LogLocator
 
-    with _figure(out, 1 + 0.35 * len(rows)) as axes:
+    with new_figure(out, 1 + 0.35 * len(rows)) as axes:
         values = np.array(list(rows.values()))
         drawn = values.clip(_SMALLEST, _LARGEST) if ratio else values
         middle, low, high = drawn.T
@@ -84,7 +84,7 @@ def plot_forest(rows: Mapping[str, Sequence[float]], out: Path, title: str, rati
 
 
 @contextmanager
-def _figure(out: Path, height: float) -> Iterator["Axes"]:
+def new_figure(out: Path, height: float) -> Iterator["Axes"]:
     """Give the axes of a new figure, `height` inches high, and save it to `out` when the block ends."""
     check_plottable(out)
     from matplotlib import rc_context

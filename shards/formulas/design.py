@@ -23,6 +23,7 @@ from fedlsq.shards.names import column_key, folded, trimmed
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.models.catalogue import DEFAULT_FAMILY, find_kind
 from fedlsq.solvers.models.kind import ModelKind
+from fedlsq.solvers.models.on_grid import KINDS_ON_GRID
 from fedlsq.solvers.releases import Ability, added_in, newest_first
 
 INTERCEPT = "Intercept"
@@ -49,6 +50,7 @@ _ABILITY_OF_FIELD = {
     "subset": Ability.SUBSET,
     "typed_columns": Ability.TYPED_TEXT,
     "folded_columns": Ability.FOLD_UNICODE,
+    "grid": added_in("0.3", "round survival times to a grid"),
 }
 _SCALED_CONDITION = added_in("0.3", "make a category of a condition on scale() or center()")
 _NO_COLUMNS = added_in("0.3", "fit a model that has no terms")
@@ -108,6 +110,23 @@ class Factor(BaseModel, frozen=True, strict=True, extra="forbid"):
         return [f"{self.name}[{level}]" for level in self.levels]
 
 
+class TimeGrid(BaseModel, frozen=True, strict=True, extra="forbid"):
+    """The grid to which the times of Surv() are rounded up, and what its sums are for."""
+
+    # A key of KINDS_ON_GRID.
+    use: Literal["curves", "baseline"]
+    # The step. It is None until the server has chosen one.
+    every: float | None = Field(default=None, gt=0, allow_inf_nan=False)
+    # The time at which every row that is still at risk is censored.
+    until: float | None = Field(default=None, gt=0, allow_inf_nan=False)
+    # The level of the status that stands for no event, if the analyst names it.
+    censored: str | None = None
+
+    def admits(self, other: "TimeGrid | None") -> bool:
+        """Whether another grid is this one, with any step if this one has none."""
+        return other is not None and other == self.model_copy(update={"every": self.every or other.every})
+
+
 # A product of factors: the position of each, and whether it goes without its reference level.
 # The empty product is the intercept.
 Term = tuple[tuple[int, bool], ...]
@@ -139,6 +158,8 @@ class Design(BaseModel, frozen=True, strict=True, extra="forbid"):
     outcomes: tuple[str, ...] | None = None
     # Whether each site has a random intercept.
     has_site_intercept: bool = False
+    # Set if the times of Surv() are rounded to a grid. Curves may have `outcomes` with several events.
+    grid: TimeGrid | None = None
 
     # ---- Checks ----
 
@@ -152,7 +173,8 @@ class Design(BaseModel, frozen=True, strict=True, extra="forbid"):
                 raise ValueError("the site is not a number")
         if any(not 0 <= at < len(self.factors) for term in self.terms for at, _ in term):
             raise ValueError("a term uses a factor that is not there")
-        if self.outcomes and len(set(self.outcomes)) != 2:
+        has_several_events = self.grid is not None and self.grid.censored is not None
+        if self.outcomes and len(set(self.outcomes)) != 2 and not has_several_events:
             raise ValueError("an outcome has two levels")
         return self
 
@@ -168,7 +190,17 @@ class Design(BaseModel, frozen=True, strict=True, extra="forbid"):
             raise ValueError("the kind of model lacks a role that it needs")
         if any(roles.count(role) > 1 for role in roles if role not in _REPEATABLE_ROLES):
             raise ValueError("a role repeats")
+        if self.grid is not None and self.outcomes is None:
+            raise ValueError("a grid needs a status")
+        if kind.has_groups and not self._has_column_for_each_group:
+            raise ValueError("the columns do not divide the rows into groups")
         return self
+
+    @property
+    def _has_column_for_each_group(self) -> bool:
+        whole_term = tuple((at, False) for at in range(len(self.factors)))
+        are_categories = all(each.levels is not None and each.expression for each in self.factors)
+        return are_categories and self.terms in ((), (whole_term,))
 
     def check_places(self) -> None:
         """Raise an error if an expression has no meaning where it stands, like a spline as the response."""
@@ -236,6 +268,8 @@ class Design(BaseModel, frozen=True, strict=True, extra="forbid"):
     @property
     def kind(self) -> ModelKind:
         """The kind of model that this is the design of."""
+        if self.grid is not None:
+            return KINDS_ON_GRID[self.grid.use]
         kind = find_kind(self.family or DEFAULT_FAMILY, self.is_mixed)
         if kind is None:
             raise ValueError("there is no such kind of model")

@@ -7,7 +7,7 @@ from typing import Any
 
 from fedlsq.shards.formulas import specials
 from fedlsq.shards.formulas.coding import Coding, Product
-from fedlsq.shards.formulas.design import COMMON_ROLES, SITE, Design, Role
+from fedlsq.shards.formulas.design import COMMON_ROLES, SITE, Design, Role, TimeGrid
 from fedlsq.shards.formulas.grammar.conditions import clauses
 from fedlsq.shards.formulas.grammar.dialect import R_CONSTANTS, TypedExpression
 from fedlsq.shards.formulas.grammar.expressions import Expression
@@ -25,6 +25,7 @@ from fedlsq.shards.names import column_key, quoted
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.models.catalogue import chosen_family, find_kind, kind_chosen_by
 from fedlsq.solvers.models.kind import ModelKind
+from fedlsq.solvers.models.on_grid import KINDS_ON_GRID
 
 # Words that have a meaning of their own, unless a column has that name.
 _RESERVED_WORDS = (*R_CONSTANTS, SITE)
@@ -63,6 +64,7 @@ class Formula:
         family: str | None = None,
         link: str | None = None,
         cluster: str | None = None,
+        grid: TimeGrid | None = None,
     ) -> None:
         if not isinstance(text, str):
             raise InputError(f'the formula must be text such as "y ~ x", not {type(text).__name__}')
@@ -72,6 +74,7 @@ class Formula:
         self.text = text
         self.weights = weights
         self.site_effects = site_effects
+        self.grid = grid
         self._options: dict[str, Any] = {
             "weights": weights,
             "site_effects": site_effects,
@@ -79,6 +82,7 @@ class Formula:
             "family": family,
             "link": link,
             "cluster": cluster,
+            "grid": grid,
         }
         # Until the columns are known, each reserved word is taken for a column.
         keys = set(map(column_key, available))
@@ -95,6 +99,8 @@ class Formula:
         if self.has_dot and available:
             self._read(self._algebra.expand(self._dot_columns(available)))
         self.family, self.link = self._family_and_link(family, link)
+        if grid is not None:
+            self._put_on_grid()
         awaits_columns = self.has_dot and not available
         if not self.terms and not awaits_columns and not self.kind.has_baseline:
             raise self._error("it has no terms")
@@ -129,6 +135,8 @@ class Formula:
     @property
     def kind(self) -> ModelKind:
         """The kind of model that the formula and its family stand for."""
+        if self.grid is not None:
+            return KINDS_ON_GRID[self.grid.use]
         kind = find_kind(self.family, self.is_mixed)
         if kind is None:
             raise self._error("a random intercept is for a linear model only")
@@ -212,7 +220,7 @@ class Formula:
             if at not in categories and factor.is_logical(boolean_columns)
         }
         site = [] if self.site_factor is None else [len(self.factors)]
-        baseline = (*self._strata, *site) if self.kind.has_baseline else None
+        baseline = (*self._strata, *site) if self.kind.has_baseline and not self.kind.has_groups else None
         return Coding(
             self.terms, baseline, frozenset(categories.union(site)), conditions, self._released_terms
         )
@@ -250,6 +258,23 @@ class Formula:
         if family is not None or link is not None:
             raise self._error("Surv() makes it a Cox model, which takes no family or link")
         return implied.family, implied.links[0]
+
+    def _put_on_grid(self) -> None:
+        """Refuse what a grid of times cannot go with. For curves, cross all the factors into one term."""
+        has_groups = self.kind.has_groups
+        if not self.has_role("stop"):
+            job = "curves need" if has_groups else "--every is for a Cox model, which needs"
+            raise self._error(f"{job} a response such as Surv(time, status)")
+        if self.site_factor is not None:
+            raise self._error("sums on a grid of times are not taken apart for each site")
+        if not has_groups:
+            if self.has_role("stratum") or self._has_site_strata:
+                raise self._error("--every gives all rows one baseline, and so cannot go with strata()")
+            return
+        if self.has_role("offset") or self.has_role("cluster") or self.is_mixed:
+            raise self._error("curves take no offset, cluster or random effect")
+        factors = [each if each.is_category() else as_category(each) for each in self.factors]
+        self._number_factors([factors] if factors else [], None)
 
     def _dot_columns(self, available: Sequence[str]) -> list[str]:
         """List what a dot stands for: all columns but those of the response, weights, strata and so on."""

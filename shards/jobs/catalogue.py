@@ -11,6 +11,7 @@ from fedlsq.shards.jobs.fit import FitAtSite
 from fedlsq.shards.jobs.site_half import SiteHalf
 from fedlsq.shards.jobs.solve import SolveAtSite
 from fedlsq.shards.jobs.spec import Spec
+from fedlsq.shards.jobs.survival import SurvivalAtSite
 from fedlsq.shards.jobs.weighted import WeightedAtSite, weighted_parts
 from fedlsq.shards.jobs.weighting import split_design
 from fedlsq.solvers.errors import InputError
@@ -19,6 +20,7 @@ SITE_HALVES: tuple[type[SiteHalf[Any]], ...] = (
     SolveAtSite,
     FitAtSite,
     DescribeAtSite,
+    SurvivalAtSite,
 )
 
 

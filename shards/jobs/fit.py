@@ -14,6 +14,7 @@ from fedlsq.shards.jobs.weighting import EstimandOption, IpwOption
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.models.catalogue import FAMILIES
 from fedlsq.solvers.models.covariance import CLASSICAL, cov_type_named, score_operation
+from fedlsq.solvers.models.time_grid import check_grid
 from fedlsq.solvers.sums.cells import cell_polynomial, cell_ranks
 from fedlsq.solvers.sums.declaration import Operation
 from fedlsq.solvers.sums.observations import fractional_weights
@@ -102,12 +103,20 @@ class FitSpec(MethodSpec):
     ] = False
     ipw: IpwOption = None
     estimand: EstimandOption = None
+    every: Annotated[
+        float | None,
+        Option(
+            "Give a Cox model one baseline for all sites, with times rounded up to a multiple of this.",
+            "TIME",
+        ),
+    ] = None
 
     @classmethod
     def of(cls, choices: Mapping[str, Any], **arguments: Any) -> Self:
         formula = arguments["formula"]
         if not isinstance(formula, str):
             raise InputError(f'the formula must be text such as "y ~ x", not {type(formula).__name__}')
+        check_grid(choices.get("every"), None)
         spec = super().of(choices, **arguments)
         if spec.cov is None:
             return spec
@@ -140,10 +149,13 @@ class FitSpec(MethodSpec):
 
     def parsed_formula(self) -> "Formula":
         """The formula, with the options that shape its design."""
+        from fedlsq.shards.formulas.design import TimeGrid
         from fedlsq.shards.formulas.formula import Formula
 
+        check_grid(self.every, None)
+        grid = None if self.every is None else TimeGrid(use="baseline", every=self.every)
         shaping = {name for name, option in self.options().items() if option.shapes_design}
-        return Formula(self.formula, **self.model_dump(include=shaping))
+        return Formula(self.formula, grid=grid, **self.model_dump(include=shaping))
 
     def model_options(self) -> dict[str, Any]:
         """The options that are set, among those that only some kinds of model take."""

@@ -19,6 +19,7 @@ from fedlsq.shards.formulas.site.level_counts import LevelCounts
 from fedlsq.shards.formulas.site.level_report import level_report
 from fedlsq.shards.jobs.fit_in_pool import judge_design, pooled_report, provisional_report
 from fedlsq.shards.jobs.fit_statement import FitStatement
+from fedlsq.shards.jobs.on_grid import OnGrid
 from fedlsq.shards.names import column_key, nearest
 from fedlsq.solvers.exchange import Report
 from fedlsq.solvers.sums.rows import Rows
@@ -75,11 +76,20 @@ class FitAnswers:
             design, pool = self._allowed(text), self._guarded.pool
             if pool is None:
                 rows = self._design_rows(design)
-                self._guarded.judge(lambda: FitStatement(self._table, design, rows))
+                self._judge_alone(design, rows)
                 self._latest = _Built(text, rows, self._summed(rows))
             else:
                 self._latest = pool.run(text, lambda: self._built_in_pool(text, design))
         return self._latest
+
+    def _judge_alone(self, design: Design, rows: DesignRows) -> None:
+        statement = partial(FitStatement, self._table, design, rows)
+        if design.grid is None:
+            self._guarded.judge(statement)
+            return
+        on_grid = OnGrid(self._guarded, rows)
+        self._guarded.gate.enforce(on_grid.refusals())
+        self._guarded.judge(lambda: on_grid.stated(statement()))
 
     def _built_in_pool(self, text: str, design: Design) -> Pooling[_Built]:
         rows = self._design_rows(design)

@@ -18,6 +18,7 @@ from fedlsq.shards.formulas.site.level_counts import LevelCounts
 from fedlsq.shards.formulas.site.level_report import level_report, shown_levels, table_report
 from fedlsq.shards.jobs.fit_groupings import FitGroupings, category_topic
 from fedlsq.shards.jobs.fit_statement import FitStatement
+from fedlsq.shards.jobs.on_grid import OnGrid
 from fedlsq.shards.pooling.judgement import JointVerdict, Totals, judge_together, passes_alone
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Array
@@ -140,7 +141,10 @@ def judge_design(guarded: GuardedTable, design: Design, rows: DesignRows) -> Poo
     )
     own = FitStatement(table, design, rows)
     yield from groupings.share_values(own.distinct_values, pool.size)
-    return (yield from judge_together(guarded, own, FitStatement(table, design, rows, groupings)))
+    shared = FitStatement(table, design, rows, groupings)
+    if design.grid is None:
+        return (yield from judge_together(guarded, own, shared))
+    return (yield from OnGrid(guarded, rows).judge_together(own, shared))
 
 
 def _check_defined(draft: Design, table: Columns) -> None:

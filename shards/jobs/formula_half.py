@@ -77,6 +77,7 @@ class FormulaHalf(SiteHalf[S]):
         return (
             is_design_of(formula, design)
             and design.weights == formula.weights
+            and (formula.grid is None or formula.grid.admits(design.grid))
             and (design.kind, design.link_name) == (formula.kind, formula.link)
             and len(design.roles) == len(formula.roles)
             and (may_be_draft or bool(design.terms) or not design.factors)

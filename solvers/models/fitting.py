@@ -37,6 +37,8 @@ class Fitting:
     has_cluster_column: bool
     # Each site's release, if it is new enough to say.
     site_releases: Mapping[str, str | None]
+    # The step of the grid to which survival times are rounded, if they are.
+    every: float | None = None
 
     def why_sites_cannot(self, need: str) -> str | None:
         """Name the sites that lack an ability that the fit can do without, or give None if all have it."""

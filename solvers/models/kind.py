@@ -80,6 +80,8 @@ class ModelKind(ABC):
     chosen_by_role: str | None = None
     # Whether the model has a baseline for each site, which takes the place of the intercept.
     has_baseline = False
+    # Whether its factors only divide the rows into groups, with a column of the design for each group.
+    has_groups = False
     covariances: tuple[str, ...] = COV_TYPES
     # Set if its classical errors take a weight for a number of rows: the errors that it has by default where
     # some weights are not whole. If those are the classical ones after all, it warns.

@@ -35,9 +35,11 @@ class SurvivalRows:
         clock: For each event, the share of the site's subjects who fail before it.
     """
 
-    def __init__(self, source: ObservationSource) -> None:
+    def __init__(self, source: ObservationSource, status: Array | None = None) -> None:
+        """`status` says which rows end in an event, where that is not the response."""
         blocks = list(source.observations())
-        status = np.concatenate([block.y for block in blocks])
+        if status is None:
+            status = np.concatenate([block.y for block in blocks])
         start, stop = _time_ranks(source.numbers("start"), source.numbers("stop"))
         strata = source.codes("stratum")
         # One whole number for each stratum and time, which sorts as the rows should.

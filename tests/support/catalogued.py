@@ -36,6 +36,7 @@ MATRICES = {name: (scipy.sparse.csr_array(a), b) for name, (a, b) in zip("abc", 
 _RESPONSES_BY_ROLE = {"stop": "Surv(time, status)"}
 # A value for each argument that a job's spec may require.
 _ARGUMENTS = {"formula": "y ~ x + g"}
+_ARGUMENTS_OF_JOB = {"survival": {"formula": "Surv(time, status) ~ I(x > 0)"}}
 # What differs between two runs of one job that give the same answer.
 _INCIDENTAL = ("seconds", "setup_rounds", "bytes_sent", "bytes_received", "data_versions")
 
@@ -65,7 +66,8 @@ def _fit(kind, **choices):
 
 def _with_defaults(spec_type):
     required = [name for name, field in spec_type.model_fields.items() if field.is_required()]
-    return spec_type.of({}, **{name: _ARGUMENTS[name] for name in required if name != "kind"})
+    arguments = _ARGUMENTS | _ARGUMENTS_OF_JOB.get(spec_type.job_name(), {})
+    return spec_type.of({}, **{name: arguments[name] for name in required if name != "kind"})
 
 
 def _variants():
@@ -83,6 +85,9 @@ def _variants():
     for job, spec in JOBS.items():
         if "ipw" in spec.options():
             yield f"{job}-ipw", spec.model_copy(update={"ipw": "ill ~ x + g"})
+    cox = MODELS["Cox"].formula
+    yield "CoxOnGrid", FitSpec.of({"every": 0.5}, formula=cox)
+    yield "CoxOnGrid-weighted", FitSpec.of({"every": 0.5, "weights": "w"}, formula=cox)
     for method in NAMES[1:]:
         yield f"solve-{method}", SolveSpec.of({"method": method, "max_rounds": 3})
 

@@ -183,6 +183,7 @@ def draft_design(formula: Formula, columns: AgreedColumns) -> Design:
         roles=tuple((role, settled(each).text) for role, each in formula.roles),
         outcomes=() if response.is_category(columns.words) else None,
         has_site_intercept=formula.has_site_intercept,
+        grid=formula.grid,
     )
 
 
@@ -193,6 +194,8 @@ def _check_response(formula: Formula, columns: AgreedColumns) -> None:
         return
     if formula.kind.response.is_share and not formula.has_role("failures"):
         return
+    if formula.grid is not None and formula.grid.censored is not None:
+        return
     # A status is sent as C(status). One with value labels is refused later, when the labels can be shown.
     if response.is_wrapped_as_category and (
         response.column not in columns.words or response.column in columns.labelled
@@ -200,7 +203,9 @@ def _check_response(formula: Formula, columns: AgreedColumns) -> None:
         return
     name = response.column or response.name
     message = f"the response {quoted(name)} is text, but must be a number"
-    if response.column not in columns.labelled:
+    if formula.kind.has_groups:
+        message = f"the status {quoted(name)} is text: say with --censored which level stands for no event"
+    elif response.column not in columns.labelled:
         message += f", such as I({name if name.isidentifier() else backquoted(name)} == 'yes')"
     raise columns.text_error(message, response.column)
 

@@ -129,7 +129,7 @@ class _PooledLevels:
             levels = merge_levels([sorted(sites)])
         return Factor(expression=None, levels=tuple(levels), reference=self._reference(typed, levels))
 
-    def outcomes(self, response: Expression) -> tuple[str, str] | None:
+    def outcomes(self, response: Expression) -> tuple[str, ...] | None:
         """Return the two levels of a response that is a category, with the event last. A number gives None.
 
         They come from all sites together, so that a site with a single level reads it as the others do.
@@ -139,6 +139,8 @@ class _PooledLevels:
         draft = Factor(expression=self._draft.response, levels=(), label=response.name)
         factor = self.category(draft, response.order)
         levels, kind = list(factor.levels or ()), self._draft.kind
+        if self._draft.grid is not None and self._draft.grid.censored is not None:
+            return self._with_censored_first(response, levels, self._draft.grid.censored)
         is_labelled = response.column in self._columns.labelled
         if is_labelled and not kind.response.is_share and not all(map(is_code, levels)):
             raise InputError(
@@ -153,6 +155,17 @@ class _PooledLevels:
                 f"as in {response.column or 'column'} == {outcomes[0]!r} ~ ..."
             )
         return outcomes
+
+    def _with_censored_first(self, status: Expression, levels: list[str], typed: str) -> tuple[str, ...]:
+        """Order the levels of a status whose every other level is a kind of event."""
+        censored, name = self._draft.level(status.column, typed), quoted(status.name)
+        if censored not in levels:
+            raise InputError(
+                f"--censored names {quoted(typed)}, but the levels of {name} are {listed(levels)}"
+            )
+        if len(levels) < 2:
+            raise InputError("there are no events, so there is no curve to draw")
+        return censored, *(level for level in levels if level != censored)
 
     def _is_merely_sorted(self, response: Expression, levels: list[str]) -> bool:
         """Whether text is in the order of its characters only because nothing gives it another."""

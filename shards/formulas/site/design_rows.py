@@ -17,6 +17,7 @@ from fedlsq.shards.formulas.site.complete_cases import CompleteCases, complete_c
 from fedlsq.shards.formulas.site.encoder import Encoder
 from fedlsq.shards.formulas.site.survival_times import with_ties_restored
 from fedlsq.solvers.exchange import Array
+from fedlsq.solvers.sums.grid import Grid
 from fedlsq.solvers.sums.observations import Observations
 from fedlsq.solvers.sums.regression import WeightedBlock, WeightedRows
 from fedlsq.solvers.sums.rows import Guard
@@ -122,6 +123,17 @@ class DesignRows(WeightedRows):
         if self._held_observations is None:
             return map(self.encoder.observations, self.cases())
         return iter(self._held_observations)
+
+    @property
+    def grid(self) -> Grid:
+        """The grid to which the times are rounded. The design must have one."""
+        grid = self.encoder.design.grid
+        assert grid is not None
+        return Grid(grid.every, grid.until)
+
+    @property
+    def is_weighted(self) -> bool:
+        return self.encoder.design.weights is not None
 
     def numbers(self, role: str) -> Array | None:
         """Return each row's `start` or `stop` time, or None if the model has no such time."""

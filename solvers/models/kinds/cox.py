@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from fedlsq.solvers.errors import InputError, SitesError
+from fedlsq.solvers.errors import InputError, SitesError, one_line
 from fedlsq.solvers.exchange import Array, Request, Slot, Steps, Sums
 from fedlsq.solvers.journal import Progress
 from fedlsq.solvers.methods.solution import Solution
@@ -35,7 +35,7 @@ from fedlsq.solvers.sums.observations import ObservationSource
 from fedlsq.solvers.sums.regression import WeightedRows
 
 # The information is a difference of sums, so it is lost to rounding sooner than a GLM's.
-_SETTLED = 1e-5
+SETTLED = 1e-5
 _COUNT_PAIRS = added_in("0.3", "count concordant pairs")
 # The ways in which R's Surv() lets a status be coded, each with the event last.
 _STATUS_CODINGS = (("0", "1"), ("1", "2"), ("False", "True"))
@@ -50,7 +50,7 @@ class Cox(ModelKind):
     roles = frozenset({"start", "stop", "stratum"})
     chosen_by_role = "stop"
     has_baseline = True
-    figures = (
+    figures: tuple[str, ...] = (
         "family",
         "separated",
         "events",
@@ -80,7 +80,7 @@ class Cox(ModelKind):
             "say which is the event, as in Surv(time, status == 2)"
         )
 
-    def rows(self, source: ObservationSource, link: str) -> CoxRows:
+    def rows(self, source: ObservationSource, link: str) -> WeightedRows:
         return CoxRows(source)
 
     def operations(self, own_options: Mapping[str, Any]) -> tuple[Operation, ...]:
@@ -110,14 +110,10 @@ class Cox(ModelKind):
         if fitting.options.x0 is not None:
             # The climb did not start from zero.
             null_deviance = float((yield _request_at_zero(fitting))["deviance"])
-        deviance = float(state.sums["deviance"])
-        result.figures["log_likelihood"] = -deviance / 2
-        result.figures["null_log_likelihood"] = -null_deviance / 2
-        result.figures["events"] = round(float(state.sums["events"]))
+        events = round(float(state.sums["events"]))
+        record_likelihoods(result, float(state.sums["deviance"]), null_deviance, events)
         if not result.is_at_top:
             return result
-        statistic = max(null_deviance - deviance, 0.0)
-        result.figures["null_test"] = wald_test(ALL_TERMS, statistic, len(factor.kept), None)
         if has_errors(result, state.w) and fitting.cov_type == CLASSICAL:
             result.covariance_factor = state.w
         elif has_errors(result, state.w):
@@ -159,7 +155,7 @@ def _climb(fitting: Fitting, factor: FactoredState, w: Array) -> Steps[tuple[Inf
         ("events",),
         np.zeros(len(w)) if x0 is None else x0,
         w,
-        settled=_SETTLED,
+        settled=SETTLED,
         may_be_plain=is_well_conditioned(factor),
         **stopping_rule(fitting.options),
     )
@@ -181,13 +177,27 @@ def _request_at_zero(fitting: Fitting) -> Request:
 def _fit_without_terms(fitting: Fitting) -> Steps[Inference]:
     """Evaluate a model such as Surv(time, status) ~ 1, which has a likelihood but nothing to estimate."""
     total = yield _request_at_zero(fitting)
-    message = "took 1 round, as the model has no terms"
-    solution = Solution(np.zeros(0), NAME, Stop.CONVERGED, rounds=1, rank=0, message=message)
-    result = Inference(solution, is_at_top=True, parameters=0)
-    result.figures["log_likelihood"] = result.figures["null_log_likelihood"] = -float(total["deviance"]) / 2
-    result.figures["events"] = round(float(total["events"]))
+    result, deviance = without_terms(), float(total["deviance"])
+    record_likelihoods(result, deviance, deviance, round(float(total["events"])))
     yield from _add_concordance(fitting, result)
     return result
+
+
+def without_terms() -> Inference:
+    """The result of a model that has nothing to estimate, as yet without its figures."""
+    message = "took 1 round, as the model has no terms"
+    solution = Solution(np.zeros(0), NAME, Stop.CONVERGED, rounds=1, rank=0, message=message)
+    return Inference(solution, is_at_top=True, parameters=0)
+
+
+def record_likelihoods(result: Inference, deviance: float, null_deviance: float, events: int) -> None:
+    """Give `result` its events and likelihoods, and if it is at its maximum the test of all its terms."""
+    result.figures["log_likelihood"] = -deviance / 2
+    result.figures["null_log_likelihood"] = -null_deviance / 2
+    result.figures["events"] = events
+    if result.is_at_top and result.parameters:
+        statistic = max(null_deviance - deviance, 0.0)
+        result.figures["null_test"] = wald_test(ALL_TERMS, statistic, round(result.parameters), None)
 
 
 def _add_concordance(fitting: Fitting, result: Inference) -> Steps[None]:
@@ -200,7 +210,7 @@ def _add_concordance(fitting: Fitting, result: Inference) -> Steps[None]:
     try:
         total = yield fitting.problem.request(cox_pairs.name, slots, x=result.solution.x)
     except SitesError as refusal:
-        result.warnings.append(f"the concordance is left out: {refusal}")
+        result.warnings.append(f"the concordance is left out: {one_line(refusal)}")
         return
     pairs, margin = total["pairs"]
     if not pairs > 0:
@@ -239,6 +249,11 @@ def _test_proportional_hazards(fitting: Fitting, x: Array, w: Array, kept: Array
     size = w.shape[1]
     slots = {"score": Slot((size,)), "across": Slot((size, size)), "information": Slot((size, size))}
     trend = yield fitting.problem.request(cox_trend.name, slots, x=x, w=w)
+    return trend_tests(fitting, trend, w, kept)
+
+
+def trend_tests(fitting: Fitting, trend: Sums, w: Array, kept: Array) -> list[WaldTest]:
+    """Make those tests from the sums of `cox_trend`."""
     variance = trend["information"] - trend["across"] @ trend["across"]
     # The sums are in the columns of W. Each column of this matrix is one of the design's, in those terms.
     design_columns = np.linalg.inv(w[kept])

@@ -1,0 +1,83 @@
+"""The server's part in a grid of times: choose its step, and find how far the sites' rows reach on it."""
+
+import math
+from typing import NamedTuple
+
+from fedlsq.solvers.errors import InputError
+from fedlsq.solvers.exchange import Slot, Steps
+from fedlsq.solvers.problem import Problem
+from fedlsq.solvers.sums.grid import FINEST, MAX_STEPS, ROUNDING, SPANS, follow_up, grid_extent, longest_span
+
+# A grid that is chosen has at most so many intervals. Where the sites' limits ask for fewer, it may have as
+# few as the second number, since a coarser one would hide the shape of the curve.
+_MOST_INTERVALS, _COARSEST = 100, 20
+
+
+class Extent(NamedTuple):
+    """How many times of a grid the sums must have, counting time zero, and the warnings about the grid."""
+
+    times: int
+    has_moved_rows: bool
+
+
+MOVED_ROWS = (
+    "some rows are counted at another time of the grid than their own, as they were too few there for a "
+    "site's limits: a larger --every moves fewer"
+)
+
+
+def check_grid(every: float | None, until: float | None) -> None:
+    """Raise an error unless these are a step and an end that go together."""
+    for flag, value in (("--every", every), ("--until", until)):
+        if value is not None and not SPANS[0] < value < SPANS[-1]:
+            raise InputError(
+                f"{flag} must be a length of time above zero, in the unit of Surv(), not {value:g}"
+            )
+    if every is None or until is None:
+        return
+    steps = until / every
+    if abs(steps - round(steps)) > ROUNDING * min(steps, MAX_STEPS) or round(steps) < 1:
+        nearest = sorted({max(math.floor(steps), 1) * every, math.ceil(steps) * every})
+        choices = " or ".join(f"{each:.10g}" for each in nearest)
+        raise InputError(f"--until must be a multiple of --every, such as {choices}")
+
+
+def choose_step(problem: Problem, groups: int, until: float | None) -> Steps[float]:
+    """Choose a round step that every site takes, and at which few rows have to move."""
+    slots = {"span": Slot(SPANS.shape), "events": Slot(), "fewest": Slot()}
+    total = yield problem.request(follow_up.name, slots)
+    span = longest_span(total["span"])
+    intervals, finest = float(_MOST_INTERVALS), 0.0
+    if total["fewest"] > 0:
+        # Events are the rarer outcome as a rule, and about half of the span has few of them.
+        supported = 2 * float(total["events"] / (groups * total["fewest"]))
+        intervals, finest = min(max(supported, _COARSEST), intervals), span / FINEST
+    if until is None:
+        return _round_up(span / intervals)
+    return _round_part_of(until, max(until / intervals, finest))
+
+
+def extent_of(problem: Problem) -> Steps[Extent]:
+    total = yield problem.request(grid_extent.name, {"steps": Slot(SPANS.shape), "moved": Slot()})
+    steps = round(longest_span(total["steps"]))
+    if steps > MAX_STEPS:
+        raise InputError(f"the grid would have more than {MAX_STEPS:,} times: give a larger --every")
+    return Extent(steps + 1, bool(total["moved"] > 0.5))
+
+
+def grid_time(number: float, every: float) -> float:
+    """The time after so many steps, without the rounding error of the product."""
+    return float(f"{number * every:.14g}")
+
+
+def _round_up(least: float) -> float:
+    """The first of 1, 2, 5, 10, 20 and so on, or of their tenths, that is at least `least`."""
+    power = math.floor(math.log10(least))
+    return next(step for digit in (1, 2, 5, 10) if (step := float(f"{digit}e{power}")) >= least)
+
+
+def _round_part_of(until: float, least: float) -> float:
+    """The step with the fewest digits that divides `until`, from `least` to about three times as much."""
+    most_parts = max(math.floor(until / least + ROUNDING), 1)
+    steps = [until / parts for parts in range(most_parts, most_parts // 3, -1)]
+    return min(steps, key=lambda step: len(f"{step:.12e}".split("e")[0].rstrip("0")))

@@ -5,6 +5,7 @@ from typing import Any, Literal, Unpack, overload
 
 import pandas as pd
 
+from fedlsq.keywords import DescribeKeywords
 from fedlsq.orchestrator.jobs.catalogue import make_job
 from fedlsq.orchestrator.jobs.setting import Setting
 from fedlsq.orchestrator.local.run import LocalSettings, run_local
@@ -16,6 +17,10 @@ from fedlsq.returning import with_warnings_issued
 from fedlsq.shards.jobs.describe import DescribeSpec
 
 
+class LocalDescribeKeywords(DescribeKeywords, ReadingKeywords, total=False):
+    """The keywords of a description of tables that are at hand: its own, and those for reading."""
+
+
 @overload
 def describe(
     tables: Tables,
@@ -24,7 +29,7 @@ def describe(
     by: str | None = ...,
     transport: str = ...,
     check: Literal[False] = ...,
-    **reading: Unpack[ReadingKeywords],
+    **choices: Unpack[LocalDescribeKeywords],
 ) -> pd.DataFrame: ...
 
 
@@ -36,7 +41,7 @@ def describe(
     by: str | None = ...,
     transport: str = ...,
     check: Literal[True],
-    **reading: Unpack[ReadingKeywords],
+    **choices: Unpack[LocalDescribeKeywords],
 ) -> DescriptionCheck: ...
 
 
@@ -47,7 +52,7 @@ def describe(
     by: str | None = None,
     transport: str = "inline",
     check: bool = False,
-    **reading: Unpack[ReadingKeywords],
+    **choices: Unpack[LocalDescribeKeywords],
 ) -> pd.DataFrame | DescriptionCheck:
     """Count and average the columns of all the tables, as if they were pooled.
 
@@ -57,18 +62,20 @@ def describe(
         by: A column whose values divide the rows into groups, each of which is described too.
         transport: "inline" works in this process; "tcp" starts one agent process for each site.
         check: Whether to take no sums, and only list the columns, each site's rows and every refusal.
-        **reading: How the tables are read. `ReadingKeywords` explains the keywords.
+        **choices: `tests`, `subset` and `weights`, and how the tables are read. `DescribeKeywords` and
+            `ReadingKeywords` explain the keywords.
 
     Returns:
         A row for each column, and with `by` for each of its groups too. It has the column's kind, how many
         values it has and lacks, its mean, standard deviation and quartiles, and the count of each level.
-        With `check`, a DescriptionCheck.
+        With `tests`, a column's row for all groups also has its `test`, `p_value` and `smd`. With `weights`,
+        each row has its `weight`, `effective_rows` and `shares`. With `check`, a DescriptionCheck.
 
     Raises:
         InputError: A table, a column's name or an option is wrong.
         FederationError: An agent's process was lost.
     """
-    keywords: dict[str, Any] = dict(reading)
+    keywords: dict[str, Any] = dict(choices)
     table_options = take_table_options(keywords)
     job = make_job(DescribeSpec.of(keywords | {"columns": columns, "by": by, "check": check}), Setting())
     sites = given_tables(tables, table_options, transport)

@@ -61,3 +61,14 @@ class FitKeywords(MethodKeywords, total=False):
     """Weight each row by its propensity under this logistic model, such as "treated ~ age + sex"."""
     estimand: str | None
     """Whom the weights of --ipw stand for: ate (everyone), att (the treated) or overlap."""
+
+
+class DescribeKeywords(TypedDict, total=False):
+    """What is described."""
+
+    tests: bool
+    """Compare the groups of --by, with a p-value and a standardised difference for each column."""
+    subset: str | None
+    """Describe only these rows, such as "age >= 65 & sex == 'F'"."""
+    weights: str | None
+    """A column of weights for the means, deviations and percentages."""

@@ -1,37 +1,31 @@
 """The job behind `describe`: list the sites' columns, leave out what any withholds, and add up the rest."""
 
-import math
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from fedlsq.messages.text import name_some
+from fedlsq.orchestrator.jobs.describe_sums import Cell, described_sums
+from fedlsq.orchestrator.jobs.describe_tests import with_tests
 from fedlsq.orchestrator.jobs.setting import Setting
 from fedlsq.orchestrator.results.check import DescriptionCheck
 from fedlsq.orchestrator.results.description import Column, Description, Figures
 from fedlsq.services.job import Job, Tally
 from fedlsq.shards.description.agreement import AgreedLayout, agree_on_layout
 from fedlsq.shards.description.disagreements import Found, disagreements
-from fedlsq.shards.description.layout import Layout
+from fedlsq.shards.description.layout import Layout, Withheld
 from fedlsq.shards.description.planning import (
     pooled_kind,
     withheld_warnings,
 )
+from fedlsq.shards.formulas.grammar.wording import typed_names
 from fedlsq.shards.jobs.describe import DescribeSpec
 from fedlsq.shards.names import listed, quoted, sites_named
 from fedlsq.shards.survey import Inquiry
 from fedlsq.solvers.errors import SitesError
-from fedlsq.solvers.exchange import Array, Request, Slot, Steps
+from fedlsq.solvers.exchange import Steps
 from fedlsq.solvers.journal import Journal
-from fedlsq.solvers.models.moments import deviations_from
-from fedlsq.solvers.models.quartiles import QUARTILES, are_exact, quartiles
 from fedlsq.solvers.releases import upgrade_to
-
-# A column, and a group or None for all rows.
-_Cell = tuple[str, str | None]
 
 
 def make_job(spec: DescribeSpec, setting: Setting) -> Job[Any]:
@@ -46,19 +40,33 @@ def read_result(asked: Mapping[str, Any], stored: dict[str, Any]) -> Description
     return Description._from_stored(stored)
 
 
-@dataclass(frozen=True)
 class _ColumnsJob:
     """What a description and its check share: agreeing with the sites on what to count."""
 
-    spec: DescribeSpec
-    is_masked: bool = False
+    def __init__(self, spec: DescribeSpec, is_masked: bool = False) -> None:
+        self.spec = spec
+        self.is_masked = is_masked
+        self._choice = spec.row_choice()
 
     def identity(self) -> dict[str, Any]:
         return self.spec.identity()
 
+    def _inquiry(self) -> Inquiry:
+        return Inquiry(None if self._choice is None else typed_names(self._choice.expressions))
+
+    def _withheld_warnings(self, withheld: Mapping[str, Withheld]) -> Iterator[str]:
+        causes = []
+        if self._choice is not None:
+            causes.append("are left out of them")
+        if self.spec.weights is not None:
+            causes.append("stand out by their weight")
+        return withheld_warnings(withheld, causes)
+
     def _agree(self, inquiry: Inquiry, tally: Tally) -> Steps[AgreedLayout]:
         spec = self.spec
-        agreed = yield from agree_on_layout(spec.columns, spec.by, inquiry, self.is_masked, spec.check)
+        agreed = yield from agree_on_layout(
+            spec.columns, spec.by, self._choice, inquiry, self.is_masked, spec.check
+        )
         tally.rows = {site: rows for site, rows in agreed.site_rows.items() if rows is not None}
         return agreed
 
@@ -67,7 +75,7 @@ class DescriptionCheckJob(_ColumnsJob):
     """The job behind `describe --check`: all of a description that comes before its first sum."""
 
     def steps(self, journal: Journal, tally: Tally) -> Steps[DescriptionCheck]:
-        inquiry = Inquiry()
+        inquiry = self._inquiry()
         columns: list[str] = []
         warnings: list[str] = []
         site_rows: dict[str, int | None] = {}
@@ -79,7 +87,7 @@ class DescriptionCheckJob(_ColumnsJob):
                 warnings = [
                     *disagreements(agreed.reports, agreed.columns),
                     *agreed.doubts,
-                    *withheld_warnings(agreed.withheld),
+                    *self._withheld_warnings(agreed.withheld),
                 ]
         message = "every site would answer this description"
         if inquiry.refusals:
@@ -98,22 +106,28 @@ class DescribeJob(_ColumnsJob):
     """The server's half of `describe`: it agrees with the sites on what to count, and then counts it."""
 
     def steps(self, journal: Journal, tally: Tally) -> Steps[Description]:
-        inquiry = Inquiry()
+        spec, inquiry = self.spec, self._inquiry()
         reports, columns, draft, doubts, withheld, layout, site_rows = yield from self._agree(inquiry, tally)
         inquiry.raise_refusals()
         older_sites = [site for site, each in withheld.items() if each.hides_extremes is None]
         checks_quartiles = not older_sites and any(each.hides_extremes for each in withheld.values())
-        counts, figures = yield from _sums(layout, checks_quartiles)
+        counts, figures = yield from described_sums(layout, spec.weights is not None, checks_quartiles)
         if older_sites:
             figures = {cell: own | {"approximate": None} for cell, own in figures.items()}
         rows = counts[None, None, None]
         warnings = [
             *disagreements(reports, columns),
             *doubts,
-            *withheld_warnings(withheld),
+            *self._withheld_warnings(withheld),
             *_quartile_warnings(figures),
             *_older_site_warnings(older_sites, layout, counts),
         ]
+        described = {
+            name: _column(name, found, site_rows, draft, counts, figures) for name, found in columns.items()
+        }
+        if spec.tests:
+            described, not_computed = with_tests(described, spec.weights is not None)
+            warnings += not_computed
         return Description(
             message=f"{rows:,} rows at {len(reports):,} {'site' if len(reports) == 1 else 'sites'}",
             warnings=[*tally.warnings, *warnings],
@@ -121,56 +135,15 @@ class DescribeJob(_ColumnsJob):
             sites=list(reports),
             rows=rows,
             site_rows=site_rows,
-            by=self.spec.by,
+            by=spec.by,
+            subset=spec.subset,
+            weights=spec.weights,
             groups={group: counts[None, group, None] for group in layout.groups},
-            columns={
-                name: _column(name, found, site_rows, draft, counts, figures)
-                for name, found in columns.items()
-            },
+            columns=described,
         )
 
 
-def _sums(
-    layout: Layout, checks_quartiles: bool
-) -> Steps[tuple[dict[Any, int], dict[_Cell, dict[str, Any]]]]:
-    """Return the counts, and the figures of each cell of numbers that has values."""
-    design, cells = layout.sent(), layout.number_cells
-
-    def request(operation: str, slots: dict[str, Slot], **arrays: Array) -> Request:
-        return Request(operation, slots, arrays, design=design)
-
-    total = yield request(
-        "cell_totals", {"counts": Slot((len(layout.counted),)), "sums": Slot((len(cells),))}
-    )
-    counts = dict(zip(layout.counted, map(int, total["counts"]), strict=True))
-    if not cells:
-        return counts, {}
-    sizes = np.array([max(counts[*cell, None], 1) for cell in cells], np.float64)
-    means = total["sums"] / sizes
-    deviations = yield from deviations_from(request, sizes, means)
-    found, brackets = yield from quartiles(request, sizes, means, deviations)
-    is_exact = np.ones(found.shape, bool)
-    if checks_quartiles:
-        is_exact = yield from are_exact(request, brackets)
-
-    figures: dict[_Cell, dict[str, Any]] = {}
-    shares = [str(share) for share in QUARTILES]
-    for at, (cell, has_quartiles) in enumerate(zip(cells, layout.has_quartiles, strict=True)):
-        if not counts[*cell, None]:
-            continue
-        figures[cell] = {
-            "mean": float(means[at]),
-            "std": None if math.isnan(deviations[at]) else float(deviations[at]),
-        }
-        if has_quartiles:
-            figures[cell]["quantiles"] = dict(zip(shares, found[at].tolist(), strict=True))
-            figures[cell]["approximate"] = [
-                share for share, exact in zip(shares, is_exact[at], strict=True) if not exact
-            ]
-    return counts, figures
-
-
-def _quartile_warnings(figures: Mapping[_Cell, dict[str, Any]]) -> Iterator[str]:
+def _quartile_warnings(figures: Mapping[Cell, dict[str, Any]]) -> Iterator[str]:
     names = list(dict.fromkeys(name for (name, _), own in figures.items() if own.get("approximate")))
     if names:
         yield (
@@ -197,7 +170,7 @@ def _column(
     site_rows: Mapping[str, int | None],
     draft: Layout,
     counts: Mapping[Any, int],
-    figures: Mapping[_Cell, dict[str, Any]],
+    figures: Mapping[Cell, dict[str, Any]],
 ) -> Column:
     """Put together one column's figures. Those that are in the `draft` but were withheld are None."""
 

@@ -3,7 +3,6 @@
 It asks nothing itself. `on_files` and `in_study` take its jobs in turn, and tell it how each one ended.
 """
 
-import json
 import secrets
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext
@@ -21,6 +20,7 @@ from fedlsq.orchestrator.plans.report.page import report_html
 from fedlsq.orchestrator.plans.result import PlanJob, PlanResult
 from fedlsq.orchestrator.results.anova import Anova
 from fedlsq.orchestrator.results.model import Model
+from fedlsq.orchestrator.results.report import saved_text
 from fedlsq.shards.jobs.spec import Spec
 from fedlsq.solvers.errors import FedlsqError, InputError, SitesError, one_line
 
@@ -196,9 +196,8 @@ class PlanRun:
     def _add(self, job: PlanJob) -> None:
         """End the current line's turn: save its result, and say how it went unless all is well."""
         if job.result is not None and not self.is_check:
-            text = json.dumps(job.result.to_dict(), allow_nan=False)
             for name in result_names(job._line):
-                self._folder.write(name, text)
+                self._folder.write(name, saved_text(job.result, name))
         self._jobs.append(job)
         if job.state != "done":
             self._note(job.state)

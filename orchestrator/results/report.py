@@ -1,6 +1,8 @@
 """The base of the results that have no coefficients, such as a description or the check of a fit."""
 
+import json
 from abc import abstractmethod
+from pathlib import PurePath
 from typing import Any, Literal, Self
 
 from pydantic import BaseModel, Field
@@ -30,6 +32,10 @@ class Report(BaseModel, frozen=True):
     def summary(self) -> str:
         """The text that the command prints."""
 
+    def _as_file(self, suffix: str) -> str | None:
+        """Its text for a file whose name ends in `suffix`, such as ".csv". None if that is its JSON."""
+        return None
+
     def _with(self, **changes: Any) -> Self:
         return self.model_copy(update=changes)
 
@@ -48,3 +54,9 @@ class Report(BaseModel, frozen=True):
 
     def __str__(self) -> str:
         return self.summary()
+
+
+def saved_text(result: Any, name: str) -> str:
+    """What --out writes of any result into a file of this name: its JSON, unless it has such a format."""
+    own = result._as_file(PurePath(name).suffix.lower()) if isinstance(result, Report) else None
+    return json.dumps(result.to_dict(), allow_nan=False) if own is None else own

@@ -10,7 +10,7 @@ from fedlsq.solvers.errors import FederationError, SitesError
 from fedlsq.solvers.exchange import Report, Request, Steps, Survey
 
 # No question takes the sites nearly so many sums.
-_MOST_STEPS = 20
+_MOST_STEPS = 60
 
 
 class PoolLostError(Exception):

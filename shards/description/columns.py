@@ -33,8 +33,9 @@ class WholeColumn(NamedTuple):
         found = np.bincount(self.present(rows).astype(np.intp), minlength=len(self.levels))
         return +Counter(dict(zip(self.levels, found.tolist(), strict=True)))
 
-    def groups(self, name: str) -> dict[str, Array]:
-        """Divide all the rows by their value. Those with none are the last group."""
+    def groups(self, name: str, rows: Array) -> dict[str, Array]:
+        """Divide these rows by their value. Those with none are the last group, and no group is empty."""
+        # The whole column is judged, so that the error says nothing about the chosen rows.
         distinct = np.unique(self.present())
         if len(distinct) > MOST_LEVELS:
             raise InputError(f"{quoted(name)} has more than {MOST_LEVELS} values, which is too many groups")
@@ -44,7 +45,7 @@ class WholeColumn(NamedTuple):
         is_missing = np.isnan(self.values) | groups.pop(NO_VALUE, False)
         if is_missing.any():
             groups[NO_VALUE] = is_missing
-        return groups
+        return {group: members & rows for group, members in groups.items() if members[rows].any()}
 
 
 def read_column(table: Columns, name: str, folds: bool = False) -> WholeColumn:

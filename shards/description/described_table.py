@@ -2,10 +2,10 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from functools import partial
 
 import numpy as np
 
-from fedlsq.shards.description import suppression
 from fedlsq.shards.description.columns import WholeColumn, read_column
 from fedlsq.shards.description.layout import (
     MOST_LEVELS,
@@ -13,26 +13,29 @@ from fedlsq.shards.description.layout import (
     Layout,
     TableReport,
     Withheld,
-    WithheldCells,
 )
+from fedlsq.shards.description.own_cells import withheld_for_weights, withheld_of_figures
+from fedlsq.shards.description.selection import Selection
 from fedlsq.shards.description.statement import DescriptionStatement
-from fedlsq.shards.disclosure.allowed_models import unlisted_job
+from fedlsq.shards.disclosure.allowed_models import unlisted_description
 from fedlsq.shards.disclosure.guarded_table import GuardedTable
 from fedlsq.shards.disclosure.refusal import Refusal, RefusalError
+from fedlsq.shards.disclosure.statement import Stretch
 from fedlsq.shards.names import nearest, quoted
 from fedlsq.solvers.errors import InputError, PrivateInputError
 from fedlsq.solvers.exchange import Array
-from fedlsq.solvers.sums.cells import CellValues
+from fedlsq.solvers.sums.cells import CellValues, CellWeights
 
 
 class DescribedTable:
-    """All that a description needs of a table behind its limits. `count` is its number of rows."""
+    """All that a description needs of a table behind its limits. `count` rows of it are described."""
 
-    def __init__(self, guarded: GuardedTable) -> None:
+    def __init__(self, guarded: GuardedTable, selection: Selection) -> None:
         self._guarded = guarded
         self._table = guarded.table
         self._limits = guarded.limits
-        self.count = sum(map(len, self._table.chunks([])))
+        self.selection = selection
+        self.count = int(self.selection.rows.sum())
 
     # ---- The report ----
 
@@ -65,71 +68,50 @@ class DescribedTable:
             is_hidden = self._guarded.is_private and isinstance(error, PrivateInputError)
             fault = "describe the file there to see why" if is_hidden else str(error)
             return ColumnReport(kind="unreadable", fault=fault)
-        fewest, rows = self._limits.min_level_rows, len(column.present())
+        fewest, rows = self._limits.min_level_rows, len(column.present(self.selection.rows))
         levels = None
-        if column.kind != "number" and len(counts := column.counts()) <= MOST_LEVELS:
+        if column.kind != "number" and len(column.counts()) <= MOST_LEVELS:
+            counts = column.counts(self.selection.rows)
             levels = [level for level, count in counts.items() if count >= fewest]
-        return ColumnReport(kind=column.kind, rows=None if 0 < rows < fewest else rows, levels=levels)
+        is_few = 0 < rows < fewest or 0 < len(column.present()) - rows < fewest
+        return ColumnReport(kind=column.kind, rows=None if is_few else rows, levels=levels)
 
     def _check_allowed(self, names: Sequence[str]) -> None:
         if self._limits.allow_formula:
-            self._guarded.gate.enforce([unlisted_job("a description is not one of the models on its list")])
+            self._guarded.gate.enforce([unlisted_description()])
         self._guarded.check_columns(names)
 
     def judge_groups(self, by: str | None, groups: Mapping[str, Array]) -> None:
-        self._guarded.judge(lambda: self.groups_statement(by, groups))
-
-    def groups_statement(self, by: str | None, groups: Mapping[str, Array]) -> DescriptionStatement:
-        return DescriptionStatement(self.count, by if groups else None, groups)
+        self._guarded.judge(lambda: DescriptionStatement(self.selection.sets.own, by, groups))
 
     # ---- What is withheld ----
 
     def withheld(self, layout: Layout) -> Withheld:
         """Choose what to withhold by this site's own rows."""
-        groups = self.groups_of(layout)
-        fewest = self._limits.min_level_rows
-        columns, levels, cells = [], {}, {}
-        for name, counted_levels in layout.described.items():
-            column = self.described(layout, name)
-            values = column.present()
-            if counted_levels is None:
-                is_thin = 0 < len(values) < self._limits.min_rows or suppression.is_telling(values, fewest)
-                in_groups = self._withheld_of_numbers(column, groups)
-            else:
-                is_thin = 0 < len(values) < fewest
-                hidden_levels = suppression.withheld_levels(column.counts(), fewest)
-                levels[name] = sorted(hidden_levels.intersection(counted_levels))
-                counts = {group: column.counts(rows) for group, rows in groups.items()}
-                in_groups = suppression.withheld_of_levels(counts, hidden_levels, fewest)
-            if is_thin:
-                columns.append(name)
-            elif in_groups and name in layout.by_group:
-                cells[name] = in_groups
-        return Withheld(
-            columns=columns, by_group=list(cells), levels=levels, cells=cells, hides_extremes=fewest > 1
+        read = partial(self.described, layout)
+        withheld = withheld_of_figures(
+            layout, read, self.selection.rows, self.groups_of(layout), self._limits
         )
-
-    def _withheld_of_numbers(self, column: WholeColumn, groups: Mapping[str, Array]) -> WithheldCells:
-        values = {group: column.present(rows) for group, rows in groups.items()}
-
-        def are_telling(some: list[str]) -> bool:
-            together = np.concatenate([values[group] for group in some])
-            return suppression.is_telling(together, self._limits.min_level_rows)
-
-        sizes = {group: len(own) for group, own in values.items()}
-        return suppression.withheld_of_numbers(sizes, are_telling, self._limits.min_rows)
+        for view in self.selection.further_views():
+            groups, limits = self.groups_of(layout, view.rows), view.limits(self._limits)
+            if view.weights is None:
+                further = withheld_of_figures(layout, read, view.rows, groups, limits)
+            else:
+                further = withheld_for_weights(layout, read, view.rows, groups, view.weights, limits)
+            withheld |= further.named_in(layout)
+        return withheld
 
     # ---- The sums ----
 
-    def statement(self, layout: Layout, groups: Mapping[str, Array]) -> DescriptionStatement:
-        statement = self.groups_statement(layout.by, groups)
+    def statement(self, layout: Layout, choice: Stretch, groups: Mapping[str, Array]) -> DescriptionStatement:
+        statement = DescriptionStatement(choice, layout.by, groups)
         for name in layout.described:
             shown_groups = [group for column, group in layout.cells if column == name]
             statement.add_column(name, ~np.isnan(self.described(layout, name).values), shown_groups)
         return statement
 
     def cells(self, layout: Layout) -> CellValues:
-        rows: dict[str | None, Array] = {None: np.ones(self.count, bool)}
+        rows: dict[str | None, Array] = {None: self.selection.rows}
         rows.update(self.shared_groups(layout).items())
         counts: Counter[tuple[str | None, str | None, str | None]] = Counter()
         for group, members in rows.items():
@@ -147,6 +129,8 @@ class DescribedTable:
         counted = np.array([counts[key] for key in layout.counted], np.float64)
         cells = CellValues(self.count, counted, values, max(self._limits.min_level_rows - 1, 0))
         cells.ranked = layout.has_quartiles
+        if self.selection.weights is not None:
+            cells.weights = _cell_weights(layout, columns, rows, self.selection.weights)
         return cells
 
     def described(self, layout: Layout, name: str) -> WholeColumn:
@@ -155,26 +139,50 @@ class DescribedTable:
             column = read_column(self._table, name, name in layout.folded)
             if (column.kind == "number") == (layout.described[name] is None):
                 return column
-        return WholeColumn("empty", np.full(self.count, np.nan), [])
+        return WholeColumn("empty", np.full(len(self.selection.rows), np.nan), [])
 
-    def groups_of(self, layout: Layout) -> dict[str, Array]:
-        """Return the rows of each group that this site has."""
-        return self.groups(layout.by, layout.by in layout.folded)
+    def groups_of(self, layout: Layout, rows: Array | None = None) -> dict[str, Array]:
+        """Return the rows of each group that this site has: among the described rows, or among `rows`."""
+        return self.groups(layout.by, layout.by in layout.folded, rows)
 
     def allowed_groups(self, layout: Layout) -> dict[str, Array]:
         """Return `groups_of` a layout, or raise if the site allows no description or hides their column."""
         self._check_allowed([] if layout.by is None else [layout.by])
         return self.groups_of(layout)
 
-    def shared_groups(self, layout: Layout) -> dict[str, Array]:
+    def shared_groups(self, layout: Layout, rows: Array | None = None) -> dict[str, Array]:
         """Return the rows of each of the layout's groups, whether or not this site has any."""
-        groups, nobody = self.groups_of(layout), np.zeros(self.count, bool)
+        groups, nobody = self.groups_of(layout, rows), np.zeros_like(self.selection.rows)
         return {group: groups.get(group, nobody) for group in layout.groups}
 
-    def groups(self, by: str | None, folds: bool) -> dict[str, Array]:
+    def groups(self, by: str | None, folds: bool, rows: Array | None = None) -> dict[str, Array]:
         if by is None or not self._guarded.is_visible(by):
             return {}
-        return read_column(self._table, by, folds).groups(by)
+        return read_column(self._table, by, folds).groups(by, self.selection.rows if rows is None else rows)
+
+
+@np.errstate(over="ignore")
+def _cell_weights(
+    layout: Layout, columns: Mapping[str, WholeColumn], rows: Mapping[str | None, Array], weights: Array
+) -> CellWeights:
+    """Add up the weights behind each column's counts. A whole group's are not judged, and so stay zero."""
+    totals: dict[tuple[str | None, str | None, str | None], float] = {}
+    squares, of_values = [], []
+    for name, group in layout.cells:
+        column = columns[name]
+        members = rows[group] & ~np.isnan(column.values)
+        values, own = column.values[members], weights[members]
+        totals[name, group, None] = own.sum()
+        squares.append(own @ own)
+        if layout.described[name] is None:
+            of_values.append(own[np.argsort(values)])
+        else:
+            of_levels = np.bincount(values.astype(np.intp), own, len(column.levels))
+            for level, total in zip(column.levels, of_levels.tolist(), strict=True):
+                totals[name, group, level] = total
+    return CellWeights(
+        np.array([totals.get(key, 0.0) for key in layout.counted]), np.array(squares), of_values
+    )
 
 
 def check_nothing_withheld(layout: Layout, withheld: Withheld) -> None:

@@ -12,7 +12,8 @@ from fedlsq.shards.description.layout import (
     TableReport,
     Withheld,
 )
-from fedlsq.shards.description.pooled_cells import withheld_on_total
+from fedlsq.shards.description.pooled_cells import withheld_for_total_weights, withheld_on_total
+from fedlsq.shards.description.statement import DescriptionStatement
 from fedlsq.shards.disclosure.guarded_table import GuardedTable
 from fedlsq.shards.disclosure.pool import Pool, Pooling
 from fedlsq.shards.formulas.levels import merge_levels
@@ -38,10 +39,17 @@ class DescriptionInPool:
 
     def report(self, names: Sequence[str], by: str | None, pool: Pool) -> Pooling[TableReport]:
         """With --pool-limits, the report has no count, and only the names that are common here or overall."""
+        selection = self._own.selection
         report, groups = self._own.report(names, by), self._own.groups(by, folds=False)
-        may_name_groups = passes_alone(self._guarded, self._own.groups_statement(by, groups))
+        if selection.text is not None:
+            # Even the names of the levels would say something about rows that are too few.
+            own_choice, shared_choice = (
+                DescriptionStatement(each, None, {}) for each in (selection.sets.own, selection.sets.shared())
+            )
+            yield from judge_together(self._guarded, own_choice, shared_choice, is_draft=True)
+        may_name_groups = passes_alone(self._guarded, DescriptionStatement(selection.sets.own, by, groups))
         counts = {
-            name: read_column(self._guarded.table, name).counts()
+            name: read_column(self._guarded.table, name).counts(selection.rows)
             for name, column in report.columns.items()
             if column.levels is not None
         }
@@ -82,12 +90,12 @@ class DescriptionInPool:
         """Judge the groups together, and then choose what to withhold: by the total, if this site may."""
         own_groups, groups = self._own.allowed_groups(draft), self._own.shared_groups(draft)
         has_rows = Totals(len(groups), lambda: np.array([rows.any() for rows in groups.values()], np.int64))
-        own, shared = (self._own.groups_statement(draft.by, each) for each in (own_groups, groups))
+        own = DescriptionStatement(self._own.selection.sets.own, draft.by, own_groups)
+        shared = DescriptionStatement(self._own.selection.sets.shared(), draft.by, groups)
         verdict = yield from judge_together(self._guarded, own, shared, has_rows)
         self.on_total = None
         if not verdict.shows_own_sums:
-            columns = {name: self._own.described(draft, name) for name in draft.described}
-            on_total = yield from withheld_on_total(draft, columns, groups, self._limits, pool)
+            on_total = yield from self._withheld_on_total(draft, pool)
             if verdict.is_on_total:
                 self.on_total = draft, on_total
         withheld = self._own.withheld(draft) if self.on_total is None else self.on_total[1]
@@ -96,16 +104,32 @@ class DescriptionInPool:
         fields = {"rows": rows, "empty_groups": empty_groups, "is_on_total": self.on_total is not None}
         return withheld.model_copy(update=fields)
 
-    def judge(self, layout: Layout, own_groups: Mapping[str, Array]) -> Pooling[None]:
+    def _withheld_on_total(self, draft: Layout, pool: Pool) -> Pooling[Withheld]:
+        """Do for the pool's total what `DescribedTable.withheld` does for this site's rows."""
+        columns = {name: self._own.described(draft, name) for name in draft.described}
+        rows, groups = self._own.selection.rows, self._own.shared_groups(draft)
+        withheld = yield from withheld_on_total(draft, columns, rows, groups, self._limits, pool)
+        for view in self._own.selection.further_views():
+            groups, limits = self._own.shared_groups(draft, view.rows), view.limits(self._limits)
+            if view.weights is None:
+                further = yield from withheld_on_total(draft, columns, view.rows, groups, limits, pool)
+            else:
+                further = yield from withheld_for_total_weights(
+                    draft, columns, view.rows, groups, view.weights, limits, pool
+                )
+            withheld |= further.named_in(draft)
+        return withheld
+
+    def judge(self, layout: Layout, own_groups: Mapping[str, Array], pool: Pool) -> Pooling[None]:
         """Judge the final layout together."""
         if self.on_total is not None and not layout.is_part_of(self.on_total[0]):
             raise InputError("the layout is not part of the one that the sites have judged together")
         check_nothing_withheld(
             layout, self._own.withheld(layout) if self.on_total is None else self.on_total[1]
         )
-        own, shared = (
-            self._own.statement(layout, each) for each in (own_groups, self._own.shared_groups(layout))
-        )
+        shared_choice = yield from self._own.selection.sets.finally_shared(pool.size)
+        own = self._own.statement(layout, self._own.selection.sets.own, own_groups)
+        shared = self._own.statement(layout, shared_choice, self._own.shared_groups(layout))
         verdict = yield from judge_together(self._guarded, own, shared)
         if self.on_total is not None and not verdict.is_on_total:
             self.on_total = None

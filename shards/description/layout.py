@@ -10,6 +10,8 @@ from fedlsq.solvers.errors import InputError
 MOST_LEVELS = 50
 # The group of the rows that have no value in the column to describe by.
 NO_VALUE = "(missing)"
+# With a subset or weights, the question for the columns holds the layout's `row_choice` under this name.
+ROW_CHOICE = "row_choice"
 Count = Annotated[int, Field(ge=0)]
 Kind = Literal["number", "text", "boolean", "empty", "unreadable"]
 
@@ -89,6 +91,38 @@ class Withheld(BaseModel, strict=True):
     # Whether this is what the total over the pool calls for, and not the site's own rows.
     is_on_total: bool = False
 
+    def __or__(self, other: "Withheld") -> "Withheld":
+        """Withhold what either does. The other fields are this one's."""
+        columns = list(dict.fromkeys([*self.columns, *other.columns]))
+        levels = {
+            name: sorted({*self.levels.get(name, ()), *other.levels.get(name, ())})
+            for name in {**self.levels, **other.levels}
+        }
+        cells = dict(self.cells or {})
+        for name, own in (other.cells or {}).items():
+            cells[name] = cells.get(name, WithheldCells()) | own
+        cells = {name: own for name, own in cells.items() if name not in columns}
+        return self.model_copy(
+            update={"columns": columns, "by_group": list(cells), "levels": levels, "cells": cells}
+        )
+
+    def named_in(self, layout: "Layout") -> "Withheld":
+        """Leave out the groups and levels that a layout lacks, since their names may not leave the site."""
+        cells = {}
+        for name, own in (self.cells or {}).items():
+            counted = layout.described[name] or ()
+            levels = {
+                group: [level for level in own.levels.get(group, ()) if level in counted]
+                for group in layout.groups
+            }
+            cells[name] = WithheldCells(
+                groups=[group for group in own.groups if group in layout.groups],
+                quartiles=[group for group in own.quartiles if group in layout.groups],
+                levels={group: each for group, each in levels.items() if each},
+            )
+        cells = {name: own for name, own in cells.items() if own}
+        return self.model_copy(update={"by_group": list(cells), "cells": cells})
+
 
 class Layout(BaseModel, frozen=True, strict=True, extra="forbid"):
     """Which figures a description adds up. It takes the place of a design in a request."""
@@ -102,11 +136,13 @@ class Layout(BaseModel, frozen=True, strict=True, extra="forbid"):
     left_out: dict[str, WithheldCells] = Field(default_factory=dict)
     # The columns in which different Unicode forms of a level are one level.
     folded: tuple[str, ...] = ()
+    # With a subset or weights: the design that chooses and weighs the rows, as it is sent. See `row_choice`.
+    row_choice: str | None = None
 
     def sent(self) -> str:
-        """The layout as text. A site of fedlsq 0.2 can read it if it makes no use of the last two fields."""
+        """The layout as text. A site of fedlsq 0.2 can read it if the last three fields are not set."""
         return self.model_dump_json(
-            exclude={name for name in ("left_out", "folded") if not getattr(self, name)}
+            exclude={name for name in ("left_out", "folded", "row_choice") if not getattr(self, name)}
         )
 
     def is_part_of(self, draft: "Layout") -> bool:
@@ -116,7 +152,7 @@ class Layout(BaseModel, frozen=True, strict=True, extra="forbid"):
                 return False
             if not set(levels or ()) <= set(draft.described[name] or ()):
                 return False
-        if (self.by, self.folded) != (draft.by, draft.folded):
+        if (self.by, self.folded, self.row_choice) != (draft.by, draft.folded, draft.row_choice):
             return False
         return set(self.groups) <= set(draft.groups) and set(self.by_group) <= set(draft.by_group)
 

@@ -20,7 +20,11 @@ from fedlsq.solvers.releases import upgrade_to
 
 
 def draft_layout(
-    reports: Mapping[str, TableReport], columns: Mapping[str, Found], by: str | None, is_masked: bool
+    reports: Mapping[str, TableReport],
+    columns: Mapping[str, Found],
+    by: str | None,
+    row_choice: str | None,
+    is_masked: bool,
 ) -> tuple[Layout, list[str]]:
     """Lay out every figure that the sites' columns have. Return that, and the warnings about it."""
     described: dict[str, tuple[str, ...] | None] = {}
@@ -40,7 +44,7 @@ def draft_layout(
         filled = [column for column in found.values() if column.kind != "empty"]
         if kind not in ("number", "text", "boolean"):
             continue
-        if is_masked and len(filled) < MIN_SITES:
+        if is_masked and sum(column.rows != 0 for column in filled) < MIN_SITES:
             warnings.append(
                 f"fewer than {MIN_SITES} sites have values of {quoted(name)}, so masks cannot hide them"
             )
@@ -69,6 +73,7 @@ def draft_layout(
         groups=tuple(groups),
         by_group=tuple(by_group),
         folded=tuple(folded_columns),
+        row_choice=row_choice,
     )
     return layout, warnings
 
@@ -120,11 +125,15 @@ def without_withheld(draft: Layout, withheld: Iterable[Withheld]) -> Layout:
         by_group=tuple(by_group),
         left_out=dict(left_out),
         folded=draft.folded,
+        row_choice=draft.row_choice,
     )
 
 
-def withheld_warnings(withheld: Mapping[str, Withheld]) -> Iterator[str]:
-    """Say which sites withhold figures of which columns."""
+def withheld_warnings(withheld: Mapping[str, Withheld], further_causes: Sequence[str] = ()) -> Iterator[str]:
+    """Say which sites withhold figures of which columns. Each further cause completes "too few rows"."""
+    causes = ", or ".join(["are behind them", *further_causes])
+    if further_causes:
+        causes += ","
     sites = defaultdict(list)
     for site, each in withheld.items():
         names = {*each.columns, *each.by_group, *(name for name, levels in each.levels.items() if levels)}
@@ -132,7 +141,7 @@ def withheld_warnings(withheld: Mapping[str, Withheld]) -> Iterator[str]:
             sites[listed(sorted(names)), each.is_on_total].append(site)
     for (which, is_on_total), named in sites.items():
         where = "over all the sites" if is_on_total else f"at {sites_named(named)}"
-        yield f"some figures of {which} are withheld, as too few rows are behind them {where}"
+        yield f"some figures of {which} are withheld, as too few rows {causes} {where}"
     older_sites = [site for site, each in withheld.items() if each.cells is None]
     in_some_groups = sorted({name for each in withheld.values() for name in each.cells or ()})
     if older_sites and in_some_groups:

@@ -38,17 +38,16 @@ class _NumberTotals(NamedTuple):
 def withheld_on_total(
     layout: Layout,
     columns: Mapping[str, WholeColumn],
+    all_rows: Array,
     groups: Mapping[str, Array],
     limits: Limits,
     pool: Pool,
 ) -> Pooling[Withheld]:
-    """Add up this site's `columns` in each of the `groups` with the other members', and judge that."""
+    """Add up these rows of the `columns`, in all and by group, with the other members'. Judge that."""
     numbers: dict[str, list[Array]] = {}
     own: Counts = {}
     for name, levels in layout.described.items():
-        cells: list[Array | slice] = [slice(None)]
-        if name in layout.by_group:
-            cells += [groups[group] for group in layout.groups]
+        cells = _rows_of_cells(layout, name, all_rows, groups)
         if levels is None:
             numbers[name] = [columns[name].present(rows) for rows in cells]
             own[name] = np.array([len(values) for values in numbers[name]])
@@ -91,6 +90,70 @@ def withheld_on_total(
     )
 
 
+def withheld_for_total_weights(
+    layout: Layout,
+    columns: Mapping[str, WholeColumn],
+    all_rows: Array,
+    groups: Mapping[str, Array],
+    weights: Array,
+    limits: Limits,
+    pool: Pool,
+) -> Pooling[Withheld]:
+    """Add up the weights behind each column's figures with the other members', and judge those."""
+    own = {
+        name: [
+            weights[rows & ~np.isnan(columns[name].values)]
+            for rows in _rows_of_cells(layout, name, all_rows, groups)
+        ]
+        for name in layout.described
+    }
+    if not own:
+        return Withheld(columns=[], by_group=[], levels={}, cells={})
+    sizes = yield from _total({name: np.array([*map(len, cells)]) for name, cells in own.items()})
+    spreads = yield from _number_totals(own, sizes, pool.fewest)
+    summed = _summable(own, sizes, pool.fewest)
+    sums = yield from _real_total({name: [each.sum() for each in summed[name]] for name in own})
+    # Shares have the same range whatever the scale of the weights, and so survive fixed point.
+    squared_shares = yield from _real_total(
+        {name: list(map(_squared_shares, summed[name], sums[name])) for name in own}
+    )
+    fewest = limits.min_level_rows
+
+    def cells_of(name: str) -> suppression.WeightedCells:
+        def are_telling(some: list[int]) -> bool:
+            if fewest <= 1 or not sizes[name][some].any():
+                return False
+            totals = sums[name][some]
+            if spreads[name].is_telling(some, fewest) or not totals.sum() > 0:
+                return True
+            concentration = np.square(totals / totals.sum()) @ squared_shares[name][some]
+            return suppression.are_too_few(1 / concentration if concentration > 0 else 0.0, fewest)
+
+        return suppression.WeightedCells(sizes[name].tolist(), are_telling)
+
+    return suppression.withheld_of_weights(layout, layout.groups, cells_of, limits)
+
+
+def _squared_shares(weights: Array, total: float) -> float:
+    return float(np.square(weights / total).sum()) if total > 0 else 0.0
+
+
+def _rows_of_cells(layout: Layout, name: str, all_rows: Array, groups: Mapping[str, Array]) -> list[Array]:
+    if name not in layout.by_group:
+        return [all_rows]
+    return [all_rows, *(groups[group] for group in layout.groups)]
+
+
+def _summable(numbers: Mapping[str, list[Array]], sizes: Counts, fewest: int) -> dict[str, list[Array]]:
+    """Empty each cell that has too few values over the pool, so that no sum is taken of it."""
+    return {
+        name: [
+            values if size >= fewest else values[:0] for values, size in zip(cells, sizes[name], strict=True)
+        ]
+        for name, cells in numbers.items()
+    }
+
+
 def _level_counts(counts: Counter[str], levels: tuple[str, ...]) -> list[int]:
     named = [counts[level] for level in levels]
     return [*named, counts.total() - sum(named)]
@@ -107,12 +170,7 @@ def _number_totals(
     """Find how each cell's values vary. No sum is taken of a cell that has too few of them."""
     if not numbers:
         return {}
-    summed = {
-        name: [
-            values if size >= fewest else values[:0] for values, size in zip(cells, sizes[name], strict=True)
-        ]
-        for name, cells in numbers.items()
-    }
+    summed = _summable(numbers, sizes, fewest)
     own = {
         f"bits of {name}": np.array([_bit_counts(each, fewest) for each in summed[name]]) for name in summed
     }

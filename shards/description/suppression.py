@@ -5,11 +5,13 @@ figures beside it. So each function here adds as few others as it takes to preve
 """
 
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from fedlsq.shards.description.layout import WithheldCells
+from fedlsq.shards.description.layout import Layout, Withheld, WithheldCells
+from fedlsq.shards.disclosure.limits import Limits
 from fedlsq.shards.disclosure.single_rows import MAX_LEVERAGE
 from fedlsq.solvers.exchange import Array
 
@@ -27,6 +29,54 @@ def is_telling(values: Array, fewest: int) -> bool:
         return False
     squares = np.square(offsets / np.abs(offsets).max())
     return bool(np.count_nonzero(offsets) < fewest or squares.sum() * MAX_LEVERAGE < 1)
+
+
+def are_telling_weights(weights: Array, fewest: int) -> bool:
+    """Whether these weights set fewer than `fewest` rows apart, or put nearly all the weight on so few."""
+    if not len(weights) or fewest <= 1:
+        return False
+    relative = weights / weights.max()
+    return is_telling(weights, fewest) or are_too_few(relative.sum() ** 2 / (relative @ relative), fewest)
+
+
+def are_too_few(effective_rows: float, fewest: int) -> bool:
+    """Whether (Σw)²/Σw², to the nearest row, is under the limit."""
+    return bool(effective_rows < fewest - 0.5)
+
+
+class WeightedCells(NamedTuple):
+    """The weights behind one column's figures. Position 0 stands for all rows, and the groups follow."""
+
+    sizes: Sequence[int]
+    # Whether the weights of the cells at these positions, taken together, would say too much.
+    are_telling: Callable[[list[int]], bool]
+
+
+def withheld_of_weights(
+    layout: Layout, groups: Sequence[str], cells_of: Callable[[str], WeightedCells], limits: Limits
+) -> Withheld:
+    """Choose what to withhold on account of the weights. `cells_of` is given a column's name."""
+    thin, in_groups = [], {}
+    for name, levels in layout.described.items():
+        # A plain and a weighted mean and deviation are four figures, which could give away a few values.
+        least = limits.min_rows if levels is None else 0
+        is_thin, hidden = _judged_weights(cells_of(name), groups, least)
+        if is_thin:
+            thin.append(name)
+        elif hidden and name in layout.by_group:
+            in_groups[name] = WithheldCells(groups=hidden)
+    return Withheld(columns=thin, by_group=list(in_groups), levels={}, cells=in_groups)
+
+
+def _judged_weights(cells: WeightedCells, groups: Sequence[str], least: int) -> tuple[bool, list[str]]:
+    """Return whether the whole column is to be withheld, and in which groups it is."""
+
+    def say_too_much(positions: list[int]) -> bool:
+        return 0 < sum(cells.sizes[at] for at in positions) < least or cells.are_telling(positions)
+
+    sizes = dict(zip(groups, cells.sizes[1:], strict=False))
+    hidden = withheld_groups(sizes, lambda some: say_too_much([1 + groups.index(each) for each in some]))
+    return say_too_much([0]), hidden
 
 
 def withheld_levels(counts: Counter[str], fewest: int) -> set[str]:

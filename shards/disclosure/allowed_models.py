@@ -10,6 +10,7 @@ from fedlsq.shards.formulas.design import Design, Factor
 from fedlsq.shards.formulas.formula import Formula
 from fedlsq.shards.formulas.grammar.rewriting import meaning_of
 from fedlsq.shards.formulas.grammar.wording import spoken_name
+from fedlsq.shards.formulas.server.row_choice import is_row_choice
 from fedlsq.shards.names import column_key, quoted
 from fedlsq.solvers.errors import InputError
 
@@ -35,7 +36,9 @@ class AllowedModels:
 
     def refusals(self, design: Design) -> Iterator[Refusal]:
         """Refuse a design that is none of the models, or that misuses the weights or the clusters."""
-        if not any(is_design_of(formula, design) for formula in self._formulas):
+        if is_row_choice(design):
+            yield unlisted_description()
+        elif not any(is_design_of(formula, design) for formula in self._formulas):
             yield unlisted_job(f"{self._what_is_unlisted(design)} of the models on its list")
         if any(cluster.column is None for cluster in design.role("cluster")):
             yield Refusal("allow-formula", "cluster", "a cluster must be a column", "Give it a column")
@@ -54,6 +57,10 @@ class AllowedModels:
 def unlisted_job(cause: str) -> Refusal:
     """The refusal of a job that is not on the operator's list."""
     return Refusal("allow-formula", "job", cause, "Ask the site which models it allows")
+
+
+def unlisted_description() -> Refusal:
+    return unlisted_job("a description is not one of the models on its list")
 
 
 def is_design_of(formula: Formula, design: Design) -> bool:

@@ -57,7 +57,7 @@ def row_sets(statement: Statement, fewest: int, elsewhere: Elsewhere | None = No
 
 
 def _sets_of_groupings(table: Stretch, used: RowSet, sketches: Iterator[Array]) -> Iterator[RowSet]:
-    for topic, codes, labels in table.groupings:
+    for topic, codes, labels, lacking in table.groupings:
         if topic.shows is Shown.SIZE:
             continue
         of_groups = list(islice(sketches, len(labels)))
@@ -67,7 +67,7 @@ def _sets_of_groupings(table: Stretch, used: RowSet, sketches: Iterator[Array]) 
             # That few of the rows outside a subgroup had the outcome is chance, as a missing value is.
             own = own._replace(lacking=~table.used)
         if topic.shows is Shown.ONE_COLUMN:
-            own = own._replace(lacking=~is_grouped)
+            own = own._replace(lacking=~is_grouped if lacking is None else lacking)
             yield own._replace(label="who have a value", members=is_grouped, sketch=of_all)
         for code, (label, sketch) in enumerate(zip(labels, of_groups, strict=True)):
             members = codes == code

@@ -126,7 +126,7 @@ def _sizes_of_stretches(stretches: Iterator[Stretch]) -> Sizes:
     total = Sizes()
     for stretch in stretches:
         own = Sizes(int(np.count_nonzero(stretch.used)), int(np.count_nonzero(~stretch.lacking)))
-        for at, (topic, codes, labels) in enumerate(stretch.groupings):
+        for at, (topic, codes, labels, _) in enumerate(stretch.groupings):
             sizes = own.groups[GroupingKey(at, topic)] = Counter()
             counts = np.bincount(codes[codes != NO_GROUP], minlength=len(labels))
             for label, size in zip(labels, counts.tolist(), strict=True):

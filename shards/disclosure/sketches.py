@@ -34,7 +34,7 @@ def sketches_of(table: Stretch, row_marks: Array) -> Array:
     powers = np.int64(1) << (row_marks // np.uint64(WORDS) % np.uint64(_BITS)).astype(np.int64)
     used_or_left_out = np.where(table.used, 0, np.where(table.lacking, NO_GROUP, 1))
     divisions = [(used_or_left_out, 2)]
-    for topic, codes, labels in table.groupings:
+    for topic, codes, labels, _ in table.groupings:
         if topic.shows is not Shown.SIZE:
             divisions.append((codes, len(labels)))
     parts = []

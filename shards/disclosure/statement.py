@@ -57,6 +57,8 @@ class Grouping(NamedTuple):
     # For each row of the stretch, the position of its group's label, or NO_GROUP.
     codes: Array
     labels: Sequence[str]
+    # For ONE_COLUMN, the rows that lack the column, if there are others too that are in no group.
+    lacking: Array | None = None
 
 
 class Stretch(NamedTuple):

@@ -23,6 +23,17 @@ class OthersAtThresholds(NamedTuple):
     hiding_sites: int
 
 
+class CellWeights(NamedTuple):
+    """The weights behind the figures of a weighted description."""
+
+    # The sum of the weights that goes with each of the counts.
+    totals: Array
+    # The sum of their squares in each cell, whether of numbers or of levels.
+    squares: Array
+    # For each cell of numbers, the weight of each of its values.
+    of_values: list[Array]
+
+
 class CellValues(Rows):
     """A site's values in each cell, in rising order, and the `counts` of rows and levels that go with them.
 
@@ -45,6 +56,12 @@ class CellValues(Rows):
         self.hides_on_total = False
         # If so, what the other sites have at the thresholds of the round that is being answered.
         self.others: OthersAtThresholds | None = None
+        self.weights: CellWeights | None = None
+
+    def weighted(self) -> CellWeights:
+        if self.weights is None:
+            raise InputError("this description has no weights")
+        return self.weights
 
     def blocks(self) -> Iterator[Block]:
         raise InputError("a description has no rows to fit")
@@ -54,6 +71,21 @@ class CellValues(Rows):
 def cell_totals(cells: CellValues, request: Request) -> Sums:
     """The counts, and the sum of each cell's values."""
     return {"counts": cells.counts, "sums": np.array([values.sum() for values in cells.values])}
+
+
+@operation(CellValues, is_guarded=False)
+def cell_weights(cells: CellValues, request: Request) -> Sums:
+    """Σw for each of the counts, Σw² in each cell, and Σwx in each cell of numbers."""
+    weights = cells.weighted()
+    sums = np.array([w @ x for w, x in zip(weights.of_values, cells.values, strict=True)])
+    return {"weights": weights.totals, "squared_weights": weights.squares, "sums": sums}
+
+
+@operation(CellValues, is_guarded=False)
+def cell_weighted_squares(cells: CellValues, request: Request) -> Sums:
+    """Σw(x − c)² in each cell of numbers. Whatever the centres c, it tells only Σw, Σwx and Σwx²."""
+    each = zip(cells.weighted().of_values, cells.values, request.arrays["centres"], strict=True)
+    return {"squares": np.array([w @ np.square(x - centre) for w, x, centre in each])}
 
 
 @operation(CellValues, is_guarded=False)

@@ -7,6 +7,7 @@ import re
 from pathlib import Path
 from typing import get_origin
 
+from fedlsq.shards.jobs.describe import DescribeSpec
 from fedlsq.shards.jobs.fit import FitSpec
 from fedlsq.shards.jobs.spec import MethodSpec
 
@@ -41,6 +42,9 @@ def source():
         HEAD
         + typed_dict("MethodKeywords", "TypedDict", "How least squares is solved.", MethodSpec, {"method"})
         + typed_dict("FitKeywords", "MethodKeywords", "What is fitted.", FitSpec, {*of_method, "check"})
+        + typed_dict(
+            "DescribeKeywords", "TypedDict", "What is described.", DescribeSpec, {"columns", "by", "check"}
+        )
     )
 
 

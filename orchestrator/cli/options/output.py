@@ -6,25 +6,26 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 from typer import Option
 
 from fedlsq.messages.events import Listener
 from fedlsq.orchestrator.cli.terminal.output import exit_code, log, log_result
+from fedlsq.orchestrator.results.report import Report, saved_text
 from fedlsq.orchestrator.results.result import Result
 from fedlsq.services.monitor.run_log import RunLog
 from fedlsq.shards.atomic import write_atomically
-
-if TYPE_CHECKING:
-    from fedlsq.orchestrator.results.report import Report
 
 
 @dataclass(frozen=True)
 class OutputFlags:
     """The options that say how a result is printed and saved, and where the run is logged."""
 
-    out: Annotated[Path | None, Option(metavar="FILE", help="Save the result as JSON.")] = None
+    out: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="Save the result as JSON. A description can also be a .csv or an .html."),
+    ] = None
     as_json: Annotated[bool, Option("--json", help="Print the result as one JSON object.")] = False
     log_file: Annotated[
         Path | None, Option("--log", metavar="FILE", help="Record the run as JSON lines, for `fedlsq plot`.")
@@ -43,12 +44,13 @@ class OutputFlags:
                 listeners.append(stack.enter_context(ProgressLine()))
             yield listeners
 
-    def deliver(self, result: "Result | Report") -> None:
+    def deliver(self, result: Result | Report) -> None:
         """Save the result and print it. It is printed even if saving fails, so that it is not lost."""
-        text = json.dumps(result.to_dict(), allow_nan=False) if self.as_json or self.out else ""
+        text = json.dumps(result.to_dict(), allow_nan=False) if self.as_json else ""
         try:
             if self.out is not None:
-                write_atomically(self.out, lambda stream: stream.writelines([text.encode(), b"\n"]))
+                saved = saved_text(result, self.out.name)
+                write_atomically(self.out, lambda stream: stream.writelines([saved.encode(), b"\n"]))
         finally:
             sys.stdout.write(f"{text if self.as_json else result.summary()}\n")
             sys.stdout.flush()

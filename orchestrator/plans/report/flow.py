@@ -67,7 +67,7 @@ def _data_of(job: PlanJob) -> _Data:
 
 def _all_rows(result: object) -> _Total | None:
     """The rows in all and at each site, if a result is of all of them."""
-    if isinstance(result, Description):
+    if isinstance(result, Description) and result.subset is None and result.weights is None:
         return result.rows, dict(result.site_rows)
     if isinstance(result, Estimates) and result.design.subset is None:
         site_rows = {

@@ -46,11 +46,11 @@ def view_of(job: PlanJob) -> JobView:
             warnings=all_warnings(result),
         )
     if isinstance(result, Description):
-        caption = result.message if result.by is None else f"{result.message}, in all and by {result.by}"
         table = result._table()
-        if any("-" in row[1:] for row in table[1:]):
-            caption += "; a dash is a figure that is withheld, or that has no values behind it"
-        return JobView(job=job, caption=caption, table=table, warnings=job.warnings)
+        notes = [("note", note.removesuffix(".")) for note in result._notes()]
+        return JobView(
+            job=job, caption=result._caption(table), table=table, notes=notes, warnings=job.warnings
+        )
     if isinstance(result, Anova):
         return JobView(
             job=job, caption="; ".join(result.tests()), table=result.table(), warnings=job.warnings

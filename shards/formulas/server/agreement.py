@@ -21,6 +21,7 @@ from fedlsq.shards.formulas.server.report_warnings import (
     reading_warnings,
     time_warnings,
 )
+from fedlsq.shards.formulas.server.row_choice import is_row_choice
 from fedlsq.shards.names import column_key, listed, quoted
 from fedlsq.shards.survey import FINAL, Inquiry
 from fedlsq.solvers.errors import InputError
@@ -171,5 +172,8 @@ def _check_any_rows(draft: Design, reports: Mapping[str, Levels], doubts: list[s
     if any(report.rows for report in reports.values()):
         return
     row = "a row" if draft.subset is None else "a row in the subset"
-    cause = f"no site has {row} with a value in every column that the formula uses{gaps(reports)}"
+    wanted = " with a value in every column that the formula uses"
+    if is_row_choice(draft):
+        wanted = "" if draft.weights is None else " with a weight above zero"
+    cause = f"no site has {row}{wanted}{gaps(reports)}"
     raise InputError("; ".join([cause, *doubts]))

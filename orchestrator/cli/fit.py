@@ -6,6 +6,7 @@ from typer import Argument, Option
 
 from fedlsq.orchestrator.cli.options.flatten import refuse_given
 from fedlsq.orchestrator.cli.options.local import LocalFlags
+from fedlsq.orchestrator.cli.options.local_tables import SplitBy, local_sites
 from fedlsq.orchestrator.cli.options.output import OutputFlags
 from fedlsq.orchestrator.cli.options.spec_flags import FlagsOf
 from fedlsq.orchestrator.cli.options.study import AnalystFlags, ChosenSites
@@ -15,9 +16,7 @@ from fedlsq.orchestrator.jobs.catalogue import make_job
 from fedlsq.orchestrator.jobs.setting import Setting
 from fedlsq.orchestrator.local.processes import Sites
 from fedlsq.orchestrator.local.run import run_local
-from fedlsq.shards.jobs.catalogue import site_half
 from fedlsq.shards.jobs.fit import FitSpec
-from fedlsq.shards.locations import location
 from fedlsq.solvers.errors import InputError
 
 
@@ -31,9 +30,7 @@ def fit(
         ),
     ] = None,
     *,
-    split_by: Annotated[
-        str | None, Option(metavar="COLUMN", help="Make a site of each value of this column of one table.")
-    ] = None,
+    split_by: SplitBy = None,
     agents: Annotated[
         int | None, Option(metavar="N", min=1, max=100_000, help="Share one table's rows among N sites.")
     ] = None,
@@ -50,9 +47,9 @@ def fit(
     make_job(spec, Setting())
     if tables:
         study.refuse_with_files(sites)
-        local_sites, setting = _local_sites(spec, tables, reading, split_by, agents)
+        own_sites, setting = _local_sites(spec, tables, reading, split_by, agents)
         with output.listeners() as listeners:
-            outcome = run_local(make_job(spec, setting), local_sites, local.settings(listeners))
+            outcome = run_local(make_job(spec, setting), own_sites, local.settings(listeners))
     else:
         if split_by is not None or agents is not None:
             raise InputError("--split-by and --agents divide a table, and none is given")
@@ -69,22 +66,14 @@ def _local_sites(
 ) -> tuple[Sites, Setting]:
     """A site for each table, or for each part of one table; and the setting that the job then has."""
     from fedlsq.orchestrator.jobs.fit_choices import depends_on_sites
-    from fedlsq.orchestrator.local.table_sites import file_sites, split_sites
 
-    split = agents or split_by
-    if split is None:
-        return file_sites([location(table) for table in tables], reading.options()), Setting()
-    formula = spec.parsed_formula()
     if split_by is not None and agents is not None:
         raise InputError("give --split-by or --agents, not both")
-    if agents is not None and depends_on_sites(formula):
+    if agents is not None and depends_on_sites(spec.parsed_formula()):
         raise InputError(
             "this model depends on which rows share a site, "
             "and --agents would share them out at will: use --split-by"
         )
-    if len(tables) > 1:
+    if len(tables) > 1 and (agents or split_by) is not None:
         raise InputError("--split-by and --agents divide one table; with several, each is a site")
-    sites, rows_without_site = split_sites(
-        location(tables[0]), reading.options(), split, lambda names: site_half(spec, names).columns
-    )
-    return sites, Setting(rows_without_site={str(split): rows_without_site} if rows_without_site else {})
+    return local_sites(spec, tables, reading, agents or split_by)

@@ -37,6 +37,10 @@ def predict(
         Literal["confidence", "prediction"] | None, Option(help="Add the columns low and high.")
     ] = None,
     level: Annotated[float, Option(help="The interval's level.")] = 0.95,
+    at: Annotated[
+        float | None,
+        Option(metavar="TIME", help="For a Cox model with --every: give the risk of an event by this time."),
+    ] = None,
     design_matrix: Annotated[
         bool,
         Option("--design-matrix", help="Print the rows' columns of the model, and their offset, instead."),
@@ -54,6 +58,8 @@ def predict(
         raise InputError(f"--level must be between 0 and 1, such as 0.95, not {level:g}")
     if design_matrix and interval is not None:
         raise InputError("--design-matrix prints no predictions, and so has no --interval")
+    if design_matrix and at is not None:
+        raise InputError("--design-matrix prints no predictions, and so has no --at")
     model = Model.load(model_file)
     options = reading.options()
     if not model.converged:
@@ -68,7 +74,7 @@ def predict(
     if design_matrix:
         _write(design_csv(table, model.design, site), out)
         return
-    fitted, doubts = model._predictions(table, site, scale, interval, 1 - level)
+    fitted, doubts = model._predictions(table, site, scale, interval, 1 - level, at)
     notes = [
         *table.notes(model.design.predictors, ()),
         *map(unmatched_note, table.unmatched_codes(table.names)),

@@ -32,7 +32,8 @@ def check_choices(spec: FitSpec, formula: Formula, options: Options, cov_type: s
 
 def depends_on_sites(formula: Formula) -> bool:
     """Whether the fit would change if the same rows were shared out among the sites in another way."""
-    return formula.kind.has_baseline or formula.is_mixed or formula.has_role("cluster")
+    is_stratified = formula.kind.has_baseline and formula.grid is None
+    return is_stratified or formula.is_mixed or formula.has_role("cluster")
 
 
 def _solver_options_given(options: Options) -> list[str]:

@@ -94,6 +94,8 @@ def _check_same_kind(small: Estimates, large: Estimates) -> None:
         raise _refusal("they have different responses")
     if column_key(small.design.weights or "") != column_key(large.design.weights or ""):
         raise _refusal("they have different weights, and so are not nested")
+    if small.design.grid != large.design.grid:
+        raise _refusal("they do not have the same --every, and so are not nested")
     if _meanings(small, "stratum") != _meanings(large, "stratum"):
         raise _refusal("they have different strata, and so are not nested")
 

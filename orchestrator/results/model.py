@@ -8,6 +8,7 @@ from typing import Any, Literal, get_args, overload
 import numpy as np
 import pandas as pd
 
+from fedlsq.orchestrator.results.absolute_risk import absolute_risks
 from fedlsq.orchestrator.results.comparison import compare_models
 from fedlsq.orchestrator.results.estimates import Estimates, Series
 from fedlsq.orchestrator.results.model_file import model_arguments, model_json
@@ -16,6 +17,7 @@ from fedlsq.orchestrator.results.summary import summary_html, summary_text
 from fedlsq.shards.atomic import write_atomically
 from fedlsq.shards.columns import Columns
 from fedlsq.shards.formulas.site.prediction import (
+    design_rows,
     fitted_categories,
     missing_predictions,
     predictions,
@@ -40,7 +42,9 @@ class Model(Estimates):
     """The result of `fit`: its estimates and tests, and `summary`, `predict`, `save` and `load`."""
 
     @overload
-    def predict(self, frame: pd.DataFrame, site: str | None = None, *, scale: Scale = ...) -> Series: ...
+    def predict(
+        self, frame: pd.DataFrame, site: str | None = None, *, scale: Scale = ..., at: float | None = ...
+    ) -> Series: ...
 
     @overload
     def predict(
@@ -51,6 +55,7 @@ class Model(Estimates):
         scale: Scale = ...,
         interval: Interval,
         alpha: float = ...,
+        at: float | None = ...,
     ) -> pd.DataFrame: ...
 
     def predict(
@@ -61,6 +66,7 @@ class Model(Estimates):
         scale: Scale = "response",
         interval: Interval | None = None,
         alpha: float = 0.05,
+        at: float | None = None,
     ) -> "Series | pd.DataFrame":
         """Predict the response of new rows. A row that lacks a predictor gets NaN, with a warning.
 
@@ -72,12 +78,14 @@ class Model(Estimates):
             interval: "confidence", or for a linear model "prediction", adds the columns `low` and `high`.
                 After a weighted fit, a prediction interval takes each row's weight from the same column.
             alpha: One minus the interval's level.
+            at: For a Cox model that was fitted with `every`, a time. The prediction is then the probability
+                of having the event by that time.
         """
         options = TableOptions().with_categories(
             fitted_categories(self.design, FrameTable(frame, "the frame").names)
         )
         fitted, doubts = self._predictions(
-            FrameTable(frame, "the frame", options), site, scale, interval, alpha
+            FrameTable(frame, "the frame", options), site, scale, interval, alpha, at
         )
         warn(doubts, stacklevel=2)
         if interval is None:
@@ -92,17 +100,29 @@ class Model(Estimates):
 
     @np.errstate(all="ignore")
     def _predictions(
-        self, table: Columns, site: str | None, scale: str, interval: str | None, alpha: float
+        self,
+        table: Columns,
+        site: str | None,
+        scale: str,
+        interval: str | None,
+        alpha: float,
+        at: float | None = None,
     ) -> tuple[Array, list[str]]:
         """A column of predictions, and with an interval two more; and the warnings about them."""
         if scale not in get_args(Scale) or interval not in (None, *get_args(Interval)):
             raise InputError('scale must be "response" or "link", and interval "confidence" or "prediction"')
         if interval is not None and self.separated:
             raise InputError("some of the model's estimates are infinite, so it has no intervals")
-        if interval is not None and self.covariance_factor is None:
+        if interval is not None and self.covariance_factor is None and (at is None or self.terms):
             raise InputError("the model has no standard errors, and so no intervals")
         if interval == "prediction" and self._kind.variance_of_new_row(self) is None:
             raise InputError("a prediction interval is for a linear model: ask for a confidence interval")
+        if at is not None:
+            if scale == "link":
+                raise InputError("--at gives a probability, and so cannot go with --scale link")
+            rows = design_rows(table, self.design, site)
+            risks, doubts = absolute_risks(self, rows, float(at), None if interval is None else alpha)
+            return risks, [*doubts, *missing_predictions(risks[:, 0])]
         has_site_effects = self.design.has_site_factor
         if has_site_effects and site is None:
             raise InputError(

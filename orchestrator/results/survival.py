@@ -10,6 +10,7 @@ from pydantic import BaseModel
 from fedlsq.messages.text import printable
 from fedlsq.orchestrator.results.estimates import SiteRows, rows_by_site
 from fedlsq.orchestrator.results.layout import aligned, as_html, html_table, labelled_count
+from fedlsq.orchestrator.results.propensity import propensity_lines
 from fedlsq.orchestrator.results.report import Report
 from fedlsq.orchestrator.results.survival_figure import Panel, StepCurve, SurvivalFigure
 from fedlsq.orchestrator.results.survival_plot import plot_survival
@@ -161,6 +162,7 @@ class Survival(Report, frozen=True):
         for table in (self._groups_table(), *self._times_tables()):
             lines += ["", *aligned(table)]
         lines += ["", *(f"{label:<12}  {text}" for label, text in self._notes())]
+        lines += propensity_lines(self.propensity)
         lines += [f"warning: {warning}" for warning in self.warnings]
         return "\n".join(map(printable, lines))
 
@@ -213,7 +215,8 @@ class Survival(Report, frozen=True):
         if self.subset is not None:
             phrases.append(f"where {' '.join(self.subset.split())}")
         if self.weights is not None:
-            phrases.append(f"weighted by {self.weights}, with robust errors")
+            weights = self.weights if self.propensity is None else "the propensity"
+            phrases.append(f"weighted by {weights}, with robust errors")
         return "; ".join(phrases)
 
     def _groups_table(self) -> list[list[str]]:

@@ -207,7 +207,13 @@ def _asked_in(question: dict[str, Any]) -> dict[str, Any]:
     with suppress(ValueError, TypeError, RecursionError):
         design = json.loads(question.get("design", ""))
     options = _texts(design, _DESIGN_OPTIONS) if isinstance(design, dict) else {}
-    return {"kind": "fit", "formula": question["formula"], **options}
+    asked = {"kind": "fit", "formula": question["formula"], **options}
+    if isinstance(design, dict) and isinstance(grid := design.get("grid"), dict):
+        asked |= {name: grid[name] for name in ("every", "until") if isinstance(grid.get(name), float)}
+        if grid.get("use") == "curves":
+            asked["kind"] = "survival"
+            asked.pop("family", None)
+    return asked
 
 
 def _texts(fields: dict[str, Any], names: tuple[str, ...]) -> dict[str, str]:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Self
 from fedlsq.shards.jobs.formula_half import FormulaHalf
 from fedlsq.shards.jobs.site_half import Consent
 from fedlsq.shards.jobs.spec import Option, Spec
+from fedlsq.shards.jobs.weighting import EstimandOption, IpwOption
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.models.time_grid import check_grid
 from fedlsq.solvers.sums.declaration import Operation
@@ -53,6 +54,8 @@ class SurvivalSpec(Spec):
     check: Annotated[
         bool, Option("Take no sums: only list the groups, each site's rows and every refusal.")
     ] = False
+    ipw: IpwOption = None
+    estimand: EstimandOption = None
 
     @classmethod
     def of(cls, choices: Mapping[str, Any], **arguments: Any) -> Self:

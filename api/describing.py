@@ -62,14 +62,15 @@ def describe(
         by: A column whose values divide the rows into groups, each of which is described too.
         transport: "inline" works in this process; "tcp" starts one agent process for each site.
         check: Whether to take no sums, and only list the columns, each site's rows and every refusal.
-        **choices: `tests`, `subset` and `weights`, and how the tables are read. `DescribeKeywords` and
+        **choices: Tests, a subset or weights, and how the tables are read. `DescribeKeywords` and
             `ReadingKeywords` explain the keywords.
 
     Returns:
         A row for each column, and with `by` for each of its groups too. It has the column's kind, how many
         values it has and lacks, its mean, standard deviation and quartiles, and the count of each level.
         With `tests`, a column's row for all groups also has its `test`, `p_value` and `smd`. With `weights`,
-        each row has its `weight`, `effective_rows` and `shares`. With `check`, a DescriptionCheck.
+        each row has its `weight`, `effective_rows` and `shares`. With `ipw`, the frame's
+        `attrs["propensity"]` has the balance. With `check`, a DescriptionCheck.
 
     Raises:
         InputError: A table, a column's name or an option is wrong.

@@ -61,6 +61,8 @@ class FitKeywords(MethodKeywords, total=False):
     """Weight each row by its propensity under this logistic model, such as "treated ~ age + sex"."""
     estimand: str | None
     """Whom the weights of --ipw stand for: ate (everyone), att (the treated) or overlap."""
+    every: float | None
+    """Give a Cox model one baseline for all sites, with times rounded up to a multiple of this."""
 
 
 class DescribeKeywords(TypedDict, total=False):
@@ -72,3 +74,7 @@ class DescribeKeywords(TypedDict, total=False):
     """Describe only these rows, such as "age >= 65 & sex == 'F'"."""
     weights: str | None
     """A column of weights for the means, deviations and percentages."""
+    ipw: str | None
+    """Weight each row by its propensity under this logistic model, such as "treated ~ age + sex"."""
+    estimand: str | None
+    """Whom the weights of --ipw stand for: ate (everyone), att (the treated) or overlap."""

@@ -9,6 +9,7 @@ from pydantic import BaseModel, Field, SerializerFunctionWrapHandler, model_seri
 
 from fedlsq.messages.text import name_some, printable
 from fedlsq.orchestrator.results.layout import aligned, labelled_count
+from fedlsq.orchestrator.results.propensity import propensity_lines
 from fedlsq.orchestrator.results.report import Report
 from fedlsq.orchestrator.results.table_files import as_csv, as_page
 from fedlsq.shards.description.layout import NO_VALUE
@@ -91,6 +92,7 @@ class Description(Report, frozen=True):
         sites = name_some([labelled_count(site, _count(rows)) for site, rows in self.site_rows.items()], 6)
         lines = [f"{self.message} ({sites}){self._choice()}", ""]
         lines += aligned(self._table(), left=1 if self.groups else 2)
+        lines += propensity_lines(self.propensity)
         if footer := [*self._notes(), *(f"warning: {warning}" for warning in self.warnings)]:
             lines += ["", *footer]
         return "\n".join(map(printable, lines))
@@ -109,6 +111,8 @@ class Description(Report, frozen=True):
             for group, figures in [("(all)", column), *column.groups.items()]
         }
         frame = pd.DataFrame.from_dict(rows, orient="index")
+        if self.propensity is not None:
+            frame.attrs["propensity"] = self.propensity
         if not rows:
             return frame
         numbers = frame.columns[3:].difference(["levels", "shares", "test"])
@@ -120,6 +124,8 @@ class Description(Report, frozen=True):
             return None
         header, *rows = self._by_groups()
         caption = self._caption([header, *rows])
+        if self.propensity is not None:
+            caption += f". With {self.propensity._caption()}"
         # A hyphen would start a formula in a spreadsheet, and is no minus sign on a page.
         table = [header, *([label, *map(_typeset, cells)] for label, *cells in rows)]
         notes = [*self._notes(), *(f"warning: {warning}" for warning in self.warnings)]
@@ -132,6 +138,8 @@ class Description(Report, frozen=True):
     def _choice(self) -> str:
         """The words that say which rows these are, and how they are weighted. They may be none."""
         subset = "" if self.subset is None else f", with {self.subset}"
+        if self.propensity is not None:
+            return f"{subset}, weighted by propensity"
         return subset if self.weights is None else f"{subset}, weighted by {self.weights}"
 
     def _caption(self, table: list[list[str]]) -> str:

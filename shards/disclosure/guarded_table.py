@@ -14,6 +14,7 @@ from fedlsq.shards.disclosure.refusal import Refusal
 from fedlsq.shards.disclosure.rules import broken_rules
 from fedlsq.shards.disclosure.statement import Statement
 from fedlsq.shards.formulas.design import Design
+from fedlsq.shards.formulas.server.row_choice import is_row_choice
 from fedlsq.shards.names import column_key, nearest, quoted
 from fedlsq.solvers.errors import InputError
 
@@ -95,7 +96,9 @@ class GuardedTable:
     def check_design(self, design: Design) -> None:
         """Refuse a design for its columns or for how it is written."""
         self.check_columns(design.columns)
-        if any(self._computed_weights in expression.columns for expression in design.expressions):
+        # The response of a mere choice of rows is true everywhere, whichever column it names.
+        expressions = design.expressions[1:] if is_row_choice(design) else design.expressions
+        if any(self._computed_weights in expression.columns for expression in expressions):
             raise InputError(f"{self._computed_weights} can only be a job's weights")
         if self._allowed_models is not None:
             self.gate.enforce(self._allowed_models.refusals(design))

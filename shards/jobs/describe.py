@@ -10,6 +10,7 @@ from fedlsq.shards.disclosure.traits import Exposure, Traits
 from fedlsq.shards.jobs.fit import FitAtSite, FitSpec
 from fedlsq.shards.jobs.site_half import Consent, SiteHalf, TableAnswers
 from fedlsq.shards.jobs.spec import Option, Spec
+from fedlsq.shards.jobs.weighting import EstimandOption, IpwOption
 from fedlsq.shards.survey import Inquiry
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Report, Steps
@@ -72,6 +73,8 @@ class DescribeSpec(Spec):
             must_be="the name of a column that every site has",
         ),
     ] = None
+    ipw: IpwOption = None
+    estimand: EstimandOption = None
 
     @classmethod
     def of(cls, choices: Mapping[str, Any], **arguments: Any) -> Self:

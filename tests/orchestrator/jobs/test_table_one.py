@@ -23,6 +23,7 @@ from support.jobs import describe_job
 from support.processes import run
 from support.regression import cut
 from support.repository import call
+from support.studies import Sites
 
 SUBSET = "age > 45 | flag == 1"
 
@@ -230,3 +231,25 @@ def test_the_command_and_a_plan_save_the_table_by_the_files_name(tmp_path):
     assert "with age &gt; 60</caption>" in (tmp_path / "out/2.html").read_text()
     report = (tmp_path / "out/report.html").read_text()
     assert f"<td>{table.loc['age, mean (std)', 'SMD']:.3f}</td>" in report
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("where", ["files", pytest.param("pool", marks=pytest.mark.slow)])
+def test_propensity_weights_give_rs_means(data, tmp_path, where):
+    expected = json.loads((data / "studies/r-reference.json").read_text())["propensity_weights"]
+    frames = {str(name): own for name, own in pd.read_csv(data / "studies/rotterdam.csv").groupby("centre")}
+    choices = {"by": "hormon", "tests": True, "ipw": "hormon ~ age + meno + grade + nodes + chemo"}
+    if where == "files":
+        found = fedlsq.describe(frames, ["nodes", "chemo"], **choices)
+    else:
+        found = Sites(tmp_path, frames, pooling=frames).describe(columns=["nodes", "chemo"], **choices).frame()
+    means = {group: found.loc[("nodes", group), "mean"] for group in "01"}
+    assert means == pytest.approx(expected["mean_nodes_after"], rel=1e-8)
+    balance = found.attrs["propensity"].balance["nodes"]
+    assert list(means.values()) == pytest.approx(balance.means_after)
+
+
+@pytest.mark.parametrize("choice", [{"columns": ["(ipw)"]}, {"by": "(ipw)"}, {"subset": "`(ipw)` > 2"}])
+def test_propensity_weights_are_no_column_to_describe(choice):
+    with pytest.raises(InputError, match="there is no column"):
+        describe(cut(patients(0)), ipw="flag ~ age", **choice)

@@ -69,6 +69,8 @@ def _sets_of_groupings(table: Stretch, used: RowSet, sketches: Iterator[Array]) 
         if topic.shows is Shown.ONE_COLUMN:
             own = own._replace(lacking=~is_grouped if lacking is None else lacking)
             yield own._replace(label="who have a value", members=is_grouped, sketch=of_all)
+        elif lacking is not None:
+            own = own._replace(lacking=own.lacking | lacking)
         for code, (label, sketch) in enumerate(zip(labels, of_groups, strict=True)):
             members = codes == code
             if members.any() or sketch.any():

@@ -48,6 +48,8 @@ class Topic(NamedTuple):
     decides_rows: bool = False
     # Whether it is a response column as it stands in the table, such as who died.
     is_outcome: bool = False
+    # Whether its groups could pick out whole sites. Short intervals of time do so only by chance.
+    can_mark_site: bool = True
 
 
 class Grouping(NamedTuple):
@@ -58,6 +60,7 @@ class Grouping(NamedTuple):
     codes: Array
     labels: Sequence[str]
     # For ONE_COLUMN, the rows that lack the column, if there are others too that are in no group.
+    # Otherwise, the rows whose group depends on which other rows the job uses, and so on missing values.
     lacking: Array | None = None
 
 

@@ -126,10 +126,13 @@ class OnGrid:
             Shown.SUMS if shows_values else Shown.SIZE,
             rule,
             "Merge groups or kinds of event, or give a later --until",
+            can_mark_site=False,
         )
+        is_moved = _among_all(used, placement.differs_from(self._rows.rounded), False)
 
         def grouping(labels: list[str], codes: Array) -> Grouping:
-            return Grouping(topic, _among_all(used, np.where(is_counted, codes, NO_GROUP), NO_GROUP), labels)
+            in_table = _among_all(used, np.where(is_counted, codes, NO_GROUP), NO_GROUP)
+            return Grouping(topic, in_table, labels, lacking=is_moved)
 
         cells = np.ravel_multi_index((placement.exit, placement.group, placement.outcome), self._shape)
         yield grouping(

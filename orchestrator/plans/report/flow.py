@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from fedlsq.orchestrator.plans.result import PlanJob
 from fedlsq.orchestrator.results.description import Description
 from fedlsq.orchestrator.results.estimates import Estimates, rows_by_site
+from fedlsq.orchestrator.results.survival import Survival
 
 # The version of the data at each site of a job.
 _Data = frozenset[tuple[str, str]]
@@ -50,7 +51,7 @@ def flow_of(jobs: Sequence[PlanJob], sites: Sequence[str]) -> Flow:
             totals[_data_of(job)] = counted
     samples: list[Sample] = []
     for job in answered:
-        if isinstance(job.result, Estimates):
+        if isinstance(job.result, Estimates | Survival):
             rows, _ = totals.get(_data_of(job), (None, {}))
             sample = _sample(job.result, rows, sites)
             if sample not in samples:
@@ -69,33 +70,41 @@ def _all_rows(result: object) -> _Total | None:
     """The rows in all and at each site, if a result is of all of them."""
     if isinstance(result, Description) and result.subset is None and result.weights is None:
         return result.rows, dict(result.site_rows)
-    if isinstance(result, Estimates) and result.design.subset is None:
+    if isinstance(result, Estimates | Survival) and _subset(result) is None:
         site_rows = {
             site: None if rows is None else rows.used + rows.dropped
             for site, rows in result.site_rows.items()
         }
-        return result.nobs + _dropped(result), site_rows
+        return _used(result) + _dropped(result), site_rows
     return None
 
 
-def _sample(model: Estimates, all_rows: int | None, sites: Sequence[str]) -> Sample:
+def _sample(model: Estimates | Survival, all_rows: int | None, sites: Sequence[str]) -> Sample:
     dropped = _dropped(model)
     outside: int | None = None
-    if model.design.subset is None:
+    if _subset(model) is None:
         outside = 0
         if all_rows is not None:
-            dropped = all_rows - model.nobs
+            dropped = all_rows - _used(model)
     elif all_rows is not None:
-        outside = all_rows - model.nobs - dropped
+        outside = all_rows - _used(model) - dropped
     return Sample(
-        subset=model.design.subset,
+        subset=_subset(model),
         sites=() if len(model.site_rows) == len(sites) else tuple(model.site_rows),
         outside_subset=outside,
         dropped=dropped,
         dropped_by_column=model.dropped_by_column,
-        used=model.nobs,
+        used=_used(model),
     )
 
 
-def _dropped(model: Estimates) -> int:
+def _dropped(model: Estimates | Survival) -> int:
     return sum(rows.dropped for rows in rows_by_site(model.site_rows, model.withheld_rows).values())
+
+
+def _subset(model: Estimates | Survival) -> str | None:
+    return model.subset if isinstance(model, Survival) else model.design.subset
+
+
+def _used(model: Estimates | Survival) -> int:
+    return model.rows if isinstance(model, Survival) else model.nobs

@@ -5,11 +5,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from fedlsq.orchestrator.plans.report import effects, figures
+from fedlsq.orchestrator.plans.report.curves import CurveDrawing
 from fedlsq.orchestrator.plans.result import PlanJob
 from fedlsq.orchestrator.results.anova import Anova
 from fedlsq.orchestrator.results.description import Description
 from fedlsq.orchestrator.results.estimates import Estimates
 from fedlsq.orchestrator.results.summary import all_warnings, heading, labelled_statistics, result_of
+from fedlsq.orchestrator.results.survival import Survival
 
 # The report has its own places for rows and tests. How the solver went is of interest only if it went badly.
 _LEFT_OUT = ("rows used", "rows dropped", "for lack of", "solver", "test")
@@ -24,6 +26,8 @@ class JobView:
     caption: str = ""
     # Rows of cells, of which the first is the header. A row whose label starts with a space is a detail.
     table: Sequence[Sequence[str]] = ()
+    further_tables: Sequence[Sequence[Sequence[str]]] = ()
+    curves: CurveDrawing | None = None
     # The tests that the analyst asked for, each on a line.
     tests: Sequence[str] = ()
     # Labelled lines under the table.
@@ -50,6 +54,16 @@ def view_of(job: PlanJob) -> JobView:
         notes = [("note", note.removesuffix(".")) for note in result._notes()]
         return JobView(
             job=job, caption=result._caption(table), table=table, notes=notes, warnings=job.warnings
+        )
+    if isinstance(result, Survival):
+        return JobView(
+            job=job,
+            caption=result._caption(),
+            curves=CurveDrawing(result._figure()),
+            table=result._groups_table(),
+            further_tables=result._times_tables(),
+            notes=result._notes(),
+            warnings=job.warnings,
         )
     if isinstance(result, Anova):
         return JobView(

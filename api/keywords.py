@@ -48,13 +48,13 @@ class FitKeywords(MethodKeywords, total=False):
     subset: str | None
     """Use only these rows, such as "age >= 65 & sex == 'F'"."""
     family: str | None
-    """One of gaussian, binomial, poisson, gamma, quasibinomial, quasipoisson, negative-binomial. By default, least squares."""
+    """One of gaussian, binomial, poisson, gamma, quasibinomial, quasipoisson, negative-binomial, ordinal, multinomial. By default, least squares."""
     link: str | None
     """Such as probit or log. By default, the family's own."""
     firth: bool
     """Add Firth's penalty, for a logistic fit that is separated."""
     ml: bool
-    """Fit a random intercept by ML, and not by REML."""
+    """Fit random effects by ML, and not by REML."""
     cluster: str | None
     """Cluster the errors by this column, within each site."""
     ipw: str | None

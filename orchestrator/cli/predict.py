@@ -3,6 +3,8 @@
 Whatever needs pandas is imported inside the functions, so that the other commands start without it.
 """
 
+import csv
+import io
 import math
 import sys
 from collections.abc import Iterator
@@ -11,7 +13,7 @@ from typing import Annotated, Literal
 
 from typer import Argument, Option
 
-from fedlsq.messages.text import name_some
+from fedlsq.messages.text import name_some, printable
 from fedlsq.orchestrator.cli.options.tables import TableFlags
 from fedlsq.orchestrator.cli.terminal.output import log
 from fedlsq.shards.atomic import write_atomically
@@ -81,7 +83,7 @@ def predict(
     ]
     for warning in [*notes, *doubts]:
         log(f"warning: {warning}")
-    _write(_csv(fitted), out)
+    _write(_csv(model._prediction_names(scale, interval), fitted), out)
 
 
 def _write(lines: Iterator[str], out: Path | None) -> None:
@@ -91,14 +93,14 @@ def _write(lines: Iterator[str], out: Path | None) -> None:
         write_atomically(out, lambda stream: stream.writelines(map(str.encode, lines)))
 
 
-def _csv(fitted: Array) -> Iterator[str]:
+def _csv(names: list[str], fitted: Array) -> Iterator[str]:
     """Yield the predictions as CSV, many lines at a time.
 
-    It holds only numbers under a fixed header, so there is no user's text that a spreadsheet could run.
+    No cell begins with a user's text, which a spreadsheet could run. A level stands inside a column's name.
     """
-    from fedlsq.orchestrator.results.model import PREDICTED
-
-    yield ",".join(PREDICTED[: fitted.shape[1]]) + "\n"
+    header = io.StringIO()
+    csv.writer(header, lineterminator="\n").writerow(map(printable, names))
+    yield header.getvalue()
     for start in range(0, len(fitted), 10_000):
         part = fitted[start : start + 10_000]
         # NA rather than an empty line, which most readers would skip.

@@ -61,7 +61,7 @@ class _FormulaJob:
     def _check_hypotheses(self, design: Design) -> None:
         """Raise the error for a test that cannot be read now, and not after the fit."""
         for hypothesis in self._spec.tests:
-            read_hypothesis(hypothesis, design.column_names(), design.wholes())
+            read_hypothesis(hypothesis, design.coefficient_names(), design.wholes())
 
 
 class CheckJob(_FormulaJob):
@@ -123,6 +123,9 @@ class FitJob(_FormulaJob):
             columns_by_term=design.columns_by_term(),
             constant_columns=design.constant_columns(),
             has_intercept=() in design.terms,
+            levels=design.outcomes or (),
+            has_offset=bool(design.role("offset")),
+            random_columns=design.random_columns,
             rows=rows,
             sites_with_rows=sites_with_rows,
             has_cluster_column=bool(design.role("cluster")),
@@ -149,7 +152,7 @@ class FitJob(_FormulaJob):
         tally: Tally,
         warnings: list[str],
     ) -> Model:
-        terms = design.column_names()
+        terms = design.coefficient_names()
         x = inference.solution.x.copy()
         x[inference.aliased] = math.nan
         df_resid = float(sum(report.rows for report in reports.values()) - inference.parameters)

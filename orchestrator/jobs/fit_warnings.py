@@ -31,7 +31,7 @@ def row_warnings(reports: Mapping[str, Levels], rows_without_site: Mapping[str, 
 
 def term_warnings(inference: Inference, design: Design) -> list[str]:
     """Warn of columns that are aliased, or nearly so."""
-    names = design.column_names()
+    names = design.coefficient_names()
     warnings = []
     if inference.aliased:
         aliased = name_some([names[at] for at in inference.aliased], 20)
@@ -52,7 +52,8 @@ def cluster_warnings(inference: Inference, fitting: Fitting, use_t: bool) -> lis
         return []
     slopes = int(np.nan_to_num(inference.parameters))
     if fitting.constant_columns:
-        slopes -= 1
+        # A response with several levels has an intercept for each but one.
+        slopes -= max(len(fitting.levels) - 1, 1)
     warnings = []
     if slopes >= clusters:
         units = "groups" if fitting.has_cluster_column else "sites"

@@ -29,7 +29,7 @@ def check_formula(
     inquiry = Inquiry(typed_names(formula.expressions))
     try:
         design, reports, doubts = yield from agree(formula, inquiry, confirms=True, in_study=setting.in_study)
-        terms = design.column_names()
+        terms = design.coefficient_names()
         if not inquiry.refusals:
             check_design(design)
     except SitesError:

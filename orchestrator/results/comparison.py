@@ -43,8 +43,7 @@ def compare_models(one: Estimates, other: Estimates) -> Comparison:
     if not statistic > -1e-6:
         raise _refusal("the larger fits worse, so it does not hold the smaller")
     added = [term for term in large.terms if term not in small.terms]
-    if _adds_random_intercept(small, large):
-        added.append("the random intercept")
+    added += sorted(map(_random_effect_in_words, _added_covariances(small, large)))
     freedom = round(_parameter_count(large) - _parameter_count(small))
     test = wald_test(name_some(added, 20), max(statistic, 0.0), freedom, df_denom)
     return Comparison(test, _doubts(small, large))
@@ -65,13 +64,20 @@ def _refusal(cause: str) -> InputError:
 
 
 def _parameter_count(model: Estimates) -> float:
-    """How many coefficients were estimated, and one more for the variance of a random intercept."""
-    coefficients = model.nobs - model.df_resid
-    return coefficients + 1 if model.design.is_mixed else coefficients
+    """How many coefficients were estimated, with the variances and covariances of the random effects."""
+    return model.nobs - model.df_resid + len(model.design.random_covariances())
 
 
-def _adds_random_intercept(small: Estimates, large: Estimates) -> bool:
-    return large.design.is_mixed and not small.design.is_mixed
+def _added_covariances(small: Estimates, large: Estimates) -> set[frozenset[str]]:
+    return large.design.random_covariances() - small.design.random_covariances()
+
+
+def _random_effect_in_words(columns: frozenset[str]) -> str:
+    if columns == {INTERCEPT}:
+        return "the random intercept"
+    if len(columns) == 1:
+        return f"the random slope of {min(columns)}"
+    return f"the correlation of {min(columns)} and {max(columns)}"
 
 
 def _check_fits(small: Estimates, large: Estimates) -> None:
@@ -171,7 +177,7 @@ def _null_figures(small: Estimates, large: Estimates) -> list[tuple[float, float
     pairs = [(small.null_log_likelihood, large.null_log_likelihood)]
     if small.has_constant == large.has_constant:
         pairs.append((small.total_squares, large.total_squares))
-    have_intercepts = INTERCEPT in small.terms and INTERCEPT in large.terms
+    have_intercepts = small.design.intercept_names() and large.design.intercept_names()
     if have_intercepts and not large.design.kind.null_model_depends_on_fit:
         pairs.append((small.null_deviance, large.null_deviance))
     return pairs
@@ -187,6 +193,8 @@ def _check_nested(small: Estimates, large: Estimates) -> None:
         )
     if small.design.is_mixed and _groups(small) != _groups(large):
         raise _refusal("only the smaller has a random intercept, or theirs differ")
+    if _added_covariances(large, small):
+        raise _refusal("the smaller has a random effect or a correlation that the larger lacks")
     if round(_parameter_count(large) - _parameter_count(small)) == 0:
         raise _refusal("they have as many parameters as each other")
 
@@ -209,11 +217,14 @@ def _doubts(small: Estimates, large: Estimates) -> list[str]:
         )
     if small.cov_type != CLASSICAL or large.cov_type != CLASSICAL:
         doubts.append("the test takes no account of robust or clustered errors")
-    if _adds_random_intercept(small, large):
+    added = _added_covariances(small, large)
+    if len(added) == 1 and len(*added) == 1:
         doubts.append(
             "a variance cannot be below zero, so the p-value is too large: by half, "
             "if that is all that differs"
         )
+    elif any(len(columns) == 1 for columns in added):
+        doubts.append("a variance cannot be below zero, so the p-value is somewhat too large")
     return doubts
 
 

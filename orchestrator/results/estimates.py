@@ -12,7 +12,7 @@ import scipy.special
 
 from fedlsq.orchestrator.results.propensity import Propensity
 from fedlsq.orchestrator.results.result import Result
-from fedlsq.shards.formulas.design import INTERCEPT, Design
+from fedlsq.shards.formulas.design import Design
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Array
 from fedlsq.solvers.models.baseline import Baseline
@@ -108,14 +108,22 @@ class Estimates(Result):
     """A Cox model's tests of proportional hazards: for each term, and then for all."""
     baseline: Baseline | None = None
     """For a Cox model that was fitted with `every`, its baseline hazard. `predict` with `at` uses it."""
+    proportional_odds: list[WaldTest] = field(default_factory=list)
+    """An ordinal model's tests of proportional odds: for each term, and then for all."""
     groups: int | None = None
-    """How many groups a random intercept has."""
+    """How many groups the random effects have."""
     group_variance: float = math.nan
     """The variance of a random intercept."""
     residual_variance: float = math.nan
-    """The variance within the groups of a random intercept."""
+    """The variance within the groups. For a binomial or Poisson model it is on the scale of the link."""
+    random_terms: list[str] = field(default_factory=list)
+    """With random slopes, the coefficients that vary among the groups."""
+    group_covariance: list[list[float]] = field(default_factory=list)
+    """The covariance matrix of the `random_terms` among the groups, row by row."""
+    singular: bool = False
+    """Whether that matrix is singular."""
     reml: bool = False
-    """Whether a random intercept was fitted by REML."""
+    """Whether the random effects were fitted by REML."""
     propensity: Propensity | None = None
     """For a fit with `ipw`, its weights and the balance that they give."""
     extra_figures: dict[str, Any] = field(default_factory=dict)
@@ -145,6 +153,11 @@ class Estimates(Result):
         return self.design.link_name
 
     @property
+    def levels(self) -> list[str]:
+        """The levels of a response that is a category: in their order, or with the reference first."""
+        return list(self.design.outcomes or ())
+
+    @property
     def icc(self) -> float:
         """The intraclass correlation of a model with a random intercept."""
         return self.group_variance / (self.group_variance + self.residual_variance)
@@ -163,7 +176,7 @@ class Estimates(Result):
         limits = self.conf_int(alpha)
         logs = pd.DataFrame({name: self.params, "low": limits[0], "high": limits[1]})
         with np.errstate(over="ignore"):
-            return logs.drop(INTERCEPT, errors="ignore").apply(np.exp)
+            return logs.drop(self.design.intercept_names()).apply(np.exp)
 
     @property
     def params(self) -> Series:
@@ -245,7 +258,7 @@ class Estimates(Result):
     def df_model(self) -> float:
         """How many coefficients were estimated, not counting the constant."""
         coefficients = self.nobs - self.df_resid
-        return coefficients - 1 if self.has_constant else coefficients
+        return coefficients - (len(self.design.intercept_names()) or int(self.has_constant))
 
     @property
     def ssr(self) -> float:
@@ -298,12 +311,14 @@ class Estimates(Result):
             null_log_likelihood=math.nan,
             null_test=None,
             proportional_hazards=[],
+            proportional_odds=[],
         )
 
     @property
     def _parameter_count(self) -> float:
         """How many parameters AIC and BIC count: as R does, but for least squares as statsmodels does."""
-        return self.nobs - self.df_resid + self._kind.extra_parameters
+        coefficients = self.nobs - self.df_resid
+        return coefficients + len(self.design.random_covariances()) + self._kind.extra_parameters
 
     @property
     def aic(self) -> float:

@@ -11,6 +11,7 @@ import pandas as pd
 from fedlsq.orchestrator.results.absolute_risk import absolute_risks
 from fedlsq.orchestrator.results.comparison import compare_models
 from fedlsq.orchestrator.results.estimates import Estimates, Series
+from fedlsq.orchestrator.results.level_predictions import level_predictions, prediction_names
 from fedlsq.orchestrator.results.model_file import model_arguments, model_json
 from fedlsq.orchestrator.results.result import jsonable
 from fedlsq.orchestrator.results.summary import summary_html, summary_text
@@ -29,6 +30,7 @@ from fedlsq.shards.tables.frame import FrameTable
 from fedlsq.shards.text.options import TableOptions
 from fedlsq.solvers.errors import InputError, warn
 from fedlsq.solvers.exchange import Array
+from fedlsq.solvers.models.kinds.categorical import Categorical
 from fedlsq.solvers.models.wald import WaldTest
 from fedlsq.solvers.releases import MODEL_FORMATS
 
@@ -70,6 +72,8 @@ class Model(Estimates):
     ) -> "Series | pd.DataFrame":
         """Predict the response of new rows. A row that lacks a predictor gets NaN, with a warning.
 
+        An ordinal or a multinomial model gives a DataFrame, with a column `P(level)` for each level.
+
         Args:
             frame: The new rows.
             site: Their site, for a model with site effects.
@@ -88,15 +92,22 @@ class Model(Estimates):
             FrameTable(frame, "the frame", options), site, scale, interval, alpha, at
         )
         warn(doubts, stacklevel=2)
-        if interval is None:
+        names = self._prediction_names(scale, interval)
+        if names == ["prediction"]:
             return pd.Series(fitted[:, 0], frame.index)
-        return pd.DataFrame(fitted, frame.index, list(PREDICTED))
+        return pd.DataFrame(fitted, frame.index, names)
 
     def lr_test(self, other: "Model") -> WaldTest:
         """Test the smaller of two nested models of the same rows against the larger, by their likelihoods."""
         test, doubts = compare_models(self, other)
         warn(doubts, stacklevel=2)
         return test
+
+    def _prediction_names(self, scale: str, interval: str | None) -> list[str]:
+        """Name the columns of `_predictions`."""
+        if isinstance(self._kind, Categorical):
+            return prediction_names(self, self._kind, scale, has_interval=interval is not None)
+        return list(PREDICTED[:1] if interval is None else PREDICTED)
 
     @np.errstate(all="ignore")
     def _predictions(
@@ -128,10 +139,17 @@ class Model(Estimates):
             raise InputError(
                 "the model has an effect for each site: say which site the rows are from (--site)"
             )
+        site = str(site) if has_site_effects else None
+        if isinstance(self._kind, Categorical):
+            quantile = None if interval is None else self._quantile(alpha)
+            fitted = level_predictions(
+                self, self._kind, design_rows(table, self.design, site), scale, quantile
+            )
+            return fitted, missing_predictions(fitted[:, 0])
         factor = None if interval is None else self.covariance_factor
-        parts = predictions(
-            table, self.design, self._coefficients, str(site) if has_site_effects else None, factor
-        )
+        if interval == "prediction":
+            factor = self._kind.factor_for_new_row(self)
+        parts = predictions(table, self.design, self._coefficients, site, factor)
         linear_predictor, errors = np.concatenate([np.empty((0, 2)), *parts]).T
         doubts = missing_predictions(linear_predictor)
         if interval == "prediction":

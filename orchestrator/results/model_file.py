@@ -10,7 +10,7 @@ import numpy as np
 
 from fedlsq.orchestrator.results.estimates import FIELD_NAMES, Estimates
 from fedlsq.orchestrator.results.result import Result, jsonable, restored_fields
-from fedlsq.shards.formulas.design import read_design
+from fedlsq.shards.formulas.design import Design, read_design
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Array
 from fedlsq.solvers.models.baseline import Baseline
@@ -64,11 +64,12 @@ def model_arguments(saved: dict[str, Any]) -> dict[str, Any]:
     """The arguments that make a model again from its JSON, each of them checked."""
     design = read_design(json.dumps(saved["design"]))
     x = np.array(saved["x"], np.float64)
-    if x.shape != (design.width,) or saved["terms"] != design.column_names():
+    if x.shape != (len(design.coefficients),) or saved["terms"] != design.coefficient_names():
         raise InputError("its coefficients do not match its design")
     # A null counts as 0 in a prediction, which is right for an aliased term alone.
     if np.isinf(x).any() or list(compress(saved["terms"], np.isnan(x))) != saved["aliased"]:
         raise InputError("a coefficient is missing or not finite")
+    _check_random_effects(saved, design)
     extra_figures = {
         name: math.nan if saved.get(name) is None else float(saved[name])
         for name in design.kind.figures
@@ -82,6 +83,15 @@ def model_arguments(saved: dict[str, Any]) -> dict[str, Any]:
     }
     tests = [_with_nan_for_null(test) for test in saved.get("proportional_hazards", [])]
     return restored_fields(Estimates, saved | {"proportional_hazards": tests}, known)
+
+
+def _check_random_effects(saved: dict[str, Any], design: Design) -> None:
+    names = [design.column_names()[at] for block in design.random_columns for at in block]
+    if names:
+        covariance = np.array(saved["group_covariance"], np.float64)
+        is_whole = covariance.shape == (len(names), len(names)) and np.isfinite(covariance).all()
+        if saved["random_terms"] != names or not is_whole or (covariance.diagonal() < 0).any():
+            raise InputError("its random effects do not match its design")
 
 
 def _format_version(model: Estimates) -> int:

@@ -11,7 +11,7 @@ from fedlsq.messages.text import name_some, printable
 from fedlsq.orchestrator.results.estimates import Estimates, rows_by_site
 from fedlsq.orchestrator.results.layout import aligned, as_html, html_table, labelled_count
 from fedlsq.orchestrator.results.propensity import propensity_lines
-from fedlsq.shards.formulas.design import INTERCEPT, Design
+from fedlsq.shards.formulas.design import Design
 from fedlsq.shards.formulas.grammar.expressions import Expression
 from fedlsq.shards.formulas.grammar.syntax import is_condition
 from fedlsq.shards.formulas.grammar.transforms import Scale, Spline
@@ -172,7 +172,7 @@ def _tests_against_null(model: Estimates) -> Iterator[tuple[str, str]]:
         return
     if model.separated or not model.df_model:
         return
-    contrasts = np.eye(len(model.x))[~np.isin(model.terms, [INTERCEPT, *model.aliased])]
+    contrasts = np.eye(len(model.x))[~np.isin(model.terms, [*model.design.intercept_names(), *model.aliased])]
     statistic = wald_statistic(contrasts, contrasts @ model._coefficients, model.covariance_factor)
     if not math.isnan(statistic):
         yield "robust Wald", result_of(wald_test(ALL_TERMS, statistic, len(contrasts), model.df_robust))

@@ -6,8 +6,8 @@ It judges the design that the server sends, and not the formula that the server 
 from collections.abc import Hashable, Iterator, Sequence
 
 from fedlsq.shards.disclosure.refusal import Refusal
-from fedlsq.shards.formulas.design import Design, Factor
-from fedlsq.shards.formulas.formula import Formula
+from fedlsq.shards.formulas.design import Design, Factor, RandomBlocks
+from fedlsq.shards.formulas.formula import Formula, with_levels_modelled
 from fedlsq.shards.formulas.grammar.rewriting import meaning_of
 from fedlsq.shards.formulas.grammar.wording import spoken_name
 from fedlsq.shards.formulas.server.row_choice import is_row_choice
@@ -68,11 +68,15 @@ def is_design_of(formula: Formula, design: Design) -> bool:
 
     The design may add a cluster. A draft has no terms yet, and is judged by its factors.
     """
+    response = formula.response
+    if design.kind.response.most_levels:
+        response = with_levels_modelled(response)
     return (
-        meaning_of(formula.response) == meaning_of(design.parsed_response)
+        meaning_of(response) == meaning_of(design.parsed_response)
         and meaning_of(formula.subset) == meaning_of(design.parsed_subset)
         and _has_roles_of(formula, design)
         and _has_terms_of(formula, design)
+        and _has_random_effects_of(formula, design)
     )
 
 
@@ -81,6 +85,14 @@ def _has_roles_of(formula: Formula, design: Design) -> bool:
     sent = {(role, meaning_of(expression)) for role, expression in design.parsed_roles}
     adds_only_clusters = all(role == "cluster" for role, _ in sent - wanted)
     return formula.has_site_intercept == design.has_site_intercept and wanted <= sent and adds_only_clusters
+
+
+def _has_random_effects_of(formula: Formula, design: Design) -> bool:
+    def meanings(blocks: RandomBlocks, factors: Sequence[Hashable]) -> object:
+        return {frozenset(frozenset(factors[at] for at in term) for term in block) for block in blocks}
+
+    wanted = meanings(formula.random_blocks, [meaning_of(each) for each in formula.factors_as_in(design)])
+    return wanted == meanings(design.random_blocks, [_factor_key(each) for each in design.factors])
 
 
 def _has_terms_of(formula: Formula, design: Design) -> bool:

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from fedlsq.shards.disclosure.traits import MIN_SITES, Exposure, Traits, value_hash
-from fedlsq.shards.formulas.design import LABELS, Design, read_design
+from fedlsq.shards.formulas.design import LABELS, SITE, Design, read_design
 from fedlsq.shards.formulas.grammar.evaluation import as_written
 from fedlsq.shards.formulas.grammar.expressions import Expression
 from fedlsq.shards.formulas.site.design_rows import DesignRows
@@ -108,10 +108,16 @@ def _factors_by_term(design: Design) -> dict[str, list[Expression | None]]:
     terms = {design.term_name(term): [design.factors[at].parsed for at, _ in term] for term in design.terms}
     if design.parsed_response.column is None:
         terms[design.parsed_response.name] = [design.parsed_response]
+    groups: dict[str, Expression | None] = {
+        each.name: Expression(f"C({each.text})") for each in design.role("group")
+    }
     if design.has_site_intercept:
-        terms["(1 | Site)"] = [None]
-    for group in design.role("group"):
-        terms[f"(1 | {group.name})"] = [Expression(f"C({group.text})")]
+        groups[SITE] = None
+    for name, group in groups.items():
+        for product in [product for block in design.random_blocks for product in block] or [()]:
+            factors = [design.factors[at] for at in product]
+            effect = ":".join(factor.name for factor in factors) or "1"
+            terms[f"({effect} | {name})"] = [group, *(factor.parsed for factor in factors)]
     return terms
 
 

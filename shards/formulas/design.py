@@ -19,10 +19,11 @@ from fedlsq.shards.formulas.grammar.conditions import clauses
 from fedlsq.shards.formulas.grammar.expressions import Expression, refusal
 from fedlsq.shards.formulas.grammar.functions import KEEPS_MISSING
 from fedlsq.shards.formulas.grammar.transforms import Transform
-from fedlsq.shards.names import column_key, folded, trimmed
+from fedlsq.shards.names import column_key, folded, quoted, trimmed
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.models.catalogue import DEFAULT_FAMILY, find_kind
-from fedlsq.solvers.models.kind import ModelKind
+from fedlsq.solvers.models.kind import Coefficient, ModelKind, RandomEffects
+from fedlsq.solvers.models.kinds.random_slopes import FIT_RANDOM_SLOPES, MOST_EFFECTS
 from fedlsq.solvers.models.on_grid import KINDS_ON_GRID
 from fedlsq.solvers.releases import Ability, added_in, newest_first
 
@@ -47,6 +48,7 @@ _ABILITY_OF_FIELD = {
     "roles": Ability.MODELS,
     "outcomes": Ability.MODELS,
     "has_site_intercept": Ability.MODELS,
+    "random_blocks": FIT_RANDOM_SLOPES,
     "subset": Ability.SUBSET,
     "typed_columns": Ability.TYPED_TEXT,
     "folded_columns": Ability.FOLD_UNICODE,
@@ -130,6 +132,8 @@ class TimeGrid(BaseModel, frozen=True, strict=True, extra="forbid"):
 # A product of factors: the position of each, and whether it goes without its reference level.
 # The empty product is the intercept.
 Term = tuple[tuple[int, bool], ...]
+# Blocks of random effects that are correlated. Each effect is a term, given by the positions of its factors.
+RandomBlocks = tuple[tuple[tuple[int, ...], ...], ...]
 
 
 class Design(BaseModel, frozen=True, strict=True, extra="forbid"):
@@ -154,10 +158,12 @@ class Design(BaseModel, frozen=True, strict=True, extra="forbid"):
     family: str | None = None
     link: str | None = None
     roles: tuple[tuple[Role, str], ...] = ()
-    # If the response is a category, its two levels with the event last. A draft has none yet.
+    # If the response is a category, its levels. Of a yes and a no, the event is last. A draft has none yet.
     outcomes: tuple[str, ...] | None = None
-    # Whether each site has a random intercept.
+    # Whether the groups of the random effects are the sites.
     has_site_intercept: bool = False
+    # The random effects, unless there is only an intercept.
+    random_blocks: RandomBlocks = ()
     # Set if the times of Surv() are rounded to a grid. Curves may have `outcomes` with several events.
     grid: TimeGrid | None = None
 
@@ -174,8 +180,14 @@ class Design(BaseModel, frozen=True, strict=True, extra="forbid"):
         if any(not 0 <= at < len(self.factors) for term in self.terms for at, _ in term):
             raise ValueError("a term uses a factor that is not there")
         has_several_events = self.grid is not None and self.grid.censored is not None
-        if self.outcomes and len(set(self.outcomes)) != 2 and not has_several_events:
-            raise ValueError("an outcome has two levels")
+        most_outcomes = MAX_WIDTH if has_several_events else self.kind.response.most_levels or 2
+        if self.outcomes and not 2 <= len(set(self.outcomes)) == len(self.outcomes) <= most_outcomes:
+            raise ValueError("the response has too few levels, or too many")
+        effects = [product for block in self.random_blocks for product in block]
+        if any(not 0 <= at < len(self.factors) for product in effects for at in product):
+            raise ValueError("a random effect uses a factor that is not there")
+        if not all(self.random_blocks) or (effects and not self.is_mixed):
+            raise ValueError("random effects need terms, and groups")
         return self
 
     @model_validator(mode="after")
@@ -190,6 +202,12 @@ class Design(BaseModel, frozen=True, strict=True, extra="forbid"):
             raise ValueError("the kind of model lacks a role that it needs")
         if any(roles.count(role) > 1 for role in roles if role not in _REPEATABLE_ROLES):
             raise ValueError("a role repeats")
+        if kind.response.most_levels and not self.outcomes and (self.outcomes is None or self.terms):
+            raise ValueError("the kind of model needs a response with levels")
+        if kind.needs_intercept and self.terms and self.terms[0] != ():
+            raise ValueError("the kind of model needs an intercept")
+        if "offset" in roles and not kind.takes_offset:
+            raise ValueError("the kind of model takes no offset")
         if self.grid is not None and self.outcomes is None:
             raise ValueError("a grid needs a status")
         if kind.has_groups and not self._has_column_for_each_group:
@@ -220,6 +238,24 @@ class Design(BaseModel, frozen=True, strict=True, extra="forbid"):
                     "center() and scale() take their constants from the rows of the fit, "
                     "and so cannot choose or group them",
                 )
+
+    def check_random_slopes(self) -> None:
+        """Raise an error unless the columns of the fixed terms are those that R gives the random effects."""
+        for block in self.random_blocks:
+            in_block = set(map(frozenset, block))
+            for product in block:
+                coded = [term for term in self.terms if {at for at, _ in term} == set(product)]
+                categories = [at for at in product if self.factors[at].levels is not None]
+                for at in categories:
+                    is_reduced = len(coded) == 1 and (at, True) in coded[0]
+                    if not is_reduced or frozenset(product) - {at} not in in_block:
+                        raise category_without_intercept(self.factors[at].name)
+                if len(coded) != 1 or not self._columns_of(product):
+                    name = quoted(":".join(self.factors[at].name for at in product) or INTERCEPT, 80)
+                    raise InputError(f"{name} has no column of its own in the fit, and so no random effect")
+        count = sum(map(len, self.random_columns))
+        if count > MOST_EFFECTS:
+            raise InputError(f"a group may have at most {MOST_EFFECTS} random effects, and not {count:,}")
 
     # ---- As it is sent and saved ----
 
@@ -270,7 +306,7 @@ class Design(BaseModel, frozen=True, strict=True, extra="forbid"):
         """The kind of model that this is the design of."""
         if self.grid is not None:
             return KINDS_ON_GRID[self.grid.use]
-        kind = find_kind(self.family or DEFAULT_FAMILY, self.is_mixed)
+        kind = find_kind(self.family or DEFAULT_FAMILY, random_effects(self.is_mixed, self.random_blocks))
         if kind is None:
             raise ValueError("there is no such kind of model")
         return kind
@@ -282,8 +318,25 @@ class Design(BaseModel, frozen=True, strict=True, extra="forbid"):
 
     @property
     def is_mixed(self) -> bool:
-        """Whether the model has a random intercept."""
+        """Whether the model has random effects."""
         return self.has_site_intercept or any(role == "group" for role, _ in self.roles)
+
+    @property
+    def random_columns(self) -> list[list[int]]:
+        """With random slopes, the columns of A in each of the `random_blocks`."""
+        return [[at for product in block for at in self._columns_of(product)] for block in self.random_blocks]
+
+    def _columns_of(self, product: tuple[int, ...]) -> list[int]:
+        own = [columns for term, columns in self._term_columns() if {at for at, _ in term} == set(product)]
+        return list(itertools.chain(*own))
+
+    def random_covariances(self) -> set[frozenset[str]]:
+        """The variances and covariances of random effects that are estimated, each by its columns' names."""
+        if not self.random_blocks:
+            return {frozenset({INTERCEPT})} if self.is_mixed else set()
+        names = self.column_names()
+        pairs = (itertools.product(block, block) for block in self.random_columns)
+        return {frozenset({names[one], names[other]}) for one, other in itertools.chain(*pairs)}
 
     # ---- Its expressions ----
 
@@ -445,12 +498,32 @@ class Design(BaseModel, frozen=True, strict=True, extra="forbid"):
         """Return the columns of A that each term has, by the term's name."""
         return {self.term_name(term): columns for term, columns in self._term_columns()}
 
-    def wholes(self) -> dict[str, range]:
-        """Return `columns_by_term` with the short names by which a test may also call a whole term.
+    @cached_property
+    def coefficients(self) -> list[Coefficient]:
+        """The entries of x. In most kinds of model they are the columns of A."""
+        return self.kind.coefficients(self.column_names(), self.outcomes or ())
+
+    def coefficient_names(self) -> list[str]:
+        return [coefficient.name for coefficient in self.coefficients]
+
+    def coefficients_by_term(self) -> dict[str, list[int]]:
+        """Return the positions in x that each term has, by the term's name."""
+        term_of = {at: name for name, columns in self.columns_by_term().items() for at in columns}
+        by_term: dict[str, list[int]] = {self.term_name(term): [] for term in self.terms}
+        for at, coefficient in enumerate(self.coefficients):
+            by_term[term_of[coefficient.column]].append(at)
+        return by_term
+
+    def intercept_names(self) -> list[str]:
+        """Name the coefficients that stand for the intercept, such as an ordinal model's thresholds."""
+        return [self.coefficients[at].name for at in self.coefficients_by_term().get(INTERCEPT, [])]
+
+    def wholes(self) -> dict[str, list[int]]:
+        """Return `coefficients_by_term` with the short names by which a test may also call a whole term.
 
         `ns(age, 4):sex` is also `age:sex` and `sex:age`, unless another term could be called that too.
         """
-        by_term = self.columns_by_term()
+        by_term = self.coefficients_by_term()
         meant: dict[str, set[str]] = defaultdict(set)
         for term in filter(None, self.terms):
             for short_name in self._short_names(term):
@@ -478,6 +551,21 @@ class Design(BaseModel, frozen=True, strict=True, extra="forbid"):
         return []
 
 
+def random_effects(has_groups: bool, blocks: RandomBlocks) -> RandomEffects:
+    if not has_groups:
+        return RandomEffects.NONE
+    return RandomEffects.SLOPES if blocks else RandomEffects.INTERCEPT
+
+
+def category_without_intercept(name: str) -> InputError:
+    """The error for a category whose random effects would be other than its fixed ones."""
+    return InputError(
+        f"{quoted(name, 80)} is a category, so its random slopes must be correlated with a random intercept, "
+        "as in (arm | Site): for || or 0 +, make it a number in the fixed terms and the random ones, "
+        "as in as.numeric(arm == 'drug')"
+    )
+
+
 def _learns_what_is_missing(expression: Expression) -> bool:
     """Whether constants that are still to be learned could decide in which rows an expression is missing."""
     inner = [transform for node, transform in expression.transforms.items() if node is not expression.root]
@@ -493,4 +581,6 @@ def read_design(text: object) -> Design:
     if not design.columns or design.width > MAX_WIDTH:
         raise InputError(f"the design has more than {MAX_WIDTH:,} columns")
     design.check_places()
+    if design.terms:
+        design.check_random_slopes()
     return design

@@ -7,7 +7,15 @@ from typing import Any
 
 from fedlsq.shards.formulas import specials
 from fedlsq.shards.formulas.coding import Coding, Product
-from fedlsq.shards.formulas.design import COMMON_ROLES, SITE, Design, Role, TimeGrid
+from fedlsq.shards.formulas.design import (
+    COMMON_ROLES,
+    SITE,
+    Design,
+    RandomBlocks,
+    Role,
+    TimeGrid,
+    random_effects,
+)
 from fedlsq.shards.formulas.grammar.conditions import clauses
 from fedlsq.shards.formulas.grammar.dialect import R_CONSTANTS, TypedExpression
 from fedlsq.shards.formulas.grammar.expressions import Expression
@@ -29,6 +37,8 @@ from fedlsq.solvers.models.on_grid import KINDS_ON_GRID
 
 # Words that have a meaning of their own, unless a column has that name.
 _RESERVED_WORDS = (*R_CONSTANTS, SITE)
+# Stands for the random effects of a formula that has not yet been read with its columns.
+_UNKNOWN_TERM = (-1,)
 # What to say where a formula has a role that its kind of model does not take.
 _MISPLACED_ROLES = {
     "failures": "cbind() needs --family binomial",
@@ -48,7 +58,8 @@ class Formula:
         site_factor: The factor whose levels are the sites, if there is one. Its position follows `factors`.
         terms: For each term, the positions of its factors.
         roles: The expressions that are no terms, such as an offset, each with its role.
-        has_site_intercept: Whether it has (1 | Site).
+        has_site_intercept: Whether the groups of its random effects are the sites, as in (1 | Site).
+        random_blocks: Its random effects, unless there is only an intercept.
         has_other_terms_in_0_2: Whether fedlsq 0.2 multiplies it out otherwise, as it does `b %in% a`.
         typed_expressions: Its calls and its subset, as they were typed.
     """
@@ -98,7 +109,11 @@ class Formula:
         self._read(self._algebra.expand())
         if self.has_dot and available:
             self._read(self._algebra.expand(self._dot_columns(available)))
+        # Until a dot's columns are known, so are not the fixed terms that the random ones refer to.
+        self.random_blocks = self._read_random_blocks(constants, self.has_dot and not available)
         self.family, self.link = self._family_and_link(family, link)
+        if self.kind.response.most_levels:
+            self.response: Expression = with_levels_modelled(self.response)
         if grid is not None:
             self._put_on_grid()
         awaits_columns = self.has_dot and not available
@@ -137,9 +152,11 @@ class Formula:
         """The kind of model that the formula and its family stand for."""
         if self.grid is not None:
             return KINDS_ON_GRID[self.grid.use]
-        kind = find_kind(self.family, self.is_mixed)
+        kind = find_kind(self.family, random_effects(self.is_mixed, self.random_blocks))
+        if kind is None and self.random_blocks:
+            raise self._error("random slopes are for a linear model only")
         if kind is None:
-            raise self._error("a random intercept is for a linear model only")
+            raise self._error("a random intercept is for a linear, a binomial or a Poisson model only")
         return kind
 
     def has_role(self, role: Role) -> bool:
@@ -147,7 +164,7 @@ class Formula:
 
     @property
     def is_mixed(self) -> bool:
-        """Whether it has a random intercept."""
+        """Whether it has random effects."""
         return self.has_site_intercept or self.has_role("group")
 
     @property
@@ -197,10 +214,16 @@ class Formula:
                 raise self._error(_MISPLACED_ROLES.get(role, f"this kind of model takes no {role}"))
         if self._has_site_strata and not kind.has_baseline:
             raise self._error(_MISPLACED_ROLES["stratum"])
-        if self.response.is_category() and not kind.response.is_binary:
+        if self.link not in kind.links:
+            raise self._error(f"with {kind.random_effects.value}, the link must be {' or '.join(kind.links)}")
+        if kind.needs_intercept and () not in self.terms:
+            raise self._error(f"the family {kind.family} needs the intercept: leave out the 0 or the - 1")
+        if "offset" in roles and not kind.takes_offset:
+            raise self._error(f"the family {kind.family} takes no offset")
+        if self.response.is_category() and not (kind.response.is_binary or kind.response.most_levels):
             raise self._error("the response must be a number, not a category")
         if roles.count("group") > 1 or ("group" in roles and self.has_site_intercept):
-            raise self._error("it may have only one random intercept")
+            raise self._error("its random effects may have only one grouping")
         if roles.count("cluster") > 1:
             raise self._error("it may have only one cluster")
         if self.site_effects and kind.has_baseline:
@@ -208,7 +231,8 @@ class Formula:
         site = len(self.factors)
         if kind.has_baseline and [term for term in self.terms if site in term] == [(site,)]:
             raise self._error(f"the model is stratified by site, so {SITE} can only be in an interaction")
-        if self.has_site_intercept and (site,) in self.terms:
+        has_intercept = not self.random_blocks or any(() in block for block in self.random_blocks)
+        if self.has_site_intercept and has_intercept and (site,) in self.terms:
             raise self._error("the sites have either fixed effects or a random intercept")
 
     def coding(self, is_category: Sequence[bool], boolean_columns: Collection[str]) -> Coding:
@@ -299,6 +323,28 @@ class Formula:
         released = None if self._strata_factors else _read_released_terms(expansion, terms)
         self._number_factors([term for term in terms if term is not None], released)
 
+    def _read_random_blocks(self, constants: Collection[str], awaits_columns: bool) -> RandomBlocks:
+        def terms_of(text: str) -> list[list[Expression]]:
+            algebra = TermAlgebra(f"response ~ {text}", constants, 0)
+            if algebra.has_dot:
+                raise self._error("name each term that has a random slope, without a dot")
+            terms = [list(map(_expression, factors)) for factors in algebra.expand().terms]
+            if any(factor.column == SITE for factors in terms for factor in factors if self._is_site(factor)):
+                raise self._error(f"groups lie within the sites, so {SITE} can have no random slope")
+            return terms
+
+        bars = self._algebra.bars if self.is_mixed else []
+        if awaits_columns:
+            has_slopes = any(
+                factors for bar in bars if bar.effects != "1" for factors in terms_of(bar.effects)
+            )
+            return ((_UNKNOWN_TERM,),) if has_slopes else ()
+        site = len(self.factors)
+        fixed = {
+            frozenset(self.factors[at].text for at in term): term for term in self.terms if site not in term
+        }
+        return specials.random_blocks(bars, terms_of, fixed)
+
     def _read_response(self, typed: TypedFactor) -> Expression:
         if isinstance(typed, str) or (special := specials.on_the_left(typed.root)) is None:
             return _expression(typed)
@@ -315,7 +361,7 @@ class Formula:
                 continue
             is_interaction = len(factors) > 1
             if is_interaction and not is_call(typed.root, "strata"):
-                raise self._error("an offset, a cluster or a random intercept cannot be in an interaction")
+                raise self._error("an offset, a cluster or a random effect cannot be in an interaction")
             if not is_interaction:
                 self._add_roles(typed, roles)
                 return None
@@ -383,6 +429,11 @@ class Formula:
 
     def _error(self, cause: str) -> InputError:
         return formula_error(self.text, cause)
+
+
+def with_levels_modelled(response: Expression) -> Expression:
+    """Make a category of a response whose values are levels even if they are numbers."""
+    return response if response.is_category() else as_category(response)
 
 
 def _expression(typed: TypedFactor) -> Expression:

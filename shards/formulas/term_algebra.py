@@ -85,7 +85,8 @@ class TermAlgebra:
         source = source_text.without_packages(self._aliases.text)
         source = source_text.with_arithmetic_response(source)
         source = source_text.with_conditions_wrapped(source)
-        source = specials.with_calls_for_bars(source)
+        source, bars = specials.with_calls_for_bars(source)
+        self.bars = [bar._replace(effects=self._aliases.as_typed(bar.effects)) for bar in bars]
         source = source_text.with_calls_replaced(source, self._call_identifier)
         tokens = self._with_plain_errors(lambda: list(_PARSER.get_tokens(source)))
         operators = "".join(token.token for token in tokens if token.kind.value == "operator")

@@ -85,8 +85,8 @@ class FitSpec(MethodSpec):
     ml: Annotated[
         bool,
         Option(
-            "Fit a random intercept by ML, and not by REML.",
-            only_for="a model with a random intercept, such as (1 | Site)",
+            "Fit random effects by ML, and not by REML.",
+            only_for="a linear model with a random intercept or random slopes, such as (1 | Site)",
         ),
     ] = False
     cluster: Annotated[
@@ -210,7 +210,7 @@ class FitAtSite(FormulaHalf[FitSpec]):
     @property
     def _own_sums(self) -> str:
         if self.formula.site_factor is not None or self.formula.has_site_intercept:
-            return "the sums of each term and of the response, as the model has an effect for each site"
+            return f"{self.formula.kind.own_sums_by_site()}, as the model has an effect for each site"
         if self._score_operation is site_score:
             return "much of the sums of its residuals times each term, as the errors are clustered by site"
         return ""

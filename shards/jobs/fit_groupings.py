@@ -45,6 +45,7 @@ DistinctValues = dict[int | str, set[str]]
 
 _MERGE = "Merge the rare levels, or leave the term out"
 _CHANGE_CONDITION = "Move the threshold, merge it with other values of its column, or leave it out"
+_NO_SLOPE = "Merge the small groups, or do without its random slope"
 _ROLE_NAMES = {"stratum": "strata", "group": "groups", "cluster": "clusters"}
 
 
@@ -195,7 +196,12 @@ class FitGroupings:
         of_categories = [_Sourced(each, True, self._levels(cases, each)) for each in self._categories]
         groupings += map(self._with_outcome_marked, of_categories)
         groupings += self._cells([*of_ingredients, *of_categories])
-        groupings += [self._shared(role, self._labels(cases, role)) for role in self.roles_with_few_labels]
+        of_labels = {
+            role: self._shared(role, self._labels(cases, role)) for role in self.roles_with_few_labels
+        }
+        groupings += of_labels.values()
+        if "group" in of_labels:
+            groupings += self._cells_of_slopes(of_labels["group"], [*of_ingredients, *of_categories])
         return Stretch(cases.kept, ~is_complete | is_undecided, kept_despite_gap, groupings)
 
     def _levels(self, cases: CompleteCases, category: Expression) -> Grouping:
@@ -332,6 +338,20 @@ class FitGroupings:
                     seen.add(crossing)
                     cross = _crossed if self._shared_levels is None else _fully_crossed
                     yield cross(topic, [found[at].grouping for at in crossing])
+
+    def _cells_of_slopes(self, groups: Grouping, found: list[_Sourced]) -> Iterator[Grouping]:
+        """Divide each of a few groups by each category or indicator that has a random slope."""
+        cross = _crossed if self._shared_levels is None else _fully_crossed
+        for block in self._design.random_blocks:
+            for product in block:
+                texts = {self._design.factors[at].expression for at in product}
+                own = [each for each in found if each.source and each.source.text in texts]
+                wholes = [each.grouping for each in own if each.is_whole]
+                crossings = [wholes, *([*wholes, each.grouping] for each in own if not each.is_whole)]
+                for crossing in filter(None, crossings):
+                    subject = " with ".join(each.topic.subject for each in crossing)
+                    topic = levels_topic(f"{subject} within each of {groups.topic.subject}", _NO_SLOPE)
+                    yield cross(topic, [*crossing, groups])
 
     def _labels(self, cases: CompleteCases, role: str, most: int | None = None) -> Grouping:
         """Divide the used rows by their stratum, group or cluster. With `most`, only so many are labelled."""

@@ -28,6 +28,7 @@ from fedlsq.shards.formulas.server.row_choice import is_row_choice
 from fedlsq.shards.formulas.site.complete_cases import CompleteCases, complete_cases
 from fedlsq.shards.formulas.site.design_rows import DesignRows
 from fedlsq.shards.jobs.fit_groupings import DistinctValues, FitGroupings, Ingredient
+from fedlsq.shards.jobs.fit_slopes import rows_that_set_a_slope
 from fedlsq.shards.names import quoted
 from fedlsq.solvers.exchange import Array
 from fedlsq.solvers.sums.rows import Matrix, block_rows
@@ -65,11 +66,11 @@ class FitStatement(Statement):
         self._held = [self._groupings.stretch(first_two[0])] if len(first_two) == 1 else None
         self.shows_own_sums = self._groupings.shows_own_sums
         if rows is not None:
-            self.parameters = {
-                _term_name(design, term): design.width_at_one_site(term) for term in design.terms
-            }
+            self.parameters = _coefficients_here(design)
             self.rows_behind_sums = design.kind.rows_behind_sums(rows.summed) if rows.count else 0
             self.other_sizes = [*_event_counts(rows), *self._rows_that_share_a_label(rows)]
+            if "group" in self._groupings.roles_with_few_labels:
+                self.other_sizes = [*self.other_sizes, *rows_that_set_a_slope(rows)]
             self.quantities = _quantities(rows, self._groupings.ingredients)
 
     def _find_distinct_values(self, first_two: list[CompleteCases]) -> None:
@@ -125,6 +126,21 @@ def _term_name(design: Design, term: Term) -> str:
     return ":".join(SITE if factor is None else spoken_name(factor) for factor in factors) or INTERCEPT
 
 
+def _coefficients_here(design: Design) -> dict[str, int]:
+    """Count each term's coefficients that one site's rows bear on. A column may have several."""
+    by_term = design.coefficients_by_term()
+    counts = {}
+    for term, width in zip(design.terms, design.term_widths, strict=True):
+        for_each_column = len(by_term[design.term_name(term)]) // max(width, 1)
+        counts[_term_name(design, term)] = design.width_at_one_site(term) * for_each_column
+    return counts
+
+
+def _modelled_levels(design: Design) -> int:
+    """Count the levels of a response that has sums of its own for each of them."""
+    return len(design.outcomes or ()) if design.kind.response.most_levels else 0
+
+
 def _event_counts(rows: DesignRows) -> Iterator[tuple[Topic, int]]:
     """Count the rows with an event, and those without. A weight could make one row look like many."""
     design = rows.encoder.design
@@ -163,6 +179,7 @@ def _quantities(rows: DesignRows, ingredients: list[Ingredient]) -> Quantities:
 
     parts = [*_parts(design, ingredients), *_powers_to_learn_from(design)]
     names += [spoken_name(each.expression) for each in parts]
+    names += [spoken_name(design.parsed_response)] * _modelled_levels(design)
     if design.weights is not None:
         names.append(design.weights)
     return Quantities(names, is_computed, lambda work: rows.each(partial(_on_blocks, work, parts)))
@@ -202,13 +219,15 @@ def _on_blocks(work: Callable[[Iterator[QuantityBlock]], T], parts: list[Ingredi
 def _blocks(parts: list[Ingredient], rows: DesignRows) -> Iterator[QuantityBlock]:
     """Yield the quantities a few rows at a time, weighted as the first round of the fit weighs them."""
     encoder = rows.encoder
-    keeps_size = np.array([each.piece.keeps_size for each in parts])
-    step = block_rows(rows.columns + 2 + len(parts))
+    levels = np.arange(_modelled_levels(encoder.design))
+    keeps_size = np.array([each.piece.keeps_size for each in parts] + [True] * len(levels))
+    step = block_rows(rows.columns + 2 + len(keeps_size))
     # A kind of model may cut the rows of one stretch into several blocks.
     starting_blocks = rows.starting_blocks()
     for cases in rows.cases():
         a, y, weights = encoder.matrix(cases), encoder.response(cases), encoder.weights(cases)
-        values = np.zeros((cases.size, len(parts)))
+        values = np.zeros((cases.size, len(keeps_size)))
+        values[:, len(parts) :] = y[:, None] == levels
         for at, each in enumerate(parts):
             values[:, at] = np.nan_to_num(each.numbers(cases.columns, encoder.design))
         done = 0

@@ -3,24 +3,33 @@
 from collections.abc import Collection
 
 from fedlsq.solvers.errors import InputError
-from fedlsq.solvers.models.kind import ModelKind
+from fedlsq.solvers.models.kind import ModelKind, RandomEffects
 from fedlsq.solvers.models.kinds.binomial import Binomial, QuasiBinomial
 from fedlsq.solvers.models.kinds.cox import Cox
 from fedlsq.solvers.models.kinds.gamma import Gamma
+from fedlsq.solvers.models.kinds.generalised_mixed import MixedBinomial, MixedPoisson
 from fedlsq.solvers.models.kinds.least_squares import LeastSquares
+from fedlsq.solvers.models.kinds.multinomial import Multinomial
 from fedlsq.solvers.models.kinds.negative_binomial import NegativeBinomial
+from fedlsq.solvers.models.kinds.ordinal import Ordinal
 from fedlsq.solvers.models.kinds.poisson import Poisson, QuasiPoisson
 from fedlsq.solvers.models.kinds.random_intercept import RandomIntercept
+from fedlsq.solvers.models.kinds.random_slopes import RandomSlopes
 
 MODEL_KINDS: tuple[ModelKind, ...] = (
     LeastSquares(),
     RandomIntercept(),
+    RandomSlopes(),
     Binomial(),
     Poisson(),
     Gamma(),
     QuasiBinomial(),
     QuasiPoisson(),
     NegativeBinomial(),
+    MixedBinomial(),
+    MixedPoisson(),
+    Ordinal(),
+    Multinomial(),
     Cox(),
 )
 
@@ -29,9 +38,9 @@ DEFAULT_FAMILY = LeastSquares.family
 FAMILIES = tuple(dict.fromkeys(kind.family for kind in MODEL_KINDS if kind.chosen_by_role is None))
 
 
-def find_kind(family: str, has_random_intercept: bool) -> ModelKind | None:
+def find_kind(family: str, random_effects: RandomEffects) -> ModelKind | None:
     for kind in MODEL_KINDS:
-        if (kind.family, kind.has_random_intercept) == (family, has_random_intercept):
+        if (kind.family, kind.random_effects) == (family, random_effects):
             return kind
     return None
 

@@ -39,6 +39,11 @@ class Fitting:
     site_releases: Mapping[str, str | None]
     # The step of the grid to which survival times are rounded, if they are.
     every: float | None = None
+    # The levels of a response that is a category, in their order.
+    levels: tuple[str, ...] = ()
+    has_offset: bool = False
+    # With random slopes, the columns that have random effects, in blocks of those that are correlated.
+    random_columns: list[list[int]] = field(default_factory=list)
 
     def why_sites_cannot(self, need: str) -> str | None:
         """Name the sites that lack an ability that the fit can do without, or give None if all have it."""
@@ -52,7 +57,7 @@ class Inference:
 
     # Aliased coefficients are 0 in `solution.x`.
     solution: Solution
-    # These three list columns of the design. The coefficient of a separated one is infinite.
+    # These three list positions in x. A separated coefficient is infinite.
     aliased: list[int] = field(default_factory=list)
     nearly_dependent: list[int] = field(default_factory=list)
     separated: list[int] = field(default_factory=list)

@@ -6,8 +6,9 @@ those of a model with a numeric response that is fitted by maximum likelihood.
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from enum import Enum
 from typing import Any, NamedTuple, Protocol
 
 from fedlsq.solvers.errors import InputError
@@ -34,6 +35,24 @@ class ResponseRule:
     is_share: bool = False
     # Whether it counts events. A site's limits then need enough rows with an event, or none.
     has_events: bool = False
+    # If it is a category whose levels are all modelled, how many it may have, and whether they have an order.
+    most_levels: int = 0
+    is_ordered: bool = False
+
+
+class RandomEffects(Enum):
+    """What a model's groups have of their own."""
+
+    NONE = "no random effects"
+    INTERCEPT = "a random intercept"
+    SLOPES = "random slopes"
+
+
+class Coefficient(NamedTuple):
+    """An entry of a model's x, and the column of the design that it belongs to."""
+
+    name: str
+    column: int
 
 
 class PartNames(NamedTuple):
@@ -68,9 +87,9 @@ class ModelKind(ABC):
 
     # ---- The formula and the options ----
 
-    # The name in `--family` and in a result. With `has_random_intercept` it tells the kinds apart.
+    # The name in `--family` and in a result. With `random_effects` it tells the kinds apart.
     family: str
-    has_random_intercept = False
+    random_effects = RandomEffects.NONE
     # The first is the default.
     links: tuple[str, ...]
     response = ResponseRule()
@@ -82,6 +101,8 @@ class ModelKind(ABC):
     has_baseline = False
     # Whether its factors only divide the rows into groups, with a column of the design for each group.
     has_groups = False
+    needs_intercept = False
+    takes_offset = True
     covariances: tuple[str, ...] = COV_TYPES
     # Set if its classical errors take a weight for a number of rows: the errors that it has by default where
     # some weights are not whole. If those are the classical ones after all, it warns.
@@ -107,6 +128,10 @@ class ModelKind(ABC):
         """
         raise NotImplementedError("only a kind with a binary response has an event")
 
+    def coefficients(self, columns: Sequence[str], levels: Sequence[str]) -> list[Coefficient]:
+        """The entries of x, given the names of the design's columns and of the response's levels."""
+        return [Coefficient(name, at) for at, name in enumerate(columns)]
+
     # ---- At a site ----
 
     @abstractmethod
@@ -126,6 +151,10 @@ class ModelKind(ABC):
 
         They continue "the sums of the model's terms and response, and of their products in pairs".
         """
+
+    def own_sums_by_site(self) -> str:
+        """What even a masked total shows of one site, if the model has an effect or a group for each site."""
+        return "the sums of each term and of the response"
 
     def rows_behind_sums(self, rows: WeightedRows) -> int:
         """How many of a site's rows enter the model's sums. The site's limits and masks go by this."""
@@ -147,7 +176,7 @@ class ModelKind(ABC):
     null_model_depends_on_fit = False
     # Whether the errors rest on an estimated variance. Classical tests then refer to t and F.
     estimates_dispersion = False
-    # How many parameters AIC and BIC count beside the coefficients.
+    # How many parameters AIC and BIC count beside the coefficients and the random effects' covariance.
     extra_parameters = 0
     # What the result of a fit that converged would be.
     best_fit = "best fit"
@@ -180,6 +209,10 @@ class ModelKind(ABC):
     def variance_of_new_row(self, model: FittedModel, weight: Array | float = 1.0) -> Array | float | None:
         """How far a new response of this weight scatters about its prediction, if it is normal. Else None."""
         return None
+
+    def factor_for_new_row(self, model: FittedModel) -> Any:
+        """A square root of the covariance of the coefficients that such a new response has."""
+        return model.covariance_factor
 
     def mean(self, link: str, linear_predictor: Array) -> Array:
         """A prediction on the scale of the response."""

@@ -136,6 +136,7 @@ class BinomialDistribution(Distribution):
         half: Array = -np.log(y * mu + (1 - y) * rest)
         is_share = (y > 0) & (y < 1)
         if is_share.any():
+            y, is_share = np.broadcast_to(y, mu.shape), np.broadcast_to(is_share, mu.shape)
             shares, entropy = y[is_share], scipy.special.rel_entr
             half[is_share] = entropy(shares, mu[is_share]) + entropy(1 - shares, rest[is_share])
         return half
@@ -206,7 +207,10 @@ class Derivatives(NamedTuple):
 
 
 def derivatives(distribution: Distribution, link_name: str, y: Array, eta: Array) -> Derivatives:
-    """Evaluate a block of rows at their linear predictors. A mean out of range has infinite deviance."""
+    """Evaluate a block of rows at their linear predictors. A mean out of range has infinite deviance.
+
+    If `y` is a column, `eta` may have several values for each row.
+    """
     link = LINKS[link_name]
     mu = link.mean(eta)
     if distribution.is_bounded:

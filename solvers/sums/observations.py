@@ -33,6 +33,10 @@ class ObservationSource(Protocol):
     is_spread: bool
     # How many of the columns each term of the formula has, in their order.
     term_widths: list[int]
+    # How many levels the response has, if it is a category.
+    levels: int
+    # With random slopes, the columns that have random effects, in blocks of those that are correlated.
+    random_columns: list[list[int]]
 
     def each(self, work: Callable[[Any], T]) -> list[T]:
         """The results of `work` on each part that has rows."""

@@ -18,7 +18,7 @@ from fedlsq.orchestrator.cli.options.tables import LimitFlags
 from fedlsq.services.agent.answers import SiteAnswers
 from fedlsq.services.agent.audit import Audit
 from fedlsq.services.masking.masking_group import MaskPolicy
-from fedlsq.shards.formulas.design import Design, Factor
+from fedlsq.shards.formulas.design import Design, Factor, read_design
 from fedlsq.shards.table_site import TableSite
 from fedlsq.shards.tables.frame import FrameTable
 from fedlsq.solvers.exchange import Request, Slot
@@ -274,9 +274,16 @@ def keeps_its_weights(site, request):
 
 def steep_coefficients(request):
     """Coefficients of "x + g" that set the row with the least x apart, whichever way a model weighs it."""
-    has_intercept = len(request.arrays["x"]) == 4
+    model = read_design(request.design)
+    by_term = model.coefficients_by_term()
+    intercepts = by_term.get("Intercept", [])
     for slope in (-60, -20, 20, 60):
-        yield np.array([0.01 - slope * TABLE.x.min(), slope, 0, 0] if has_intercept else [slope, 0, 0], float)
+        x = np.zeros(len(model.coefficients))
+        x[by_term["x"]] = slope
+        x[intercepts] = 0.01 - slope * TABLE.x.min()
+        if model.kind.response.is_ordered:
+            x[intercepts] = np.arange(len(intercepts)) / 10 - x[intercepts]
+        yield x
 
 
 def test_every_sum_whose_weights_the_server_chooses_is_guarded():

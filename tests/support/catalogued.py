@@ -19,6 +19,7 @@ from fedlsq.shards.jobs.fit import FitSpec
 from fedlsq.shards.jobs.solve import SolveSpec
 from fedlsq.solvers.methods.catalogue import NAMES
 from fedlsq.solvers.models.catalogue import MODEL_KINDS
+from fedlsq.solvers.models.kind import RandomEffects
 from support import problems
 from support.jobs import SteppedRun
 from support.outcomes import outcomes
@@ -28,12 +29,18 @@ from support.regression import cut
 FRAME = outcomes()
 # Counts that vary more than Poisson's, so that a model which allows for that goes through all its stages.
 FRAME["visits"] = np.random.default_rng(0).negative_binomial(2, 2 / (2 + np.exp(1 + FRAME.x / 2)))
+FRAME["grade"] = np.digitize(FRAME.x + np.random.default_rng(1).logistic(size=len(FRAME)), [-1, 0, 1])
 TABLES = dict(zip("abc", cut(FRAME), strict=True))
 _SHARDS = problems.cut(*problems.conditioned(30, 4, 50, noise=0.1), 3)
 MATRICES = {name: (scipy.sparse.csr_array(a), b) for name, (a, b) in zip("abc", _SHARDS, strict=True)}
 
 # The response of a kind of model that its formula chooses, by the role that chooses it.
 _RESPONSES_BY_ROLE = {"stop": "Surv(time, status)"}
+_RANDOM_TERMS = {
+    RandomEffects.NONE: "",
+    RandomEffects.INTERCEPT: " + (1 | person)",
+    RandomEffects.SLOPES: " + (x | person)",
+}
 # A value for each argument that a job's spec may require.
 _ARGUMENTS = {"formula": "y ~ x + g"}
 _ARGUMENTS_OF_JOB = {"survival": {"formula": "Surv(time, status) ~ I(x > 0)"}}
@@ -44,6 +51,8 @@ _INCIDENTAL = ("seconds", "setup_rounds", "bytes_sent", "bytes_received", "data_
 def _response(kind):
     if kind.chosen_by_role is not None:
         return _RESPONSES_BY_ROLE[kind.chosen_by_role]
+    if kind.response.most_levels:
+        return "grade"
     if kind.response.is_binary:
         return "ill"
     if kind.response.has_events:
@@ -55,8 +64,7 @@ def _response(kind):
 
 def _fit(kind, **choices):
     formula = f"{_response(kind)} ~ x + g"
-    if kind.has_random_intercept:
-        formula += " + (1 | person)"
+    formula += _RANDOM_TERMS[kind.random_effects]
     if kind.chosen_by_role is None:
         choices["family"] = kind.family
     spec = FitSpec.of(choices, formula=formula)

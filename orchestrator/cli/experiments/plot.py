@@ -92,7 +92,7 @@ def _plot_model(path: Path, out: Path) -> None:
     else:
         table = model.conf_int()
         table.insert(0, "estimate", model.params)
-    table = table.drop("Intercept", errors="ignore").dropna()
+    table = table.drop(model.design.intercept_names(), errors="ignore").dropna()
     if not 0 < len(table) <= _MOST_TERMS:
         raise InputError(
             f"a forest plot takes 1 to {_MOST_TERMS} terms beside the intercept, not {len(table):,}"

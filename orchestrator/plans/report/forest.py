@@ -129,7 +129,11 @@ def _scale(model: Estimates) -> tuple[str, str]:
     if model._ratio_name is None and model.link != "identity":
         measure += f" ({model.link} link)"
     response = " ".join(model.formula.partition("~")[0].split())
-    if model.design.outcomes and len(model.design.outcomes) == 2:
+    if model._kind.response.is_ordered:
+        response += " (of a higher level)"
+    elif model._kind.response.most_levels:
+        response += f" (against {model.levels[0]})"
+    elif model.design.outcomes and len(model.design.outcomes) == 2:
         response += f" (event: {part_names(model.design).event})"
     return measure, response
 
@@ -156,10 +160,10 @@ def _readable_columns(design: Design) -> dict[Contrast, bool]:
     def factors(term: Term) -> set[int]:
         return {at for at, _ in term}
 
-    names = iter(design.column_names())
+    by_term = design.coefficients_by_term()
     columns: dict[Contrast, bool] = {}
-    for term, width in zip(design.terms, design.term_widths, strict=True):
-        own = [next(names) for _ in range(width)]
+    for term in design.terms:
+        own = [design.coefficients[at].name for at in by_term[design.term_name(term)]]
         expressions = [design.factors[at].parsed for at in factors(term)]
         has_basis = any(each is not None and each.basis is not None for each in expressions)
         if term and not has_basis and not design.is_site_effect(term):

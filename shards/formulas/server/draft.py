@@ -183,6 +183,7 @@ def draft_design(formula: Formula, columns: AgreedColumns) -> Design:
         roles=tuple((role, settled(each).text) for role, each in formula.roles),
         outcomes=() if response.is_category(columns.words) else None,
         has_site_intercept=formula.has_site_intercept,
+        random_blocks=formula.random_blocks,
         grid=formula.grid,
     )
 
@@ -190,7 +191,7 @@ def draft_design(formula: Formula, columns: AgreedColumns) -> Design:
 def _check_response(formula: Formula, columns: AgreedColumns) -> None:
     """Refuse a response that is text, unless the model takes one, before any site is asked for its values."""
     response = formula.response
-    if not response.is_category(columns.words):
+    if not response.is_category(columns.words) or formula.kind.response.most_levels:
         return
     if formula.kind.response.is_share and not formula.has_role("failures"):
         return

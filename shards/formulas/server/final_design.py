@@ -48,6 +48,7 @@ def final_design(
         outcomes=levels.outcomes(formula.response),
     )
     _check_columns(design, levels.rows)
+    design.check_random_slopes()
 
     warnings = levels.warnings + _single_level_warnings(design) + _date_warnings(design)
     if lacking := coding.effects_that_r_lacks(conditions):
@@ -130,7 +131,7 @@ class _PooledLevels:
         return Factor(expression=None, levels=tuple(levels), reference=self._reference(typed, levels))
 
     def outcomes(self, response: Expression) -> tuple[str, ...] | None:
-        """Return the two levels of a response that is a category, with the event last. A number gives None.
+        """Return the levels of a response that is a category, with any event last. A number gives None.
 
         They come from all sites together, so that a site with a single level reads it as the others do.
         """
@@ -141,6 +142,8 @@ class _PooledLevels:
         levels, kind = list(factor.levels or ()), self._draft.kind
         if self._draft.grid is not None and self._draft.grid.censored is not None:
             return self._with_censored_first(response, levels, self._draft.grid.censored)
+        if kind.response.most_levels:
+            return self._modelled_levels(response, levels, factor.reference)
         is_labelled = response.column in self._columns.labelled
         if is_labelled and not kind.response.is_share and not all(map(is_code, levels)):
             raise InputError(
@@ -166,6 +169,26 @@ class _PooledLevels:
         if len(levels) < 2:
             raise InputError("there are no events, so there is no curve to draw")
         return censored, *(level for level in levels if level != censored)
+
+    def _modelled_levels(self, response: Expression, levels: list[str], reference: int) -> tuple[str, ...]:
+        """Order the levels of an ordinal response, or those of a multinomial one with its reference first."""
+        name, kind = quoted(response.name, 80), self._draft.kind
+        if not 2 <= len(levels) <= kind.response.most_levels:
+            raise InputError(
+                f"for the family {kind.family}, the response {name} needs 2 to {kind.response.most_levels} "
+                f"levels, but has {len(levels):,}: {listed(levels)}"
+            )
+        remedy = f"factor({response.column or 'column'}, levels = c(...))"
+        if not kind.response.is_ordered:
+            return levels[reference], *levels[:reference], *levels[reference + 1 :]
+        if response.reference is not None:
+            raise InputError(f"an ordinal response has no reference level: give its order with {remedy}")
+        if self._is_merely_sorted(response, levels) and levels != ["False", "True"]:
+            self.warnings.append(
+                f"{name} is plain text, so its levels are in alphabetical order: "
+                f"{quoted(' < '.join(levels), MAX_LENGTH)}. If that is not their order, give it with {remedy}"
+            )
+        return tuple(levels)
 
     def _is_merely_sorted(self, response: Expression, levels: list[str]) -> bool:
         """Whether text is in the order of its characters only because nothing gives it another."""
@@ -233,6 +256,6 @@ def _check_columns(design: Design, rows: int) -> None:
             f"the design is too wide: {design.width:,} columns for {rows:,} rows, {width:,} of them from "
             f"{quoted(design.term_name(widest))}; leave that term out or merge its levels"
         )
-    name, count = Counter(design.column_names()).most_common(1)[0]
+    name, count = Counter(design.coefficient_names()).most_common(1)[0]
     if count > 1:
         raise InputError(f"two terms would both be named {quoted(name)}: rename the column, or leave it out")

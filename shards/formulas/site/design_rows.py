@@ -49,6 +49,8 @@ class DesignRows(WeightedRows):
     ) -> None:
         self.encoder = Encoder(design, site)
         self.term_widths = design.term_widths
+        self.levels = len(design.outcomes or ())
+        self.random_columns = design.random_columns
         self.fewest = fewest
         self._table = table
         self._site = site

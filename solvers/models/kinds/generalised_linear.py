@@ -103,14 +103,19 @@ class GeneralisedLinear(ModelKind):
         maximum = yield from self.climb(fitting, start)
         return (yield from self.finish(fitting, start, maximum))
 
-    def start(self, fitting: Fitting) -> Steps[Start]:
-        """Check the response, settle the rank, and fit the null model."""
-        problem = fitting.problem
-        totals = yield problem.request(glm_totals.name, dict.fromkeys(_TOTALS, Slot()))
+    def checked_totals(self, fitting: Fitting) -> Steps[Sums]:
+        """Ask for the sums of `glm_totals`, and raise an error if the response does not vary."""
+        totals: Sums = yield fitting.problem.request(glm_totals.name, dict.fromkeys(_TOTALS, Slot()))
         if not totals["response"]:
             raise InputError("there are no events, so there is nothing to fit")
         if self.distribution.is_bounded and not totals["rest"]:
             raise InputError("there are no non-events, so there is nothing to fit")
+        return totals
+
+    def start(self, fitting: Fitting) -> Steps[Start]:
+        """Check the response, settle the rank, and fit the null model."""
+        problem = fitting.problem
+        totals = yield from self.checked_totals(fitting)
         factor, w = yield from first_factor(fitting)
         null = simplest = yield from fit_null_model(fitting, totals)
         if fitting.constant_columns and not fitting.has_intercept:

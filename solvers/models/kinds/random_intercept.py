@@ -16,9 +16,9 @@ import numpy as np
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Array, Request, Slot, Steps, Sums
 from fedlsq.solvers.journal import Progress, State
-from fedlsq.solvers.models.covariance import CLASSICAL
 from fedlsq.solvers.models.fitting import Fitting, Inference
-from fedlsq.solvers.models.kind import FittedModel, HeadlineFigure, ModelKind, PartNames
+from fedlsq.solvers.models.kind import FittedModel, HeadlineFigure, PartNames
+from fedlsq.solvers.models.kinds.mixed import Mixed, each_group
 from fedlsq.solvers.models.likelihood import first_factor, inference_at, stopping_rule
 from fedlsq.solvers.models.newton import NAME
 from fedlsq.solvers.models.number_format import number
@@ -35,25 +35,17 @@ _LARGEST_T = 45.0
 _FLAT = 1e-9
 
 
-class RandomIntercept(ModelKind):
+class RandomIntercept(Mixed):
     """The linear model y = Ax + u + error, where u is normal and the same within a group or a site."""
 
     family = "gaussian"
-    has_random_intercept = True
     links = ("identity",)
-    roles = frozenset({"group"})
-    covariances = (CLASSICAL,)
-    solver_options = frozenset()
     figures = ("groups", "group_variance", "residual_variance", "icc", "reml")
     headline_figures = (HeadlineFigure("icc", "intraclass correlation", ".4g"),)
-    extra_parameters = 2
+    extra_parameters = 1
 
     def own_options(self, link: str) -> frozenset[str]:
         return frozenset({"ml"})
-
-    def check_covariance(self, cov_type: str, own_options: Mapping[str, Any]) -> None:
-        if cov_type not in self.covariances:
-            raise InputError("a model with a random intercept has classical standard errors only")
 
     def rows(self, source: WeightedRows, link: str) -> WeightedRows:
         return source
@@ -106,10 +98,7 @@ class RandomIntercept(ModelKind):
         return result
 
     def heading(self, model: FittedModel, names: PartNames) -> list[str]:
-        groups = "site"
-        if "group" in names.roles:
-            groups = f"{names.roles['group'][0]} within a site"
-        return [f"a random intercept for each {groups}, by {'REML' if model.reml else 'ML'}"]
+        return [f"a random intercept for {each_group(names)}, by {'REML' if model.reml else 'ML'}"]
 
     def statistics(self, model: FittedModel) -> dict[str, str]:
         return {

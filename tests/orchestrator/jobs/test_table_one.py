@@ -242,7 +242,9 @@ def test_propensity_weights_give_rs_means(data, tmp_path, where):
     if where == "files":
         found = fedlsq.describe(frames, ["nodes", "chemo"], **choices)
     else:
-        found = Sites(tmp_path, frames, pooling=frames).describe(columns=["nodes", "chemo"], **choices).frame()
+        found = (
+            Sites(tmp_path, frames, pooling=frames).describe(columns=["nodes", "chemo"], **choices).frame()
+        )
     means = {group: found.loc[("nodes", group), "mean"] for group in "01"}
     assert means == pytest.approx(expected["mean_nodes_after"], rel=1e-8)
     balance = found.attrs["propensity"].balance["nodes"]

@@ -80,7 +80,7 @@ def test_an_agent_refuses_a_malformed_design(design):
         ("~ x", "one response"),
         ("y ~ (x", "matching context marker"),
         ("y ~ 0", "no terms"),
-        ("y ~ x | g", "must be one intercept"),
+        ("y ~ x | g", "varies about a fixed one"),
         ("y ~ x > 0", r"put a condition or arithmetic in I\("),
         ("y ~ I(x == NA)", r"is.na\(column\) to test for it"),
         ("y ~ ifelse(scale(x) > 0, NA, x)", "cannot choose or group them"),

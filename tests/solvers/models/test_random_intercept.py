@@ -75,12 +75,12 @@ def test_a_variance_of_zero_is_an_answer():
     ("formula", "options", "cause"),
     [
         ("y ~ (1 | x)", {}, "each group has only one row"),
-        ("y ~ (x | g)", {}, "must be one intercept"),
-        ("y ~ (1 | g / k)", {}, "must be one intercept"),
-        ("y ~ (1 | g) + (1 | k)", {}, "only one random intercept"),
+        ("y ~ (x | g)", {}, "make 'x' a term of the formula too"),
+        ("y ~ (1 | g / k)", {}, "for one grouping"),
+        ("y ~ (1 | g) + (1 | k)", {}, "only one grouping"),
         ("y ~ (1 | Site)", {"rename": {"g": "site"}}, r"write \(1 \| `Site`\)"),
         ("y ~ (1 | Site)", {"cov": "HC1"}, "classical standard errors only"),
-        ("ill ~ (1 | Site)", {"family": "binomial"}, "linear model only"),
+        ("cost ~ (1 | Site)", {"family": "gamma"}, "a linear, a binomial or a Poisson model only"),
         ("y ~ x", {"ml": True}, "--ml is for"),
     ],
 )

@@ -27,7 +27,6 @@ from fedlsq.running import Place, prepared
 from fedlsq.services.analyst import Analyst, AnalystSettings
 from fedlsq.services.network.address import Address
 from fedlsq.services.network.keys import Credentials, read_public, read_secret
-from fedlsq.services.network.proxy import Proxy
 from fedlsq.services.rounds.policy import SERVER_TIMEOUT, check_seconds
 from fedlsq.shards.jobs.describe import DescribeSpec
 from fedlsq.shards.jobs.fit import FitSpec
@@ -46,6 +45,7 @@ def connect(
     key: str | os.PathLike[str] | None = None,
     server_key: str | os.PathLike[str] | None = None,
     proxy: str | None = None,
+    ca_file: str | os.PathLike[str] | None = None,
     insecure: bool = False,
     server_timeout: float = SERVER_TIMEOUT,
 ) -> "Study":
@@ -55,10 +55,12 @@ def connect(
     are awaited instead. Interrupting or cancelling a method cancels its job.
 
     Args:
-        address: Such as "tcp://host:5555".
+        address: Such as "tcp://host:5555" or "wss://study.example.org/fedlsq".
         key: The file of your secret key, which has the role analyst.
         server_key: The file of the server's public key.
-        proxy: Such as "http://proxy:3128" or "socks5://proxy:1080".
+        proxy: Such as "http://proxy:3128" or "socks5://proxy:1080". For wss://, the default comes from
+            the variables HTTPS_PROXY and NO_PROXY.
+        ca_file: For wss://, a file of certificates to trust in place of the system's.
         insecure: Whether to allow a link beyond this machine without keys.
         server_timeout: For how many seconds the server may be silent.
     """
@@ -69,9 +71,9 @@ def connect(
         own=None if key is None else read_secret(Path(key), "analyst"),
         parent=None if server_key is None else read_public(Path(server_key), ("server",)),
         insecure=insecure,
-        proxy=None if proxy is None else Proxy.parse(proxy),
     )
-    parsed = Address.parse(address)
+    parsed = Address.parse_target(address)
+    credentials = credentials.with_route(parsed, proxy, None if ca_file is None else Path(ca_file))
     credentials.check(parsed)
     return Study(
         AnalystSettings(address=parsed, credentials=credentials, server_timeout=server_timeout, log=_tell)

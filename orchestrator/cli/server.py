@@ -30,7 +30,7 @@ from fedlsq.services.monitor.run_log import RunLog
 from fedlsq.services.network import loops
 from fedlsq.services.network.address import Address
 from fedlsq.services.rounds.policy import REJOIN_TIMEOUT, OnDrop
-from fedlsq.services.server.core import ServerSettings
+from fedlsq.services.server.core import ServerCore, ServerSettings
 from fedlsq.services.server.service import Server
 from fedlsq.services.server.study import StudyServer
 from fedlsq.shards.disclosure.traits import MIN_SITES
@@ -64,6 +64,10 @@ class RecoveryFlags:
 def server(
     children: ChildrenFlags,
     *,
+    websocket: Annotated[
+        str | None,
+        Option(metavar="HOST:PORT", help="Also take WebSockets here, from a web server that offers wss://."),
+    ] = None,
     formula: Annotated[
         str | None, Option(help='Fit this regression to the agents\' tables, such as "y ~ a + C(b)".')
     ] = None,
@@ -89,7 +93,7 @@ def server(
         refuse_choices(FitSpec, choices, reason)
         refuse_given(start, reason)
         refuse_given(replace(output, log_file=None), reason)
-        _keep_study(study, children, recovery, keys, output, secure_sum)
+        _keep_study(study, children, _websocket_address(websocket), recovery, keys, output, secure_sum)
         return
     job: Job[Result] = make_job(_single_spec(formula, choices), Setting(arrays=start.arrays()))
     if secure_sum:
@@ -110,6 +114,7 @@ def server(
         address=Address.parse(children.bind),
         policy=policy,
         credentials=credentials,
+        websocket=_websocket_address(websocket),
         checkpoint=recovery.checkpoint,
         checkpoint_every=recovery.checkpoint_every,
         linger=linger,
@@ -125,6 +130,25 @@ def server(
     exit_with(result)
 
 
+def _websocket_address(text: str | None) -> Address | None:
+    """Read the value of --websocket."""
+    if text is None:
+        return None
+    try:
+        return Address.parse(text.removeprefix("ws://"))
+    except InputError:
+        raise InputError(
+            f"--websocket takes a host and a port, such as 127.0.0.1:8080, and not {text!r}: "
+            "the wss:// address and its certificate belong to the web server in front"
+        ) from None
+
+
+def _log_addresses(service: ServerCore) -> None:
+    log(f"listening on {service.address}")
+    if service.websocket_address is not None:
+        log(f"also listening on {service.websocket_address}")
+
+
 def _single_spec(formula: str | None, choices: dict[str, Any]) -> Spec:
     """A single run is a fit if it has a formula, and otherwise a solve."""
     if formula is not None:
@@ -137,6 +161,7 @@ def _single_spec(formula: str | None, choices: dict[str, Any]) -> Spec:
 def _keep_study(
     folder: Path,
     children: ChildrenFlags,
+    websocket: Address | None,
     recovery: RecoveryFlags,
     keys: KeyFlags,
     output: OutputFlags,
@@ -159,6 +184,7 @@ def _keep_study(
         address=Address.parse(children.bind),
         policy=policy,
         credentials=credentials,
+        websocket=websocket,
         checkpoint_every=recovery.checkpoint_every,
     )
     # Import every job now, and not while the first analyst waits and the sites wait for their pings.
@@ -171,7 +197,7 @@ def _keep_study(
 
     async def serve(listeners: Sequence[Listener]) -> None:
         service = StudyServer(folder, study_job, is_masked, settings, listeners)
-        log(f"listening on {service.address}")
+        _log_addresses(service)
         log(f"the study is open for jobs, and waits for its sites: {name_some(policy.sites)}")
         await loops.first_of(loops.until_terminated(), service.run())
 
@@ -200,5 +226,5 @@ async def _serve(
         for number in loops.stop_signals():
             stopped = FederationError(f"the server was stopped by {number.name}")
             asyncio.get_running_loop().add_signal_handler(number, service.abort, stopped)
-    log(f"listening on {service.address}")
+    _log_addresses(service)
     return await service.run(output.deliver)

@@ -1,6 +1,8 @@
-"""A TCP address as users write it."""
+"""An address as users write it: a TCP port, or the URL of a WebSocket."""
 
 import ipaddress
+import re
+from contextlib import suppress
 from typing import NamedTuple
 from urllib.parse import urlsplit
 
@@ -8,14 +10,22 @@ from fedlsq.solvers.errors import InputError
 
 DEFAULT_ADDRESS = "tcp://127.0.0.1:5555"
 _HOST_ALIASES = {"localhost": "127.0.0.1", "*": "0.0.0.0"}
+# The schemes of a WebSocket's URL, each with the port that goes without saying.
+_WEB_PORTS = {"ws": 80, "wss": 443}
+_WEB_EXAMPLE = "wss://study.example.org/fedlsq"
 
 
 class Address(NamedTuple):
-    """A host and a TCP port. As a string it is a ZeroMQ endpoint, such as tcp://127.0.0.1:5555."""
+    """A host and a TCP port, and for a WebSocket also a scheme and a path.
+
+    As a string it is a ZeroMQ endpoint, such as tcp://127.0.0.1:5555, or the WebSocket's URL.
+    """
 
     host: str
     # 0 asks the system for a free port.
     port: int
+    scheme: str = "tcp"
+    path: str = ""
 
     @classmethod
     def parse(cls, text: str) -> "Address":
@@ -30,6 +40,34 @@ class Address(NamedTuple):
             pass
         raise InputError(f"{text!r} is not an address of the form {DEFAULT_ADDRESS}")
 
+    @classmethod
+    def parse_target(cls, text: str) -> "Address":
+        """Read an address to connect to: one that `parse` reads, or a URL with ws:// or wss://."""
+        scheme = text.partition("://")[0].lower()
+        if scheme in ("http", "https"):
+            raise InputError(
+                f"write {scheme.replace('http', 'ws')}:// in place of {scheme}:// in the address"
+            )
+        if scheme not in _WEB_PORTS:
+            return cls.parse(text)
+        if "@" in text:
+            raise InputError("an address takes no user or password: keys say who you are")
+        with suppress(ValueError):
+            parts = urlsplit(text)
+            host = (parts.hostname or "").encode("idna").decode()
+            if re.fullmatch(r"[\w.:-]+", host) and parts.port != 0 and text.isprintable():
+                path = f"{parts.path}?{parts.query}" if parts.query else parts.path
+                return cls(host, parts.port or _WEB_PORTS[scheme], scheme, path)
+        raise InputError(f"{text!r} is not an address of the form {_WEB_EXAMPLE}")
+
+    @property
+    def is_web(self) -> bool:
+        return self.scheme in _WEB_PORTS
+
+    @property
+    def has_tls(self) -> bool:
+        return self.scheme == "wss"
+
     @property
     def is_ipv6(self) -> bool:
         return ":" in self.host
@@ -39,7 +77,14 @@ class Address(NamedTuple):
         try:
             return ipaddress.ip_address(self.host).is_loopback
         except ValueError:
-            return False
+            return self.host == "localhost"
+
+    @property
+    def host_and_port(self) -> str:
+        return f"[{self.host}]:{self.port}" if self.is_ipv6 else f"{self.host}:{self.port}"
 
     def __str__(self) -> str:
-        return f"tcp://[{self.host}]:{self.port}" if self.is_ipv6 else f"tcp://{self.host}:{self.port}"
+        place = self.host_and_port
+        if self.port == _WEB_PORTS.get(self.scheme):
+            place = place.removesuffix(f":{self.port}")
+        return f"{self.scheme}://{place}{self.path}"

@@ -15,7 +15,7 @@ from fedlsq.services.network.address import Address
 from fedlsq.services.network.async_socket import AsyncSocket, Context, open_socket
 from fedlsq.services.network.diagnosis import cause_to_report, diagnose
 from fedlsq.services.network.keys import Credentials
-from fedlsq.services.network.proxy import Tunnel
+from fedlsq.services.network.tunnel import Tunnel
 from fedlsq.solvers.errors import FederationError, InputError
 
 _LINK_EVENTS = (
@@ -59,9 +59,14 @@ class ConnectingSocket:
         self._on_notice = on_notice
         self._longest_pause = longest_pause
         self._context: Context = zmq.Context()
-        self._tunnel = None if credentials.proxy is None else Tunnel(credentials.proxy, address)
+        self._tunnel = None
+        if address.is_web or credentials.proxy is not None:
+            self._tunnel = Tunnel(address, credentials, self._on_tunnel_failure, on_error)
         self._endpoint = str(address if self._tunnel is None else self._tunnel.address)
-        self._is_ipv6 = address.is_ipv6
+        self._is_ipv6 = address.is_ipv6 and self._tunnel is None
+        self._has_been_up = False
+        # The causes that the user has been told since the link was last up.
+        self._reported: set[str] = set()
         self._has_failed = asyncio.Event()
         self._failed_handshakes = 0
         self._redial: asyncio.TimerHandle | None = None
@@ -78,10 +83,10 @@ class ConnectingSocket:
 
     def close(self, linger: float = 0.0) -> None:
         self._diagnosing.cancel()
-        if self._tunnel is not None:
-            self._tunnel.close()
         self._disconnect(linger)
         self._context.term()
+        if self._tunnel is not None:
+            self._tunnel.close()
 
     def _connect(self) -> None:
         """Open a ZeroMQ socket and connect it, with a second socket that reports on its handshakes."""
@@ -122,7 +127,9 @@ class ConnectingSocket:
         if event == zmq.EVENT_DISCONNECTED:
             return
         if self.is_connected:
+            self._has_been_up = True
             self._failed_handshakes = 0
+            self._reported.clear()
             self._diagnosing.cancel()
         elif event == zmq.EVENT_HANDSHAKE_FAILED_AUTH:
             own = self._credentials.own
@@ -134,6 +141,17 @@ class ConnectingSocket:
             self._has_failed.set()
             if event != zmq.EVENT_CONNECT_RETRIED and self._redial is None:
                 self._back_off()
+
+    def _on_tunnel_failure(self, cause: str) -> None:
+        """Say why a link that was up does not come back, as when a certificate or a password has expired."""
+        if self._has_been_up and not self.is_connected and not self.raw.socket.closed:
+            self._report(cause)
+
+    def _report(self, cause: str) -> None:
+        """Tell the user why the link is down, unless they have been told."""
+        if cause not in self._reported:
+            self._reported.add(cause)
+            self._on_notice(f"cannot reach {self._address}: {cause}; still trying")
 
     def _back_off(self) -> None:
         """Disconnect after a failed handshake, and try again after a pause that doubles each time.
@@ -154,7 +172,6 @@ class ConnectingSocket:
         """
         with suppress(TimeoutError):
             await asyncio.wait_for(self._has_failed.wait(), _SLOW_SECONDS)
-        reported: set[str] = set()
         previous = None
         times_in_a_row = 0
         for pause in chain(_DIAGNOSIS_PAUSES, repeat(_DIAGNOSIS_PAUSES[-1])):
@@ -167,13 +184,12 @@ class ConnectingSocket:
                     return
                 continue
             cause = cause_to_report(diagnosis, self._failed_handshakes > 0)
-            if diagnosis.is_ipv6 and not self._is_ipv6:
+            if diagnosis.is_ipv6 and not self._is_ipv6 and self._tunnel is None:
                 # The host's name leads to an IPv6 address, which ZeroMQ uses only when it is told to.
                 self._is_ipv6 = True
                 self.reconnect()
-            elif cause and cause not in reported:
-                reported.add(cause)
-                self._on_notice(f"cannot reach {self._address}: {cause}; still trying")
+            elif cause:
+                self._report(cause)
             await self._pause_diagnosis(pause)
 
     async def _pause_diagnosis(self, seconds: float) -> None:

@@ -1,13 +1,12 @@
 """Find out why a link does not come up, by connecting once without ZeroMQ, which gives no causes."""
 
 import asyncio
-import os
-import socket
 from typing import NamedTuple
 
 from fedlsq.services.network.address import Address
+from fedlsq.services.network.dialing import dial
 from fedlsq.services.network.keys import Credentials, Key
-from fedlsq.services.network.proxy import ProxyError
+from fedlsq.services.network.pipes import LinkError, Pipe, StreamPipe
 
 _TIMEOUT_SECONDS = 4.0
 # How long an unfinished message is left hanging. A server waits for the rest, and a faulty link may not.
@@ -30,79 +29,89 @@ class Diagnosis(NamedTuple):
 
 
 async def diagnose(address: Address, credentials: Credentials) -> Diagnosis:
-    """Open a plain TCP connection, go through the start of ZeroMQ's handshake, and say what failed."""
+    """Open a connection, go through the start of ZeroMQ's handshake, and say what failed."""
     try:
-        async with asyncio.timeout(_TIMEOUT_SECONDS):
-            if credentials.proxy is None:
-                reader, writer = await asyncio.open_connection(*address, happy_eyeballs_delay=0.25)
-            else:
-                reader, writer = await credentials.proxy.open(address)
-    except ProxyError as error:
+        pipe = await dial(address, credentials, _TIMEOUT_SECONDS)
+    except LinkError as error:
+        # Over tcp://, a client has always waited for a proxy to change its mind, and services rely on that.
+        if error.is_lasting and address.is_web:
+            return Diagnosis(f"cannot be reached: {error}", fatal_after=1)
         return Diagnosis(str(error))
-    except (socket.gaierror, UnicodeError):
-        return Diagnosis(f"the name {address.host} does not resolve")
-    except TimeoutError:
-        return Diagnosis("nothing answers, as where a firewall drops the connection")
-    except OSError as error:
-        # With several addresses, asyncio joins their errors into one that has no number.
-        if isinstance(error, ConnectionRefusedError) or not error.errno:
-            return Diagnosis(f"the connection is refused, so nothing listens on port {address.port} yet")
-        return Diagnosis(os.strerror(error.errno).lower())
-    is_ipv6 = writer.get_extra_info("socket").family == socket.AF_INET6
+    is_ipv6 = isinstance(pipe, StreamPipe) and pipe.is_ipv6
     try:
         async with asyncio.timeout(_TIMEOUT_SECONDS):
-            diagnosis = await _shake_hands(reader, writer, credentials)
+            diagnosis = await _shake_hands(pipe, credentials)
     except TimeoutError:
         diagnosis = Diagnosis(
-            "the connection opens, but nothing there answers as fedlsq does: check the port"
+            f"the connection opens, but nothing there answers as fedlsq does: check the {_suspect(address)}"
         )
+    except _OtherServiceError:
+        diagnosis = Diagnosis(f"another kind of service listens there: check the {_suspect(address)}")
     except (OSError, EOFError):
         diagnosis = Diagnosis(_CUT)
     finally:
-        writer.close()
+        await pipe.close()
     return diagnosis._replace(is_ipv6=is_ipv6)
 
 
-async def _shake_hands(
-    reader: asyncio.StreamReader, writer: asyncio.StreamWriter, keys: Credentials
-) -> Diagnosis:
+class _OtherServiceError(Exception):
+    """What answered is not ZeroMQ."""
+
+
+def _suspect(address: Address) -> str:
+    """Name the part of an address that is likely to be wrong, if it leads to some other service."""
+    return "path" if address.is_web else "port"
+
+
+async def _shake_hands(pipe: Pipe, keys: Credentials) -> Diagnosis:
     """Exchange ZMTP greetings and, with keys, send a CURVE hello to see whether the server takes it."""
     our_mechanism = b"NULL" if keys.own is None else b"CURVE"
-    writer.write(_GREETING_START)
-    if await reader.readexactly(1) != _GREETING_START[:1]:
-        return Diagnosis("another kind of service listens there: check the port")
+    await pipe.write(_GREETING_START)
+    if await _read_exactly(pipe, 1) != _GREETING_START[:1]:
+        raise _OtherServiceError
     # A greeting names its security mechanism in 20 bytes, after the signature and the version.
-    rest_of_greeting = await reader.readexactly(_GREETING_BYTES - 1)
+    rest_of_greeting = await _read_exactly(pipe, _GREETING_BYTES - 1)
     their_mechanism = rest_of_greeting[11:31].rstrip(b"\0")
-    writer.write(b"\x01" + our_mechanism.ljust(52, b"\0"))
+    await pipe.write(b"\x01" + our_mechanism.ljust(52, b"\0"))
     if their_mechanism != our_mechanism:
         # ZeroMQ often hangs up too soon for the other side to see the mismatch, and log it.
-        await _is_closed(reader)
+        await _is_closed(pipe)
         if keys.own is None:
             return Diagnosis("admits known keys only: give --key and --server-key", fatal_after=1)
         return Diagnosis("has no key, so it cannot prove who it is", fatal_after=1)
     if keys.parent is None:
-        await reader.readexactly(1)
+        await _read_exactly(pipe, 1)
         return Diagnosis("")
     hello = _curve_hello(keys.parent)
     # The last byte is held back. The server cannot judge the hello without it, so if the connection closes
     # now, something on the way has cut it.
-    writer.write(hello[:-1])
-    closing = asyncio.ensure_future(_is_closed(reader))
+    await pipe.write(hello[:-1])
+    closing = asyncio.ensure_future(_is_closed(pipe))
     done, _ = await asyncio.wait([closing], timeout=_HOLD_SECONDS)
     if done:
         return Diagnosis(_CUT)
-    writer.write(hello[-1:])
+    await pipe.write(hello[-1:])
     # A server that cannot open the hello hangs up without a word.
     if await closing:
         return Diagnosis(f"does not hold the key of {keys.parent}: check --server-key", fatal_after=3)
     return Diagnosis("")
 
 
-async def _is_closed(reader: asyncio.StreamReader) -> bool:
+async def _read_exactly(pipe: Pipe, count: int) -> bytes:
+    """Read so many bytes, or raise EOFError if the other side hangs up first."""
+    received = b""
+    while len(received) < count:
+        more = await pipe.read(count - len(received))
+        if not more:
+            raise EOFError
+        received += more
+    return received
+
+
+async def _is_closed(pipe: Pipe) -> bool:
     """Wait until the other side sends a byte or hangs up, and return whether it hung up."""
     try:
-        return not await reader.read(1)
+        return not await pipe.read(1)
     except OSError:
         return True
 

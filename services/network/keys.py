@@ -5,10 +5,11 @@ Each key file binds a name and a role to one Curve25519 key.
 
 import json
 import os
+import ssl
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Annotated, Literal, get_args
+from typing import Annotated, Literal, Self, get_args
 
 import zmq
 from pydantic import Field, ValidationError
@@ -18,6 +19,7 @@ from fedlsq.messages.events import Record
 from fedlsq.messages.models import MAX_NAME_LENGTH, Name
 from fedlsq.services.network.address import Address
 from fedlsq.services.network.proxy import Proxy
+from fedlsq.services.network.web.certificates import tls_context
 from fedlsq.solvers.errors import InputError
 
 FORMAT_VERSION = 1
@@ -67,6 +69,17 @@ class Credentials:
     watched: Path | None = None
     # The proxy through which to reach the parent.
     proxy: Proxy | None = None
+    # What checks the certificate of a web server in front of the parent.
+    tls: ssl.SSLContext | None = None
+
+    def with_route(self, address: Address, proxy_url: str | None, ca_file: Path | None) -> Self:
+        """Add what it takes to reach a parent at `address`, from the options --proxy and --ca-file."""
+        proxy = Proxy.parse(proxy_url) if proxy_url else None
+        if address.has_tls:
+            return replace(self, proxy=proxy or Proxy.from_environment(address), tls=tls_context(ca_file))
+        if ca_file is not None:
+            raise InputError(f"--ca-file is for a wss:// address, and {address} has no certificate")
+        return replace(self, proxy=proxy)
 
     def check(self, address: Address) -> None:
         """Raise InputError for a link that would leave this machine without keys, unless `insecure`."""
@@ -74,6 +87,14 @@ class Credentials:
         if self.own is None and not (is_local or self.insecure):
             raise InputError(
                 f"{address} is beyond this machine, and without keys anyone could listen or join: "
+                "give --key (see `fedlsq keygen --help`), or --insecure on a network that you trust"
+            )
+
+    def check_websocket(self) -> None:
+        """Raise InputError for taking WebSockets without keys, even on loopback, unless `insecure`."""
+        if self.own is None and not self.insecure:
+            raise InputError(
+                "--websocket lets in whoever reaches the web server, and without keys anyone could join: "
                 "give --key (see `fedlsq keygen --help`), or --insecure on a network that you trust"
             )
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import zmq
 from zmq.utils import z85
@@ -14,6 +14,9 @@ from fedlsq.services.network.address import Address
 from fedlsq.services.network.async_socket import AsyncSocket, Context, Socket, open_socket
 from fedlsq.services.network.keys import AllowList, Credentials, Key
 from fedlsq.solvers.errors import InputError
+
+if TYPE_CHECKING:
+    from fedlsq.services.network.web.gateway import Gateway
 
 REVOKED = "its key was removed from --allow"
 _HANDSHAKE_FAULTS: dict[int, str] = {
@@ -42,7 +45,7 @@ class ListeningSocket:
     """Listens at an address, admits only the allowed keys, and passes each message to `on_message`.
 
     Refused peers and changes to the allowed keys are reported to `on_notice`. Without a key of its own, it
-    admits everyone.
+    admits everyone. With `websocket`, peers may also come in through WebSockets at that address.
     """
 
     def __init__(
@@ -52,8 +55,12 @@ class ListeningSocket:
         on_message: Callable[[Sender, list[Frame]], None],
         on_notice: Callable[[str], None],
         on_error: Callable[[Exception], Any],
+        websocket: Address | None = None,
     ) -> None:
         credentials.check(address)
+        if websocket is not None:
+            credentials.check_websocket()
+        self.gateway: Gateway | None = None
         self._credentials = credentials
         self._on_message = on_message
         self._on_notice = on_notice
@@ -75,6 +82,16 @@ class ListeningSocket:
             cause = "the port is in use" if error.errno == zmq.EADDRINUSE else zmq.strerror(error.errno or 0)
             raise InputError(f"cannot listen on {address}: {cause}") from error
         self.address = Address.parse(socket.getsockopt_string(zmq.LAST_ENDPOINT))
+        if websocket is not None:
+            # aiohttp is slow to import, and most programs never need it.
+            from fedlsq.services.network.web import gateway
+
+            try:
+                has_keys = credentials.own is not None
+                self.gateway = gateway.Gateway(websocket, self.address, has_keys, on_notice, on_error)
+            except InputError:
+                self.close()
+                raise
 
     def send(self, peer: bytes, frames: list[Frame]) -> bool:
         """Send frames to a peer. Returns False if its connection has closed."""
@@ -102,6 +119,8 @@ class ListeningSocket:
         for socket in self._side_sockets:
             socket.close()
         self._context.term()
+        if self.gateway is not None:
+            self.gateway.close(linger)
 
     def _require_keys(self, socket: Socket, own: Key, on_error: Callable[[Exception], Any]) -> None:
         """Make `socket` a CURVE server that asks `_authenticate` about each client's key."""

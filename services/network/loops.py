@@ -4,8 +4,10 @@ import asyncio
 import signal
 import threading
 from collections.abc import Callable, Coroutine
+from concurrent.futures import Future
 from contextlib import suppress
-from typing import Any, TypeVar
+from functools import partial
+from typing import Any, TypeVar, cast
 
 T = TypeVar("T")
 
@@ -34,8 +36,8 @@ def settle(future: "asyncio.Future[Any]", outcome: Any) -> None:
 
 async def in_thread(work: Callable[[], T]) -> T:
     """Like asyncio.to_thread, but a long computation does not hold up the process's exit."""
-    loop = asyncio.get_running_loop()
-    future: asyncio.Future[T] = loop.create_future()
+    future: asyncio.Future[T] = asyncio.get_running_loop().create_future()
+    deliver: Callable[[object], None] = on_this_loop(partial(settle, future))
 
     def target() -> None:
         outcome: object
@@ -43,12 +45,53 @@ async def in_thread(work: Callable[[], T]) -> T:
             outcome = work()
         except Exception as error:
             outcome = error
-        # The loop may have closed in the meantime.
-        with suppress(RuntimeError):
-            loop.call_soon_threadsafe(settle, future, outcome)
+        deliver(outcome)
 
     threading.Thread(target=target, daemon=True).start()
     return await future
+
+
+class LoopThread:
+    """Runs a coroutine on an event loop in a thread of its own, until `stop` cancels it.
+
+    It is for work that must go on while the service's own loop computes, or blocks at a ZeroMQ socket. An
+    exception goes to `on_error`, on the service's loop.
+    """
+
+    def __init__(self, main: Coroutine[Any, Any, None], on_error: Callable[[Exception], Any]) -> None:
+        self._on_error = on_this_loop(on_error)
+        self._task: Future[asyncio.Task[Any]] = Future()
+        self._thread = threading.Thread(target=run, args=(self._supervise(main),), daemon=True)
+        self._thread.start()
+
+    def stop(self, seconds: float) -> None:
+        """Cancel the coroutine, and wait at most so long for it to finish."""
+        task = self._task.result()
+        # The loop is closed if the coroutine has already ended.
+        with suppress(RuntimeError):
+            task.get_loop().call_soon_threadsafe(task.cancel)
+        self._thread.join(seconds)
+
+    async def _supervise(self, main: Coroutine[Any, Any, None]) -> None:
+        self._task.set_result(cast("asyncio.Task[Any]", asyncio.current_task()))
+        try:
+            await main
+        except asyncio.CancelledError:
+            pass
+        except Exception as error:
+            self._on_error(error)
+
+
+def on_this_loop(callback: Callable[[T], Any]) -> Callable[[T], None]:
+    """Wrap a callback so that any thread may call it, and it runs on the loop that is running now."""
+    loop = asyncio.get_running_loop()
+
+    def schedule(value: T) -> None:
+        # The loop may have closed in the meantime.
+        with suppress(RuntimeError):
+            loop.call_soon_threadsafe(callback, value)
+
+    return schedule
 
 
 async def first_of(*contenders: Coroutine[Any, Any, T]) -> T:

@@ -40,7 +40,13 @@ class ParentEnd:
     """
 
     def __init__(
-        self, address: Address, credentials: Credentials, policy: Policy, emit: Listener, tally: Tally
+        self,
+        address: Address,
+        credentials: Credentials,
+        policy: Policy,
+        emit: Listener,
+        tally: Tally,
+        websocket: Address | None = None,
     ) -> None:
         self.logic = ParentLogic(policy, secrets.token_hex(8), time.monotonic())
         self.on_watch: Callable[[bytes, Watch], None] | None = None
@@ -52,7 +58,9 @@ class ParentEnd:
         self._round: asyncio.Future[Release] | None = None
         self._is_over = False
         self._recent_notices: dict[str, float] = {}
-        self.socket = ListeningSocket(address, credentials, self._on_message, self._notice, self.fail)
+        self.socket = ListeningSocket(
+            address, credentials, self._on_message, self._notice, self.fail, websocket
+        )
         self.socket.on_revoked = self._on_revoked
         self._next_key_check = 0.0
         self._ticker = Ticker(self._tick, self.fail)

@@ -25,6 +25,8 @@ class ServerSettings:
     address: Address
     policy: Policy
     credentials: Credentials = field(default_factory=Credentials)
+    # Where to take WebSockets as well, from a web server in front.
+    websocket: Address | None = None
     checkpoint: Path | None = None
     # The seconds between checkpoints. 0 asks for one after every round.
     checkpoint_every: float = 1.0
@@ -43,9 +45,11 @@ class ServerCore:
         self._listeners = listeners
         self._history = History()
         self._parent_end = ParentEnd(
-            settings.address, settings.credentials, settings.policy, self._emit, Tally()
+            settings.address, settings.credentials, settings.policy, self._emit, Tally(), settings.websocket
         )
         self.address = self._parent_end.socket.address
+        gateway = self._parent_end.socket.gateway
+        self.websocket_address = None if gateway is None else gateway.address
         self._monitors = Monitors(
             self._history, self._status, lambda peer, batch: self._parent_end.socket.send(peer, encode(batch))
         )

@@ -32,7 +32,7 @@ class Puppet:
         self._hold_at = hold_at
         self._held = asyncio.Queue()
         settings = ChildSettings(
-            name=name, address=Address.parse(address), credentials=credentials or Credentials()
+            name=name, address=Address.parse_target(address), credentials=credentials or Credentials()
         )
         self.end = ChildEnd(settings, "agent", {name: f"{name}'s rows"}, self._on_task)
         self.running = asyncio.create_task(self.end.run())
@@ -111,7 +111,7 @@ class Proxy:
             flow.set()
         writers = [writer]
         with suppress(OSError, asyncio.CancelledError):
-            far_reader, far_writer = await asyncio.open_connection(*self.target)
+            far_reader, far_writer = await asyncio.open_connection(self.target.host, self.target.port)
             writers.append(far_writer)
             await asyncio.gather(self._pump(reader, far_writer, flow), self._pump(far_reader, writer, flow))
         for end in writers:

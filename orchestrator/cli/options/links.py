@@ -18,7 +18,6 @@ from fedlsq.services.network.keys import (
     read_public,
     read_secret,
 )
-from fedlsq.services.network.proxy import Proxy
 from fedlsq.services.rounds.policy import (
     COMPUTE_TIMEOUT,
     JOIN_TIMEOUT,
@@ -30,12 +29,19 @@ from fedlsq.services.rounds.policy import (
 from fedlsq.shards.text.options import split_names
 from fedlsq.solvers.errors import InputError
 
+CaFile = Annotated[
+    Path | None,
+    Option(metavar="FILE", help="For wss://, trust these certificates in place of the system's."),
+]
+
 
 @dataclass(frozen=True)
 class ParentFlags:
     """The options of a service that connects to a server or a relay, which is called its parent."""
 
-    connect: Annotated[str, Option(metavar="ADDRESS", help="The server or relay.")] = DEFAULT_ADDRESS
+    connect: Annotated[
+        str, Option(metavar="ADDRESS", help="The server or relay, at tcp://HOST:PORT or wss://HOST/PATH.")
+    ] = DEFAULT_ADDRESS
     server_key: Annotated[
         Path | None, Option(metavar="FILE", help="The public key of that server or relay.")
     ] = None
@@ -45,13 +51,14 @@ class ParentFlags:
     proxy: Annotated[
         str | None, Option(metavar="URL", help="Connect through http://HOST:PORT or socks5://HOST:PORT.")
     ] = None
+    ca_file: CaFile = None
 
     def __post_init__(self) -> None:
         check_seconds("server_timeout", self.server_timeout)
 
     @property
     def address(self) -> Address:
-        address = Address.parse(self.connect)
+        address = Address.parse_target(self.connect)
         if address.port == 0:
             raise InputError(f"--connect needs the server's port, which {self.connect} does not give")
         return address
@@ -71,7 +78,9 @@ class ParentFlags:
 class ServerFlags(ParentFlags):
     """The options of a client that connects to the server itself, and never to a relay."""
 
-    connect: Annotated[str, Option(metavar="ADDRESS", help="The server.")] = DEFAULT_ADDRESS
+    connect: Annotated[
+        str, Option(metavar="ADDRESS", help="The server, at tcp://HOST:PORT or wss://HOST/PATH.")
+    ] = DEFAULT_ADDRESS
     server_key: Annotated[Path | None, Option(metavar="FILE", help="The server's public key.")] = None
 
 
@@ -169,9 +178,14 @@ class KeyFlags:
             raise InputError("--key and --server-key go together")
         if children is not None and (allow is None) != (self.key is None):
             raise InputError("--key and --allow go together")
-        proxy = Proxy.parse(parent.proxy) if parent and parent.proxy else None
+        credentials = self._read_keys(role, server_key, allow)
+        if parent is None:
+            return credentials
+        return credentials.with_route(parent.address, parent.proxy, parent.ca_file)
+
+    def _read_keys(self, role: KeyRole, server_key: Path | None, allow: Path | None) -> Credentials:
         if self.key is None:
-            return Credentials(insecure=self.insecure, proxy=proxy)
+            return Credentials(insecure=self.insecure)
         own = read_secret(self.key, role)
         if has_no_mode(self.key):
             log(
@@ -180,7 +194,6 @@ class KeyFlags:
             )
         return Credentials(
             own=own,
-            proxy=proxy,
             parent=read_public(server_key, ("server", "relay")) if server_key else None,
             allowed=read_folder(allow) if allow else {},
         )

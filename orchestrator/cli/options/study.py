@@ -10,7 +10,7 @@ from typer import Option
 
 from fedlsq.messages.events import Event, Listener
 from fedlsq.orchestrator.cli.options.flatten import refuse_given
-from fedlsq.orchestrator.cli.options.links import KeyFlags, ServerFlags
+from fedlsq.orchestrator.cli.options.links import CaFile, KeyFlags, ServerFlags
 from fedlsq.orchestrator.cli.terminal.output import log
 from fedlsq.orchestrator.jobs.catalogue import outcome_of
 from fedlsq.services.analyst import Analyst, AnalystSettings
@@ -33,7 +33,9 @@ ChosenSites = Annotated[
 class AnalystFlags:
     """The flags that say which study to ask, and how to reach its server."""
 
-    connect: Annotated[str | None, Option(metavar="ADDRESS", help="Ask the study at this server.")] = None
+    connect: Annotated[
+        str | None, Option(metavar="ADDRESS", help="Ask the study at tcp://HOST:PORT or wss://HOST/PATH.")
+    ] = None
     key: Annotated[Path | None, Option(metavar="FILE", help="Your secret key, as an analyst.")] = None
     server_key: Annotated[Path | None, Option(metavar="FILE", help="The server's public key.")] = None
     insecure: Annotated[bool, Option("--insecure", help="Allow a link beyond this machine without keys.")] = (
@@ -42,6 +44,7 @@ class AnalystFlags:
     proxy: Annotated[str | None, Option(metavar="URL", help="Connect through this http or socks5 proxy.")] = (
         None
     )
+    ca_file: CaFile = None
     server_timeout: Annotated[
         float, Option(metavar="SECONDS", help="Give up when the server has been silent for this long.")
     ] = SERVER_TIMEOUT
@@ -65,7 +68,9 @@ class AnalystFlags:
         flags = self._with_environment()
         if flags.connect is None:
             raise InputError(without)
-        server = ServerFlags(flags.connect, flags.server_key, flags.server_timeout, flags.proxy)
+        server = ServerFlags(
+            flags.connect, flags.server_key, flags.server_timeout, flags.proxy, flags.ca_file
+        )
         credentials = KeyFlags(flags.key, flags.insecure).credentials("analyst", server)
         settings = AnalystSettings(
             address=server.address, credentials=credentials, server_timeout=server.server_timeout, log=log
@@ -83,7 +88,8 @@ class AnalystFlags:
         This waits until a study is needed, so that a variable cannot send a command with files to one.
         """
         found: dict[str, Any] = {}
-        for name, convert in (("connect", str), ("key", Path), ("server_key", Path), ("proxy", str)):
+        kinds = {"connect": str, "key": Path, "server_key": Path, "proxy": str, "ca_file": Path}
+        for name, convert in kinds.items():
             value = os.environ.get(f"FEDLSQ_{name.upper()}")
             if value and getattr(self, name) is None:
                 found[name] = convert(value)

@@ -100,7 +100,7 @@ class CuttingProxy(Proxy):
                 end.transport.abort()
 
         self._tasks.append(asyncio.current_task())
-        far_reader, far_writer = await asyncio.open_connection(*self.target)
+        far_reader, far_writer = await asyncio.open_connection(self.target.host, self.target.port)
         writers.append(far_writer)
         await asyncio.gather(pump(reader, far_writer), pump(far_reader, writer), return_exceptions=True)
 

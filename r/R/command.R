@@ -1,0 +1,66 @@
+# Finding the fedlsq command, and checking its version.
+
+# The version of each command that has been found good in this session, by its path.
+checked_commands <- new.env(parent = emptyenv())
+
+#' The version of the command
+#'
+#' Finds the `fedlsq` command, and checks that it is at least as new as this package. If it is not, the error
+#' says what to type.
+#'
+#' The command is the first of these that is set: the option `fedlsq.command`, the environment variable
+#' `FEDLSQ_COMMAND`, and `fedlsq` on the `PATH`.
+#'
+#' @return The command's version, as a [package_version()].
+#' @examplesIf nzchar(Sys.which("fedlsq"))
+#' command_version()
+#' @export
+command_version <- function() {
+  checked_commands[[find_command()]]
+}
+
+find_command <- function() {
+  wanted <- getOption("fedlsq.command", Sys.getenv("FEDLSQ_COMMAND"))
+  if (!is_string(wanted)) {
+    stop_command("the option fedlsq.command must be the path of the command")
+  }
+  if (!nzchar(wanted)) {
+    wanted <- "fedlsq"
+  }
+  path <- unname(Sys.which(path.expand(wanted)))
+  if (!nzchar(path)) {
+    stop_command(paste("the command", dQuote(wanted, FALSE), "was not found"))
+  }
+  path <- normalizePath(path)
+  if (is.null(checked_commands[[path]])) {
+    checked_commands[[path]] <- checked_version(path)
+  }
+  path
+}
+
+checked_version <- function(path) {
+  answer <- tryCatch(
+    processx::run(path, "--version", error_on_status = FALSE, timeout = 120, windows_hide_window = TRUE),
+    error = function(error) list(stdout = "", stderr = "")
+  )
+  found <- regmatches(answer$stdout, regexec("^fedlsq ([0-9]+([.][0-9]+)+)", answer$stdout))[[1]]
+  if (length(found) == 0) {
+    stop_command(trimws(paste0(path, " is not a working fedlsq command\n", answer$stderr)))
+  }
+  version <- package_version(found[2])
+  needed <- utils::packageVersion("fedlsq")
+  if (version < needed) {
+    stop_command(sprintf("%s is fedlsq %s, but this package needs %s or later", path, version, needed))
+  }
+  version
+}
+
+stop_command <- function(cause) {
+  remedy <- c(
+    "To install it, type this in a shell, in your clone of fedlsq:",
+    "  uv tool install --force .      # or: pipx install --force .",
+    "If you have it elsewhere, type this in R:",
+    "  options(fedlsq.command = \"/path/to/.venv/bin/fedlsq\")"
+  )
+  stop_fedlsq("fedlsq_command_error", paste(c(cause, remedy), collapse = "\n"))
+}

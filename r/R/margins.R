@@ -1,0 +1,21 @@
+#' Average a model's predictions over the sites' rows
+#'
+#' Gives the mean prediction with one column set to each of its values in turn, and all the other columns as
+#' they are. For a logistic model and a treatment, their difference is the adjusted difference in risk.
+#'
+#' @inheritParams validate
+#' @param of The column to set, with or without quotes.
+#' @return A list with the fields of `fedlsq margins --json`. `means` has the mean for each value. Where there
+#'   are two values, it also has `difference` and `difference_std_error`.
+#' @examples
+#' \dontrun{
+#' margins(model, study, of = arm)
+#' }
+#' @export
+margins <- function(model, data, of, subset = NULL, ...) {
+  if (missing(of)) {
+    stop_input("`of` must name the column to set, as in of = arm")
+  }
+  captured <- list(of = substitute(of), subset = substitute(subset))
+  ask_about_model("margins", model, as_data(data), captured, list(...), parent.frame())
+}

@@ -1,0 +1,4 @@
+library(testthat)
+library(fedlsq)
+
+test_check("fedlsq")

@@ -1,0 +1,54 @@
+model <- fit(died ~ age + ward + treated, sites, family = binomial)
+pooled <- glm(died ~ age + ward + treated, binomial, patients, control = precisely)
+
+test_that("a logistic model's methods give what glm's do", {
+  expect_same_model(model, pooled)
+  expect_equal(confint(model, level = 0.8), confint.default(pooled, level = 0.8), tolerance = 1e-7)
+  expect_equal(coef(summary(model)), coef(summary(pooled)), tolerance = 1e-7)
+  expect_equal(deviance(model), deviance(pooled))
+})
+
+test_that("predictions and their errors are glm's", {
+  rows <- data.frame(age = c(50, 80), ward = c("icu", "surgery"), treated = 0:1, row.names = c("a", "b"))
+  expected <- predict(pooled, rows, type = "response", se.fit = TRUE)[c("fit", "se.fit")]
+  expect_equal(predict(model, rows, type = "response", se.fit = TRUE), expected, tolerance = 1e-7)
+})
+
+test_that("broom gives what it gives for glm", {
+  skip_if_not_installed("broom")
+  table <- broom::tidy(model, conf.int = TRUE, exponentiate = TRUE)
+  expect_same_columns(table, broom::tidy(pooled, exponentiate = TRUE))
+  expect_equal(table$conf.high, unname(exp(confint.default(pooled))[, 2]), tolerance = 1e-7)
+  expect_same_columns(broom::glance(model), broom::glance(pooled))
+})
+
+test_that("emmeans gives what it gives for glm, with both values of an indicator", {
+  skip_if_not_installed("emmeans")
+  ours <- emmeans::emmeans(model, pairwise ~ treated, type = "response")
+  theirs <- emmeans::emmeans(pooled, pairwise ~ treated, type = "response")
+  expect_same_columns(ours$emmeans, as.data.frame(theirs$emmeans))
+  expect_same_columns(ours$contrasts, as.data.frame(theirs$contrasts))
+})
+
+test_that("a model and its summary print R's names and the odds ratios", {
+  expect_output(print(model), "600 rows at 3 sites; binomial.*\\(Intercept\\) +age +wardmedicine")
+  expect_output(print(summary(model)), "z value.*odds ratio +2.5 % +97.5 %.*null deviance")
+})
+
+test_that("the forest plot has the odds ratios, on a logarithmic axis", {
+  withr::local_pdf(NULL)
+  margins <- par("mai")
+  drawn <- plot(model, main = "Death")
+  expected <- exp(cbind(coef(pooled), confint.default(pooled)))[-1, ]
+  expect_equal(drawn, expected, tolerance = 1e-7, ignore_attr = TRUE)
+  expect_true(par("xlog"))
+  expect_equal(par("mai"), margins)
+})
+
+test_that("a further formula is passed on, as for propensity weights", {
+  weighted <- fit(died ~ treated, sites, family = binomial, ipw = treated ~ age + ward)
+  score <- fitted(glm(treated ~ age + ward, binomial, patients, control = precisely))
+  rows <- transform(patients, weight = ifelse(treated == 1, 1 / score, 1 / (1 - score)))
+  expected <- glm(died ~ treated, quasibinomial, rows, weights = weight)
+  expect_equal(coef(weighted), coef(expected), tolerance = 1e-6)
+})

@@ -63,6 +63,8 @@ class FitKeywords(MethodKeywords, total=False):
     """Whom the weights of --ipw stand for: ate (everyone), att (the treated) or overlap."""
     every: float | None
     """Give a Cox model one baseline for all sites, with times rounded up to a multiple of this."""
+    heterogeneity: bool
+    """Fit the model at each site alone too, and give Q, I² and τ² for each term."""
 
 
 class DescribeKeywords(TypedDict, total=False):

@@ -1,6 +1,7 @@
 """The command `fedlsq fit`. It imports pandas only when it runs."""
 
-from typing import Annotated, Any
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
@@ -11,13 +12,17 @@ from fedlsq.orchestrator.cli.options.output import OutputFlags
 from fedlsq.orchestrator.cli.options.spec_flags import FlagsOf
 from fedlsq.orchestrator.cli.options.study import AnalystFlags, ChosenSites
 from fedlsq.orchestrator.cli.options.tables import TableFlags
-from fedlsq.orchestrator.cli.terminal.output import exit_with, with_notices
+from fedlsq.orchestrator.cli.terminal.output import exit_with, log, with_notices
 from fedlsq.orchestrator.jobs.catalogue import make_job
 from fedlsq.orchestrator.jobs.setting import Setting
 from fedlsq.orchestrator.local.processes import Sites
 from fedlsq.orchestrator.local.run import run_local
+from fedlsq.orchestrator.results.plots import check_plottable
 from fedlsq.shards.jobs.fit import FitSpec
 from fedlsq.solvers.errors import InputError
+
+if TYPE_CHECKING:
+    from fedlsq.orchestrator.results.model import Model
 
 
 def fit(
@@ -35,6 +40,13 @@ def fit(
         int | None, Option(metavar="N", min=1, max=100_000, help="Share one table's rows among N sites.")
     ] = None,
     choices: Annotated[dict[str, Any], FlagsOf(FitSpec)],
+    plot: Annotated[
+        Path | None,
+        Option(
+            metavar="FILE",
+            help="Draw a forest plot into a .png, .svg or .pdf: by site, with --heterogeneity.",
+        ),
+    ] = None,
     sites: ChosenSites = None,
     study: AnalystFlags,
     reading: TableFlags,
@@ -45,6 +57,10 @@ def fit(
     spec = FitSpec.of(choices, formula=formula)
     # Making the job shows a wrong choice at once, before a file is read or a server is asked.
     make_job(spec, Setting())
+    if plot is not None:
+        if spec.check:
+            raise InputError("--check takes no sums, so there is nothing for --plot to draw")
+        check_plottable(plot)
     if tables:
         study.refuse_with_files(sites)
         own_sites, setting = _local_sites(spec, tables, reading, split_by, agents)
@@ -58,7 +74,18 @@ def fit(
         with output.listeners() as listeners:
             outcome = study.run(spec, sites, with_notices(listeners))
     output.deliver(outcome)
+    if plot is not None:
+        _draw(outcome, plot)
     exit_with(outcome)
+
+
+def _draw(model: "Model", plot: Path) -> None:
+    if not model.converged:
+        log(f"warning: {plot} is not drawn, as the fit has not converged")
+        return
+    model.plot(plot)
+    if any(own.estimates is None for own in (model.heterogeneity or {}).values()):
+        log(f"warning: {plot} has no row for each site, as masks hide the sites' own estimates")
 
 
 def _local_sites(
@@ -69,7 +96,7 @@ def _local_sites(
 
     if split_by is not None and agents is not None:
         raise InputError("give --split-by or --agents, not both")
-    if agents is not None and depends_on_sites(spec.parsed_formula()):
+    if agents is not None and (spec.heterogeneity or depends_on_sites(spec.parsed_formula())):
         raise InputError(
             "this model depends on which rows share a site, "
             "and --agents would share them out at will: use --split-by"

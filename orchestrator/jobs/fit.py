@@ -8,6 +8,11 @@ from typing import Any
 import numpy as np
 
 from fedlsq.orchestrator.jobs.fit_choices import check_choices
+from fedlsq.orchestrator.jobs.fit_heterogeneity import (
+    check_heterogeneity,
+    check_no_site_interaction,
+    compare_sites,
+)
 from fedlsq.orchestrator.jobs.fit_warnings import cluster_warnings, row_warnings, term_warnings
 from fedlsq.orchestrator.jobs.formula_job import check_formula, dropped_by_column, site_rows, withheld_rows
 from fedlsq.orchestrator.jobs.setting import Setting
@@ -22,6 +27,7 @@ from fedlsq.shards.formulas.reports import Levels
 from fedlsq.shards.formulas.server.agreement import agree, confirm
 from fedlsq.shards.formulas.server.learning import learn
 from fedlsq.shards.jobs.fit import FitSpec
+from fedlsq.shards.jobs.fitting import fitting_of
 from fedlsq.shards.survey import Inquiry
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Array, Steps
@@ -29,7 +35,6 @@ from fedlsq.solvers.journal import Journal
 from fedlsq.solvers.models.fitting import Fitting, Inference
 from fedlsq.solvers.models.hypotheses import read_hypothesis
 from fedlsq.solvers.models.weights import covariance_for_weights
-from fedlsq.solvers.problem import Problem
 
 
 def make_job(spec: FitSpec, setting: Setting) -> Job[Any]:
@@ -54,12 +59,16 @@ class _FormulaJob:
         self._formula = spec.parsed_formula()
         self._cov_type = "cluster" if self._formula.has_role("cluster") else spec.cov_type
         check_choices(spec, self._formula, self._options, self._cov_type)
+        if spec.heterogeneity:
+            check_heterogeneity(spec, self._formula)
 
     def identity(self) -> dict[str, Any]:
         return self._spec.identity() | self._options.identity()
 
-    def _check_hypotheses(self, design: Design) -> None:
-        """Raise the error for a test that cannot be read now, and not after the fit."""
+    def _check_design(self, design: Design) -> None:
+        """Raise now, and not after the fit, the error for a test or an option that does not suit a design."""
+        if self._spec.heterogeneity:
+            check_no_site_interaction(design)
         for hypothesis in self._spec.tests:
             read_hypothesis(hypothesis, design.coefficient_names(), design.wholes())
 
@@ -68,7 +77,7 @@ class CheckJob(_FormulaJob):
     """The job behind `fit --check`: all of a fit that comes before its first sum."""
 
     def steps(self, journal: Journal, tally: Tally) -> Steps[Check]:
-        return check_formula(self._formula, self._setting, tally, "fit", self._check_hypotheses)
+        return check_formula(self._formula, self._setting, tally, "fit", self._check_design)
 
 
 class FitJob(_FormulaJob):
@@ -80,7 +89,7 @@ class FitJob(_FormulaJob):
         design, reports, doubts = yield from agree(self._formula, inquiry, confirms, self._setting.in_study)
         inquiry.raise_refusals()
         tally.rows = {site: rows.used for site, rows in site_rows(reports).items() if rows is not None}
-        self._check_hypotheses(design)
+        self._check_design(design)
         sites_with_rows = np.count_nonzero(list(tally.rows.values()))
         if self._cov_type == "cluster" and not design.role("cluster") and sites_with_rows < 2:
             raise InputError("errors clustered by site need at least two sites with rows")
@@ -103,34 +112,27 @@ class FitJob(_FormulaJob):
             *inference.warnings,
             *cluster_warnings(inference, fitting, self._spec.use_t),
         ]
-        return self._with_tests(self._model(design, reports, inference, fitting.cov_type, tally, warnings))
+        model = self._model(design, reports, inference, fitting.cov_type, tally, warnings)
+        if self._spec.heterogeneity:
+            by_term, gaps = yield from compare_sites(model, fitting, tally.is_masked)
+            # The model is made again, so that its traffic includes those rounds.
+            model = self._model(design, reports, inference, fitting.cov_type, tally, [*warnings, *gaps])
+            model = replace(model, heterogeneity=by_term)
+        return self._with_tests(model)
 
     def _fitting(
         self, design: Design, reports: Mapping[str, Levels], journal: Journal, sites_with_rows: int
     ) -> Fitting:
-        rows = sum(report.rows for report in reports.values())
-        problem = Problem(
-            design.width, design=design.sent(), penalty=self._penalty(design), rows=rows, needs=design.needs
-        )
-        return Fitting(
-            problem=problem,
+        return fitting_of(
+            design,
+            sum(report.rows for report in reports.values()),
+            self._penalty(design),
             options=self._options,
             journal=journal,
-            link=design.link_name,
             cov_type=self._cov_type,
             own_options=self._spec.model_options(),
-            column_names=design.column_names(),
-            columns_by_term=design.columns_by_term(),
-            constant_columns=design.constant_columns(),
-            has_intercept=() in design.terms,
-            levels=design.outcomes or (),
-            has_offset=bool(design.role("offset")),
-            random_columns=design.random_columns,
-            rows=rows,
             sites_with_rows=sites_with_rows,
-            has_cluster_column=bool(design.role("cluster")),
             site_releases={site: reports[site].release for site in site_rows(reports)},
-            every=None if design.grid is None else design.grid.every,
         )
 
     def _penalty(self, design: Design) -> Array | None:

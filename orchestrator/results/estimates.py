@@ -17,6 +17,7 @@ from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Array
 from fedlsq.solvers.models.baseline import Baseline
 from fedlsq.solvers.models.covariance import CLASSICAL
+from fedlsq.solvers.models.heterogeneity import Heterogeneity
 from fedlsq.solvers.models.hypotheses import read_hypothesis
 from fedlsq.solvers.models.kind import ModelKind
 from fedlsq.solvers.models.wald import WaldTest, wald_statistic, wald_test
@@ -38,7 +39,11 @@ def rows_by_site(site_rows: Mapping[str, SiteRows | None], withheld: SiteRows | 
     """List the sites' counts, with one entry for all the sites that withhold theirs."""
     counts = {site: rows for site, rows in site_rows.items() if rows is not None}
     if withheld is not None:
-        counts[" + ".join(site for site, rows in site_rows.items() if rows is None)] = withheld
+        name = " + ".join(site for site, rows in site_rows.items() if rows is None)
+        # A site may have that very name.
+        while name in counts:
+            name += " together"
+        counts[name] = withheld
     return counts
 
 
@@ -126,6 +131,8 @@ class Estimates(Result):
     """Whether the random effects were fitted by REML."""
     propensity: Propensity | None = None
     """For a fit with `ipw`, its weights and the balance that they give."""
+    heterogeneity: dict[str, Heterogeneity] | None = None
+    """For a fit with `heterogeneity`: for each term, how far the sites' own estimates differ."""
     extra_figures: dict[str, Any] = field(default_factory=dict)
     """The further figures of this kind of model, such as `theta`. Each is an attribute too."""
 

@@ -11,6 +11,7 @@ import pandas as pd
 from fedlsq.orchestrator.results.absolute_risk import absolute_risks
 from fedlsq.orchestrator.results.comparison import compare_models
 from fedlsq.orchestrator.results.estimates import Estimates, Series
+from fedlsq.orchestrator.results.forest_plots import plot_model
 from fedlsq.orchestrator.results.level_predictions import level_predictions, prediction_names
 from fedlsq.orchestrator.results.model_file import model_arguments, model_json
 from fedlsq.orchestrator.results.result import jsonable
@@ -174,6 +175,10 @@ class Model(Estimates):
     def summary(self) -> str:
         """The table of coefficients and the statistics that `fedlsq fit` prints."""
         return summary_text(self)
+
+    def plot(self, path: str | os.PathLike[str]) -> None:
+        """Draw a forest plot into a .png, .svg or .pdf file: by site, if it has each site's estimates."""
+        plot_model(self, Path(path))
 
     def to_dict(self) -> dict[str, Any]:
         """The object that --json prints, and that `save` writes."""

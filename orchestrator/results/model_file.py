@@ -25,7 +25,14 @@ _OF_ALL_KINDS = [
     field.name
     for field in fields(Estimates)[len(fields(Result)) :]
     if field.name
-    not in {"covariance_factor", "extra_figures", "withheld_rows", "propensity", *_OF_SOME_KINDS}
+    not in {
+        "covariance_factor",
+        "extra_figures",
+        "withheld_rows",
+        "propensity",
+        "heterogeneity",
+        *_OF_SOME_KINDS,
+    }
 ]
 
 
@@ -57,6 +64,8 @@ def model_json(model: Estimates) -> dict[str, Any]:
         values["withheld_rows"] = asdict(model.withheld_rows)
     if model.propensity is not None:
         values["propensity"] = model.propensity.model_dump(mode="json")
+    if model.heterogeneity is not None:
+        values["heterogeneity"] = {term: asdict(own) for term, own in model.heterogeneity.items()}
     return {name: _as_json(value) for name, value in values.items()}
 
 

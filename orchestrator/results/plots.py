@@ -1,6 +1,5 @@
-"""Draw convergence curves, or a model's forest plot, into an image file."""
+"""Make image files, and draw convergence curves into one."""
 
-import textwrap
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -12,7 +11,6 @@ import numpy as np
 from fedlsq.messages.text import printable
 from fedlsq.shards.atomic import check_writable, write_atomically
 from fedlsq.solvers.errors import InputError, import_extra
-from fedlsq.solvers.models.number_format import interval_end, number
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -48,39 +46,6 @@ def plot_curves(
         _draw_curves(axes, curves, log_x)
         axes.set_title(printable(title), parse_math=False)
         axes.set_ylabel(printable(ylabel), parse_math=False)
-
-
-def plot_forest(rows: Mapping[str, Sequence[float]], out: Path, title: str, ratio: str | None) -> None:
-    """Draw a forest plot: for each term, its estimate as a square and its interval as a line.
-
-    `rows` maps each term to its estimate, low and high. `ratio` says what kind of ratio they are, such as
-    "odds ratio", and puts them on a log scale. It is None for plain coefficients.
-    """
-    from matplotlib.ticker import LogLocator
-
-    with new_figure(out, 1 + 0.35 * len(rows)) as axes:
-        values = np.array(list(rows.values()))
-        drawn = values.clip(_SMALLEST, _LARGEST) if ratio else values
-        middle, low, high = drawn.T
-        places = np.arange(len(rows))
-        axes.axvline(1 if ratio else 0, color="0.5", linewidth=1)
-        axes.hlines(places, low, high, linewidth=2)
-        axes.plot(middle, places, "s")
-        axes.set(ylim=(len(rows) - 0.4, -0.6), xscale="log" if ratio else "linear")
-        if ratio:
-            decades = np.log10(max(high.max(), 1) / min(low.min(), 1))
-            axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if decades < 3 else (1,)))
-            axes.xaxis.set_major_formatter("{x:g}")
-            axes.xaxis.set_minor_formatter("{x:g}" if decades < 0.7 else "")
-        axes.set_yticks(places, [printable(term) for term in rows], parse_math=False)
-        write_end = interval_end if ratio else number
-        for place, (estimate, lower, upper) in enumerate(values):
-            text = f"{number(estimate, 3)} [{write_end(lower, 3)}, {write_end(upper, 3)}]"
-            axes.text(1.02, place, text, transform=axes.get_yaxis_transform(), verticalalignment="center")
-        axes.set_title(textwrap.fill(printable(title), 80), parse_math=False)
-        axes.set_xlabel(f"{ratio or 'estimate'}, with its 95% interval")
-        axes.spines[["top", "right", "left"]].set_visible(False)
-        axes.tick_params(axis="y", length=0)
 
 
 @contextmanager

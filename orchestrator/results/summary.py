@@ -9,6 +9,7 @@ import numpy as np
 
 from fedlsq.messages.text import name_some, printable
 from fedlsq.orchestrator.results.estimates import Estimates, rows_by_site
+from fedlsq.orchestrator.results.heterogeneity import heterogeneity_lines
 from fedlsq.orchestrator.results.layout import aligned, as_html, html_table, labelled_count
 from fedlsq.orchestrator.results.propensity import propensity_lines
 from fedlsq.shards.formulas.design import Design
@@ -32,17 +33,20 @@ def summary_text(model: Estimates) -> str:
     lines = [*heading(model), ""]
     for table in _tables(model):
         lines += [*aligned(table), ""]
-    lines += [*_statistics(model), *propensity_lines(model.propensity), *_warnings(model)]
+    lines += _below_tables(model)
     return "\n".join(map(printable, lines))
 
 
 def summary_html(model: Estimates) -> str:
     formula, setting = map(as_html, heading(model))
-    notes = "\n".join(
-        map(as_html, [*_statistics(model), *propensity_lines(model.propensity), *_warnings(model)])
-    )
+    notes = "\n".join(map(as_html, _below_tables(model)))
     tables = "".join(map(html_table, _tables(model)))
     return f"<div><p><b>{formula}</b><br>{setting}</p>{tables}<pre>{notes}</pre></div>"
+
+
+def _below_tables(model: Estimates) -> list[str]:
+    further = [*heterogeneity_lines(model.heterogeneity), *propensity_lines(model.propensity)]
+    return [*_statistics(model), *further, *_warnings(model)]
 
 
 def result_of(test: WaldTest) -> str:

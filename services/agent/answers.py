@@ -94,7 +94,7 @@ class SiteAnswers:
             return {self.name: report}
         share = self._masks.share(query, lambda plain: share_of(self._site, self.name, plain))
         if self.study is not None:
-            self.study.answered()
+            self.study.answered(is_sum=isinstance(query, Request))
         return share
 
     def _decline(self, query: Request | Survey, error: Exception) -> str:

@@ -339,9 +339,12 @@ class StudySite:
             "A group may have gained just one."
         )
 
-    def answered(self) -> None:
-        """Note that a query of the current job was answered."""
+    def answered(self, is_sum: bool) -> None:
+        """Note that a query of the current job was answered. The answer has not left yet."""
         job = self._current
+        if is_sum and job.verdicts:
+            # An operation may itself have stated further sets, as a site's own fit does.
+            self._remember(only_choices=False)
         if job.request_for_step is not None:
             self._requests.expire([job.request_for_step])
             job.request_for_step = None

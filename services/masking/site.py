@@ -35,6 +35,7 @@ from fedlsq.shards.disclosure.traits import Traits
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Array, Report, Request, Slot, Sums, Survey
 from fedlsq.solvers.probes.sparse_factor import PATTERN, PLACES
+from fedlsq.solvers.sums.declaration import OPERATIONS, Shows
 
 Evaluate = Callable[[Request | Survey], dict[str, Any]]
 TraitsOf = Callable[[str | None], Traits]
@@ -143,6 +144,9 @@ class SiteMasks:
         is_sound = windows.keys() == slots.keys() and all(window.width > 0 for window in windows.values())
         if not is_sound or masked_slots(slots, windows) != request.slots:
             raise InputError("the server's request for a masked sum is not valid")
+        operation = OPERATIONS.get(request.operation)
+        if operation is not None and operation.shows is Shows.EACH_SITE:
+            raise InputError("it does not give its own figures under masks, which could not hide them")
         agreement = self._agreement
         if (
             agreement is None

@@ -14,9 +14,11 @@ from fedlsq.shards.jobs.weighting import EstimandOption, IpwOption
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.models.catalogue import FAMILIES
 from fedlsq.solvers.models.covariance import CLASSICAL, cov_type_named, score_operation
+from fedlsq.solvers.models.heterogeneity import FIT_ALONE
 from fedlsq.solvers.models.time_grid import check_grid
 from fedlsq.solvers.sums.cells import cell_polynomial, cell_ranks
 from fedlsq.solvers.sums.declaration import Operation
+from fedlsq.solvers.sums.heterogeneity import heterogeneity_sums, own_estimates
 from fedlsq.solvers.sums.observations import fractional_weights
 from fedlsq.solvers.sums.regression import site_score
 
@@ -25,6 +27,11 @@ if TYPE_CHECKING:
     from fedlsq.shards.formulas.formula import Formula
 
 _A_COLUMN = "the name of a column that every site has"
+_OWN_FIT = (
+    "; and if this site's rows pass its limits by themselves, sums of its own estimates and their "
+    "precisions. Those give away this site's own estimates and standard errors if there are no masks, or if "
+    "at most one other site has an estimate, and with few sites they say much about them"
+)
 
 
 class FitSpec(MethodSpec):
@@ -110,6 +117,9 @@ class FitSpec(MethodSpec):
             "TIME",
         ),
     ] = None
+    heterogeneity: Annotated[
+        bool, Option("Fit the model at each site alone too, and give Q, I² and τ² for each term.")
+    ] = False
 
     @classmethod
     def of(cls, choices: Mapping[str, Any], **arguments: Any) -> Self:
@@ -186,6 +196,10 @@ class FitAtSite(FormulaHalf[FitSpec]):
         return self.spec.parsed_formula()
 
     @property
+    def needs(self) -> tuple[str, ...]:
+        return (FIT_ALONE, *super().needs) if self.spec.heterogeneity else super().needs
+
+    @property
     def part_of(self) -> FitSpec | None:
         return self.spec.model_copy(update={"check": False}) if self.spec.check else None
 
@@ -205,7 +219,10 @@ class FitAtSite(FormulaHalf[FitSpec]):
             sums += ", also weighted by the residuals"
         if self.spec.cov_for_fractional_weights(self.formula) is not None:
             sums += ", and whether every weight is a whole number"
-        return Consent(reports, sums + method_words(self.spec), self._own_sums)
+        sums += method_words(self.spec)
+        if self.spec.heterogeneity:
+            sums += _OWN_FIT
+        return Consent(reports, sums, self._own_sums)
 
     @property
     def _own_sums(self) -> str:
@@ -228,6 +245,8 @@ class FitAtSite(FormulaHalf[FitSpec]):
             operations.append(fractional_weights)
         if self._learns_constants:
             operations += [cell_polynomial, cell_ranks]
+        if self.spec.heterogeneity:
+            operations += [heterogeneity_sums, own_estimates]
         return operations
 
     @property

@@ -20,6 +20,7 @@ from fedlsq.shards.formulas.site.level_report import level_report
 from fedlsq.shards.jobs.fit_in_pool import judge_design, pooled_report, provisional_report
 from fedlsq.shards.jobs.fit_statement import FitStatement
 from fedlsq.shards.jobs.on_grid import OnGrid
+from fedlsq.shards.jobs.own_fit import OwnFitter
 from fedlsq.shards.names import column_key, nearest
 from fedlsq.solvers.exchange import Report
 from fedlsq.solvers.sums.rows import Rows
@@ -107,6 +108,7 @@ class FitAnswers:
     def _summed(self, rows: DesignRows) -> Rows:
         if rows.encoder.design.to_learn:
             return learning_cells(rows, hidden=self._limits.min_level_rows - 1)
+        rows.summed.fit_alone = OwnFitter(self._guarded, rows)
         return rows.summed
 
     def _allowed(self, text: object) -> Design:

@@ -70,6 +70,24 @@ def passes_alone(guarded: GuardedTable, statement: Statement) -> bool:
     return _first_standing(guarded, [rules.broken_rules(statement, guarded.limits)]) is None
 
 
+def may_show_own_sums(guarded: GuardedTable, statement: Statement) -> bool:
+    """Whether a member's rows pass its limits and its memory by themselves. If so, they are remembered so.
+
+    Nothing is refused, and the other members have no part in it.
+    """
+    assert guarded.pool is not None
+    if not passes_alone(guarded, statement):
+        return False
+    if guarded.gate.consult_memory is None:
+        return True
+    no_rows = np.zeros_like(sketches_of(statement.whole(), guarded.pool.row_marks()))
+    recollection = guarded.gate.consult_memory(statement, Elsewhere(no_rows, True, True))
+    if _first_standing(guarded, [recollection.refusals]) is not None:
+        return False
+    recollection.keep()
+    return True
+
+
 def judge_together(
     guarded: GuardedTable,
     own_statement: Statement,

@@ -23,6 +23,8 @@ class Shows(Enum):
     GRAM = auto()
     # The site's own least-squares solution too.
     OWN_SOLUTION = auto()
+    # Figures of each site in a place of its own. Masks could not hide those, so a site masks none.
+    EACH_SITE = auto()
     # Something else, so a job may use it only if its kind names it.
     MORE = auto()
 

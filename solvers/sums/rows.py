@@ -92,6 +92,14 @@ class PoolCounts(NamedTuple):
     fewest: int
 
 
+class OwnFit(NamedTuple):
+    """A site's fit of a model to its own rows. Both arrays are 0 for a coefficient that it cannot give."""
+
+    site: str
+    estimates: Array
+    std_errors: Array
+
+
 class Rows(ABC):
     """The rows (A, b) of one site."""
 
@@ -109,6 +117,8 @@ class Rows(ABC):
     fewest = 1
     # For such an operation in a pool: what the other members have in the round that is being answered.
     pool_counts: PoolCounts | None = None
+    # Set for the rows of a model: fits it to these rows alone, with the options that a request has.
+    fit_alone: Callable[[Request], OwnFit] | None = None
 
     def __init__(self, count: int, columns: int, is_complex: bool = False) -> None:
         self.count = count

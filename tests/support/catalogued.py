@@ -93,6 +93,7 @@ def _variants():
     for job, spec in JOBS.items():
         if "ipw" in spec.options():
             yield f"{job}-ipw", spec.model_copy(update={"ipw": "ill ~ x + g"})
+    yield "heterogeneity", MODELS["Binomial"].model_copy(update={"heterogeneity": True})
     cox = MODELS["Cox"].formula
     yield "CoxOnGrid", FitSpec.of({"every": 0.5}, formula=cox)
     yield "CoxOnGrid-weighted", FitSpec.of({"every": 0.5, "weights": "w"}, formula=cox)
@@ -147,6 +148,10 @@ def assert_close_to_plain_run(example, result, but_for=()):
     found, expected = (
         _without(answer_of(each), but_for) for each in (result, plain_run(example).runner.result)
     )
+    if any(own["estimates"] is None for own in found.get("heterogeneity", {}).values()):
+        # Masks keep each site's own estimates back.
+        for each in (found, expected):
+            each["heterogeneity"] = _without(each["heterogeneity"], ("estimates", "std_errors"))
     assert found.keys() == expected.keys()
     # A stopping rule may see the last rounding errors, and masks add warnings.
     for name in expected.keys() - {"rounds", "message", "warnings"}:

@@ -9,11 +9,10 @@ from typing import Annotated, Literal
 from typer import Argument, Option
 
 from fedlsq.orchestrator.cli.terminal.output import log
-from fedlsq.orchestrator.results.plots import check_plottable, plot_curves, plot_forest
+from fedlsq.orchestrator.results.plots import check_plottable, plot_curves
 from fedlsq.services.monitor.run_log import read_rounds
 from fedlsq.solvers.errors import InputError
 
-_MOST_TERMS = 300
 # For each value of --norm: the field of a round's event that it draws, and the label of the axis.
 _NORMS = {
     "error": ("error", "relative error"),
@@ -40,7 +39,9 @@ def plot(
     if any(map(_is_model, logs)):
         if len(logs) > 1 or log_x or norm != "error":
             raise InputError("a forest plot is of one model, and takes no --norm or --log-x")
-        _plot_model(logs[0], out)
+        from fedlsq.orchestrator.results.model import Model
+
+        Model.load(logs[0]).plot(out)
     else:
         _plot_runs(logs, out, norm, log_x)
     log(f"wrote {out}")
@@ -77,28 +78,6 @@ def _is_model(path: Path) -> bool:
             with path.open("rb") as stream:
                 return bool(re.match(rb'\s*\{\s*"format_version":\s*\d+,\s*"converged"', stream.read(200)))
     return False
-
-
-def _plot_model(path: Path, out: Path) -> None:
-    """Draw the forest plot of a saved model, without its intercept."""
-    from fedlsq.orchestrator.results.model import Model
-
-    model = Model.load(path)
-    if not model.converged or model.covariance_factor is None:
-        raise InputError(f"{path} has no intervals to plot: its fit {model.message}")
-    # The table has three columns: the estimate, and the two ends of its interval.
-    if model._ratio_name:
-        table = model.ratios()
-    else:
-        table = model.conf_int()
-        table.insert(0, "estimate", model.params)
-    table = table.drop(model.design.intercept_names(), errors="ignore").dropna()
-    if not 0 < len(table) <= _MOST_TERMS:
-        raise InputError(
-            f"a forest plot takes 1 to {_MOST_TERMS} terms beside the intercept, not {len(table):,}"
-        )
-    rows = dict(zip(table.index, table.to_numpy().tolist(), strict=True))
-    plot_forest(rows, out, model.formula, model._ratio_name)
 
 
 def _read_curve(path: Path, field: str) -> tuple[list[int], list[float], list[str]]:

@@ -4,6 +4,7 @@ Only models with the same response and the same kind of effect share a plot. Thi
 and the template draws them.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -14,6 +15,7 @@ from fedlsq.orchestrator.plans.report.axis import Axis
 from fedlsq.orchestrator.plans.report.effects import Effect
 from fedlsq.orchestrator.plans.result import PlanJob
 from fedlsq.orchestrator.results.estimates import Estimates
+from fedlsq.orchestrator.results.heterogeneity import ALL_SITES, estimates_by_site
 from fedlsq.orchestrator.results.summary import part_names
 from fedlsq.shards.formulas.design import Design, Term
 
@@ -23,7 +25,7 @@ _MOST_OVERVIEW_ROWS = 36
 # The share of an axis that a term needs for its intervals to be told apart.
 _LEAST_SHARE = 0.1
 # The options that change no estimate and no interval, and so set no model apart.
-_IRRELEVANT = ("tests", "test_terms")
+_IRRELEVANT = ("tests", "test_terms", "heterogeneity")
 
 
 class Contrast(NamedTuple):
@@ -38,7 +40,7 @@ class ForestRow(NamedTuple):
 
     position: int
     label: str
-    rows: int
+    rows: int | None
     effect: Effect
     # Whether the term is also in an interaction, so that its effect holds only where the other factor is nil.
     is_conditional: bool
@@ -54,6 +56,8 @@ class Forest:
     terms: dict[Contrast, list[ForestRow]]
     # How many further terms there was no room for.
     left_out: int = 0
+    # Whether its rows are the sites' own fits of one model, and not several models.
+    is_by_site: bool = False
 
     @property
     def rows(self) -> list[ForestRow]:
@@ -89,6 +93,24 @@ def forests(jobs: Sequence[PlanJob]) -> list[Forest]:
         kept = _first_terms(terms, _MOST_ROWS)
         plots.append(Forest(*scale, kept, len(terms) - len(kept)))
     return [plot for plot in plots if len(plot.positions) > 1]
+
+
+def forest_by_site(job: PlanJob) -> Forest | None:
+    """The plot of a model that has each site's own estimates, from --heterogeneity without masks."""
+    model: Estimates = job.result
+    by_site = estimates_by_site(model)
+    terms = {}
+    for term, is_conditional in _readable_columns(model.design).items():
+        rows = []
+        for own in by_site.get(term.name, ()):
+            effect = Effect(term.name, own.value, own.low, own.high, math.nan, model._ratio_name is not None)
+            if effect.is_finite:
+                label = ALL_SITES if own.site is None else own.site
+                rows.append(ForestRow(job._line.position, label, own.rows, effect, is_conditional))
+        if rows:
+            terms[term] = rows
+    kept = _first_terms(terms, _MOST_ROWS)
+    return Forest(*_scale(model), kept, len(terms) - len(kept), is_by_site=True) if kept else None
 
 
 def overviews(jobs: Sequence[PlanJob], of_sections: Sequence[Forest]) -> list[Forest]:

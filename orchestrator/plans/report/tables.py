@@ -6,10 +6,12 @@ from dataclasses import dataclass
 
 from fedlsq.orchestrator.plans.report import effects, figures
 from fedlsq.orchestrator.plans.report.curves import CurveDrawing
+from fedlsq.orchestrator.plans.report.forest import Forest, forest_by_site
 from fedlsq.orchestrator.plans.result import PlanJob
 from fedlsq.orchestrator.results.anova import Anova
 from fedlsq.orchestrator.results.description import Description
 from fedlsq.orchestrator.results.estimates import Estimates
+from fedlsq.orchestrator.results.heterogeneity import heterogeneity_table
 from fedlsq.orchestrator.results.summary import all_warnings, heading, labelled_statistics, result_of
 from fedlsq.orchestrator.results.survival import Survival
 
@@ -28,6 +30,7 @@ class JobView:
     table: Sequence[Sequence[str]] = ()
     further_tables: Sequence[Sequence[Sequence[str]]] = ()
     curves: CurveDrawing | None = None
+    forest: Forest | None = None
     # The tests that the analyst asked for, each on a line.
     tests: Sequence[str] = ()
     # Labelled lines under the table.
@@ -45,6 +48,8 @@ def view_of(job: PlanJob) -> JobView:
             job=job,
             caption=heading(result)[1],
             table=_model_table(result),
+            further_tables=_heterogeneity_tables(result),
+            forest=forest_by_site(job),
             tests=[result_of(test) for test in result.tests],
             notes=_model_notes(result),
             warnings=all_warnings(result),
@@ -71,6 +76,13 @@ def view_of(job: PlanJob) -> JobView:
         )
     lines = [line for line in result.summary().split("\n") if not line.startswith("warning: ")]
     return JobView(job=job, text="\n".join(lines).strip("\n"), warnings=job.warnings)
+
+
+def _heterogeneity_tables(model: Estimates) -> list[list[list[str]]]:
+    if not model.heterogeneity:
+        return []
+    header, *rows = heterogeneity_table(model.heterogeneity, figures.figure, figures.p_value)
+    return [[["heterogeneity between sites", *header[1:]], *rows]]
 
 
 def _model_notes(model: Estimates) -> list[tuple[str, str]]:

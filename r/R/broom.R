@@ -1,7 +1,7 @@
 #' Tidy a model with broom
 #'
 #' `broom::tidy()` gives a row for each coefficient of a model, and `broom::glance()` one row for the whole
-#' model. Their columns are named as for `lm()`, `glm()` and `coxph()`.
+#' model. Their columns are named as for `lm()`, `glm()`, `coxph()`, `polr()` and `multinom()`.
 #'
 #' @param x A model from [fit()].
 #' @param conf.int Whether to add the ends of each Wald interval.
@@ -36,13 +36,18 @@ tidy.fedlsq_model <- function(x, conf.int = FALSE, conf.level = 0.95, exponentia
     table$conf.low <- limits[, 1]
     table$conf.high <- limits[, 2]
   }
+  if (identical(x[["family"]], "ordinal")) {
+    table$coef.type <- ifelse(is.na(x$name_prefixes), "scale", "coefficient")
+  } else if (has_levels(x)) {
+    table$term <- substring(table$term, nchar(x$name_prefixes) + 1)
+    table <- cbind(y.level = sub(":$", "", x$name_prefixes), table)
+  }
   as_tidy(table)
 }
 
 #' @rdname fedlsq_broom
 #' @exportS3Method generics::glance
 glance.fedlsq_model <- function(x, ...) {
-  is_cox <- !is.null(x[["events"]])
   figures <- list(
     r.squared = x$r_squared,
     adj.r.squared = x$adj_r_squared,
@@ -51,18 +56,18 @@ glance.fedlsq_model <- function(x, ...) {
     p.value = x$f_p_value,
     df = if (!is.null(x$f_statistic)) x$df_model,
     null.deviance = x[["null_deviance"]],
-    df.null = if (!is.null(x[["null_deviance"]])) x$rows - "(Intercept)" %in% names(x$coefficients),
-    n = if (is_cox) x$rows,
+    df.null = if (!is.null(x[["null_deviance"]])) x$rows - sum(lengths(x$name_parts) == 0),
+    n = if (is_cox(x)) x$rows,
     nevent = x[["events"]],
-    statistic.log = if (is_cox) x$null_test$statistic,
-    p.value.log = if (is_cox) x$null_test$p_value,
+    statistic.log = if (is_cox(x)) x$null_test$statistic,
+    p.value.log = if (is_cox(x)) x$null_test$p_value,
     concordance = x[["concordance"]],
     std.error.concordance = x[["concordance_std_error"]],
     logLik = as.numeric(stats::logLik(x)),
     AIC = stats::AIC(x),
     BIC = stats::BIC(x),
     deviance = x[["deviance"]],
-    df.residual = if (!is_cox) x$df.residual,
+    df.residual = if (!is_cox(x)) x$df.residual,
     nobs = x$rows
   )
   as_tidy(as.data.frame(without_nulls(figures)))

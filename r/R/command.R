@@ -40,7 +40,10 @@ find_command <- function() {
 
 checked_version <- function(path) {
   answer <- tryCatch(
-    processx::run(path, "--version", error_on_status = FALSE, timeout = 120, windows_hide_window = TRUE),
+    processx::run(
+      path, "--version",
+      error_on_status = FALSE, timeout = 120, env = command_environment(), windows_hide_window = TRUE
+    ),
     error = function(error) list(stdout = "", stderr = "")
   )
   found <- regmatches(answer$stdout, regexec("^fedlsq ([0-9]+([.][0-9]+)+)", answer$stdout))[[1]]
@@ -53,6 +56,18 @@ checked_version <- function(path) {
     stop_command(sprintf("%s is fedlsq %s, but this package needs %s or later", path, version, needed))
   }
   version
+}
+
+# The environment variables with which the command runs, including the `further` ones.
+command_environment <- function(further = NULL) {
+  variables <- unclass(Sys.getenv())
+  variables[c("PYTHONUTF8", names(further))] <- c("1", further)
+  # R puts the system's folder of libraries first. A Python that was installed elsewhere, as by pyenv, would
+  # then load the system's libpython in place of its own. The loader looks there in the end anyway.
+  folders <- strsplit(Sys.getenv("LD_LIBRARY_PATH"), ":", fixed = TRUE)[[1]]
+  folders <- grep("^(/usr)?/lib(64|/[^/]+-linux-[^/]+)?/?$", folders, value = TRUE, invert = TRUE)
+  variables["LD_LIBRARY_PATH"] <- paste(folders, collapse = ":")
+  variables
 }
 
 stop_command <- function(cause) {

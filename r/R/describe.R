@@ -56,7 +56,7 @@ figure_rows <- function(name, group, figures) {
     column = name,
     group = group,
     level = if (length(levels) > 0) names(levels) else NA_character_,
-    count = if (length(levels) > 0) vapply(levels, `%||%`, 0, NA, USE.NAMES = FALSE) else NA_real_,
+    count = if (length(levels) > 0) as_numbers(levels) else NA_real_,
     share = if (length(levels) > 0) level_shares(figures) else NA_real_,
     rows = figure("rows"),
     missing = figure("missing"),

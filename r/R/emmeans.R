@@ -9,6 +9,9 @@
 #' The number of rows in each cell is not known, so weights such as `"proportional"` are not available, unless
 #' `data` has all the predictors. [margins()] averages over the sites' own rows instead.
 #'
+#' An ordinal model's means are on the latent scale, as for `polr()`. A multinomial model's are the log odds
+#' of each `level` against the first.
+#'
 #' An offset is computed from the means of its columns, so give `offset = 0` for rates. A model with aliased
 #' or infinite coefficients is refused.
 #'
@@ -85,22 +88,41 @@ emmeans_basis <- function(object, trms, xlev, grid, misc = NULL, ...) {
   for (name in setdiff(names(Filter(is.factor, grid)), c(object$design$text_columns, "Site"))) {
     grid[[name]] <- as.numeric(as.character(grid[[name]]))
   }
-  family <- list(family = object[["family"]] %||% "gaussian", link = link_of(object))
-  labels <- emmeans::.std.link.labels(family, list())
-  if (!is.null(object[["events"]])) {
-    labels$inv.lbl <- "hazard"
-  }
+  labels <- scale_labels(object)
   if (!isTRUE(misc$has_counts)) {
     labels$postGridHook <- without_counts
   }
   list(
-    X = design_of(object, grid)$x,
+    X = linear_functions(object, design_of(object, grid)$x),
     bhat = unname(object$coefficients),
     V = emmeans::.my.vcov(object, ...),
     nbasis = matrix(NA),
     dffun = function(k, dfargs) dfargs$df,
     dfargs = list(df = object$df_tests %||% Inf),
     misc = labels
+  )
+}
+
+scale_labels <- function(model) {
+  family <- model[["family"]] %||% "gaussian"
+  switch(
+    family,
+    cox = list(tran = "log", inv.lbl = "hazard"),
+    ordinal = list(),
+    multinomial = list(tran = "log", inv.lbl = "odds", ylevs = list(level = model$levels[-1])),
+    emmeans::.std.link.labels(list(family = family, link = link_of(model)), list())
+  )
+}
+
+# Turns rows of the design into the multipliers of the model's coefficients.
+linear_functions <- function(model, rows) {
+  count <- length(model[["levels"]]) - 1
+  switch(
+    model[["family"]] %||% "gaussian",
+    # As for polr(), the latent scale has its zero at the mean of the thresholds.
+    ordinal = cbind(rows[, -1, drop = FALSE], matrix(-1 / count, nrow(rows), count)),
+    multinomial = kronecker(diag(count), rows),
+    rows
   )
 }
 

@@ -4,9 +4,11 @@
 #' they are. For a logistic model and a treatment, their difference is the adjusted difference in risk.
 #'
 #' @inheritParams validate
+#' @param ... Further [options][fedlsq-package].
 #' @param of The column to set, with or without quotes.
 #' @return A list with the fields of `fedlsq margins --json`. `means` has the mean for each value. Where there
-#'   are two values, it also has `difference` and `difference_std_error`.
+#'   are two values, it also has `difference` and `difference_std_error`. `as.data.frame()` gives a row for
+#'   each value, with the mean, its standard error and its 95% interval.
 #' @examples
 #' \dontrun{
 #' margins(model, study, of = arm)
@@ -18,4 +20,14 @@ margins <- function(model, data, of, subset = NULL, ...) {
   }
   captured <- list(of = substitute(of), subset = substitute(subset))
   ask_about_model("margins", model, as_data(data), captured, list(...), parent.frame())
+}
+
+#' @export
+as.data.frame.fedlsq_margins <- function(x, ...) {
+  data.frame(
+    value = names(x$means),
+    mean = as_numbers(x$means),
+    std_error = as_numbers(x$std_errors),
+    interval_columns(x$intervals)
+  )
 }

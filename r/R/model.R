@@ -8,6 +8,9 @@
 #' `coef()`, `formula()`, `deviance()`, `df.residual()`, `AIC()`, `BIC()` and `update()` work through their
 #' default methods. There are no residuals or fitted values, as the rows stay at the sites.
 #'
+#' The coefficients are always one vector, in the order of `vcov()`. For an ordinal model it ends with the
+#' thresholds. For a multinomial one it has names such as `severe:age`. A mixed model has its fixed effects.
+#'
 #' The list also has the other fields of `fedlsq fit --json`, such as `converged`, `site_rows`, `theta`,
 #' `group_variance` and `heterogeneity`.
 #'
@@ -27,13 +30,12 @@ new_model <- function(fields, json, shown, typed) {
   formula <- read_formula(fields$formula)
   names <- coefficient_names(fields$terms, shown, formula, typed)
   by_name <- function(values) stats::setNames(as.numeric(unlist(values)), names)
-  covariance <- as.numeric(unlist(fields[["covariance"]] %||% rep(NA, length(names)^2)))
   in_r <- list(
     coefficients = by_name(fields$x),
     std_errors = by_name(fields$std_errors),
     t_values = by_name(fields$t_values),
     p_values = by_name(fields$p_values),
-    covariance = matrix(covariance, length(names), dimnames = list(names, names)),
+    covariance = square_matrix(fields[["covariance"]], names),
     aliased = names[fields$terms %in% fields$aliased],
     separated = names[fields$terms %in% fields[["separated"]]],
     formula = formula %||% fields$formula,
@@ -43,9 +45,28 @@ new_model <- function(fields, json, shown, typed) {
   if (!is.null(fields[["r_squared"]])) {
     in_r$deviance <- fields$residual_norm^2
   }
+  if (!is.null(fields[["group_covariance"]])) {
+    effects <- names[match(fields$random_terms, fields$terms)]
+    in_r$random_terms <- effects
+    in_r$group_covariance <- square_matrix(fields$group_covariance, effects)
+  }
   shown <- shown[setdiff(names(shown), c("format_version", "kind", "summary", "json", "warnings"))]
   others <- fields[setdiff(names(fields), c(names(in_r), names(shown), "x", "terms", "conf_int"))]
   structure(c(in_r, shown, others), class = "fedlsq_model")
+}
+
+square_matrix <- function(rows, names) {
+  values <- if (is.null(rows)) NA else unlist(rows)
+  matrix(as.numeric(values), length(names), length(names), dimnames = list(names, names))
+}
+
+is_cox <- function(model) {
+  identical(model[["family"]], "cox")
+}
+
+# Whether the response has several levels, as that of an ordinal or a multinomial model does.
+has_levels <- function(model) {
+  !is.null(model[["levels"]])
 }
 
 # Makes a formula of its text, which is parsed but never run. It is NULL if R cannot read it.

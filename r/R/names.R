@@ -20,13 +20,20 @@ coefficient_names <- function(terms, shown, formula, typed) {
 
   vapply(seq_along(terms), function(at) {
     parts <- shown$name_parts[[at]]
+    prefix <- shown$name_prefixes[[at]]
+    if (is.na(prefix)) {
+      return(terms[[at]])
+    }
     if (length(parts) == 0) {
-      return(if (terms[[at]] == "Intercept") "(Intercept)" else terms[[at]])
+      return(paste0(prefix, "(Intercept)"))
     }
     own <- match(vapply(parts, `[`, "", 1), factors)
     pieces <- paste0(spelled[own], vapply(parts, `[`, "", 2))
     # R orders the factors of an interaction by where they first stand in the formula.
-    paste(if (anyNA(positions[own])) pieces else pieces[order(positions[own])], collapse = ":")
+    if (!anyNA(positions[own])) {
+      pieces <- pieces[order(positions[own])]
+    }
+    paste0(prefix, paste(pieces, collapse = ":"))
   }, "")
 }
 

@@ -33,9 +33,14 @@ plot.fedlsq_model <- function(x, level = 0.95, ...) {
     xlim = range(drawable, no_effect), ylim = c(0.5, nrow(effects) + 0.5), yaxt = "n", ylab = "",
     xlab = sprintf("%s, with %s%% interval", colnames(effects)[1], format(100 * level))
   )
-  do.call(graphics::plot.default, utils::modifyList(usual, list(...)), quote = TRUE)
+  plot_with(usual, list(...))
   graphics::abline(v = no_effect, lty = 3)
   graphics::segments(effects[, 2], heights, effects[, 3], heights)
   graphics::axis(2, heights, rownames(effects), las = 1, tick = FALSE)
   invisible(effects)
+}
+
+# Starts a plot with the `usual` arguments, except for those that the user has `given`.
+plot_with <- function(usual, given) {
+  do.call(graphics::plot.default, utils::modifyList(usual, given), quote = TRUE)
 }

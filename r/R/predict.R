@@ -7,8 +7,9 @@
 #'
 #' @param object A model from [fit()].
 #' @param newdata A data frame, or the path of a file.
-#' @param type `"link"` for the linear predictor, or `"response"` for means, such as probabilities. For a
-#'   Cox model these are also called `"lp"` and `"risk"`.
+#' @param type `"link"`, the default, for the linear predictor, or `"response"` for means, such as
+#'   probabilities. For a Cox model these are also called `"lp"` and `"risk"`. For an ordinal or a multinomial
+#'   model, `"probs"` gives each level's probability, and the default is `"class"`, the likeliest level.
 #' @param se.fit Whether to give the standard errors too.
 #' @param interval `"confidence"`, or for a linear model `"prediction"`, adds the ends of an interval.
 #' @param level The interval's level.
@@ -17,30 +18,56 @@
 #' @param ... Further [options][fedlsq-package] of `fedlsq predict`, such as `site`, which a model with site
 #'   effects needs.
 #' @return A vector, or with an interval a matrix with the columns `fit`, `lwr` and `upr`. With `se.fit`, a
-#'   list of that `fit` and of `se.fit`. A row that lacks a predictor gets `NA`.
+#'   list of that `fit` and of `se.fit`. A response with levels has columns for each. A row that lacks a
+#'   predictor gets `NA`.
 #' @examples
 #' \dontrun{
 #' predict(model, data.frame(age = c(50, 70), sex = "F"), type = "response", interval = "confidence")
 #' }
 #' @export
-predict.fedlsq_model <- function(object, newdata, type = c("link", "response", "lp", "risk"),
+predict.fedlsq_model <- function(object, newdata, type = NULL,
                                  se.fit = FALSE, # nolint: object_name_linter.
                                  interval = c("none", "confidence", "prediction"), level = 0.95, at = NULL,
                                  ...) {
   check_newdata(newdata)
-  if (!is.null(at) && (se.fit || !missing(type))) {
-    stop_input("`at` gives the probability of the event, and takes no `type` or `se.fit`: use `interval`")
-  }
-  scale <- if (is.null(at) && match.arg(type) %in% c("link", "lp")) "link" else "response"
   interval <- match.arg(interval)
+  type <- prediction_type(object, type, at, se.fit, interval)
+  scale <- if (type %in% c("link", "lp")) "link" else "response"
   options <- list(scale = scale, interval = if (interval != "none") interval, level = level, at = at, ...)
-  fit <- predicted_columns(object, newdata, options)
-  if (interval != "none") {
-    colnames(fit) <- c("fit", "lwr", "upr")
-  } else if (ncol(fit) == 1) {
-    fit <- stats::setNames(fit[, 1], rownames(fit))
-  }
+  fit <- in_shape(predicted_columns(object, newdata, options), object, type)
   if (se.fit) list(fit = fit, se.fit = prediction_errors(object, newdata, scale, list(...))) else fit
+}
+
+prediction_type <- function(model, type, at, wants_errors, interval) {
+  if (wants_errors && (has_levels(model) || !is.null(at))) {
+    stop_input("this prediction has no `se.fit`: ask for an `interval`")
+  }
+  if (!is.null(at)) {
+    if (!is.null(type)) {
+      stop_input("`at` gives the probability of the event, and takes no `type`")
+    }
+    return("response")
+  }
+  # The first is the default.
+  types <- c("link", "response", if (is_cox(model)) c("lp", "risk"))
+  if (has_levels(model)) {
+    types <- c(if (interval == "none") "class", "probs", types)
+  }
+  match.arg(type, types)
+}
+
+# Gives the command's columns the shape and the names that R's own methods do.
+in_shape <- function(columns, model, type) {
+  if (identical(colnames(columns), c("prediction", "low", "high"))) {
+    colnames(columns) <- c("fit", "lwr", "upr")
+  } else if (ncol(columns) == 1) {
+    return(stats::setNames(columns[, 1], rownames(columns)))
+  } else if (type == "class") {
+    return(factor(model$levels[max.col(columns, "first")], model$levels))
+  } else if (type != "link" && ncol(columns) == length(model$levels)) {
+    colnames(columns) <- model$levels
+  }
+  columns
 }
 
 check_newdata <- function(newdata) {
@@ -79,5 +106,5 @@ prediction_errors <- function(model, newdata, scale, options) {
 }
 
 link_of <- function(model) {
-  if (is.null(model[["events"]])) model[["link"]] %||% "identity" else "log"
+  if (is_cox(model)) "log" else model[["link"]] %||% "identity"
 }

@@ -12,7 +12,7 @@ run_command <- function(command, arguments = NULL, flags = NULL, variables = NUL
     as_bytes(c("--for-program", command, flags, "--", arguments)),
     stdout = output_file,
     stderr = "|",
-    env = c("current", PYTHONUTF8 = "1", variables),
+    env = command_environment(variables),
     encoding = "UTF-8",
     windows_hide_window = TRUE
   )

@@ -45,6 +45,7 @@ result_classes <- c(
   refusals = "fedlsq_check",
   curves = "fedlsq_survival",
   means = "fedlsq_margins",
+  on_training_data = "fedlsq_validation",
   columns = "fedlsq_description"
 )
 

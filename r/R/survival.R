@@ -55,7 +55,7 @@ plot.fedlsq_survival <- function(x, event = NULL, intervals = TRUE,
     x = NA, xlim = range(0, unlist(lapply(steps, `[[`, "time"))), ylim = c(0, 1), xlab = x$time_name,
     ylab = if (is.null(event)) "Survival" else paste("Cumulative incidence of", event), las = 1
   )
-  do.call(graphics::plot.default, utils::modifyList(usual, list(...)), quote = TRUE)
+  plot_with(usual, list(...))
   col <- rep_len(col, length(steps))
   for (at in seq_along(steps)) {
     lines <- steps[[at]][c("estimate", if (intervals) c("low", "high"))]

@@ -17,6 +17,16 @@ field_of <- function(lists, name, missing = NA_real_) {
   vapply(lists, function(each) each[[name]] %||% missing, missing, USE.NAMES = FALSE)
 }
 
+# A list of single numbers as a vector, with NA for each NULL.
+as_numbers <- function(values) {
+  vapply(values, `%||%`, 0, NA, USE.NAMES = FALSE)
+}
+
+# A list of intervals, any of which may be NULL, as the columns `low` and `high`.
+interval_columns <- function(intervals) {
+  list(low = as_numbers(lapply(intervals, `[`, 1)), high = as_numbers(lapply(intervals, `[`, 2)))
+}
+
 # Reads JSON, with each array of single values as a vector. jsonlite's own simplifying would take a level
 # named "NA" for a missing value.
 read_json <- function(text) {

@@ -5,7 +5,7 @@
 # and the function `ask_columns`, which is called only for a name that could be either.
 
 # The operators between a formula's terms. A name that stands directly under them is always a column.
-term_operators <- c("~", "+", "-", "*", "/", ":", "^", "(", "%in%", "|")
+term_operators <- c("~", "+", "-", "*", "/", ":", "^", "(", "%in%", "|", "||")
 # A longer vector cannot be a constant of a formula.
 longest_constant <- 100
 

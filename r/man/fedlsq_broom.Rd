@@ -32,7 +32,7 @@ A tibble.
 }
 \description{
 \code{broom::tidy()} gives a row for each coefficient of a model, and \code{broom::glance()} one row for the whole
-model. Their columns are named as for \code{lm()}, \code{glm()} and \code{coxph()}.
+model. Their columns are named as for \code{lm()}, \code{glm()}, \code{coxph()}, \code{polr()} and \code{multinom()}.
 }
 \examples{
 \dontrun{

@@ -14,6 +14,9 @@ they refuse it, give the values yourself, as in \code{data = data.frame(age = 60
 The number of rows in each cell is not known, so weights such as \code{"proportional"} are not available, unless
 \code{data} has all the predictors. \code{\link[=margins]{margins()}} averages over the sites' own rows instead.
 
+An ordinal model's means are on the latent scale, as for \code{polr()}. A multinomial model's are the log odds
+of each \code{level} against the first.
+
 An offset is computed from the means of its columns, so give \code{offset = 0} for rates. A model with aliased
 or infinite coefficients is refused.
 }

@@ -51,6 +51,9 @@ R's names, and it has the methods on this page. It also has \link[=predict.fedls
 \code{coef()}, \code{formula()}, \code{deviance()}, \code{df.residual()}, \code{AIC()}, \code{BIC()} and \code{update()} work through their
 default methods. There are no residuals or fitted values, as the rows stay at the sites.
 
+The coefficients are always one vector, in the order of \code{vcov()}. For an ordinal model it ends with the
+thresholds. For a multinomial one it has names such as \code{severe:age}. A mixed model has its fixed effects.
+
 The list also has the other fields of \verb{fedlsq fit --json}, such as \code{converged}, \code{site_rows}, \code{theta},
 \code{group_variance} and \code{heterogeneity}.
 }

@@ -19,7 +19,8 @@ margins(model, data, of, subset = NULL, ...)
 }
 \value{
 A list with the fields of \verb{fedlsq margins --json}. \code{means} has the mean for each value. Where there
-are two values, it also has \code{difference} and \code{difference_std_error}.
+are two values, it also has \code{difference} and \code{difference_std_error}. \code{as.data.frame()} gives a row for
+each value, with the mean, its standard error and its 95\% interval.
 }
 \description{
 Gives the mean prediction with one column set to each of its values in turn, and all the other columns as

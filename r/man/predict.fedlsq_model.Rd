@@ -7,7 +7,7 @@
 \method{predict}{fedlsq_model}(
   object,
   newdata,
-  type = c("link", "response", "lp", "risk"),
+  type = NULL,
   se.fit = FALSE,
   interval = c("none", "confidence", "prediction"),
   level = 0.95,
@@ -20,8 +20,9 @@
 
 \item{newdata}{A data frame, or the path of a file.}
 
-\item{type}{\code{"link"} for the linear predictor, or \code{"response"} for means, such as probabilities. For a
-Cox model these are also called \code{"lp"} and \code{"risk"}.}
+\item{type}{\code{"link"}, the default, for the linear predictor, or \code{"response"} for means, such as
+probabilities. For a Cox model these are also called \code{"lp"} and \code{"risk"}. For an ordinal or a multinomial
+model, \code{"probs"} gives each level's probability, and the default is \code{"class"}, the likeliest level.}
 
 \item{se.fit}{Whether to give the standard errors too.}
 
@@ -37,7 +38,8 @@ effects needs.}
 }
 \value{
 A vector, or with an interval a matrix with the columns \code{fit}, \code{lwr} and \code{upr}. With \code{se.fit}, a
-list of that \code{fit} and of \code{se.fit}. A row that lacks a predictor gets \code{NA}.
+list of that \code{fit} and of \code{se.fit}. A response with levels has columns for each. A row that lacks a
+predictor gets \code{NA}.
 }
 \description{
 Predicts for rows of your own. The sites are not asked.

@@ -2,9 +2,12 @@
 % Please edit documentation in R/validate.R
 \name{validate}
 \alias{validate}
+\alias{plot.fedlsq_validation}
 \title{Measure how well a model predicts}
 \usage{
 validate(model, data, subset = NULL, ...)
+
+\method{plot}{fedlsq_validation}(x, ...)
 }
 \arguments{
 \item{model}{A model from \code{\link[=fit]{fit()}}.}
@@ -13,12 +16,15 @@ validate(model, data, subset = NULL, ...)
 
 \item{subset}{A condition on the rows, such as \code{age >= 65}, or its text.}
 
-\item{...}{Further \link[=fedlsq-package]{options}.}
+\item{...}{Further \link[=fedlsq-package]{options}. For \code{plot()}, arguments for \code{\link[=plot.default]{plot.default()}}.}
+
+\item{x}{The result of \code{validate()}, for a binary response.}
 }
 \value{
 A list with the fields of \verb{fedlsq validate --json}. For a binary response those include \code{auc},
 \code{brier}, \code{calibration_intercept}, \code{calibration_slope} and \code{calibration}; for a Cox model \code{concordance};
-and for a linear model \code{rmse} and \code{r_squared}.
+and for a linear model \code{rmse} and \code{r_squared}. \code{as.data.frame()} gives the groups of \code{calibration}, and
+\code{plot()} draws them.
 }
 \description{
 Each site applies the model to its own rows, and sends only sums. The sites may be those that the model was

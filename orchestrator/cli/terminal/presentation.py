@@ -34,16 +34,26 @@ def presentation(result: Any) -> dict[str, Any]:
 
 def _of_model(model: Estimates) -> dict[str, Any]:
     parts = name_parts(model.design)
+    columns = model.design.column_names()
+    coefficients = [(each.name, columns[each.column]) for each in model.design.coefficients]
     return {
         "heading": printable(heading(model)[-1]),
         "statistics": [[printable(part) for part in line] for line in labelled_statistics(model)],
-        "name_parts": [parts.get(term) for term in model.terms],
+        "name_parts": [parts[column] for _, column in coefficients],
+        "name_prefixes": [_prefix(name, column) for name, column in coefficients],
         "predictors": predictor_values(model.design),
         "ratio_name": model._ratio_name,
         "df_tests": jsonable(model._df_tests) if model.use_t else None,
         "df_likelihood": jsonable(_likelihood_parameters(model)),
         "term_tests": [_as_json(test) for test in _term_tests(model)],
     }
+
+
+def _prefix(coefficient: str, column: str) -> str | None:
+    """What a coefficient's name has before its column's, such as "severe:". A threshold has None."""
+    if coefficient == column or coefficient.endswith(f":{column}"):
+        return coefficient.removesuffix(column)
+    return None
 
 
 def _likelihood_parameters(model: Estimates) -> float:

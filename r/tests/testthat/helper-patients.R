@@ -1,5 +1,8 @@
 # Invented patients at three sites. A call of the command takes seconds, so each file shares its fits.
 
+# A parallel worker of testthat reads its helpers before R has attached this.
+library(stats)
+
 patients <- withr::with_seed(1, {
   rows <- 600
   made <- data.frame(

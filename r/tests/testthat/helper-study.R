@@ -1,13 +1,16 @@
 # A real study on the loopback address: a server and an agent for each site, all with keys.
 
 fedlsq_in <- function(folder, ...) {
-  processx::run(find_command(), c(...), wd = folder, timeout = 120)
+  processx::run(find_command(), c(...), wd = folder, env = command_environment(), timeout = 120)
 }
 
 # Starts a service, which is killed when the caller ends.
 local_service <- function(folder, name, ..., caller) {
   log <- file.path(folder, paste0(name, ".log"))
-  service <- processx::process$new(find_command(), c(...), wd = folder, stdout = log, stderr = "2>&1")
+  service <- processx::process$new(
+    find_command(), c(...),
+    wd = folder, env = command_environment(), stdout = log, stderr = "2>&1"
+  )
   withr::defer(service$kill(), caller)
   log
 }
@@ -28,7 +31,7 @@ logged <- function(log, pattern) {
   }
 }
 
-# Starts the server, and returns its address and a function that starts a site's agent. Each site's
+# Starts the server, and returns its addresses and a function that starts a site's agent. Each site's
 # table is in the folder, as NAME.csv.
 local_study <- function(folder, sites, caller = parent.frame()) {
   for (name in c("server", sites)) {
@@ -38,10 +41,12 @@ local_study <- function(folder, sites, caller = parent.frame()) {
   log <- local_service(
     folder, "server", "server", "--study", "study", "--sites", paste(sites, collapse = ","),
     "--bind", "tcp://127.0.0.1:0", "--key", "keys/server.key", "--allow", "keys",
+    "--websocket", "127.0.0.1:0",
     caller = caller
   )
   address <- logged(log, "tcp://127.0.0.1:[0-9]+")
-  list(address = address, start_agent = function(name) {
+  websocket <- logged(log, "ws://127.0.0.1:[0-9]+")
+  list(address = address, websocket = websocket, start_agent = function(name) {
     local_service(
       folder, name, "agent", paste0(name, ".csv"), "--study", name, "--connect", address,
       "--key", sprintf("keys/%s.key", name), "--server-key", "keys/server.pub",

@@ -41,6 +41,15 @@ test_that("arguments reach the command as they are, with no shell between", {
   ))
 })
 
+test_that("the command gets the user's libraries, and a proxy's password only through its environment", {
+  withr::local_envvar(LD_LIBRARY_PATH = "/usr/lib/x86_64-linux-gnu:/opt/own/lib:/usr/lib64")
+  local_command("fedlsq 10.0.0", "echo \"$LD_LIBRARY_PATH $FEDLSQ_PROXY $*\" >&2", "exit 1")
+  expect_error(
+    connect("tcp://127.0.0.1:1", proxy = "http://ana:secret@127.0.0.1:2"),
+    "\n/opt/own/lib http://ana:secret@127.0.0.1:2 --for-program jobs --json --connect=tcp://127.0.0.1:1 --$"
+  )
+})
+
 test_that("a wrong option is an error", {
   expect_error(fit(stay ~ age, sites, cov = c("HC0", "HC3")), "takes one value", class = "fedlsq_input_error")
   expect_error(fit(stay ~ age, sites, cov = NA), "with no NA")

@@ -7,6 +7,10 @@ commands <- c(
   quasi = "fit 'visits ~ age' --family quasipoisson",
   negative_binomial = "fit 'visits ~ age' --family negative-binomial",
   mixed = "fit 'stay ~ age + (1 | Site)'",
+  slopes = "fit 'stay ~ smoker + (smoker | ward)'",
+  mixed_poisson = "fit 'visits ~ smoker + (1 | ward)' --family poisson",
+  ordinal = "fit 'grade ~ age + ward' --family ordinal",
+  multinomial = "fit 'grade ~ age + ward' --family multinomial",
   site_effects = "fit 'stay ~ age + factor(treated)' --site-effects",
   aliased = "fit 'stay ~ age + I(2 * age) + sex'",
   separated = "fit 'died ~ age + I(died == 1 & age > 80)' --family binomial",
@@ -59,6 +63,51 @@ test_that("a random intercept is lmer's", {
   expect_equal(coef(results$mixed), lme4::fixef(pooled), tolerance = 1e-5)
   expect_equal(AIC(results$mixed), AIC(pooled), tolerance = 1e-7)
   expect_equal(sigma(results$mixed), sigma(pooled), tolerance = 1e-5)
+})
+
+test_that("random slopes are lmer's, and a mixed Poisson model is glmer's", {
+  skip_if_not_installed("lme4")
+  pooled <- lme4::lmer(stay ~ smoker + (smoker | hospital:ward), patients)
+  expect_equal(coef(results$slopes), lme4::fixef(pooled), tolerance = 1e-4)
+  expect_equal(results$slopes$group_covariance, lme4::VarCorr(pooled)[[1]][, ], tolerance = 1e-3)
+  expect_equal(AIC(results$slopes), AIC(pooled), tolerance = 1e-6)
+  pooled <- lme4::glmer(visits ~ smoker + (1 | hospital:ward), patients, poisson, nAGQ = 25)
+  expect_equal(coef(results$mixed_poisson), lme4::fixef(pooled), tolerance = 1e-4)
+  expect_equal(attr(logLik(results$mixed_poisson), "df"), attr(logLik(pooled), "df"))
+})
+
+test_that("an ordinal model is polr's", {
+  skip_if_not_installed("MASS")
+  model <- results$ordinal
+  pooled <- MASS::polr(grade ~ age + ward, patients, Hess = TRUE, control = list(reltol = 1e-14))
+  expect_equal(coef(model), c(coef(pooled), pooled$zeta), tolerance = 1e-5)
+  expect_equal(vcov(model), vcov(pooled), tolerance = 1e-3)
+  expect_equal(AIC(model), AIC(pooled))
+  expect_equal(predict(model, patients), predict(pooled, patients))
+  skip_if_not_installed("broom")
+  expect_same_columns(broom::tidy(model), broom::tidy(pooled), c("term", "estimate", "coef.type"), 1e-5)
+  skip_if_not_installed("emmeans")
+  expect_same_columns(
+    emmeans::emmeans(model, ~ ward, data = patients, weights = "proportional"),
+    as.data.frame(emmeans::emmeans(pooled, ~ ward)),
+    tolerance = 1e-3
+  )
+})
+
+test_that("a multinomial model is multinom's", {
+  skip_if_not_installed("nnet")
+  model <- results$multinomial
+  pooled <- nnet::multinom(grade ~ age + ward, patients, trace = FALSE, reltol = 1e-14)
+  expect_equal(vcov(model), vcov(pooled), tolerance = 1e-4)
+  expect_equal(AIC(model), AIC(pooled))
+  rows <- data.frame(age = 60, ward = factor(levels(patients$ward), levels(patients$ward)))
+  shares <- predict(pooled, rows, "probs")
+  expect_equal(predict(model, rows, "probs"), shares, tolerance = 1e-5)
+  skip_if_not_installed("broom")
+  expect_same_columns(broom::tidy(model), broom::tidy(pooled), tolerance = 1e-4)
+  skip_if_not_installed("emmeans")
+  means <- summary(emmeans::emmeans(model, ~ ward | level, data = data.frame(age = 60)))
+  expect_equal(means$emmean, as.vector(log(shares[, -1] / shares[, 1])), tolerance = 1e-4)
 })
 
 test_that("aliased and infinite coefficients are marked", {

@@ -42,8 +42,8 @@ test_that("a refusal is a condition with the sites and their rules", {
   expect_equal(refusal$rules, c(south = "min-level-rows"))
 })
 
-test_that("jobs() lists how each job has ended", {
-  listed <- jobs(study)
+test_that("jobs() lists how each job has ended, also through a WebSocket", {
+  listed <- jobs(connect(server$websocket, study$key, study$server_key))
   expect_equal(listed$state, c("cancelled", "done", "refused"))
   expect_equal(listed$formula[2], "died ~ age + sex")
   expect_lt(as.numeric(Sys.time() - listed$submitted[1], units = "mins"), 30)

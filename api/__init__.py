@@ -3,6 +3,7 @@
     solve, solve_async    least squares over one pair (A, b) for each site    solving.py
     fit, fit_async        a regression over one table for each site           fitting.py
     describe              counts, means and quartiles of those tables         describing.py
+    survival              survival curves and the log-rank test               surviving.py
     run                   a plan of such jobs, and a report of their results  running.py
     connect               all of those in a study that a server keeps         connecting.py
     theory                the rates and bounds of the IPG paper               theory.py
@@ -32,6 +33,7 @@ if TYPE_CHECKING:
     from fedlsq.running import run
     from fedlsq.solvers.errors import FederationError, FedlsqError, FedlsqWarning, InputError, SitesError
     from fedlsq.solving import solve, solve_async
+    from fedlsq.surviving import survival
 
 __all__ = [
     "FederationError",
@@ -48,6 +50,7 @@ __all__ = [
     "run",
     "solve",
     "solve_async",
+    "survival",
     "theory",
 ]
 
@@ -67,6 +70,7 @@ _HOMES = {
     "run": "running",
     "solve": "solving",
     "solve_async": "solving",
+    "survival": "surviving",
 }
 
 if not TYPE_CHECKING:

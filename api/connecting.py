@@ -12,7 +12,7 @@ import pandas as pd
 
 from fedlsq.background import BackgroundCall, Work
 from fedlsq.describing import frame_or_check
-from fedlsq.keywords import FitKeywords
+from fedlsq.keywords import FitKeywords, SurvivalKeywords
 from fedlsq.messages.text import job_title, printable
 from fedlsq.orchestrator.jobs.catalogue import make_job, outcome_of
 from fedlsq.orchestrator.jobs.setting import Setting
@@ -22,6 +22,7 @@ from fedlsq.orchestrator.results.check import Check, DescriptionCheck
 from fedlsq.orchestrator.results.description import Description
 from fedlsq.orchestrator.results.model import Model
 from fedlsq.orchestrator.results.result import Result
+from fedlsq.orchestrator.results.survival import Survival
 from fedlsq.returning import with_warnings_issued
 from fedlsq.running import Place, prepared
 from fedlsq.services.analyst import Analyst, AnalystSettings
@@ -31,6 +32,7 @@ from fedlsq.services.rounds.policy import SERVER_TIMEOUT, check_seconds
 from fedlsq.shards.jobs.describe import DescribeSpec
 from fedlsq.shards.jobs.fit import FitSpec
 from fedlsq.shards.jobs.spec import Spec
+from fedlsq.shards.jobs.survival import SurvivalSpec
 from fedlsq.shards.text.options import split_names
 from fedlsq.solvers.errors import InputError
 from fedlsq.solving import SolveKeywords, spec_and_arrays
@@ -121,6 +123,27 @@ class Study:
         """The same as `fedlsq.fit`, on the sites' own tables."""
         return with_warnings_issued(self._wait(_fitting(formula, sites, check, choices)))
 
+    @overload
+    def survival(
+        self,
+        formula: str,
+        *,
+        sites: Names = ...,
+        check: Literal[False] = ...,
+        **choices: Unpack[SurvivalKeywords],
+    ) -> Survival: ...
+
+    @overload
+    def survival(
+        self, formula: str, *, sites: Names = ..., check: Literal[True], **choices: Unpack[SurvivalKeywords]
+    ) -> Check: ...
+
+    def survival(
+        self, formula: str, *, sites: Names = (), check: bool = False, **choices: Unpack[SurvivalKeywords]
+    ) -> Survival | Check:
+        """The same as `fedlsq.survival`, on the sites' own tables."""
+        return with_warnings_issued(self._wait(_surviving(formula, sites, check, choices)))
+
     def solve(self, method: str = "auto", *, sites: Names = (), **choices: Unpack[SolveKeywords]) -> Result:
         """The same as `fedlsq.solve`, on the sites' own matrices."""
         return with_warnings_issued(self._wait(_solving(method, sites, choices)))
@@ -207,6 +230,27 @@ class AsyncStudy:
         """The same as `Study.fit`."""
         return with_warnings_issued(await self._await(_fitting(formula, sites, check, choices)))
 
+    @overload
+    async def survival(
+        self,
+        formula: str,
+        *,
+        sites: Names = ...,
+        check: Literal[False] = ...,
+        **choices: Unpack[SurvivalKeywords],
+    ) -> Survival: ...
+
+    @overload
+    async def survival(
+        self, formula: str, *, sites: Names = ..., check: Literal[True], **choices: Unpack[SurvivalKeywords]
+    ) -> Check: ...
+
+    async def survival(
+        self, formula: str, *, sites: Names = (), check: bool = False, **choices: Unpack[SurvivalKeywords]
+    ) -> Survival | Check:
+        """The same as `Study.survival`."""
+        return with_warnings_issued(await self._await(_surviving(formula, sites, check, choices)))
+
     async def solve(
         self, method: str = "auto", *, sites: Names = (), **choices: Unpack[SolveKeywords]
     ) -> Result:
@@ -248,6 +292,10 @@ def _describing(
 
 def _fitting(formula: str, sites: Names, check: bool, choices: Mapping[str, Any]) -> Work[Model | Check]:
     return _running(FitSpec.of({**choices, "check": check}, formula=formula), sites)
+
+
+def _surviving(formula: str, sites: Names, check: bool, choices: Mapping[str, Any]) -> Work[Survival | Check]:
+    return _running(SurvivalSpec.of({**choices, "check": check}, formula=formula), sites)
 
 
 def _solving(method: str, sites: Names, choices: Mapping[str, Any]) -> Work[Result]:

@@ -80,3 +80,22 @@ class DescribeKeywords(TypedDict, total=False):
     """Weight each row by its propensity under this logistic model, such as "treated ~ age + sex"."""
     estimand: str | None
     """Whom the weights of --ipw stand for: ate (everyone), att (the treated) or overlap."""
+
+
+class SurvivalKeywords(TypedDict, total=False):
+    """Which curves are estimated."""
+
+    every: float | None
+    """Round each time up to a multiple of this. By default, a round step that suits the data."""
+    until: float | None
+    """End the curves and the restricted mean at this time."""
+    censored: str | None
+    """The status of a row without an event. Each other level is a kind of event."""
+    subset: str | None
+    """Use only these rows, such as "age >= 65 & sex == 'F'"."""
+    weights: str | None
+    """A column of sampling or propensity weights. The errors and the test are then robust."""
+    ipw: str | None
+    """Weight each row by its propensity under this logistic model, such as "treated ~ age + sex"."""
+    estimand: str | None
+    """Whom the weights of --ipw stand for: ate (everyone), att (the treated) or overlap."""

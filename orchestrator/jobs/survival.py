@@ -222,6 +222,12 @@ def _what_is_lacking(
     gaps = [name for name, curve in curves.items() if 0 in curve.at_risk]
     if gaps:
         yield f"at some times nobody is at risk in {listed(gaps)}, so the curve is taken to be flat there"
+    ended = [name for name, curve in curves.items() if 0 in curve.survival[:-1]]
+    if ended:
+        yield (
+            f"the curve of {listed(ended)} falls to zero while few are at risk, and so ignores those who "
+            "enter later: start it at a later time, with --subset and pmax()"
+        )
     short = [name for name, curve in curves.items() if curve.restricted_mean is None]
     if short:
         yield (

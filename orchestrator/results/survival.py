@@ -15,7 +15,7 @@ from fedlsq.orchestrator.results.report import Report
 from fedlsq.orchestrator.results.survival_figure import Panel, StepCurve, SurvivalFigure
 from fedlsq.orchestrator.results.survival_plot import plot_survival
 from fedlsq.solvers.models.number_format import number
-from fedlsq.solvers.models.time_grid import grid_time
+from fedlsq.solvers.models.time_grid import awkwardness, grid_time
 
 # The summary and the axis of a plot have no more than so many times after zero.
 _TIMES_SHOWN = 8
@@ -253,12 +253,11 @@ class Survival(Report, frozen=True):
         last = round(max(curve.time[-1] for curve in self.curves.values()) / self.every)
         least = max(-(-last // _TIMES_SHOWN), 1)
 
-        def awkwardness(stride: int) -> tuple[bool, int]:
-            digits = f"{stride * self.every:.12e}".split("e")[0].rstrip("0").replace(".", "")
+        def drawbacks(stride: int) -> tuple[bool, int]:
             misses_end = self.until is not None and last % stride > 0
-            return misses_end, len(digits) + (digits not in ("1", "2", "5"))
+            return misses_end, awkwardness(stride * self.every)
 
-        stride = min(range(least, max(min(2 * least, last), least) + 1), key=awkwardness)
+        stride = min(range(least, max(min(2 * least, last), least) + 1), key=drawbacks)
         return [grid_time(at, self.every) for at in range(0, last + 1, stride)]
 
     def _notes(self) -> list[tuple[str, str]]:

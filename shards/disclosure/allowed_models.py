@@ -38,6 +38,8 @@ class AllowedModels:
         """Refuse a design that is none of the models, or that misuses the weights or the clusters."""
         if is_row_choice(design):
             yield unlisted_description()
+        elif design.grid is not None:
+            yield unlisted_job("sums on a grid of times are not among the models on its list")
         elif not any(is_design_of(formula, design) for formula in self._formulas):
             yield unlisted_job(f"{self._what_is_unlisted(design)} of the models on its list")
         if any(cluster.column is None for cluster in design.role("cluster")):

@@ -297,6 +297,10 @@ class Formula:
             return
         if self.has_role("offset") or self.has_role("cluster") or self.is_mixed:
             raise self._error("curves take no offset, cluster or random effect")
+        if any(each.basis or not each.is_ready for each in self.factors):
+            raise self._error(
+                "curves need groups: divide a number into ranges, as in cut(age, c(0, 65, Inf))"
+            )
         factors = [each if each.is_category() else as_category(each) for each in self.factors]
         self._number_factors([factors] if factors else [], None)
 

@@ -1,6 +1,7 @@
 """The server's part in a grid of times: choose its step, and find how far the sites' rows reach on it."""
 
 import math
+from numbers import Real
 from typing import NamedTuple
 
 from fedlsq.solvers.errors import InputError
@@ -14,7 +15,7 @@ _MOST_INTERVALS, _COARSEST = 100, 20
 
 
 class Extent(NamedTuple):
-    """How many times of a grid the sums must have, counting time zero, and the warnings about the grid."""
+    """How many times of a grid the sums must have, counting time zero, and whether any row has moved."""
 
     times: int
     has_moved_rows: bool
@@ -29,9 +30,9 @@ MOVED_ROWS = (
 def check_grid(every: float | None, until: float | None) -> None:
     """Raise an error unless these are a step and an end that go together."""
     for flag, value in (("--every", every), ("--until", until)):
-        if value is not None and not SPANS[0] < value < SPANS[-1]:
+        if value is not None and not (isinstance(value, Real) and SPANS[0] < value < SPANS[-1]):
             raise InputError(
-                f"{flag} must be a length of time above zero, in the unit of Surv(), not {value:g}"
+                f"{flag} must be a length of time above zero, in the unit of Surv(), not {value}"
             )
     if every is None or until is None:
         return
@@ -70,6 +71,12 @@ def grid_time(number: float, every: float) -> float:
     return float(f"{number * every:.14g}")
 
 
+def awkwardness(time: float) -> int:
+    """How far a time is from being round: its significant digits, and one more unless those are 1, 2 or 5."""
+    digits = f"{time:.12e}".split("e")[0].rstrip("0").replace(".", "")
+    return len(digits) + (digits not in ("1", "2", "5"))
+
+
 def _round_up(least: float) -> float:
     """The first of 1, 2, 5, 10, 20 and so on, or of their tenths, that is at least `least`."""
     power = math.floor(math.log10(least))
@@ -77,7 +84,7 @@ def _round_up(least: float) -> float:
 
 
 def _round_part_of(until: float, least: float) -> float:
-    """The step with the fewest digits that divides `until`, from `least` to about three times as much."""
+    """The roundest step that divides `until`, from `least` to about three times as much."""
     most_parts = max(math.floor(until / least + ROUNDING), 1)
     steps = [until / parts for parts in range(most_parts, most_parts // 3, -1)]
-    return min(steps, key=lambda step: len(f"{step:.12e}".split("e")[0].rstrip("0")))
+    return min(steps, key=awkwardness)

@@ -10,6 +10,7 @@ from typing import get_origin
 from fedlsq.shards.jobs.describe import DescribeSpec
 from fedlsq.shards.jobs.fit import FitSpec
 from fedlsq.shards.jobs.spec import MethodSpec
+from fedlsq.shards.jobs.survival import SurvivalSpec
 
 TARGET = Path(__file__).parents[2] / "api/keywords.py"
 HEAD = '''"""The jobs' keywords, for editors and type checkers. When a job runs, its spec checks them.
@@ -45,6 +46,7 @@ def source():
         + typed_dict(
             "DescribeKeywords", "TypedDict", "What is described.", DescribeSpec, {"columns", "by", "check"}
         )
+        + typed_dict("SurvivalKeywords", "TypedDict", "Which curves are estimated.", SurvivalSpec, {"check"})
     )
 
 

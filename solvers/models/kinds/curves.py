@@ -21,6 +21,11 @@ class Curves(Cox):
     has_groups = True
     needs = (*Cox.needs, added_in("0.3", "count events for survival curves"))
 
+    def event_coding(self, name: str, levels: list[str], reference: int, shown: str) -> tuple[str, str]:
+        if len(levels) > 2:
+            raise InputError(f"the status {name} has {shown}: say with --censored which stands for no event")
+        return super().event_coding(name, levels, reference, shown)
+
     def rows(self, source: Any, link: str) -> CurveRows:
         return CurveRows(source)
 

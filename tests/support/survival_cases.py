@@ -5,7 +5,7 @@ import pandas as pd
 
 
 def followed_up(seed, rows=300, sites=3):
-    """Ordinary patients: two arms, whole days, about as many events as censorings, and a second kind of event."""
+    """Ordinary patients: two arms, times in whole days, much censoring, and two kinds of event."""
     random = np.random.default_rng(seed)
     arm, age = random.choice(["drug", "usual"], rows), random.normal(60, 10, rows).round(1)
     event = random.exponential(600 * np.exp(0.5 * (arm == "drug") - 0.03 * (age - 60)))

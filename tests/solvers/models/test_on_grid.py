@@ -195,7 +195,6 @@ def test_generated_hard_cases_agree_with_r(tmp_path):
             compared.update(compare_case(*case, expected))
         except AssertionError as error:
             raise AssertionError(f"seed {seed}, {case[1]}") from error
-    print(compared)
     assert compared["curves"] == len(cases)
     assert min(compared["log_rank"], compared["cox"], 2 * compared["of_deaths"]) > len(cases) / 2
 
@@ -204,7 +203,8 @@ def test_generated_hard_cases_agree_with_r(tmp_path):
 def test_propensity_weighted_curves_are_rs(data, tmp_path):
     frame = pd.read_csv(data / "studies/rotterdam.csv")
     model = "hormon ~ age + meno + grade + nodes + chemo"
-    script = f"cat(format(fitted(glm({model}, binomial, read.csv(commandArgs(TRUE)), epsilon = 1e-14)), digits = 17))"
+    fit = f"glm({model}, binomial, read.csv(commandArgs(TRUE)), epsilon = 1e-14)"
+    script = f"cat(format(fitted({fit}), digits = 17))"
     propensity = np.array(call("Rscript", "-e", script, data / "studies/rotterdam.csv").split(), float)
     table = frame.rename(columns={"centre": "site", "dtime": "time", "death": "status"})
     table = table.assign(w=1 / np.where(frame.hormon, propensity, 1 - propensity), entry=0, outcome="alive")

@@ -4,6 +4,7 @@
     fit, fit_async        a regression over one table for each site           fitting.py
     describe              counts, means and quartiles of those tables         describing.py
     survival              survival curves and the log-rank test               surviving.py
+    validate, margins     a fitted model's AUC or errors, and adjusted means  applying.py
     run                   a plan of such jobs, and a report of their results  running.py
     connect               all of those in a study that a server keeps         connecting.py
     theory                the rates and bounds of the IPG paper               theory.py
@@ -25,6 +26,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from fedlsq import theory
+    from fedlsq.applying import margins, validate
     from fedlsq.connecting import connect
     from fedlsq.describing import describe
     from fedlsq.fitting import fit, fit_async
@@ -47,11 +49,13 @@ __all__ = [
     "describe",
     "fit",
     "fit_async",
+    "margins",
     "run",
     "solve",
     "solve_async",
     "survival",
     "theory",
+    "validate",
 ]
 
 # Every service imports this module first, so each name is loaded only when it is used.
@@ -67,10 +71,12 @@ _HOMES = {
     "describe": "describing",
     "fit": "fitting",
     "fit_async": "fitting",
+    "margins": "applying",
     "run": "running",
     "solve": "solving",
     "solve_async": "solving",
     "survival": "surviving",
+    "validate": "applying",
 }
 
 if not TYPE_CHECKING:

@@ -18,6 +18,7 @@ from fedlsq.orchestrator.cli import (
     fit,
     jobs,
     keygen,
+    margins,
     monitor,
     predict,
     relay,
@@ -26,6 +27,7 @@ from fedlsq.orchestrator.cli import (
     server,
     solve,
     survival,
+    validate,
 )
 from fedlsq.orchestrator.cli.experiments import compare, demo, plot, reproduce, split
 from fedlsq.orchestrator.cli.options.flatten import flattened
@@ -100,6 +102,8 @@ for command in (
     fit.fit,
     predict.predict,
     anova.anova,
+    validate.validate,
+    margins.margins,
     run.run,
     solve.solve,
     split.split,

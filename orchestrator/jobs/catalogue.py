@@ -20,6 +20,8 @@ SERVER_HALVES = (
     "fit",
     "describe",
     "survival",
+    "validate",
+    "margins",
 )
 
 

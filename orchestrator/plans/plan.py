@@ -1,6 +1,6 @@
 """A plan, once it has been read and checked: its headings, and what each line asks for."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -28,10 +28,8 @@ class PlanLine:
     # The name that --out gives its result, and the names of the earlier results that it reads.
     saves: str | None = None
     reads: tuple[str, ...] = ()
-    # The job. It is None for a line that reads results, as those do not exist until the plan runs.
+    # The job, which `anova` has none of. If the line reads a model, the spec lacks its coefficients.
     spec: Spec | None = None
-    # For a job that reads results: makes its spec from the folder that holds them.
-    spec_from: Callable[[Path], Spec] | None = None
 
 
 @dataclass(frozen=True)

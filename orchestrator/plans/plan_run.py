@@ -14,13 +14,14 @@ from typing import Any
 from fedlsq.messages.events import JobState
 from fedlsq.messages.text import name_some
 from fedlsq.orchestrator.jobs.catalogue import server_half
+from fedlsq.orchestrator.jobs.saved_model import with_model
 from fedlsq.orchestrator.plans.folder import REPORT, JobRecord, PlanFolder, result_names
 from fedlsq.orchestrator.plans.plan import AnalysisPlan, PlanLine
 from fedlsq.orchestrator.plans.report.page import report_html
 from fedlsq.orchestrator.plans.result import PlanJob, PlanResult
 from fedlsq.orchestrator.results.anova import Anova
-from fedlsq.orchestrator.results.model import Model
 from fedlsq.orchestrator.results.report import saved_text
+from fedlsq.shards.jobs.saved_model import SavedModelSpec
 from fedlsq.shards.jobs.spec import Spec
 from fedlsq.solvers.errors import FedlsqError, InputError, SitesError, one_line
 
@@ -59,7 +60,7 @@ class PlanRun:
             yield
 
     def specs(self) -> list[Spec]:
-        """The plan's jobs, other than those that depend on the result of another."""
+        """The plan's jobs. Those that apply the model of an earlier line do not hold that model yet."""
         return [line.spec for line in self.plan.lines if line.spec is not None]
 
     def record(self, spec: Spec) -> JobRecord:
@@ -135,12 +136,11 @@ class PlanRun:
         if self.is_check:
             check = None if line.spec is None else as_check(line.spec)
             return check or PlanJob(_line=line, state="done", message="not checked: only a run can tell")
-        if line.spec is not None:
-            spec = line.spec
-        elif line.spec_from is not None:
-            spec = line.spec_from(self._folder.path)
-        else:
+        spec = line.spec
+        if spec is None:
             return self._anova(inputs)
+        if isinstance(spec, SavedModelSpec) and inputs:
+            spec = with_model(spec, inputs[0].result)
         for earlier_spec, earlier in self._answered:
             if earlier_spec == spec:
                 return replace(earlier, _line=line)
@@ -154,9 +154,6 @@ class PlanRun:
         return job
 
     def _anova(self, inputs: list[PlanJob]) -> PlanJob:
-        for job in inputs:
-            if not isinstance(job.result, Model):
-                raise InputError(f"{job._line.saves}, which line {job.line} saves, is not a model")
         one, other = inputs
         return self._with_result(Anova.of(one.result, other.result), one.data_versions, self._version)
 

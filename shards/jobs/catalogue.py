@@ -8,10 +8,12 @@ from typing import Any
 from fedlsq.shards.disclosure.traits import Exposure, Traits
 from fedlsq.shards.jobs.describe import DescribeAtSite
 from fedlsq.shards.jobs.fit import FitAtSite
+from fedlsq.shards.jobs.margins import MarginsAtSite
 from fedlsq.shards.jobs.site_half import SiteHalf
 from fedlsq.shards.jobs.solve import SolveAtSite
 from fedlsq.shards.jobs.spec import Spec
 from fedlsq.shards.jobs.survival import SurvivalAtSite
+from fedlsq.shards.jobs.validate import ValidateAtSite
 from fedlsq.shards.jobs.weighted import WeightedAtSite, weighted_parts
 from fedlsq.shards.jobs.weighting import split_design
 from fedlsq.solvers.errors import InputError
@@ -21,6 +23,8 @@ SITE_HALVES: tuple[type[SiteHalf[Any]], ...] = (
     FitAtSite,
     DescribeAtSite,
     SurvivalAtSite,
+    ValidateAtSite,
+    MarginsAtSite,
 )
 
 

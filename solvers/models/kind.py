@@ -15,6 +15,7 @@ from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Array, Steps
 from fedlsq.solvers.models.covariance import COV_TYPES
 from fedlsq.solvers.models.fitting import Fitting, Inference
+from fedlsq.solvers.models.validation.validator import Validator
 from fedlsq.solvers.models.wald import WaldTest
 from fedlsq.solvers.releases import Ability
 from fedlsq.solvers.sums.declaration import Operation
@@ -165,6 +166,9 @@ class ModelKind(ABC):
     @abstractmethod
     def fit(self, fitting: Fitting) -> Steps[Inference]:
         """Ask the sites for sums until the model is fitted."""
+
+    # How `validate` judges its predictions. Without one, neither that nor `margins` takes its models.
+    validator: Validator | None = None
 
     # ---- The fitted model ----
 

@@ -10,13 +10,18 @@ import numpy as np
 import pytest
 import scipy.sparse
 
+import fedlsq
 from fedlsq.orchestrator.cli.options.tables import LimitFlags
 from fedlsq.orchestrator.jobs.catalogue import make_job
+from fedlsq.orchestrator.jobs.saved_model import with_model
 from fedlsq.orchestrator.jobs.setting import Setting
 from fedlsq.services.masking.masking_group import MaskPolicy
 from fedlsq.shards.jobs.catalogue import SITE_HALVES, site_half
 from fedlsq.shards.jobs.fit import FitSpec
+from fedlsq.shards.jobs.margins import MarginsSpec
+from fedlsq.shards.jobs.saved_model import SavedModelSpec
 from fedlsq.shards.jobs.solve import SolveSpec
+from fedlsq.shards.jobs.validate import ValidateSpec
 from fedlsq.solvers.methods.catalogue import NAMES
 from fedlsq.solvers.models.catalogue import MODEL_KINDS
 from fedlsq.solvers.models.kind import RandomEffects
@@ -44,6 +49,8 @@ _RANDOM_TERMS = {
 # A value for each argument that a job's spec may require.
 _ARGUMENTS = {"formula": "y ~ x + g"}
 _ARGUMENTS_OF_JOB = {"survival": {"formula": "Surv(time, status) ~ I(x > 0)"}}
+# The options that a job on a saved model cannot do without.
+_CHOICES = {"column": "g"}
 # What differs between two runs of one job that give the same answer.
 _INCIDENTAL = ("seconds", "setup_rounds", "bytes_sent", "bytes_received", "data_versions")
 
@@ -72,7 +79,15 @@ def _fit(kind, **choices):
     return spec
 
 
+def _on_saved_model(spec_type, fit):
+    model = fedlsq.fit(fit.formula, TABLES, **fit.chosen())
+    choices = {name: value for name, value in _CHOICES.items() if name in spec_type.options()}
+    return with_model(spec_type.of(choices), model)
+
+
 def _with_defaults(spec_type):
+    if issubclass(spec_type, SavedModelSpec):
+        return _on_saved_model(spec_type, MODELS["Binomial"])
     required = [name for name, field in spec_type.model_fields.items() if field.is_required()]
     arguments = _ARGUMENTS | _ARGUMENTS_OF_JOB.get(spec_type.job_name(), {})
     return spec_type.of({}, **{name: arguments[name] for name in required if name != "kind"})
@@ -94,6 +109,12 @@ def _variants():
         if "ipw" in spec.options():
             yield f"{job}-ipw", spec.model_copy(update={"ipw": "ill ~ x + g"})
     yield "heterogeneity", MODELS["Binomial"].model_copy(update={"heterogeneity": True})
+    for name in ("LeastSquares", "Poisson", "Cox"):
+        yield f"validate-{name}", _on_saved_model(ValidateSpec, MODELS[name])
+    yield (
+        "margins-of-a-number",
+        with_model(MarginsSpec.of({"column": "ill"}), fedlsq.fit("y ~ x + ill", TABLES)),
+    )
     cox = MODELS["Cox"].formula
     yield "CoxOnGrid", FitSpec.of({"every": 0.5}, formula=cox)
     yield "CoxOnGrid-weighted", FitSpec.of({"every": 0.5, "weights": "w"}, formula=cox)

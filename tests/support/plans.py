@@ -6,6 +6,7 @@ import pandas as pd
 
 from fedlsq.orchestrator.cli.plans.commands import read_command
 from fedlsq.orchestrator.cli.plans.plan_file import read_plan
+from fedlsq.shards.jobs.saved_model import SavedModelSpec
 
 
 def spec_of(command):
@@ -19,10 +20,13 @@ def commands_of(plan):
     return [line.command for line in read_plan(plan, plan.parent / "never written").lines]
 
 
-def command_of(spec):
-    """The command that asks for a spec's job, as it is typed after `fedlsq`."""
+def command_of(spec, folder=None):
+    """The command that asks for a spec's job, as it is typed after `fedlsq`. Its model goes into `folder`."""
     options = spec.chosen()
     words = [str(value) for name, value in spec.as_asked().items() if name not in options]
+    if isinstance(spec, SavedModelSpec):
+        words = [spec.job_name(), f"model-{len(list(folder.iterdir()))}.json"]
+        (folder / words[1]).write_text(spec.model)
     for name, value in options.items():
         if value is True:
             words.append(spec.flag(name))

@@ -171,7 +171,7 @@ class Sites:
         another spec, which is run although the sites are told of `spec`. `plan` lists its plan's specs.
         """
         self.jobs += not again
-        told = spec.model_copy(update={"sites": list(self.files)})
+        told = spec.for_sites().model_copy(update={"sites": list(self.files)})
         note = JobNote(study="s", id=self.jobs, analyst=analyst, spec=told, masked=self.masked)
         job = study_job(instead or spec, self.masked)
         texts = [spec_text(each.model_copy(update={"sites": list(self.files)})) for each in plan]

@@ -61,10 +61,9 @@ def read_command(text: str, number: int = 1, position: int = 1) -> tuple[PlanLin
         line = replace(line, reads=tuple(reads.values()))
         if kind == ANOVA:
             return line, []
-        spec_from = functools.partial(_spec_of, kind, values, reads)
         if reads:
-            return replace(line, spec_from=spec_from), []
-        return replace(line, spec=spec_from(Path())), []
+            return replace(line, spec=_spec_without_model(kind, values)), []
+        return replace(line, spec=_spec_of(kind, values)), []
     except InputError as error:
         return line, [str(error)]
 
@@ -169,7 +168,13 @@ def _why_surplus(words: list[str]) -> str:
     return f'{first} is a word too many: put whatever has spaces in quotes, as in fit "y ~ x"'
 
 
-def _spec_of(kind: str, values: dict[str, Any], reads: dict[str, str], folder: Path) -> Spec:
+def _spec_without_model(kind: str, values: dict[str, Any]) -> Spec:
+    """The options of a job on a saved model, which may not exist until the plan runs."""
+    spec_type = next(half.spec_type for half in catalogue.SITE_HALVES if half.spec_type.job_name() == kind)
+    return at_sites(spec_type.of(FlagsOf(spec_type).take(values)), values["sites"])
+
+
+def _spec_of(kind: str, values: dict[str, Any]) -> Spec:
     """Run a job's command up to the point where it would submit its spec, and return that."""
     command = _function(kind)
 
@@ -177,9 +182,8 @@ def _spec_of(kind: str, values: dict[str, Any], reads: dict[str, str], folder: P
     def without_study(**groups: Any) -> None:
         command(**groups | {"study": _NoStudy()})
 
-    paths = {parameter: folder / name for parameter, name in reads.items()}
     try:
-        flattened(without_study)(**values | paths | {"out": None})
+        flattened(without_study)(**values | {"out": None})
     except _Submitted as submitted:
         # A job that a server could not read, such as one that is too long, is a mistake too.
         read_spec(spec_text(submitted.spec))

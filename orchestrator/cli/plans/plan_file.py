@@ -3,13 +3,20 @@
 import codecs
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path, PureWindowsPath
 
 from fedlsq.orchestrator.cli.options.files import check_not_inputs
 from fedlsq.orchestrator.cli.plans.commands import plan_commands, read_command
+from fedlsq.orchestrator.jobs.catalogue import make_job
+from fedlsq.orchestrator.jobs.saved_model import with_model
+from fedlsq.orchestrator.jobs.setting import Setting
 from fedlsq.orchestrator.plans.folder import OWN_NAMES, REPORT
-from fedlsq.orchestrator.plans.plan import ANOVA, AnalysisPlan, PlanError, PlanHeading, PlanLine
+from fedlsq.orchestrator.plans.plan import AnalysisPlan, PlanError, PlanHeading, PlanLine
+from fedlsq.orchestrator.results.model import Model
 from fedlsq.shards.jobs.catalogue import job_names
+from fedlsq.shards.jobs.fit import FitSpec
+from fedlsq.shards.jobs.saved_model import SavedModelSpec
 from fedlsq.shards.locations import without_passwords
 from fedlsq.shards.names import column_key, nearest, quoted, trimmed
 from fedlsq.shards.opening import reading
@@ -39,6 +46,8 @@ def read_plan(path: Path, out: Path, tables: Sequence[str] | None = None) -> Ana
                 headings.append(PlanHeading(number, title))
         elif text:
             line, problems = read_command(text, number, len(lines) + 1)
+            if not problems:
+                line, problems = _with_its_model(line, lines, path.parent)
             if not problems:
                 problems = _problems_in_place(line, lines, out, [str(path), *(tables or ())])
             if not problems and tables is not None:
@@ -80,6 +89,26 @@ def _text_lines(path: Path) -> list[str]:
         raise PlanError(f"{path}, line {number}: the text is not UTF-8: save the plan as UTF-8") from None
 
 
+def _with_its_model(line: PlanLine, earlier: list[PlanLine], folder: Path) -> tuple[PlanLine, list[str]]:
+    """Tell a job on a saved model which model that is: one that an earlier line fits, or else a file."""
+    if not isinstance(line.spec, SavedModelSpec):
+        return line, []
+    [name] = line.reads
+    saver = next((each for each in earlier if each.saves == name), None)
+    try:
+        if saver is None and (folder / name).is_file():
+            spec = with_model(line.spec, Model.load(folder / name))
+            make_job(spec, Setting())
+            return replace(line, spec=spec, reads=()), []
+        if saver is not None and isinstance(saver.spec, FitSpec):
+            spec = line.spec.for_model_of(saver.spec)
+            spec.check_choices()
+            return replace(line, spec=spec), []
+    except InputError as error:
+        return line, [str(error)]
+    return line, []
+
+
 def _problems_in_place(line: PlanLine, earlier: list[PlanLine], out: Path, inputs: list[str]) -> list[str]:
     """What is wrong with the names that a line reads and saves, given the lines before it."""
     savers = {each.saves: each for each in earlier if each.saves is not None}
@@ -88,7 +117,7 @@ def _problems_in_place(line: PlanLine, earlier: list[PlanLine], out: Path, input
         if name not in savers:
             hint = "".join(f": did you mean {quoted(near)}?" for near in nearest(name, savers))
             problems.append(f"no earlier line saves {quoted(name)} with --out{hint}")
-        elif line.kind == ANOVA and not _saves_model(savers[name]):
+        elif not _saves_model(savers[name]):
             problems.append(f"{quoted(name)}, which line {savers[name].number} saves, is not a model")
     if line.saves is not None:
         try:

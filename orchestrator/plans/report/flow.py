@@ -4,10 +4,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from fedlsq.orchestrator.plans.result import PlanJob
+from fedlsq.orchestrator.results.applied_model import AppliedModel
 from fedlsq.orchestrator.results.description import Description
 from fedlsq.orchestrator.results.estimates import Estimates, rows_by_site
 from fedlsq.orchestrator.results.survival import Survival
 
+# The results that say which rows they used and dropped.
+_OnRows = Estimates | Survival | AppliedModel
 # The version of the data at each site of a job.
 _Data = frozenset[tuple[str, str]]
 # The rows in all, and at each site. A site that withholds its count has None.
@@ -51,7 +54,7 @@ def flow_of(jobs: Sequence[PlanJob], sites: Sequence[str]) -> Flow:
             totals[_data_of(job)] = counted
     samples: list[Sample] = []
     for job in answered:
-        if isinstance(job.result, Estimates | Survival):
+        if isinstance(job.result, _OnRows):
             rows, _ = totals.get(_data_of(job), (None, {}))
             sample = _sample(job.result, rows, sites)
             if sample not in samples:
@@ -70,7 +73,7 @@ def _all_rows(result: object) -> _Total | None:
     """The rows in all and at each site, if a result is of all of them."""
     if isinstance(result, Description) and result.subset is None and result.weights is None:
         return result.rows, dict(result.site_rows)
-    if isinstance(result, Estimates | Survival) and _subset(result) is None:
+    if isinstance(result, _OnRows) and _subset(result) is None:
         site_rows = {
             site: None if rows is None else rows.used + rows.dropped
             for site, rows in result.site_rows.items()
@@ -79,7 +82,7 @@ def _all_rows(result: object) -> _Total | None:
     return None
 
 
-def _sample(model: Estimates | Survival, all_rows: int | None, sites: Sequence[str]) -> Sample:
+def _sample(model: _OnRows, all_rows: int | None, sites: Sequence[str]) -> Sample:
     dropped = _dropped(model)
     outside: int | None = None
     if _subset(model) is None:
@@ -98,13 +101,13 @@ def _sample(model: Estimates | Survival, all_rows: int | None, sites: Sequence[s
     )
 
 
-def _dropped(model: Estimates | Survival) -> int:
+def _dropped(model: _OnRows) -> int:
     return sum(rows.dropped for rows in rows_by_site(model.site_rows, model.withheld_rows).values())
 
 
-def _subset(model: Estimates | Survival) -> str | None:
-    return model.subset if isinstance(model, Survival) else model.design.subset
+def _subset(model: _OnRows) -> str | None:
+    return model.design.subset if isinstance(model, Estimates) else model.subset
 
 
-def _used(model: Estimates | Survival) -> int:
-    return model.rows if isinstance(model, Survival) else model.nobs
+def _used(model: _OnRows) -> int:
+    return model.nobs if isinstance(model, Estimates) else model.rows

@@ -2,21 +2,32 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 from fedlsq.orchestrator.plans.report import effects, figures
+from fedlsq.orchestrator.plans.report.calibration import CalibrationDrawing
 from fedlsq.orchestrator.plans.report.curves import CurveDrawing
 from fedlsq.orchestrator.plans.report.forest import Forest, forest_by_site
 from fedlsq.orchestrator.plans.result import PlanJob
 from fedlsq.orchestrator.results.anova import Anova
+from fedlsq.orchestrator.results.applied_model import AppliedModel
 from fedlsq.orchestrator.results.description import Description
 from fedlsq.orchestrator.results.estimates import Estimates
 from fedlsq.orchestrator.results.heterogeneity import heterogeneity_table
 from fedlsq.orchestrator.results.summary import all_warnings, heading, labelled_statistics, result_of
 from fedlsq.orchestrator.results.survival import Survival
+from fedlsq.orchestrator.results.validation import Validation
 
 # The report has its own places for rows and tests. How the solver went is of interest only if it went badly.
 _LEFT_OUT = ("rows used", "rows dropped", "for lack of", "solver", "test")
+
+
+class BalanceView(NamedTuple):
+    """What a job's propensity weights are, and how well they balance the groups."""
+
+    caption: str
+    table: Sequence[Sequence[str]]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,6 +42,8 @@ class JobView:
     further_tables: Sequence[Sequence[Sequence[str]]] = ()
     curves: CurveDrawing | None = None
     forest: Forest | None = None
+    calibration: CalibrationDrawing | None = None
+    balance: BalanceView | None = None
     # The tests that the analyst asked for, each on a line.
     tests: Sequence[str] = ()
     # Labelled lines under the table.
@@ -40,6 +53,14 @@ class JobView:
 
 
 def view_of(job: PlanJob) -> JobView:
+    view = _view_of_result(job)
+    propensity = getattr(job.result, "propensity", None)
+    if propensity is None:
+        return view
+    return replace(view, balance=BalanceView(propensity._caption(), propensity._table(figures.figure)))
+
+
+def _view_of_result(job: PlanJob) -> JobView:
     result = job.result
     if job.state != "done":
         return JobView(job=job)
@@ -68,6 +89,16 @@ def view_of(job: PlanJob) -> JobView:
             table=result._groups_table(),
             further_tables=result._times_tables(),
             notes=result._notes(),
+            warnings=job.warnings,
+        )
+    if isinstance(result, AppliedModel):
+        points = result._points() if isinstance(result, Validation) else []
+        return JobView(
+            job=job,
+            caption=f"{' '.join(result.formula.split())}; {result._caption()}",
+            calibration=CalibrationDrawing(points) if points else None,
+            further_tables=result._tables(figures.figure),
+            notes=[(label.strip(), text) for label, text in result._notes()],
             warnings=job.warnings,
         )
     if isinstance(result, Anova):

@@ -37,6 +37,16 @@ class Agreement(NamedTuple):
     warnings: list[str]
 
 
+class AgreedRows(NamedTuple):
+    """A formula as it reads with the sites' columns, its draft, and what the sites have said of that."""
+
+    formula: Formula
+    draft: Design
+    columns: AgreedColumns
+    reports: dict[str, Levels]
+    warnings: list[str]
+
+
 def agree(
     formula: Formula, inquiry: Inquiry, confirms: bool = False, in_study: bool = False
 ) -> Steps[Agreement]:
@@ -61,7 +71,15 @@ def confirm(formula: Formula, design: Design, inquiry: Inquiry) -> Steps[None]:
 
 
 def _agree(formula: Formula, inquiry: Inquiry, confirms: bool, in_study: bool) -> Steps[Agreement]:
-    """Ask the sites for their columns' names, kinds and levels in turn, and make the design from them."""
+    formula, draft, columns, reports, doubts = yield from agree_on_rows(formula, inquiry, in_study)
+    design, warnings = final_design(formula, draft, columns, reports)
+    if confirms or inquiry.refusals:
+        yield from confirm(formula, design, inquiry)
+    return Agreement(design, reports, [*formula.warnings(), *warnings, *doubts])
+
+
+def agree_on_rows(formula: Formula, inquiry: Inquiry, in_study: bool) -> Steps[AgreedRows]:
+    """Ask the sites for their columns' names, kinds and levels in turn: all that a design is made from."""
     # Levels are asked for last, so that no site sends the values of a column that is of the wrong kind.
     if formula.needs_names:
         names = yield from inquiry.ask({"formula": formula.text, "ask": "names"}, Names)
@@ -84,10 +102,7 @@ def _agree(formula: Formula, inquiry: Inquiry, confirms: bool, in_study: bool) -
     doubts += dropping_warnings(formula.lenient_columns, reports)
     doubts += time_warnings(reports)
     _check_any_rows(draft, reports, doubts)
-    design, warnings = final_design(formula, draft, columns, reports)
-    if confirms or inquiry.refusals:
-        yield from confirm(formula, design, inquiry)
-    return Agreement(design, reports, [*formula.warnings(), *warnings, *doubts, *reading_warnings(reports)])
+    return AgreedRows(formula, draft, columns, reports, [*doubts, *reading_warnings(reports)])
 
 
 def _ask_kinds(formula: Formula, inquiry: Inquiry) -> Steps[AgreedColumns]:

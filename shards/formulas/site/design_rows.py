@@ -14,6 +14,7 @@ from fedlsq.shards.formulas.design import Design
 from fedlsq.shards.formulas.grammar.expressions import Expression
 from fedlsq.shards.formulas.grammar.long_integers import holds_long_integers
 from fedlsq.shards.formulas.site.complete_cases import CompleteCases, complete_cases
+from fedlsq.shards.formulas.site.counterfactual import is_indicator, with_column_set
 from fedlsq.shards.formulas.site.encoder import Encoder
 from fedlsq.shards.formulas.site.survival_times import with_ties_restored
 from fedlsq.solvers.exchange import Array
@@ -126,6 +127,16 @@ class DesignRows(WeightedRows):
             return map(self.encoder.observations, self.cases())
         return iter(self._held_observations)
 
+    def observations_with(self, column: str, value: float | str) -> Iterator[Observations]:
+        """Yield the observations with a column set to one value in the terms and the offsets."""
+        for cases, observed in zip(self.cases(), self.observations(), strict=True):
+            changed = with_column_set(cases, column, value)
+            yield observed._replace(a=self.encoder.matrix(changed), offset=self.encoder.offset(changed))
+
+    def is_indicator(self, column: str) -> bool:
+        """Whether a column is 0 or 1 in all the rows."""
+        return all(self.each(partial(_is_indicator, column)))
+
     @property
     def grid(self) -> Grid:
         """The grid to which the times are rounded. The design must have one."""
@@ -188,6 +199,10 @@ def _labels(cases: CompleteCases, expression: Expression) -> Array:
     codes, levels = cases.levels(expression)
     labels: Array = np.array(levels, object)[codes]
     return labels
+
+
+def _is_indicator(column: str, rows: DesignRows) -> bool:
+    return all(is_indicator(cases, column) for cases in rows.cases())
 
 
 def _if_any_rows(work: Callable[[DesignRows], T], rows: DesignRows) -> list[T]:

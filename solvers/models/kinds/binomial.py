@@ -11,6 +11,7 @@ from fedlsq.solvers.models.firth import fit_firth
 from fedlsq.solvers.models.fitting import Fitting
 from fedlsq.solvers.models.kind import FittedModel, PartNames, ResponseRule
 from fedlsq.solvers.models.kinds.generalised_linear import GeneralisedLinear, Maximum, Start, fraction_doubts
+from fedlsq.solvers.models.validation.risks import BY_RISKS
 from fedlsq.solvers.sums.declaration import Operation
 from fedlsq.solvers.sums.families import BinomialDistribution
 from fedlsq.solvers.sums.glm import firth_step
@@ -30,6 +31,7 @@ class _Shares(GeneralisedLinear):
     )
     roles = frozenset({"failures"})
     ratio_under_log_link = "risk ratio"
+    validator = BY_RISKS
 
     def event_coding(self, name: str, levels: list[str], reference: int, shown: str) -> tuple[str, str]:
         if len(levels) != 2:

@@ -11,6 +11,7 @@ from fedlsq.solvers.errors import InputError, SitesError, one_line
 from fedlsq.solvers.exchange import Array, Request, Slot, Steps, Sums
 from fedlsq.solvers.journal import Progress
 from fedlsq.solvers.methods.solution import Solution
+from fedlsq.solvers.models.concordance import concordance
 from fedlsq.solvers.models.covariance import CLASSICAL, add_sandwich
 from fedlsq.solvers.models.fitting import Fitting, Inference
 from fedlsq.solvers.models.kind import FittedModel, HeadlineFigure, ModelKind, PartNames, ResponseRule
@@ -25,6 +26,7 @@ from fedlsq.solvers.models.likelihood import (
 )
 from fedlsq.solvers.models.newton import NAME, Newton, NewtonState
 from fedlsq.solvers.models.number_format import number
+from fedlsq.solvers.models.validation.order import BY_ORDER
 from fedlsq.solvers.models.wald import ALL_TERMS, WaldTest, wald_test
 from fedlsq.solvers.probes.factor import FactoredState
 from fedlsq.solvers.releases import added_in
@@ -63,6 +65,7 @@ class Cox(ModelKind):
     headline_figures = (HeadlineFigure("events", "events", ","),)
     covariances = (CLASSICAL, "HC0", "cluster")
     cov_for_fractional_weights = "HC0"
+    validator = BY_ORDER
     aliased_with = "earlier terms or with the sites and strata"
 
     def check_covariance(self, cov_type: str, own_options: Mapping[str, Any]) -> None:
@@ -206,20 +209,13 @@ def _add_concordance(fitting: Fitting, result: Inference) -> Steps[None]:
     if obstacle is not None:
         result.warnings.append(f"the concordance is left out: {obstacle}")
         return
-    slots = {"pairs": Slot((2,)), "products": Slot((2, 2))}
     try:
-        total = yield fitting.problem.request(cox_pairs.name, slots, x=result.solution.x)
+        found = yield from concordance(fitting.problem, result.solution.x)
     except SitesError as refusal:
         result.warnings.append(f"the concordance is left out: {one_line(refusal)}")
         return
-    pairs, margin = total["pairs"]
-    if not pairs > 0:
-        return
-    # A row's influence on margin/pairs is its own margin less its share of the whole one.
-    influence = np.array([-margin / pairs, 1.0]) / pairs
-    variance = max(float(influence @ total["products"] @ influence), 0.0)
-    result.figures["concordance"] = float(1 + margin / pairs) / 2
-    result.figures["concordance_std_error"] = math.sqrt(variance) / 2
+    if found is not None:
+        result.figures["concordance"], result.figures["concordance_std_error"] = found
 
 
 class _UninformativeError(Exception):

@@ -23,6 +23,7 @@ from fedlsq.solvers.models.likelihood import (
 )
 from fedlsq.solvers.models.newton import CautiousAsking, Newton
 from fedlsq.solvers.models.number_format import number, on_degrees_of_freedom
+from fedlsq.solvers.models.validation.errors import BY_ERRORS
 from fedlsq.solvers.models.wald import ALL_TERMS, WaldTest, wald_test
 from fedlsq.solvers.probes.cholesky import refine_factor
 from fedlsq.solvers.probes.factor import FactoredState
@@ -69,6 +70,7 @@ class GeneralisedLinear(ModelKind):
     # What e to the power of a coefficient is, under the log link.
     ratio_under_log_link: str
     cov_for_fractional_weights = CLASSICAL
+    validator = BY_ERRORS
     figures: tuple[str, ...] = (
         "family",
         "link",

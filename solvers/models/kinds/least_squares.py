@@ -13,6 +13,7 @@ from fedlsq.solvers.models.covariance import CLASSICAL, add_sandwich, square_roo
 from fedlsq.solvers.models.fitting import Fitting, Inference
 from fedlsq.solvers.models.kind import FittedModel, ModelKind, PartNames
 from fedlsq.solvers.models.number_format import number, on_degrees_of_freedom, stated_p_value
+from fedlsq.solvers.models.validation.errors import BY_RESIDUALS
 from fedlsq.solvers.models.wald import WaldTest, wald_statistic, wald_test
 from fedlsq.solvers.numerics import SMALLEST_NORM, norm
 from fedlsq.solvers.options import PARAMETERS, Options
@@ -39,6 +40,7 @@ class LeastSquares(ModelKind):
     needs = ()
     estimates_dispersion = True
     best_fit = "least-squares fit"
+    validator = BY_RESIDUALS
 
     def rows(self, source: WeightedRows, link: str) -> WeightedRows:
         return source

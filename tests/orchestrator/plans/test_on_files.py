@@ -86,7 +86,7 @@ def test_the_command_gives_and_saves_what_each_line_would(tmp_path, files):
 @pytest.mark.slow
 def test_every_kind_of_job_runs_and_is_kept_whole(tmp_path, asked):
     names = [name for name in KINDS if needs_table(name)]
-    text = "\n".join(command_of(EXAMPLES[name]) for name in names)
+    text = "\n".join(command_of(EXAMPLES[name], tmp_path) for name in names)
     first = run_plan(tmp_path, text, TABLES)
     for name, job in zip(names, first.jobs, strict=True):
         if "x" in answer_of(job.result):

@@ -1,21 +1,10 @@
 """Reading a plan: the commands' own options, every editor's files, and each mistake with its line."""
 
-import sys
-from pathlib import Path
-from types import SimpleNamespace
-from typing import Annotated, Any, Literal
 
 import pytest
-from typer import Argument
 
 import fedlsq
-from fedlsq.orchestrator.cli.options.output import OutputFlags
-from fedlsq.orchestrator.cli.options.spec_flags import FlagsOf
-from fedlsq.orchestrator.cli.options.study import AnalystFlags
-from fedlsq.orchestrator.cli.plans import commands
 from fedlsq.orchestrator.cli.plans.plan_file import read_plan
-from fedlsq.shards.jobs import catalogue
-from fedlsq.shards.jobs.spec import Option, Spec
 from support.catalogued import EXAMPLES
 from support.plans import command_of, spec_of
 from support.processes import run
@@ -37,35 +26,24 @@ def mistakes(tmp_path, content, tables=None):
 
 
 @pytest.mark.parametrize("example", EXAMPLES)
-def test_every_catalogued_job_can_be_a_line(example):
-    assert spec_of(command_of(EXAMPLES[example])) == EXAMPLES[example]
+def test_every_catalogued_job_can_be_a_line(example, tmp_path):
+    assert read(tmp_path, command_of(EXAMPLES[example], tmp_path)).lines[0].spec == EXAMPLES[example]
 
 
-def test_a_new_kind_of_job_that_reads_a_saved_model_needs_no_entry(tmp_path, monkeypatch):
-    class ScoreSpec(Spec):
-        kind: Literal["score"]
-        model: str
-        bins: Annotated[int, Option("How many bins.")] = 10
-
-    def score(
-        model_file: Annotated[Path, Argument(metavar="MODEL")],
-        tables: Annotated[list[str] | None, Argument()] = None,
-        *,
-        choices: Annotated[dict[str, Any], FlagsOf(ScoreSpec)],
-        study: AnalystFlags,
-        output: OutputFlags,
-    ) -> None:
-        output.deliver(study.run(ScoreSpec.of(choices, model=model_file.read_text()), None))
-
-    monkeypatch.setitem(sys.modules, "fedlsq.orchestrator.cli.score", SimpleNamespace(score=score))
-    halves = (*catalogue.SITE_HALVES, SimpleNamespace(spec_type=ScoreSpec))
-    monkeypatch.setattr(catalogue, "SITE_HALVES", halves)
-    # The wire's list of kinds was made when it was imported.
-    monkeypatch.setattr(commands, "read_spec", lambda text: None)
-    assert "no earlier line saves 'm.json'" in mistakes(tmp_path, "score m.json")[0]
-    line = read(tmp_path, 'fit "y ~ x" --out m.json\nscore m.json --bins 5').lines[1]
-    (tmp_path / "m.json").write_text("the model")
-    assert line.spec_from(tmp_path) == ScoreSpec(kind="score", model="the model", bins=5)
+def test_a_job_on_the_model_of_an_earlier_line_is_known_before_that_is_fitted(tmp_path):
+    fit = 'fit "died ~ age" --family binomial --subset "age > 50" --cov HC0 --out m.json'
+    lines = read(tmp_path, f"{fit}\nvalidate m.json\nmargins m.json --of age --subset TRUE").lines
+    told = {"formula": "died ~ age", "family": "binomial"}
+    assert lines[1].spec.as_asked() == {"kind": "validate", **told, "subset": "age > 50"}
+    assert lines[2].spec.as_asked() == {"kind": "margins", **told, "column": "age"}
+    for plan, mistake in [
+        ("validate m.json", "no earlier line saves 'm.json'"),
+        ("describe --out m.json\nvalidate m.json", "is not a model"),
+        (f"{fit}\nmargins m.json", "say which column"),
+        ('fit "Surv(t, s) ~ a" --out m.json\nmargins m.json --of a', "a Cox model has none"),
+        ("validate a.plan", "not a valid model file"),
+    ]:
+        assert mistake in mistakes(tmp_path, plan)[0]
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])

@@ -1,6 +1,5 @@
 """Reading a plan: the commands' own options, every editor's files, and each mistake with its line."""
 
-
 import pytest
 
 import fedlsq

@@ -10,6 +10,7 @@ from typing import Any, Literal, Self, TypeAlias, TypeVar, Unpack, overload
 
 import pandas as pd
 
+from fedlsq.applying import ModelOrFile, Values, spec_for_model
 from fedlsq.background import BackgroundCall, Work
 from fedlsq.describing import frame_or_check
 from fedlsq.keywords import FitKeywords, SurvivalKeywords
@@ -20,9 +21,11 @@ from fedlsq.orchestrator.plans.in_study import run_in_study
 from fedlsq.orchestrator.plans.result import PlanResult
 from fedlsq.orchestrator.results.check import Check, DescriptionCheck
 from fedlsq.orchestrator.results.description import Description
+from fedlsq.orchestrator.results.margins import Margins
 from fedlsq.orchestrator.results.model import Model
 from fedlsq.orchestrator.results.result import Result
 from fedlsq.orchestrator.results.survival import Survival
+from fedlsq.orchestrator.results.validation import Validation
 from fedlsq.returning import with_warnings_issued
 from fedlsq.running import Place, prepared
 from fedlsq.services.analyst import Analyst, AnalystSettings
@@ -31,8 +34,11 @@ from fedlsq.services.network.keys import Credentials, read_public, read_secret
 from fedlsq.services.rounds.policy import SERVER_TIMEOUT, check_seconds
 from fedlsq.shards.jobs.describe import DescribeSpec
 from fedlsq.shards.jobs.fit import FitSpec
+from fedlsq.shards.jobs.margins import MarginsSpec
+from fedlsq.shards.jobs.saved_model import M
 from fedlsq.shards.jobs.spec import Spec
 from fedlsq.shards.jobs.survival import SurvivalSpec
+from fedlsq.shards.jobs.validate import ValidateSpec
 from fedlsq.shards.text.options import split_names
 from fedlsq.solvers.errors import InputError
 from fedlsq.solving import SolveKeywords, spec_and_arrays
@@ -144,6 +150,63 @@ class Study:
         """The same as `fedlsq.survival`, on the sites' own tables."""
         return with_warnings_issued(self._wait(_surviving(formula, sites, check, choices)))
 
+    @overload
+    def validate(
+        self, model: ModelOrFile, *, subset: str | None = ..., sites: Names = ..., check: Literal[False] = ...
+    ) -> Validation: ...
+
+    @overload
+    def validate(
+        self, model: ModelOrFile, *, subset: str | None = ..., sites: Names = ..., check: Literal[True]
+    ) -> Check: ...
+
+    def validate(
+        self, model: ModelOrFile, *, subset: str | None = None, sites: Names = (), check: bool = False
+    ) -> Validation | Check:
+        """The same as `fedlsq.validate`, on the sites' own tables."""
+        work: Work[Validation | Check] = _applying(ValidateSpec, model, sites, subset=subset, check=check)
+        return with_warnings_issued(self._wait(work))
+
+    @overload
+    def margins(
+        self,
+        model: ModelOrFile,
+        *,
+        of: str,
+        values: Values = ...,
+        subset: str | None = ...,
+        sites: Names = ...,
+        check: Literal[False] = ...,
+    ) -> Margins: ...
+
+    @overload
+    def margins(
+        self,
+        model: ModelOrFile,
+        *,
+        of: str,
+        values: Values = ...,
+        subset: str | None = ...,
+        sites: Names = ...,
+        check: Literal[True],
+    ) -> Check: ...
+
+    def margins(
+        self,
+        model: ModelOrFile,
+        *,
+        of: str,
+        values: Values = (),
+        subset: str | None = None,
+        sites: Names = (),
+        check: bool = False,
+    ) -> Margins | Check:
+        """The same as `fedlsq.margins`, on the sites' own tables."""
+        work: Work[Margins | Check] = _applying(
+            MarginsSpec, model, sites, column=of, values=values, subset=subset, check=check
+        )
+        return with_warnings_issued(self._wait(work))
+
     def solve(self, method: str = "auto", *, sites: Names = (), **choices: Unpack[SolveKeywords]) -> Result:
         """The same as `fedlsq.solve`, on the sites' own matrices."""
         return with_warnings_issued(self._wait(_solving(method, sites, choices)))
@@ -251,6 +314,63 @@ class AsyncStudy:
         """The same as `Study.survival`."""
         return with_warnings_issued(await self._await(_surviving(formula, sites, check, choices)))
 
+    @overload
+    async def validate(
+        self, model: ModelOrFile, *, subset: str | None = ..., sites: Names = ..., check: Literal[False] = ...
+    ) -> Validation: ...
+
+    @overload
+    async def validate(
+        self, model: ModelOrFile, *, subset: str | None = ..., sites: Names = ..., check: Literal[True]
+    ) -> Check: ...
+
+    async def validate(
+        self, model: ModelOrFile, *, subset: str | None = None, sites: Names = (), check: bool = False
+    ) -> Validation | Check:
+        """The same as `Study.validate`."""
+        work: Work[Validation | Check] = _applying(ValidateSpec, model, sites, subset=subset, check=check)
+        return with_warnings_issued(await self._await(work))
+
+    @overload
+    async def margins(
+        self,
+        model: ModelOrFile,
+        *,
+        of: str,
+        values: Values = ...,
+        subset: str | None = ...,
+        sites: Names = ...,
+        check: Literal[False] = ...,
+    ) -> Margins: ...
+
+    @overload
+    async def margins(
+        self,
+        model: ModelOrFile,
+        *,
+        of: str,
+        values: Values = ...,
+        subset: str | None = ...,
+        sites: Names = ...,
+        check: Literal[True],
+    ) -> Check: ...
+
+    async def margins(
+        self,
+        model: ModelOrFile,
+        *,
+        of: str,
+        values: Values = (),
+        subset: str | None = None,
+        sites: Names = (),
+        check: bool = False,
+    ) -> Margins | Check:
+        """The same as `Study.margins`."""
+        work: Work[Margins | Check] = _applying(
+            MarginsSpec, model, sites, column=of, values=values, subset=subset, check=check
+        )
+        return with_warnings_issued(await self._await(work))
+
     async def solve(
         self, method: str = "auto", *, sites: Names = (), **choices: Unpack[SolveKeywords]
     ) -> Result:
@@ -296,6 +416,10 @@ def _fitting(formula: str, sites: Names, check: bool, choices: Mapping[str, Any]
 
 def _surviving(formula: str, sites: Names, check: bool, choices: Mapping[str, Any]) -> Work[Survival | Check]:
     return _running(SurvivalSpec.of({**choices, "check": check}, formula=formula), sites)
+
+
+def _applying(spec_type: type[M], model: ModelOrFile, sites: Names, **choices: Any) -> Work[Any]:
+    return _running(spec_for_model(spec_type, model, choices), sites)
 
 
 def _solving(method: str, sites: Names, choices: Mapping[str, Any]) -> Work[Result]:

@@ -13,7 +13,7 @@ import pandas as pd
 from fedlsq.applying import ModelOrFile, Values, spec_for_model
 from fedlsq.background import BackgroundCall, Work
 from fedlsq.describing import frame_or_check
-from fedlsq.keywords import FitKeywords, SurvivalKeywords
+from fedlsq.keywords import DescribeKeywords, FitKeywords, SurvivalKeywords
 from fedlsq.messages.text import job_title, printable
 from fedlsq.orchestrator.jobs.catalogue import make_job, outcome_of
 from fedlsq.orchestrator.jobs.setting import Setting
@@ -99,19 +99,39 @@ class Study:
 
     @overload
     def describe(
-        self, columns: Names = ..., *, by: str | None = ..., sites: Names = ..., check: Literal[False] = ...
+        self,
+        columns: Names = ...,
+        *,
+        by: str | None = ...,
+        sites: Names = ...,
+        check: Literal[False] = ...,
+        **choices: Unpack[DescribeKeywords],
     ) -> pd.DataFrame: ...
 
     @overload
     def describe(
-        self, columns: Names = ..., *, by: str | None = ..., sites: Names = ..., check: Literal[True]
+        self,
+        columns: Names = ...,
+        *,
+        by: str | None = ...,
+        sites: Names = ...,
+        check: Literal[True],
+        **choices: Unpack[DescribeKeywords],
     ) -> DescriptionCheck: ...
 
     def describe(
-        self, columns: Names = (), *, by: str | None = None, sites: Names = (), check: bool = False
+        self,
+        columns: Names = (),
+        *,
+        by: str | None = None,
+        sites: Names = (),
+        check: bool = False,
+        **choices: Unpack[DescribeKeywords],
     ) -> pd.DataFrame | DescriptionCheck:
         """The same as `fedlsq.describe`, on the sites' own tables. A figure that is withheld is missing."""
-        return frame_or_check(with_warnings_issued(self._wait(_describing(columns, by, sites, check))))
+        return frame_or_check(
+            with_warnings_issued(self._wait(_describing(columns, by, sites, check, choices)))
+        )
 
     @overload
     def fit(
@@ -263,19 +283,39 @@ class AsyncStudy:
 
     @overload
     async def describe(
-        self, columns: Names = ..., *, by: str | None = ..., sites: Names = ..., check: Literal[False] = ...
+        self,
+        columns: Names = ...,
+        *,
+        by: str | None = ...,
+        sites: Names = ...,
+        check: Literal[False] = ...,
+        **choices: Unpack[DescribeKeywords],
     ) -> pd.DataFrame: ...
 
     @overload
     async def describe(
-        self, columns: Names = ..., *, by: str | None = ..., sites: Names = ..., check: Literal[True]
+        self,
+        columns: Names = ...,
+        *,
+        by: str | None = ...,
+        sites: Names = ...,
+        check: Literal[True],
+        **choices: Unpack[DescribeKeywords],
     ) -> DescriptionCheck: ...
 
     async def describe(
-        self, columns: Names = (), *, by: str | None = None, sites: Names = (), check: bool = False
+        self,
+        columns: Names = (),
+        *,
+        by: str | None = None,
+        sites: Names = (),
+        check: bool = False,
+        **choices: Unpack[DescribeKeywords],
     ) -> pd.DataFrame | DescriptionCheck:
         """The same as `Study.describe`."""
-        return frame_or_check(with_warnings_issued(await self._await(_describing(columns, by, sites, check))))
+        return frame_or_check(
+            with_warnings_issued(await self._await(_describing(columns, by, sites, check, choices)))
+        )
 
     @overload
     async def fit(
@@ -405,9 +445,9 @@ class AsyncStudy:
 
 
 def _describing(
-    columns: Names, by: str | None, sites: Names, check: bool
+    columns: Names, by: str | None, sites: Names, check: bool, choices: Mapping[str, Any]
 ) -> Work[Description | DescriptionCheck]:
-    return _running(DescribeSpec.of({"columns": columns, "by": by, "check": check}), sites)
+    return _running(DescribeSpec.of({**choices, "columns": columns, "by": by, "check": check}), sites)
 
 
 def _fitting(formula: str, sites: Names, check: bool, choices: Mapping[str, Any]) -> Work[Model | Check]:

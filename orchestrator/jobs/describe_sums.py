@@ -59,7 +59,7 @@ class _Rounds:
             if not is_weighted:
                 yield from self._find_quartiles(sizes, means, deviations, checks_quartiles)
         if is_weighted and self._figures:
-            yield from self._weigh()
+            yield from self._weigh(counts)
         return Totals(counts, {cell: own for cell, own in self._figures.items() if counts[*cell, None]})
 
     def _find_indicators(self, sizes: Array, sums: Array, deviations: Array) -> Steps[None]:
@@ -97,7 +97,7 @@ class _Rounds:
                     ],
                 }
 
-    def _weigh(self) -> Steps[None]:
+    def _weigh(self, counts: dict[Any, int]) -> Steps[None]:
         """Add the weights' own figures and the levels' shares, and replace the means and deviations."""
         layout = self._layout
         slots = {
@@ -112,7 +112,10 @@ class _Rounds:
             weight = weights[*cell, None]
             if weight > 0 and not squared[cell] >= np.finfo(float).tiny:
                 raise InputError("the squares of the weights underflow double precision: rescale them")
-            own |= {"weight": weight, "effective_rows": weight * (weight / squared[cell]) if weight else 0.0}
+            own |= {"weight": None, "effective_rows": None}
+            # Totals over nearly the same rows would show an analyst the weight of a row with no value.
+            if weight and counts[*cell, None] == counts[None, cell[1], None]:
+                own |= {"weight": weight, "effective_rows": weight * (weight / squared[cell])}
             levels = layout.described[cell[0]]
             if levels is not None and weight:
                 shown = [level for level in levels if (*cell, level) in weights]

@@ -39,8 +39,8 @@ class Figures(BaseModel, frozen=True):
     levels: dict[str, int | None] | None = None
     # For a column whose values are all 0 or 1, the number of rows with 1.
     ones: int | None = None
-    # With weights, which the mean and the deviation then have too: Σw and (Σw)²/Σw² over the rows that have
-    # a value, and the share of that weight in each level that is not withheld.
+    # With weights, which the mean and the deviation then have too: Σw and (Σw)²/Σw² if no row lacks a
+    # value, and the share of the weight in each level that is not withheld.
     weight: float | None = None
     effective_rows: float | None = None
     shares: dict[str, float] | None = None
@@ -210,9 +210,7 @@ class Description(Report, frozen=True):
         whole = []
         for group in (None, *self.groups):
             cells = [column if group is None else column.groups[group] for column in self.columns.values()]
-            complete = [cell for cell in cells if cell.missing == 0 and cell.weight is not None]
-            rows = self.rows if group is None else self.groups[group]
-            whole.append(next((cell for cell in complete if cell.rows == rows), Figures(kind="empty")))
+            whole.append(next((cell for cell in cells if cell.weight is not None), Figures(kind="empty")))
         yield ["sum of weights", *(number(each.weight, 5) for each in whole)]
         yield ["effective rows", *(number(each.effective_rows, 5) for each in whole)]
 

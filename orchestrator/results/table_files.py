@@ -15,8 +15,7 @@ body { font: 11pt/1.35 Georgia, "Times New Roman", serif; margin: 2em; color: #1
 table { border-collapse: collapse; border-top: 1.5px solid; border-bottom: 1.5px solid; }
 caption { text-align: left; padding-bottom: 0.5em; }
 thead th { border-bottom: 1px solid; font-weight: bold; }
-th, td { padding: 0.15em 0.7em; text-align: right; font-weight: normal; vertical-align: top; }
-td { white-space: nowrap; }
+th, td { padding: 0.15em 0.7em; text-align: right; font-weight: normal; white-space: nowrap; }
 th:first-child { text-align: left; }
 th.detail { padding-left: 2em; }
 p { font-size: 9pt; margin: 0.4em 0; max-width: 60em; }

@@ -13,7 +13,7 @@ from fedlsq.shards.disclosure.limits import Limits
 from fedlsq.shards.disclosure.pool import Pooling
 from fedlsq.shards.disclosure.statement import Stretch
 from fedlsq.shards.formulas.design import Design, read_design
-from fedlsq.shards.formulas.server.row_choice import is_row_choice
+from fedlsq.shards.formulas.row_choice import is_row_choice
 from fedlsq.shards.names import quoted
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Array

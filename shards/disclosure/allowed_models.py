@@ -10,7 +10,7 @@ from fedlsq.shards.formulas.design import Design, Factor, RandomBlocks
 from fedlsq.shards.formulas.formula import Formula, with_levels_modelled
 from fedlsq.shards.formulas.grammar.rewriting import meaning_of
 from fedlsq.shards.formulas.grammar.wording import spoken_name
-from fedlsq.shards.formulas.server.row_choice import is_row_choice
+from fedlsq.shards.formulas.row_choice import is_row_choice
 from fedlsq.shards.names import column_key, quoted
 from fedlsq.solvers.errors import InputError
 

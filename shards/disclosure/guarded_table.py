@@ -14,7 +14,7 @@ from fedlsq.shards.disclosure.refusal import Refusal
 from fedlsq.shards.disclosure.rules import broken_rules
 from fedlsq.shards.disclosure.statement import Statement
 from fedlsq.shards.formulas.design import Design
-from fedlsq.shards.formulas.server.row_choice import is_row_choice
+from fedlsq.shards.formulas.row_choice import is_row_choice
 from fedlsq.shards.names import column_key, nearest, quoted
 from fedlsq.solvers.errors import InputError
 

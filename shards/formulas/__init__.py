@@ -11,5 +11,6 @@ exactly how every site is to turn its table into columns. A *draft* is a design 
     design.py       is the design, as it is sent and saved
     reports.py      has the sites' answers, and `levels` compares the levels in them
     older_sites.py  says which formulas a site of an earlier release would get wrong
+    row_choice.py   writes a subset and weights as a formula, for a job that has none
     grammar/        reads, checks and computes one factor
 """

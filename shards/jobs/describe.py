@@ -87,7 +87,7 @@ class DescribeSpec(Spec):
         """With a subset or weights, the check of a model that uses the same rows. See `row_choice`."""
         if self.subset is None and self.weights is None:
             return None
-        from fedlsq.shards.formulas.server.row_choice import row_choice_formula
+        from fedlsq.shards.formulas.row_choice import row_choice_formula
 
         formula = row_choice_formula(self.subset, self.weights)
         return FitSpec(kind="fit", formula=formula, subset=self.subset, weights=self.weights, check=True)

@@ -24,7 +24,7 @@ from fedlsq.shards.formulas.design import INTERCEPT, SITE, Design, Term
 from fedlsq.shards.formulas.grammar.expressions import Expression
 from fedlsq.shards.formulas.grammar.transforms import polynomial_degree
 from fedlsq.shards.formulas.grammar.wording import spoken_name
-from fedlsq.shards.formulas.server.row_choice import is_row_choice
+from fedlsq.shards.formulas.row_choice import is_row_choice
 from fedlsq.shards.formulas.site.complete_cases import CompleteCases, complete_cases
 from fedlsq.shards.formulas.site.design_rows import DesignRows
 from fedlsq.shards.jobs.fit_groupings import DistinctValues, FitGroupings, Ingredient

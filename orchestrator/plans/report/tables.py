@@ -77,7 +77,7 @@ def _view_of_result(job: PlanJob) -> JobView:
         )
     if isinstance(result, Description):
         table = result._table()
-        notes = [("note", note.removesuffix(".")) for note in result._notes()]
+        notes = [("note", " ".join(result._notes()).removesuffix("."))] if result._notes() else []
         return JobView(
             job=job, caption=result._caption(table), table=table, notes=notes, warnings=job.warnings
         )

@@ -11,6 +11,7 @@ from fedlsq.shards.formulas.grammar.syntax import backquoted
 from fedlsq.shards.formulas.levels import has_unicode_twins
 from fedlsq.shards.formulas.older_sites import needs_to_accept, needs_to_stay_exact
 from fedlsq.shards.formulas.reports import POSSIBLE_LEVELS, Kinds, Levels, Names
+from fedlsq.shards.formulas.row_choice import is_row_choice
 from fedlsq.shards.formulas.server.draft import AgreedColumns, draft_design, possible_dates
 from fedlsq.shards.formulas.server.final_design import final_design
 from fedlsq.shards.formulas.server.pooled_reports import possible_levels, with_withheld_remainder
@@ -21,7 +22,6 @@ from fedlsq.shards.formulas.server.report_warnings import (
     reading_warnings,
     time_warnings,
 )
-from fedlsq.shards.formulas.server.row_choice import is_row_choice
 from fedlsq.shards.names import column_key, listed, quoted
 from fedlsq.shards.survey import FINAL, Inquiry
 from fedlsq.solvers.errors import InputError

@@ -92,7 +92,7 @@ def test_the_tests_are_scipys_and_leave_out_the_rows_without_a_group():
 
 
 def test_weighted_figures_of_a_subset_are_numpys():
-    frame = patients(1, rows=120)
+    frame = patients(1, rows=120).assign(whole=np.arange(120))
     frame.loc[:3, "w"] = [0, np.nan, 0, np.nan]
     with pytest.warns(UserWarning) as warned:
         found = fedlsq.describe(cut(frame), by="g", subset=SUBSET, weights="w", tests=True)
@@ -103,7 +103,11 @@ def test_weighted_figures_of_a_subset_are_numpys():
     assert figures.rows == len(own)
     assert figures["mean"] == pytest.approx(np.average(own.far, weights=own.w), rel=1e-13)
     assert figures["std"] == pytest.approx(np.sqrt(np.cov(own.far, aweights=own.w)), rel=1e-9)
-    assert figures.effective_rows == pytest.approx(own.w.sum() ** 2 / (own.w**2).sum())
+    # Beside a complete column's total weight, this one's would show that of the rows that lack it.
+    assert (figures.missing > 0, math.isnan(figures.weight)) == (True, True)
+    whole = found.loc["whole", "b"]
+    assert whole.weight == pytest.approx(chosen.w.sum(), rel=1e-12)
+    assert whole.effective_rows == pytest.approx(chosen.w.sum() ** 2 / (chosen.w**2).sum())
     totals = chosen.groupby("stage").w.sum()
     shares = {level: share for level, share in found.loc["stage", "b"].shares.items() if share}
     assert shares == pytest.approx((totals / totals.sum()).to_dict())

@@ -36,7 +36,8 @@ async def test_one_start_serves_job_after_job_through_a_relay_and_under_masks(st
     await launch("relay", *own, "--name", "a", "--connect", study.address, "--bind", below, "--agents", 2)
     await study.agent("b", address=below), await study.agent("c", address=below)
     async with study.connect() as analyst:
-        assert (await analyst.describe()).rows["bmi"] == 237
+        described = (await analyst.describe(by="sex", tests=True)).loc["bmi", "(all)"]
+        assert (described.rows, described.test) == (237, "Welch's t")
         for formula, cause in (("stay ~ agee", "did you mean 'age'"), ("stay ~ exp(age)", "--grammar")):
             with pytest.raises(fedlsq.InputError, match=cause):
                 await analyst.fit(formula)

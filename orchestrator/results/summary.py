@@ -33,18 +33,19 @@ def summary_text(model: Estimates) -> str:
     lines = [*heading(model), ""]
     for table in _tables(model):
         lines += [*aligned(table), ""]
-    lines += _below_tables(model)
+    lines += below_tables(model)
     return "\n".join(map(printable, lines))
 
 
 def summary_html(model: Estimates) -> str:
     formula, setting = map(as_html, heading(model))
-    notes = "\n".join(map(as_html, _below_tables(model)))
+    notes = "\n".join(map(as_html, below_tables(model)))
     tables = "".join(map(html_table, _tables(model)))
     return f"<div><p><b>{formula}</b><br>{setting}</p>{tables}<pre>{notes}</pre></div>"
 
 
-def _below_tables(model: Estimates) -> list[str]:
+def below_tables(model: Estimates) -> list[str]:
+    """The lines of a summary that follow its coefficients and ratios."""
     further = [*heterogeneity_lines(model.heterogeneity), *propensity_lines(model.propensity)]
     return [*_statistics(model), *further, *_warnings(model)]
 

@@ -24,7 +24,8 @@ describe <- function(data, columns = NULL, by = NULL, subset = NULL, weights = N
   names(others)[names(others) == "header"] <- "columns"
   captured <- list(by = substitute(by), subset = substitute(subset), weights = substitute(weights))
   options <- job_options(captured, others, new_scope(data, others, list(parent.frame())))
-  ask("describe", data, c(options, list(column = columns)))
+  options$column <- columns
+  ask("describe", if (is.null(columns)) data else only_mentioned(data, as_flags(options)), options)
 }
 
 #' @export

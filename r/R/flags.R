@@ -51,7 +51,15 @@ number_text <- function(number) {
 
 # Writes R code on one line, with as many digits as its numbers need.
 code_text <- function(code) {
-  paste(trimws(deparse(code, 500L, backtick = TRUE, control = "digits17")), collapse = " ")
+  text <- paste(trimws(deparse(code, 500L, backtick = TRUE, control = "digits17")), collapse = " ")
+  if (!l10n_info()[["UTF-8"]]) {
+    # R has written each character that its locale lacks as <U+00EB>, which would match no level.
+    text <- enc2utf8(text)
+    escapes <- gregexpr("<U[+][0-9A-F]{4,8}>", text)
+    numbers <- strtoi(gsub("[<U+>]", "", regmatches(text, escapes)[[1]]), 16L)
+    regmatches(text, escapes) <- list(intToUtf8(numbers, multiple = TRUE))
+  }
+  text
 }
 
 # The options that `family` stands for. It is given as for glm(), or as one of the command's own names.

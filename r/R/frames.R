@@ -10,6 +10,22 @@ write_frames <- function(frames, folder) {
   paths
 }
 
+# Drops the columns of text and dates that a job cannot read, since `texts` names neither them nor a dot.
+# Writing a million identifiers as levels would take far longer than the fit.
+only_mentioned <- function(data, texts) {
+  text <- tolower(paste(texts, collapse = " "))
+  if (is.null(data$frames) || grepl("(^|[^[:alnum:]._])[.]($|[^[:alnum:]._])", text)) {
+    return(data)
+  }
+  data$frames <- lapply(data$frames, function(frame) {
+    # A small frame stays whole, so that an error can suggest the column that a misspelt name means.
+    is_cheap <- nrow(frame) < 10000 | vapply(frame, is.numeric, NA)
+    is_mentioned <- vapply(tolower(trimws(names(frame))), grepl, NA, text, fixed = TRUE)
+    as.data.frame(frame)[is_cheap | is_mentioned]
+  })
+  data
+}
+
 # The levels that glm() would give each character column, if the frames were one.
 pooled_text_levels <- function(frames) {
   values <- list()

@@ -50,6 +50,10 @@ new_model <- function(fields, json, shown, typed) {
     in_r$random_terms <- effects
     in_r$group_covariance <- square_matrix(fields$group_covariance, effects)
   }
+  if (length(fields[["heterogeneity"]]) > 0) {
+    in_r$heterogeneity <- fields$heterogeneity
+    names(in_r$heterogeneity) <- names[match(names(fields$heterogeneity), fields$terms)]
+  }
   shown <- shown[setdiff(names(shown), c("format_version", "kind", "summary", "json", "warnings"))]
   others <- fields[setdiff(names(fields), c(names(in_r), names(shown), "x", "terms", "conf_int"))]
   structure(c(in_r, shown, others), class = "fedlsq_model")

@@ -79,7 +79,8 @@ check_newdata <- function(newdata) {
 # Runs `fedlsq predict`, and returns its CSV as a matrix.
 predicted_columns <- function(model, newdata, options) {
   folder <- local_folder()
-  table <- if (is.data.frame(newdata)) write_frames(list(newdata = newdata), folder) else path.expand(newdata)
+  data <- as_data(if (is.data.frame(newdata)) list(newdata = newdata) else newdata)
+  table <- locate(only_mentioned(data, c(unlist(model$design), "Site", as_flags(options))), folder)$arguments
   answer <- run_command("predict", c(write_model(model, folder), table), as_flags(options))
   raise_warnings(answer$warnings)
   columns <- utils::read.csv(text = answer$output, check.names = FALSE, colClasses = "numeric")

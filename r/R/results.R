@@ -37,6 +37,7 @@ ask_formula <- function(command, formula, data, captured, others, caller) {
   scope <- new_scope(data, others, list(caller, environment(formula)))
   text <- if (is.character(formula)) formula else code_text(formula_with_values(formula, scope))
   options <- job_options(captured, others, scope)
+  data <- only_mentioned(data, c(text, as_flags(options)))
   list(result = ask(command, data, options, text, typed = formula), options = options)
 }
 

@@ -8,7 +8,11 @@ print.fedlsq_model <- function(x, digits = max(3, getOption("digits") - 3), ...)
     cat("\nCoefficients:\n")
     print(format(x$coefficients, digits = digits), print.gap = 2, quote = FALSE)
   }
-  print_doubts(x)
+  print_lines(c(
+    if (!x$converged) paste("The fit has not converged:", x$message),
+    coefficient_notes(x),
+    sprintf("Warning: %s", unlist(x$warnings))
+  ))
   invisible(x)
 }
 
@@ -39,9 +43,8 @@ print.summary.fedlsq_model <- function(x, digits = max(3, getOption("digits") - 
     cat("\n")
     print(x$ratios, digits = digits)
   }
-  labels <- vapply(x$statistics, `[`, "", 1)
-  cat("\n", paste0(format(labels), "  ", vapply(x$statistics, `[`, "", 2), "\n"), sep = "")
-  print_doubts(x)
+  print_lines(coefficient_notes(x))
+  cat("\n", paste0(x$footer, "\n"), sep = "")
   invisible(x)
 }
 
@@ -50,16 +53,17 @@ print_heading <- function(model) {
   cat(formula, "\n", model$heading, "\n", sep = "")
 }
 
-print_doubts <- function(model) {
+coefficient_notes <- function(model) {
   listed <- function(what, names) if (length(names) > 0) paste0(what, ": ", toString(names))
-  doubts <- c(
-    if (!model$converged) paste("The fit", model$message),
+  c(
     listed("Not defined, as other terms determine them", model$aliased),
-    listed("Infinite, whatever number is shown", model$separated),
-    sprintf("Warning: %s", unlist(model$warnings))
+    listed("Infinite, whatever number is shown", model$separated)
   )
-  if (length(doubts) > 0) {
-    cat("\n", paste0(encodeString(doubts), "\n"), sep = "")
+}
+
+print_lines <- function(lines) {
+  if (length(lines) > 0) {
+    cat("\n", paste0(encodeString(lines), "\n"), sep = "")
   }
 }
 

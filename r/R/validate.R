@@ -5,6 +5,7 @@
 #'
 #' @param model A model from [fit()].
 #' @inheritParams fit
+#' @param subset A condition on the rows. The default is the model's own subset, and `TRUE` takes all rows.
 #' @param ... Further [options][fedlsq-package]. For `plot()`, arguments for [plot.default()].
 #' @return A list with the fields of `fedlsq validate --json`. For a binary response those include `auc`,
 #'   `brier`, `calibration_intercept`, `calibration_slope` and `calibration`; for a Cox model `concordance`;
@@ -15,15 +16,16 @@
 #' validate(model, study, subset = year == 2024)$auc
 #' }
 #' @export
-validate <- function(model, data, subset = NULL, ...) {
-  captured <- list(subset = substitute(subset))
+validate <- function(model, data, subset = NULL, split_by = NULL, ...) {
+  captured <- list(subset = substitute(subset), split_by = substitute(split_by))
   ask_about_model("validate", model, as_data(data), captured, list(...), parent.frame())
 }
 
 ask_about_model <- function(command, model, data, captured, others, caller) {
   folder <- local_folder()
   path <- write_model(model, folder)
-  ask(command, data, job_options(captured, others, new_scope(data, others, list(caller))), path)
+  options <- job_options(captured, others, new_scope(data, others, list(caller)))
+  ask(command, only_mentioned(data, c(unlist(model$design), as_flags(options))), options, path)
 }
 
 #' @export

@@ -4,7 +4,7 @@
 \alias{margins}
 \title{Average a model's predictions over the sites' rows}
 \usage{
-margins(model, data, of, subset = NULL, ...)
+margins(model, data, of, subset = NULL, split_by = NULL, ...)
 }
 \arguments{
 \item{model}{A model from \code{\link[=fit]{fit()}}.}
@@ -13,9 +13,11 @@ margins(model, data, of, subset = NULL, ...)
 
 \item{of}{The column to set, with or without quotes.}
 
-\item{subset}{A condition on the rows, such as \code{age >= 65}, or its text.}
+\item{subset}{A condition on the rows. The default is the model's own subset, and \code{TRUE} takes all rows.}
 
-\item{...}{Further \link[=fedlsq-package]{options}.}
+\item{split_by}{A column whose values cut one table into sites.}
+
+\item{...}{Further \link[=fedlsq-package]{options}, such as \code{value = c(50, 70)} for the values to set it to.}
 }
 \value{
 A list with the fields of \verb{fedlsq margins --json}. \code{means} has the mean for each value. Where there

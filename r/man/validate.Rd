@@ -5,7 +5,7 @@
 \alias{plot.fedlsq_validation}
 \title{Measure how well a model predicts}
 \usage{
-validate(model, data, subset = NULL, ...)
+validate(model, data, subset = NULL, split_by = NULL, ...)
 
 \method{plot}{fedlsq_validation}(x, ...)
 }
@@ -14,7 +14,9 @@ validate(model, data, subset = NULL, ...)
 
 \item{data}{A study, the paths of files, or a list of data frames. See \link{fedlsq-package}.}
 
-\item{subset}{A condition on the rows, such as \code{age >= 65}, or its text.}
+\item{subset}{A condition on the rows. The default is the model's own subset, and \code{TRUE} takes all rows.}
+
+\item{split_by}{A column whose values cut one table into sites.}
 
 \item{...}{Further \link[=fedlsq-package]{options}. For \code{plot()}, arguments for \code{\link[=plot.default]{plot.default()}}.}
 

@@ -12,7 +12,7 @@ from fedlsq.orchestrator.results.anova import Anova
 from fedlsq.orchestrator.results.comparison import f_test
 from fedlsq.orchestrator.results.estimates import Estimates
 from fedlsq.orchestrator.results.result import jsonable
-from fedlsq.orchestrator.results.summary import heading, labelled_statistics
+from fedlsq.orchestrator.results.summary import below_tables, heading
 from fedlsq.shards.formulas.design import INTERCEPT
 from fedlsq.shards.formulas.server.r_view import name_parts, predictor_values
 from fedlsq.solvers.errors import InputError
@@ -38,7 +38,7 @@ def _of_model(model: Estimates) -> dict[str, Any]:
     coefficients = [(each.name, columns[each.column]) for each in model.design.coefficients]
     return {
         "heading": printable(heading(model)[-1]),
-        "statistics": [[printable(part) for part in line] for line in labelled_statistics(model)],
+        "footer": [printable(line) for line in below_tables(model)],
         "name_parts": [parts[column] for _, column in coefficients],
         "name_prefixes": [_prefix(name, column) for name, column in coefficients],
         "predictors": predictor_values(model.design),

@@ -50,6 +50,12 @@ test_that("the command gets the user's libraries, and a proxy's password only th
   )
 })
 
+test_that("a letter that the locale lacks is sent as itself", {
+  condition <- call("==", quote(g), "Zo\u00eb")
+  text <- withr::with_locale(c(LC_CTYPE = "C"), code_text(condition))
+  expect_equal(text, "g == \"Zo\u00eb\"")
+})
+
 test_that("a wrong option is an error", {
   expect_error(fit(stay ~ age, sites, cov = c("HC0", "HC3")), "takes one value", class = "fedlsq_input_error")
   expect_error(fit(stay ~ age, sites, cov = NA), "with no NA")

@@ -12,7 +12,8 @@ test_that("factors keep their levels, and coefficients have the names that R giv
   limits <- list(age = 65.1)
   formula <- stay ~ sex + region + code + `body mass` + I(age > limits$age) + years:sex + (visits > 2) +
     poly(years, degree, raw = TRUE) + relevel(ward, ref = "icu") + as.numeric(discharged - admitted) +
-    splines::ns(time, knots = 200, Boundary.knots = c(50, 700)) + factor(treated) + I((age / 10)^2)
+    splines::ns(time, knots = 200, Boundary.knots = c(50, 700)) + factor(treated) + I((age / 10)^2) +
+    cut(age, c(-Inf, 50.25, 70, Inf))
   model <- suppressWarnings(fit(formula, split(odd, odd$hospital)), classes = "fedlsq_warning")
   expect_equal(coef(model), coef(lm(formula, odd)), tolerance = 1e-7)
 })
@@ -51,6 +52,13 @@ test_that("the data's files are deleted, even after an error", {
   before <- list.files(tempdir())
   expect_error(fit(stay ~ agee, sites), "no column 'agee'.*did you mean 'age'", class = "fedlsq_input_error")
   expect_equal(list.files(tempdir()), before)
+})
+
+test_that("a large frame is written without the text that the job does not name", {
+  data <- list(frames = list(data.frame(id = rep("a", 1e4), Ward = "b", x.1 = 1)))
+  written <- function(text) names(only_mentioned(data, text)$frames[[1]])
+  expect_equal(written("x.1 ~ I(ward == 'b') + I(x.1 > .5)"), c("Ward", "x.1"))
+  expect_equal(written("x.1 ~ ."), c("id", "Ward", "x.1"))
 })
 
 test_that("what is no data is refused at once", {

@@ -52,3 +52,36 @@ test_that("a further formula is passed on, as for propensity weights", {
   expected <- glm(died ~ treated, quasibinomial, rows, weights = weight)
   expect_equal(coef(weighted), coef(expected), tolerance = 1e-6)
 })
+
+test_that("heterogeneity is that of each site's own glm", {
+  compared <- fit(died ~ smoker, sites, family = binomial, heterogeneity = TRUE)
+  fits <- lapply(sites, function(rows) glm(died ~ smoker, binomial, rows, control = precisely))
+  own <- sapply(fits, function(own) coef(summary(own))[2, ])
+  weights <- 1 / own["Std. Error", ]^2
+  q <- sum(weights * (own["Estimate", ] - weighted.mean(own["Estimate", ], weights))^2)
+  expect_equal(compared$heterogeneity$smokerTRUE$q, q, tolerance = 1e-6)
+  expect_output(print(summary(compared)), "heterogeneity of the sites")
+})
+
+test_that("validation gives the figures of glm's predictions", {
+  validation <- validate(model, sites, subset = sex == "female")
+  rows <- patients[patients$sex == "female", ]
+  risks <- predict(pooled, rows, type = "response")
+  expect_equal(validation$brier, mean((rows$died - risks)^2), tolerance = 1e-7)
+  recalibrated <- glm(rows$died ~ qlogis(risks), binomial)
+  expect_equal(validation$calibration_slope, coef(recalibrated)[[2]], tolerance = 1e-6)
+  differences <- outer(risks[rows$died == 1], risks[rows$died == 0], "-")
+  expect_equal(validation$auc, mean(sign(differences) + 1) / 2, tolerance = 0.005)
+  expect_output(print(validation), "AUC")
+  withr::local_pdf(NULL)
+  expect_equal(sum(plot(validation)$events), sum(rows$died))
+})
+
+test_that("margins are the means of glm's predictions", {
+  adjusted <- margins(model, sites, of = treated)
+  mean_risk <- function(value) mean(predict(pooled, transform(patients, treated = value), type = "response"))
+  expected <- data.frame(value = c("0", "1"), mean = c(mean_risk(0), mean_risk(1)))
+  expect_same_columns(adjusted, expected)
+  expect_equal(adjusted$difference, diff(expected$mean), tolerance = 1e-6)
+  expect_error(margins(model, sites), "must name the column")
+})

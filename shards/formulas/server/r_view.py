@@ -5,6 +5,7 @@ from contextlib import suppress
 
 from fedlsq.shards.formulas.design import INTERCEPT, SITE, Design, Factor
 from fedlsq.shards.formulas.grammar.dialect import R_CONSTANTS, TypedExpression
+from fedlsq.shards.formulas.grammar.transforms import Cut
 from fedlsq.solvers.errors import InputError
 
 _TRUTH_VALUES = {"False": "FALSE", "True": "TRUE"}
@@ -46,6 +47,8 @@ def _named_columns(design: Design, factor: Factor, is_reduced: bool) -> list[tup
     is_logical = _is_logical(design, factor)
     if factor.levels is not None:
         spelling = _COMPUTED_TRUTH_VALUES if is_logical else _TRUTH_VALUES
+        if factor.parsed is not None and factor.parsed.cut is not None:
+            spelling = _interval_names(factor.parsed.cut)
         kept = [level for at, level in enumerate(factor.levels) if not is_reduced or at != factor.reference]
         suffixes = [spelling.get(level, level) for level in kept]
     elif factor.width(is_reduced) > 1:
@@ -54,6 +57,24 @@ def _named_columns(design: Design, factor: Factor, is_reduced: bool) -> list[tup
         suffixes = ["TRUE" if is_logical else ""]
     parts = [(factor.name, suffix) for suffix in suffixes]
     return list(zip(factor.column_names(is_reduced), parts, strict=True))
+
+
+def _interval_names(cut: Cut) -> dict[str, str]:
+    """Map the levels of a cut() to R's, whose ends have three digits, or as many as tell them apart."""
+    if cut.labels is not None:
+        return {}
+    breaks = sorted(cut.breaks)
+    for digits in range(3, 18):
+        ends = [f"{end + 0.0:.{digits}g}".replace("inf", "Inf") for end in breaks]
+        if len(set(ends)) == len(ends):
+            break
+    if ends[0] == "-Inf" and ends[-1] == "Inf":
+        # R pads the two to one width.
+        ends[-1] = " Inf"
+    return {
+        level: f"{level[0]}{low},{high}{level[-1]}"
+        for level, (low, high) in zip(cut.levels, itertools.pairwise(ends), strict=True)
+    }
 
 
 def _is_logical(design: Design, factor: Factor) -> bool:

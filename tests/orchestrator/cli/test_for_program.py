@@ -106,6 +106,13 @@ def test_the_parts_of_names_are_those_of_r():
     assert (shown["df_tests"], shown["df_likelihood"]) == (model.nobs - 8, 9)
 
 
+def test_intervals_are_named_as_r_names_them_and_levels_of_the_response_are_prefixes():
+    model = fedlsq.fit("g ~ cut(x, c(-Inf, 0.12345, Inf))", [patients()], family="multinomial")
+    shown = presentation(model)
+    assert shown["name_parts"][1][0][1] == "(0.123, Inf]"
+    assert shown["name_prefixes"] == [f"{level}:" for level in model.levels[1:] for _ in range(2)]
+
+
 def test_the_design_matrix_gives_the_predictions():
     frames = dict(zip("ab", cut(patients(), 2), strict=True))
     model = fedlsq.fit("y ~ g * ns(x, 3) + offset(z)", frames, site_effects=True)

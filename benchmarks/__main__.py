@@ -9,7 +9,7 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
-from benchmarks import commands, cost_model, dense, grids, latency, models, rounds, study
+from benchmarks import commands, cost_model, dense, grids, latency, model_rounds, models, rounds, study
 from benchmarks.harness import BenchmarkError, Case, Setting, hardware, run_case
 
 # Each of these builds a case, whose contenders the harness then times and compares.
@@ -21,6 +21,7 @@ CASES: dict[str, Callable[[Setting], Case]] = {
     "start-up": commands.start_up_case,
     "logistic": models.logistic_case,
     "cox": models.cox_case,
+    "glmer": models.glmer_case,
     "study": study.study_case,
     "latency": latency.latency_case,
     "grid": partial(grids.grid_case, None),
@@ -31,7 +32,12 @@ CASES: dict[str, Callable[[Setting], Case]] = {
     **models.GROWTH_CASES,
 }
 # These compare no contenders, and print their own figures.
-CHECKS = {"distant-grid": grids.distant_check, "long-study": study.endurance, "cost-model": cost_model.check}
+CHECKS = {
+    "distant-grid": grids.distant_check,
+    "long-study": study.endurance,
+    "model-rounds": model_rounds.check,
+    "cost-model": cost_model.check,
+}
 # The modules that the other libraries' contenders need.
 PEERS = ("flwr", "distributed", "statsmodels", "pyarrow", "glum", "lifelines")
 

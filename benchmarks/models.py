@@ -1,17 +1,22 @@
-"""Benchmarks of logistic, Cox and mixed models, fitted inline, against libraries that have all the rows."""
+"""Benchmarks of models beyond least squares, fitted inline, against libraries that have all the rows."""
 
+import json
+import shutil
+import subprocess
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 import fedlsq
-from benchmarks.harness import Case, Contender, Setting, Target, Timing, isolated, timed
+from benchmarks.harness import BenchmarkError, Case, Contender, Setting, Target, Timing, isolated, timed
 from fedlsq.solvers.exchange import Array
 
-SITES, GROUP_ROWS = 4, 50
+SITES, GROUP_ROWS, CENTRE_ROWS = 4, 50, 100
+MIXED_LOGISTIC = "relapse ~ {} + (1 | centre)"
 # A function that takes the table and the names of its predictors, and returns the coefficients and a note.
 Fitter = Callable[[pd.DataFrame, list[str]], tuple[Array, str]]
 
@@ -41,6 +46,20 @@ def cox_case(setting: Setting) -> Case:
     )
 
 
+def glmer_case(setting: Setting) -> Case:
+    """Time a logistic fit with a random intercept against R's glmer, with its default Laplace fit."""
+    rows, columns = setting.size(200_000, 4000), 5
+    ours = partial(_with_fedlsq, MIXED_LOGISTIC, {"family": "binomial"})
+    theirs = partial(_with_glmer, setting.scratch, rows, columns)
+    return Case(
+        f"a logistic fit of {rows:,} x {columns} with {rows // CENTRE_ROWS:,} random intercepts, inline",
+        [*_contenders(ours, {}, rows, columns), Contender("glmer", theirs, is_peer=True)],
+        [Target("glmer", "fedlsq.fit", at_least=10)],
+        # Laplace's approximation is that far from the integral.
+        tolerance=5e-3,
+    )
+
+
 def growth_case(formula: str, choices: dict[str, str], few: int, setting: Setting) -> Case:
     """Time one kind of model on `few` rows, and on ten times as many.
 
@@ -60,6 +79,10 @@ GROWTH_CASES = {
     "more-rows-logistic": partial(growth_case, "ill ~ {}", {"family": "binomial"}, 100_000),
     "more-rows-cox": partial(growth_case, "Surv(time, status) ~ {}", {}, 50_000),
     "more-rows-mixed": partial(growth_case, "score ~ {} + (1 | group)", {}, 100_000),
+    "more-rows-mixed-logistic": partial(growth_case, MIXED_LOGISTIC, {"family": "binomial"}, 200_000),
+    "more-rows-slopes": partial(growth_case, "trend ~ {} + (x0 | group)", {}, 100_000),
+    "more-rows-ordinal": partial(growth_case, "grade ~ {}", {"family": "ordinal"}, 100_000),
+    "more-rows-multinomial": partial(growth_case, "grade ~ {}", {"family": "multinomial"}, 50_000),
 }
 
 
@@ -92,6 +115,13 @@ def _patients(rows: int, columns: int) -> tuple[pd.DataFrame, list[str]]:
         group=group,
         site=np.arange(rows) * SITES // rows,
     )
+    centre = np.arange(rows) // CENTRE_ROWS
+    frame = frame.assign(
+        centre=centre,
+        relapse=(random.logistic(size=rows) < eta + 0.7 * random.normal(size=rows)[centre]).astype(int),
+        trend=frame.score + 0.5 * frame.x0 * random.normal(size=rows)[group],
+        grade=np.digitize(eta + random.logistic(size=rows), [-1, 0, 1]),
+    )
     return frame, names
 
 
@@ -102,6 +132,23 @@ def _with_fedlsq(
     parts = [frame[at * size : (at + 1) * size] for at in range(SITES)]
     model = fedlsq.fit(formula.format(" + ".join(names)), parts, **choices)
     return model.x, f"{model.rounds} rounds"
+
+
+def _with_glmer(folder: Path, rows: int, columns: int) -> Timing:
+    """Fit in R, which times the fit alone, without its start and the reading of the table."""
+    if shutil.which("Rscript") is None:
+        raise BenchmarkError("glmer needs R with lme4 and jsonlite: install them, or give --no-peers")
+    frame, names = _patients(rows, columns)
+    frame[[*names, "relapse", "centre"]].to_csv(folder / "rows.csv", index=False)
+    script = Path(__file__).with_name("glmer.R")
+    words = ["Rscript", str(script), str(folder / "rows.csv"), MIXED_LOGISTIC.format(" + ".join(names))]
+    ended = subprocess.run(words, capture_output=True, text=True, check=False)
+    if ended.returncode:
+        raise BenchmarkError(f"glmer: {ended.stderr.strip()}")
+    found = json.loads(ended.stdout)
+    return Timing(
+        found["seconds"], np.array(found["x"]), note=f"{found['processor']:.3g} s of processor time"
+    )
 
 
 def _with_statsmodels(frame: pd.DataFrame, names: list[str]) -> tuple[Array, str]:

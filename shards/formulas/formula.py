@@ -215,7 +215,9 @@ class Formula:
         if self._has_site_strata and not kind.has_baseline:
             raise self._error(_MISPLACED_ROLES["stratum"])
         if self.link not in kind.links:
-            raise self._error(f"with {kind.random_effects.value}, the link must be {' or '.join(kind.links)}")
+            raise self._error(
+                f"with {kind.random_effects.value}, the link must be one of {', '.join(kind.links)}"
+            )
         if kind.needs_intercept and () not in self.terms:
             raise self._error(f"the family {kind.family} needs the intercept: leave out the 0 or the - 1")
         if "offset" in roles and not kind.takes_offset:

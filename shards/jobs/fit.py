@@ -86,7 +86,7 @@ class FitSpec(MethodSpec):
         bool,
         Option(
             "Add Firth's penalty, for a logistic fit that is separated.",
-            only_for="--family binomial with the logit link",
+            only_for="--family binomial with the logit link, and no random intercept",
         ),
     ] = False
     ml: Annotated[

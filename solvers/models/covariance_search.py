@@ -187,16 +187,16 @@ class CovarianceSearch:
         found = self._derivatives(total, profile, change @ self._directions @ change.T)
         step = self._best_step(variances, found.gradient / groups, found.expected_under_ml / groups)
         # The observed derivatives take the round's x and W for the best ones, as they are after a short step.
-        is_w_current = np.abs(total["gram"][:-1, :-1] - np.eye(len(self.kept))).max() < 0.5
-        flattest = np.linalg.eigvalsh(found.expected if is_w_current else found.expected_under_ml)[0]
-        if _in_errors(step, found) > 20 * self.tol and np.linalg.norm(step) < _NEAR and is_w_current:
+        lag = float(np.linalg.norm(total["gram"][:-1, :-1] - np.eye(len(self.kept)), 2))
+        if _in_errors(step, found) > 20 * self.tol and np.linalg.norm(step) < _NEAR and lag < 0.5:
             newtons = self._best_step(variances, found.gradient / groups, found.observed / groups)
             if newtons @ found.gradient < 0:
                 step = newtons * min(_LONGEST_NEWTON_STEP / float(np.linalg.norm(newtons)), 1)
         size = _in_errors(step, found)
 
         stop = None
-        if size <= 20 * self.tol or state.size / 2 < size <= 1e-5:
+        is_settled = size <= 20 * self.tol or state.size / 2 < size <= 1e-5
+        if is_settled and lag <= max(1e-4, self.tol):
             stop = Stop.CONVERGED.value
         elif profile.squares < _EXACT_FIT * state.at_zero["squares"]:
             stop = Stop.DIVERGED.value
@@ -211,7 +211,7 @@ class CovarianceSearch:
             deviance=profile.deviance,
             squares=profile.squares,
             size=size,
-            is_flat=bool(flattest < 1e-6),
+            is_flat=bool(np.linalg.eigvalsh(found.expected)[0] < 1e-6 + 4 * min(lag, 1e-4)),
             stop=stop,
         )
         if stop == Stop.CONVERGED and profile.deviance > state.at_zero["deviance"] + 1e-6 + 1e-11 * self.rows:

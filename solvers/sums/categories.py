@@ -9,12 +9,13 @@ import numpy as np
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Array, Request, Sums
 from fedlsq.solvers.sums.declaration import operation
-from fedlsq.solvers.sums.observations import Observations, ObservationSource, ObservedRows
+from fedlsq.solvers.sums.observations import Observations, ObservationSource, ObservedRows, out_of_range
 from fedlsq.solvers.sums.regression import WeightedBlock
 from fedlsq.solvers.sums.rows import T, scaled_by_row
 
 # The arrays that are made from one piece of the rows have about so many numbers.
 _PIECE_NUMBERS = 2**20
+_LEAST_LOG_PROBABILITY = -600.0
 
 
 class LevelProbabilities(NamedTuple):
@@ -64,6 +65,15 @@ def checked_x(request: Request, count: int) -> Array:
     if x.shape != (count,):
         raise InputError("the request does not fit its rows")
     return x
+
+
+def check_range(log_probabilities: Array) -> None:
+    """Refuse coefficients under which some row's own level has next to no chance.
+
+    Beyond that, the rows' weights underflow, and the guard could not see that a step sets one row apart.
+    """
+    if not (log_probabilities > _LEAST_LOG_PROBABILITY).all():
+        raise out_of_range()
 
 
 def row_basis(matrix: Array) -> Array:

@@ -19,13 +19,13 @@ from fedlsq.solvers.sums.declaration import operation
 from fedlsq.solvers.sums.families import Distribution
 from fedlsq.solvers.sums.glm import GlmRows
 from fedlsq.solvers.sums.observations import Observations, ObservationSource, out_of_range, whitened
-from fedlsq.solvers.sums.quadrature import GroupedPiece, Integrand, Posterior
+from fedlsq.solvers.sums.quadrature import GroupedPiece, Integrand, LogisticIntegrand, Posterior
 from fedlsq.solvers.sums.rows import T, Weighing, scaled_by_row
 
 # The name of the request's array that holds the variance of the intercepts.
 VARIANCE = "variance"
 # A piece's rows at all the nodes stay in the processor's cache.
-_PIECE_ROWS = 1024
+_PIECE_ROWS = 2048
 # The groups' scores are held for as many nodes at a time as make so many numbers.
 _MOST_HELD = 2**24
 
@@ -99,7 +99,8 @@ def _integrated(rows: GroupedGlmRows, request: Request) -> _Round:
         raise out_of_range()
     etas = [piece.a @ x + piece.offset for piece in rows.small_pieces()]
     group_count = int(rows.codes("group").max()) + 1
-    integrand = Integrand(rows.distribution, rows.link, rows.grouped_pieces, etas, variance**0.5, group_count)
+    kind = LogisticIntegrand if rows.link == "logit" else Integrand
+    integrand = kind(rows.distribution, rows.link, rows.grouped_pieces, etas, variance**0.5, group_count)
     posterior = integrand.posterior()
     moments = _Moments(rows, w, integrand, posterior)
     batch = max(_MOST_HELD // (group_count * (w.shape[1] + 1)), 1)
@@ -137,8 +138,10 @@ class _Moments:
         means = np.zeros((integrand.group_count, self._w.shape[1]))
         if self._is_centred.any():
             at_modes = integrand.rows_at(posterior.modes)
-            for rows, piece, found in zip(self._rows.small_pieces(), integrand.pieces, at_modes, strict=True):
-                weighted = scaled_by_row(rows.a, found.observed_information[:, 0])
+            for rows, piece, (_, own) in zip(
+                self._rows.small_pieces(), integrand.pieces, at_modes, strict=True
+            ):
+                weighted = scaled_by_row(rows.a, own[:, 0])
                 means[piece.groups] += whitened(piece.adder @ weighted, self._w)
             means[self._is_centred] /= posterior.information[self._is_centred, None]
             means[~self._is_centred] = 0
@@ -163,28 +166,30 @@ class _Moments:
         # To a centred group's rows, σ makes no difference.
         of_sigma = nodes * ~self._is_centred[:, None]
         pieces = zip(self._rows.small_pieces(), integrand.pieces, integrand.rows_at(nodes), strict=True)
-        for at, (rows, piece, found) in enumerate(pieces):
+        for at, (rows, piece, (own_scores, own_information)) in enumerate(pieces):
             groups, size = piece.groups[piece.places], len(rows.y)
             q = np.ones((size, len(information)))
             q[:, :-1] = whitened(rows.a, self._w) - self._centres[groups]
-            own_shares = shares[groups] * rows.weights[:, None]
-            weighted = own_shares * found.observed_information
-            mean = np.maximum(weighted.sum(axis=1), 0)
+            own_shares = shares.take(groups, axis=0)
+            mean = rows.weights * np.maximum(np.einsum("nk,nk->n", own_shares, own_information), 0)
             self.row_information[at] += mean
-            self.row_scores[at] += np.einsum("nk,nk->n", own_shares, found.score)
-
-            own_of_sigma = of_sigma[groups]
-            weighted *= own_of_sigma
-            across = weighted.sum(axis=1) @ q[:, :-1]
+            self.row_scores[at] += rows.weights * np.einsum("nk,nk->n", own_shares, own_scores)
             information[:-1, :-1] += (q[:, :-1].T * mean) @ q[:, :-1]
-            information[-1, :-1] += across
-            information[:-1, -1] += across
-            information[-1, -1] += np.vdot(weighted, own_of_sigma)
+            q *= rows.weights[:, None]
+
+            if not self._is_centred[piece.groups].all():
+                own_of_sigma = of_sigma.take(groups, axis=0)
+                weighted = own_shares * own_information * own_of_sigma
+                across = weighted.sum(axis=1) @ q[:, :-1]
+                information[-1, :-1] += across
+                information[:-1, -1] += across
+                information[-1, -1] += rows.weights @ np.einsum("nk,nk->n", weighted, own_of_sigma)
 
             # A sparse matrix with a row for each group and node adds up the scores of all of them at once.
-            targets = (piece.places[:, None] * count + np.arange(count)).ravel()
-            entries = (found.score * rows.weights[:, None]).ravel(), targets, np.arange(size + 1) * count
-            adder = scipy.sparse.csc_array(entries, (len(piece.groups) * count, size))
+            targets = np.arange(len(piece.groups) * count, dtype=np.int32).reshape(-1, count)
+            starts = np.arange(size + 1, dtype=np.int32) * count
+            entries = own_scores.ravel(), targets.take(piece.places, axis=0).ravel(), starts
+            adder = scipy.sparse.csc_array(entries, (targets.size, size))
             scores[piece.groups] += (adder @ q).reshape(len(piece.groups), count, -1)
         scores[:, :, -1] *= of_sigma
         return scores

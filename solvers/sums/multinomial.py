@@ -7,10 +7,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from fedlsq.solvers.exchange import Array, Request, Sums, add_into, is_finite, zeros
-from fedlsq.solvers.sums.categories import CategoryRows, LevelProbabilities, checked_x, row_basis
+from fedlsq.solvers.exchange import Array, Request, Sums, add_into, zeros
+from fedlsq.solvers.sums.categories import CategoryRows, LevelProbabilities, check_range, checked_x, row_basis
 from fedlsq.solvers.sums.declaration import operation
-from fedlsq.solvers.sums.observations import Observations, out_of_range, whitened
+from fedlsq.solvers.sums.observations import Observations, whitened
 from fedlsq.solvers.sums.rows import Matrix, Weighing
 
 
@@ -47,8 +47,7 @@ class MultinomialRows(CategoryRows):
         x, w = self.coefficients(request)
         for rows in self.pieces(self.levels * len(x)):
             found = level_probabilities(rows.a, x, w)
-            if not is_finite(found.logarithms):
-                raise out_of_range()
+            check_range(found.logarithms[np.arange(len(rows.y)), rows.y])
             yield rows, found
 
     def weighing_shape(self, request: Request) -> tuple[int, int]:

@@ -8,19 +8,22 @@ F(u)·F(−l)·(1 − exp(l − u)), and the logarithm of each of these three fa
 """
 
 from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 import scipy
 
-from fedlsq.solvers.exchange import Array, Request, Sums, add_into, is_finite, zeros
-from fedlsq.solvers.sums.categories import CategoryRows, LevelProbabilities, checked_x
+from fedlsq.solvers.exchange import Array, Request, Sums, add_into, zeros
+from fedlsq.solvers.sums.categories import CategoryRows, LevelProbabilities, check_range, checked_x
 from fedlsq.solvers.sums.declaration import operation
 from fedlsq.solvers.sums.observations import Observations, out_of_range, whitened
 from fedlsq.solvers.sums.rows import Matrix, Weighing
 
 
-class Bounds(NamedTuple):
+@dataclass(frozen=True)
+class Bounds:
     """The thresholds above and below a level in each row, less the row's linear predictor."""
 
     upper: Array
@@ -32,7 +35,7 @@ class Bounds(NamedTuple):
     lower_gradient: Array
     gap_gradient: Array
 
-    @property
+    @cached_property
     def log_probability(self) -> Array:
         log_expit = scipy.special.log_expit
         # The first form keeps the digits of a narrow gap, and the second those of a wide one.
@@ -97,7 +100,9 @@ class OrdinalRows(CategoryRows):
     def evaluated(self, request: Request) -> Iterator[tuple[Observations, Bounds]]:
         x, w = self.coefficients(request), request.arrays["w"]
         for rows in self.pieces(8 * len(x)):
-            yield rows, bounds_of(rows.y, rows.a, rows.offset, x, w)
+            bounds = bounds_of(rows.y, rows.a, rows.offset, x, w)
+            check_range(bounds.log_probability)
+            yield rows, bounds
 
     def weighing_shape(self, request: Request) -> tuple[int, int]:
         if request.operation == proportional_odds_score.name:
@@ -128,15 +133,12 @@ def ordinal_step(rows: OrdinalRows, request: Request) -> Sums:
     """The sums for one Newton step at x: the observed information WᵀHW, Wᵀ(score) and the deviance."""
     total = zeros(request.slots)
     for piece, bounds in rows.evaluated(request):
-        logarithms = bounds.log_probability
-        if not is_finite(logarithms):
-            raise out_of_range()
         q = _weighing(piece, bounds).q
         of_gaps = bounds.gap_gradient * (np.sqrt(piece.weights) / (2 * np.sinh(bounds.gap / 2)))[:, None]
         part = {
             "information": q.T @ q + of_gaps.T @ of_gaps,
             "score": piece.weights @ bounds.gradient,
-            "deviance": -2 * (piece.weights @ logarithms),
+            "deviance": -2 * (piece.weights @ bounds.log_probability),
         }
         add_into(total, part)
     return total
@@ -158,6 +160,7 @@ def _by_threshold(rows: OrdinalRows, request: Request) -> Iterator[_ByThreshold]
     expit, thresholds = scipy.special.expit, x[rows.columns - 1 :, None]
     gaps = np.diff(thresholds, axis=0, prepend=-np.inf, append=np.inf)
     for piece in rows.pieces(2 * rows.levels * rows.columns):
+        check_range(bounds_of(piece.y, piece.a, piece.offset, x, x[:, None]).log_probability)
         cuts = thresholds - (piece.a @ with_zero_intercept(x, rows.columns) + piece.offset)
         # The derivative of the log-probability of the level below each threshold, and minus that above it.
         from_below = expit(-cuts) + 1 / np.expm1(gaps[:-1])

@@ -9,18 +9,27 @@ integrand has a steep edge on one side.
 
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 import scipy
 
 from fedlsq.solvers.exchange import Array
-from fedlsq.solvers.sums.families import Derivatives, Distribution, derivatives
+from fedlsq.solvers.sums.families import LINKS, Distribution, derivatives
 from fedlsq.solvers.sums.observations import out_of_range
 from fedlsq.solvers.sums.rows import Matrix
 
+# Under the logit link, the largest sizes of a row's own linear predictor and of σu. Nothing then overflows.
+_LARGEST_ETA, _LARGEST_SHIFT = 380, 320
 # The links under which every linear predictor has a mean. Each has the range in which nothing overflows.
-RANGES = {"logit": (-700, 700), "probit": (-37, 37), "cloglog": (-700, 6.5), "log": (-700, 300)}
+RANGES = {
+    "logit": (-_LARGEST_ETA, _LARGEST_ETA),
+    "probit": (-37, 37),
+    "cloglog": (-700, 6.5),
+    "log": (-700, 300),
+}
 # Where the logarithm of the integrand is this far under its highest, the rest is negligible.
 _NEGLIGIBLE = 30.0
 # The widest spacing of the nodes: in standard deviations at the mode, and in units of the linear predictor.
@@ -40,14 +49,6 @@ class GroupedPiece(NamedTuple):
     adder: Matrix
 
 
-class AtPoints(NamedTuple):
-    """Each group's conditional log-likelihood, less that of a perfect fit, and its derivatives in η."""
-
-    log_likelihood: Array
-    score: Array
-    information: Array
-
-
 class Posterior(NamedTuple):
     """Each group's nodes in u, in a row, with their shares of its integral."""
 
@@ -60,7 +61,8 @@ class Posterior(NamedTuple):
     deviance: float
 
 
-class Integrand(NamedTuple):
+@dataclass(frozen=True)
+class Integrand:
     """The groups of one site, at given coefficients and a given σ."""
 
     distribution: Distribution
@@ -71,26 +73,41 @@ class Integrand(NamedTuple):
     sigma: float
     group_count: int
 
-    def rows_at(self, points: Array) -> Iterator[Derivatives]:
-        """Evaluate each piece's rows at several values of u. `points` has a row of them for each group."""
+    def _etas_at(self, points: Array) -> Iterator[tuple[GroupedPiece, Array]]:
         for piece, eta in zip(self.pieces, self.etas, strict=True):
             shifted = (self.sigma * points[piece.groups])[piece.places]
             shifted += eta[:, None]
-            np.clip(shifted, *RANGES[self.link], out=shifted)
-            yield derivatives(self.distribution, self.link, piece.y[:, None], shifted)
+            yield piece, np.clip(shifted, *RANGES[self.link], out=shifted)
 
-    def groups_at(self, points: Array) -> AtPoints:
-        totals = np.zeros((3, *points.shape))
-        for piece, found in zip(self.pieces, self.rows_at(points), strict=True):
-            parts = -found.half_deviance, found.score, found.observed_information
-            for total, part in zip(totals, parts, strict=True):
-                total[piece.groups] += piece.adder @ part
-        return AtPoints(*totals)
+    def rows_at(self, points: Array) -> Iterator[tuple[Array, Array]]:
+        """Each piece's scores and information at several values of u. `points` has a row for each group."""
+        for piece, eta in self._etas_at(points):
+            found = derivatives(self.distribution, self.link, piece.y[:, None], eta)
+            yield found.score, found.observed_information
+
+    def log_likelihoods_at(self, points: Array) -> Array:
+        """Each group's log-likelihood given several values of u, less that of a perfect fit."""
+        link, totals = LINKS[self.link], np.zeros(points.shape)
+        for piece, eta in self._etas_at(points):
+            mean = link.mean(eta)
+            rest = link.rest(eta) if self.distribution.is_bounded else mean
+            totals[piece.groups] -= piece.adder @ self.distribution.half_deviance(
+                piece.y[:, None], mean, rest
+            )
+        return totals
+
+    def derivatives_at(self, points: Array) -> tuple[Array, Array]:
+        """Each group's score and information about its linear predictor, at several values of u."""
+        scores, information = np.zeros((2, *points.shape))
+        for piece, (own_scores, own_information) in zip(self.pieces, self.rows_at(points), strict=True):
+            scores[piece.groups] += piece.adder @ own_scores
+            information[piece.groups] += piece.adder @ own_information
+        return scores, np.maximum(information, 0)
 
     def posterior(self) -> Posterior:
-        modes, at_modes = self._modes()
-        curvature = 1 + self.sigma**2 * at_modes.information
-        low, high = np.hsplit(self._ends(modes, at_modes, curvature), 2)
+        modes, information = self._modes()
+        curvature = 1 + self.sigma**2 * information
+        low, high = np.hsplit(self._ends(modes, curvature), 2)
         density = np.sqrt(curvature / _SPACING_AT_MODE**2 + (self.sigma / _SPACING_IN_PREDICTOR) ** 2)
         needed = float(((high - low) * density).max())
         if not needed < _MOST_NODES:
@@ -99,26 +116,30 @@ class Integrand(NamedTuple):
         spacing = (high - low) / count
         nodes = low + spacing * (np.arange(count) + 0.5)
 
-        logarithms = -np.square(nodes) / 2
-        for piece, found in zip(self.pieces, self.rows_at(nodes), strict=True):
-            logarithms[piece.groups] -= piece.adder @ found.half_deviance
-        totals = scipy.special.logsumexp(logarithms, axis=1, keepdims=True)
-        deviance = -2 * float((totals + np.log(spacing / math.sqrt(2 * math.pi))).sum())
-        return Posterior(nodes, np.exp(logarithms - totals), modes, at_modes.information[:, 0], deviance)
+        logarithms = self._logarithms(nodes)
+        highest = logarithms.max(axis=1, keepdims=True)
+        heights = np.exp(logarithms - highest)
+        totals = heights.sum(axis=1, keepdims=True)
+        deviance = -2 * float((highest + np.log(totals * spacing / math.sqrt(2 * math.pi))).sum())
+        return Posterior(nodes, heights / totals, modes, information[:, 0], deviance)
 
-    def _modes(self) -> tuple[Array, AtPoints]:
-        """Find each integrand's mode, by Newton's method inside a bracket. The nodes need it only roughly."""
+    def _logarithms(self, points: Array) -> Array:
+        """The logarithm of each group's integrand, but for a constant."""
+        return np.asarray(self.log_likelihoods_at(points) - np.square(points) / 2)
+
+    def _modes(self) -> tuple[Array, Array]:
+        """Find each mode roughly, by Newton's method inside a bracket, and the information there."""
         sigma = self.sigma
         modes = np.zeros((self.group_count, 1))
         low, high = modes - np.inf, modes + np.inf
         for done in range(_MOST_STEPS_TO_MODE):
-            found = self.groups_at(modes)
-            slope = sigma * found.score - modes
-            curvature = 1 + sigma**2 * np.maximum(found.information, 0)
+            score, information = self.derivatives_at(modes)
+            slope = sigma * score - modes
+            curvature = 1 + sigma**2 * information
             is_open = ~(np.abs(slope) <= 0.05 * np.sqrt(curvature))
             if not is_open.any():
                 self._check_range(modes)
-                return modes, found
+                return modes, information
             low, high = np.where(slope > 0, modes, low), np.where(slope > 0, high, modes)
             longest = (2 + done) / sigma
             stepped = modes + np.clip(slope / curvature, -longest, longest)
@@ -135,20 +156,68 @@ class Integrand(NamedTuple):
             if not (((at_modes > low) | (piece.y == 0)) & ((at_modes < high) | may_be_high)).all():
                 raise out_of_range()
 
-    def _ends(self, modes: Array, at_modes: AtPoints, curvature: Array) -> Array:
+    def _ends(self, modes: Array, curvature: Array) -> Array:
         """Find a point on either side of each mode beyond which the integrand is negligible.
 
         A tangent of a concave function lies above it, so after any Newton step the point is far enough.
         """
-        floor = at_modes.log_likelihood - np.square(modes) / 2 - _NEGLIGIBLE
+        floor = self._logarithms(modes) - _NEGLIGIBLE
         # The normal density alone has fallen that far at this distance.
         farthest = math.sqrt(2 * _NEGLIGIBLE)
         sides = np.array([-1.0, 1.0])
         distances = farthest / np.sqrt(curvature) * np.ones(2)
         for _ in range(2):
             ends = modes + sides * distances
-            found = self.groups_at(ends)
-            excess = found.log_likelihood - np.square(ends) / 2 - floor
-            fall = sides * (ends - self.sigma * found.score)
+            excess = self._logarithms(ends) - floor
+            fall = sides * (ends - self.sigma * self.derivatives_at(ends)[0])
             distances = np.minimum(distances + excess / fall, farthest)
         return np.asarray(modes + sides * distances)
+
+
+class LogisticIntegrand(Integrand):
+    """The same under the logit link, several times as fast: a row's odds are a product of two factors."""
+
+    @cached_property
+    def _bounded_etas(self) -> list[Array]:
+        return [np.clip(eta, -_LARGEST_ETA, _LARGEST_ETA) for eta in self.etas]
+
+    @cached_property
+    def _own_odds(self) -> list[Array]:
+        return [np.exp(eta)[:, None] for eta in self._bounded_etas]
+
+    @cached_property
+    def _linear_parts(self) -> Array:
+        """The part of each group's log-likelihood that is linear in σu: its constant, and its slope."""
+        parts = np.zeros((self.group_count, 2))
+        for piece, eta in zip(self.pieces, self._bounded_etas, strict=True):
+            constant = piece.y * eta + scipy.special.entr(piece.y) + scipy.special.entr(1 - piece.y)
+            parts[piece.groups] += piece.adder @ np.column_stack([constant, piece.y])
+        return parts
+
+    def _odds_at(self, points: Array) -> Iterator[tuple[GroupedPiece, Array]]:
+        shifts = self.sigma * points
+        if not np.abs(shifts).max() <= _LARGEST_SHIFT:
+            raise out_of_range()
+        factors = np.exp(shifts)
+        for piece, own in zip(self.pieces, self._own_odds, strict=True):
+            odds = factors[piece.groups].take(piece.places, axis=0)
+            odds *= own
+            yield piece, odds
+
+    def rows_at(self, points: Array) -> Iterator[tuple[Array, Array]]:
+        for piece, odds in self._odds_at(points):
+            rest = 1 / (1 + odds)
+            mean = odds * rest
+            # The score is y·rest − (1 − y)·mean, which does not cancel where a row is fitted well.
+            odds *= (piece.y - 1)[:, None]
+            odds += piece.y[:, None]
+            odds *= rest
+            mean *= rest
+            yield odds, mean
+
+    def log_likelihoods_at(self, points: Array) -> Array:
+        totals: Array = self._linear_parts[:, :1] + self._linear_parts[:, 1:] * self.sigma * points
+        for piece, odds in self._odds_at(points):
+            odds += 1
+            totals[piece.groups] -= piece.adder @ np.log(odds, out=odds)
+        return totals

@@ -91,10 +91,11 @@ class GeneralisedMixed(Mixed):
         result, state = yield from maximise(fitting, newton, factor, can_separate=is_bounded)
         result.solution.x, variance = result.solution.x[:-1], float(result.solution.x[-1])
         if result.solution.stop is Stop.DIVERGED:
+            variance = math.nan
             result.solution.message += (
                 ": the outcome hardly varies within the groups, so their variance grows without bound"
             )
-        elif state.sums["at_zero"]:
+        elif state.sums["at_zero"] and has_errors(result, state.w):
             variance = 0.0
             result.warnings.append(
                 "the groups differ no more than chance would make them, so their variance is 0 "

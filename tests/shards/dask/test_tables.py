@@ -52,6 +52,10 @@ def on_workers(frame=FRAME, parts=4):
         ),
         pytest.param("Surv(age.years, died) ~ sex + strata(ward)", {}, marks=pytest.mark.slow),
         pytest.param("y ~ sex + (1 | ward)", {}, marks=pytest.mark.slow),
+        ("y ~ age.years + (age.years | ward)", {}),
+        ("died ~ sex + (1 | class)", {"family": "binomial"}),
+        ("class ~ bmi + ward", {"family": "ordinal", "cov": "HC0"}),
+        ("ward ~ bmi", {"family": "multinomial"}),
     ],
 )
 def test_a_fit_is_that_of_the_same_rows_in_one_process(client, formula, choices):

@@ -1,0 +1,101 @@
+"""Mixed and categorical models against R: on public data, and on generated tables.
+
+FEDLSQ_CASES multiplies the number of generated tables, for a longer run by hand.
+"""
+
+import json
+import os
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from benchmarks.model_rounds import EXAMPLES, fitted
+from support import grouped
+
+MORE = int(os.environ.get("FEDLSQ_CASES", "1"))
+
+
+@pytest.mark.parametrize("example", EXAMPLES, ids=lambda example: example.name)
+def test_the_public_examples_are_rs_and_take_few_rounds(data, example):
+    expected = json.loads((data / "studies/r-reference.json").read_text())
+    expected = expected[example.name.lower().replace(" ", "_")]
+    model = fitted(example, data)
+    estimates, errors = (np.array([*expected[name].values()]) for name in ("estimates", "std_errors"))
+    assert np.abs((model.x - estimates) / errors).max() < 1e-6
+    assert_allclose(model.bse, errors, 1e-6)
+    saved = model.to_dict()
+    for name in expected.keys() & {
+        "log_likelihood",
+        "group_variance",
+        "group_covariance",
+        "residual_variance",
+    }:
+        assert_allclose(
+            saved[name], expected[name], 1e-4 if name == "group_covariance" else 1e-5, err_msg=name
+        )
+    assert model.rounds + model.setup_rounds <= example.most_rounds
+
+
+def compared(make_case, count, folder):
+    """Yield each seed whose fit has a maximum, with its case, our model and R's figures."""
+    cases = [make_case(seed) for seed in range(count * MORE)]
+    models = [case.fit() for case in cases]
+    assert [seed for seed, model in enumerate(models) if not (model.converged or model.separated)] == []
+    by_r = grouped.fits_in_r(cases, models, folder)
+    usable = [seed for seed, model in enumerate(models) if model.converged and by_r[seed] is not None]
+    assert len(usable) > 0.85 * len(cases)
+    print(
+        f"{len(usable)} of {len(cases)} compared, in at most {max(models[at].rounds for at in usable)} rounds"
+    )
+    return [(seed, cases[seed], models[seed], by_r[seed]) for seed in usable]
+
+
+def assert_same_estimates(seed, case, model, expected, tolerance=1e-4):
+    x, errors = case.in_r_units(model)
+    assert np.abs((x - expected["x"]) / errors).max() < tolerance, seed
+    # Except in lmer, R's errors are from finite differences.
+    assert_allclose(errors, expected["errors"], 10 * tolerance, err_msg=str(seed))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("make_case", [grouped.polr_case, grouped.multinom_case])
+def test_generated_tables_give_the_fits_of_polr_and_multinom(make_case, tmp_path):
+    for seed, case, model, expected in compared(make_case, 70, tmp_path):
+        assert_same_estimates(seed, case, model, expected)
+        assert -1e-9 < model.llf - expected["log_likelihood"] < 1e-7, seed
+
+
+@pytest.mark.slow
+def test_generated_tables_give_the_fit_of_lmer_or_a_better_one(tmp_path):
+    cases, better = compared(grouped.lmer_case, 78, tmp_path), 0
+    for seed, case, model, expected in cases:
+        # REML's likelihood depends on the units of the columns.
+        ours = model.llf + (np.log(case.scale) if model.reml else 0)
+        assert ours == pytest.approx(expected["log_likelihood_of_ours"], abs=1e-4), seed
+        assert ours > expected["log_likelihood"] - 1e-7, seed
+        assert model.aic == pytest.approx(2 * expected["parameters"] - 2 * model.llf)
+        assert model.rounds <= 20
+        if ours > expected["log_likelihood"] + 1e-7:
+            better += 1
+            continue
+        assert_same_estimates(seed, case, model, expected)
+        size = np.abs(expected["covariance"]).max() + expected["residual_variance"]
+        assert_allclose(case.covariance_in_r_units(model), expected["covariance"], atol=1e-3 * size)
+        assert model.residual_variance == pytest.approx(expected["residual_variance"], rel=1e-4)
+    print(f"better than lmer in {better}")
+    assert better < len(cases) / 5
+
+
+@pytest.mark.slow
+def test_generated_tables_give_the_fit_of_glmer(tmp_path):
+    cases, inexact = compared(grouped.glmer_case, 40, tmp_path), 0
+    for seed, case, model, expected in cases:
+        assert expected["deviance_of_ours"] < expected["deviance"] + 1e-7, seed
+        if expected["quadrature_error"] > 1e-6:
+            inexact += 1
+            continue
+        assert_same_estimates(seed, case, model, expected)
+        assert model.group_variance == pytest.approx(expected["variance"], rel=1e-3, abs=1e-6), seed
+    print(f"25 nodes are too few for glmer in {inexact}")
+    assert inexact < len(cases) / 5

@@ -293,12 +293,14 @@ class Formula:
             raise self._error(f"{job} a response such as Surv(time, status)")
         if self.site_factor is not None:
             raise self._error("sums on a grid of times are not taken apart for each site")
+        if self.is_mixed:
+            raise self._error("a grid of times cannot go with random effects")
         if not has_groups:
             if self.has_role("stratum") or self._has_site_strata:
                 raise self._error("--every gives all rows one baseline, and so cannot go with strata()")
             return
-        if self.has_role("offset") or self.has_role("cluster") or self.is_mixed:
-            raise self._error("curves take no offset, cluster or random effect")
+        if self.has_role("offset") or self.has_role("cluster"):
+            raise self._error("curves take no offset or cluster")
         if any(each.basis or not each.is_ready for each in self.factors):
             raise self._error(
                 "curves need groups: divide a number into ranges, as in cut(age, c(0, 65, Inf))"

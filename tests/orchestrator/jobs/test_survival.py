@@ -169,6 +169,7 @@ def test_a_mistake_in_curves_is_named(formula, choices, message):
 def test_a_mistake_in_a_model_with_one_baseline_is_named():
     for formula, message in (
         ("age ~ arm", "--every is for a Cox model"),
+        (f"{FORMULA} + (1 | Site)", "cannot go with random effects"),
         (f"{FORMULA} + strata(outcome)", "cannot go with strata"),
     ):
         with pytest.raises(InputError, match=message):

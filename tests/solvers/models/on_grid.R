@@ -30,7 +30,7 @@ curve_of <- function(rows, case) {
     time = I(fit$time), at_risk = I(plain$n.risk), events = I(plain$n.event),
     survival = I(fit$surv), low = I(fit$lower), high = I(fit$upper),
     std_error = I(fit$std.err * if (case$weighted) 1 else fit$surv),
-    median = I(unname(unlist(quantile(fit, 0.5)))),
+    median = I(unname(tail(summary(fit)$table, 3))),
     mean = sum(widths * c(1, fit$surv))
   )
   if (case$weighted) {

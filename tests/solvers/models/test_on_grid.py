@@ -136,8 +136,7 @@ def compare_curve(curve, expected, asked):
             for each, value in zip(expected[name], expected["survival"], strict=True)
         ]
         compare(getattr(curve, name), wanted)
-    # With weights, R's curve can waver about zero by rounding, which misleads its quantile().
-    if asked["until"] is None and (np.diff(expected["survival"]) <= 0).all():
+    if asked["until"] is None:
         count = 3 if has_errors else 1
         assert_same([curve.median, curve.median_low, curve.median_high][:count], expected["median"][:count])
     if curve.restricted_mean is not None:
@@ -181,7 +180,8 @@ def compare_case(frame, asked, expected):
         # R has no interval for a survival that underflows.
         known = 1 if wanted["risk"][0] == 1 else 3
         assert_same(risk.iloc[0, :known], wanted["risk"][:known])
-        if wanted["trend"] is not None and len(model.baseline.time) > 1:
+        # If only one time tells anything, there is no trend to test, and R prints its rounding errors.
+        if wanted["trend"] is not None and np.abs(wanted["trend"]).max() > 1e-10:
             assert_same([test.statistic for test in model.proportional_hazards], wanted["trend"])
         yield "cox"
 

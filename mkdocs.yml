@@ -26,8 +26,16 @@ nav:
       - regression.md
       - formulas.md
       - Models: models.md
+      - mixed-models.md
+      - categorical-outcomes.md
+      - table-one.md
+      - survival.md
+      - propensity-weights.md
+      - validation-and-margins.md
+      - heterogeneity.md
       - studies.md
       - plans.md
+      - r.md
       - solving.md
       - methods.md
   - For a site's operator:
@@ -36,10 +44,12 @@ nav:
       - small-sites.md
       - security.md
       - audit.md
+      - for-it-departments.md
       - large-sites.md
       - releases.md
   - For whoever runs the server:
       - running-a-server.md
+      - https.md
       - monitor.md
       - faults.md
       - relays.md

@@ -28,7 +28,10 @@ import fedlsq
 COMMAND = [sys.executable, "-m", "fedlsq"]
 STORED = Path(__file__).resolve().with_name("v1")
 # Maps whose keys are the user's, not ours.
-USER_KEYED = ("site_rows", "runs", "sent.arrays", "asked.arrays", "dropped_by_column", "jobs.asked")
+USER_KEYED = (
+    *("site_rows", "runs", "sent.arrays", "asked.arrays", "dropped_by_column", "jobs.asked"),
+    *("curves", "means", "std_errors", "intervals", "contrasts"),
+)
 
 
 def python():
@@ -163,6 +166,13 @@ def outputs():
     }
     if "audit" in _run("--help").split():
         documents["account"] = json.loads(_run("audit", "audit.jsonl", "--json"))
+    if "validate" in _run("--help").split():
+        for job, *words in [
+            ("validate", "model.json"),
+            ("margins", "model.json", "--of", "g"),
+            ("survival", "Surv(abs(y)) ~ g"),
+        ]:
+            documents[job] = json.loads(_run(job, *words, STORED / "table.csv", "--json"))
     for name, document in [*documents.items(), *((f"{e['event']} event", e) for e in _lines("run.jsonl"))]:
         yield from (f"{name} has {field}" for field in _fields(document))
 

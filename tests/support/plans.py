@@ -1,6 +1,7 @@
 """A plan's commands and their jobs, as `fedlsq run` reads them."""
 
 import shlex
+from pathlib import Path
 
 import pandas as pd
 
@@ -33,6 +34,13 @@ def command_of(spec, folder=None):
         else:
             words += [f"{spec.flag(name)}={each}" for each in (value if isinstance(value, list) else [value])]
     return shlex.join(words)
+
+
+def whole_paper(data, study, folder):
+    """Write a real study's plan with the further analyses of a paper, which are beside this file."""
+    parts = (each / f"{study}.plan" for each in (data / "studies", Path(__file__).parent))
+    (folder / f"{study}.plan").write_text("".join(part.read_text() for part in parts))
+    return folder / f"{study}.plan"
 
 
 def write_centres(data, study, folder):

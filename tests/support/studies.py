@@ -13,7 +13,9 @@ from fedlsq.messages.jobs import JobNote, spec_text
 from fedlsq.orchestrator.cli.options.guards import GuardFlags
 from fedlsq.orchestrator.cli.options.site import DataFlags
 from fedlsq.orchestrator.cli.options.tables import LimitFlags, TableFlags
+from fedlsq.orchestrator.cli.plans.plan_file import read_plan
 from fedlsq.orchestrator.jobs.catalogue import outcome_of
+from fedlsq.orchestrator.plans.plan_run import PlanRun
 from fedlsq.services.agent.requests import Requests
 from fedlsq.services.agent.store import open_site_database
 from fedlsq.services.analyst import Analyst, AnalystSettings
@@ -163,6 +165,20 @@ class Sites:
     def command(self, text, **how):
         """Run a command, as it is typed after `fedlsq`."""
         return self.run(spec_of(text), **how)
+
+    def run_plan(self, plan):
+        """Run a plan's file as `fedlsq run` does, into a folder beside it. Answered jobs are kept."""
+        out = self.folder / "out"
+        run = PlanRun(read_plan(plan, out), out, is_check=False, log=lambda line: None)
+        with run.opened():
+            for spec in run.jobs_to_ask(None):
+                try:
+                    outcome = self.run(spec, plan=[each.for_sites() for each in run.specs()])
+                except InputError as error:
+                    run.end_unanswered(error)
+                else:
+                    run.end(spec, outcome, outcome.data_versions)
+            return run.finish()
 
     def run(self, spec, again=False, tamper=None, instead=None, analyst="ana", plan=()):
         """Offer a job to the sites and run it to its end.

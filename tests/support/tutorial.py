@@ -42,7 +42,7 @@ async def follow_tutorial(launch, python=sys.executable, program=None):
     assert shown == {term: f"{value:.6g}" for term, value in expected.items()}
 
     address = processes.free_address()
-    local, services, asking, deciding = (
+    local, services, asking, deciding, planning = (
         commands(block.replace("tcp://127.0.0.1:5555", address)) for block in blocks("sh")
     )
     # The tutorial sends its reader to the page on keys for these commands.
@@ -68,3 +68,11 @@ async def follow_tutorial(launch, python=sys.executable, program=None):
     assert printed[4].count(" done ") == 4
     assert "north 300, west + south 208" in printed[3]
     assert run("audit", "north").stdout.count("masked sums (") == 4
+
+    (folder / "readmission.plan").write_text(*blocks("ini"))
+    analyst = await launch(*planning[0], **variables)
+    await analyst.err.wait_for("waiting for the operator at west")
+    assert run(*planning[1]).returncode == 0
+    assert await analyst.exit_code() == 0
+    report = (folder / "paper" / "report.html").read_text(encoding="utf-8")
+    assert all(part in report for part in ("6 jobs", "Number at risk", "risk difference", "Predicted risk"))

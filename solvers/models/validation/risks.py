@@ -27,7 +27,7 @@ from fedlsq.solvers.sums.validation import (
 # The first bins span so many standard deviations of the log odds to either side of their mean.
 _SPAN = 6.0
 # If more than this share of the pairs fall into one bin, the bins are laid out again, at quantiles.
-_MOST_TIED = 0.02
+_MOST_TIED = 0.001
 # The correction for groups smooths over this share of the log odds' standard deviation.
 _SMOOTHING = 0.04
 # Log odds that vary less than this are all alike but for rounding.

@@ -36,6 +36,19 @@ def outcome(sites, command, plan=PLAN, **how):
     return "answered"
 
 
+def test_jobs_on_a_model_that_the_plan_fits_are_accepted_with_it(tmp_path):
+    fit = 'fit "died ~ age + hiv" --family binomial --out m.json'
+    (tmp_path / "a.plan").write_text(f"{fit}\nvalidate m.json\nmargins m.json --of hiv")
+    sites = site(tmp_path, plans_only=True)
+    with pytest.raises(PendingError):
+        sites.run_plan(tmp_path / "a.plan")
+    [request] = sites.requests().all()
+    assert "in groups of at least" in request.jobs[1].words
+    sites.accept_all()
+    assert [job.state for job in sites.run_plan(tmp_path / "a.plan").jobs] == ["done"] * 3
+    assert len(sites.requests().all()) == 1
+
+
 def test_what_is_within_the_limits_runs_at_once_and_the_rest_after_one_acceptance(tmp_path):
     sites = site(tmp_path)
     assert [outcome(sites, each) for each in WITHIN + OVER] == ["answered"] * 2 + [

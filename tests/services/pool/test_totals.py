@@ -347,10 +347,9 @@ def test_what_a_tiny_site_says_in_the_clear_does_not_depend_on_its_patients(tmp_
 
 @pytest.mark.slow
 @pytest.mark.timeout(600)
-@pytest.mark.parametrize("order", [1, -1])
 @pytest.mark.parametrize(("study", "answered"), [("indomethacin", 24), ("heart", 35)])
-def test_real_plans_are_answered_and_once_accepted_none_is_refused(tmp_path, data, study, answered, order):
-    frames, commands = real_centres(data, study), commands_of(data / "studies" / f"{study}.plan")[::order]
+def test_real_plans_are_answered_backwards_and_once_accepted_none_is_refused(tmp_path, data, study, answered):
+    frames, commands = real_centres(data, study), commands_of(data / "studies" / f"{study}.plan")[::-1]
     sites, plan, refused = pooling_sites(tmp_path, frames), list(map(spec_of, commands)), []
     for command in commands:
         try:

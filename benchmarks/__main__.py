@@ -10,7 +10,7 @@ from functools import partial
 from pathlib import Path
 
 from benchmarks import commands, cost_model, dense, grids, latency, model_rounds, models, rounds, study
-from benchmarks.harness import BenchmarkError, Case, Setting, hardware, run_case
+from benchmarks.harness import BenchmarkError, Case, Setting, choose_isolation, hardware, run_case
 
 # Each of these builds a case, whose contenders the harness then times and compares.
 CASES: dict[str, Callable[[Setting], Case]] = {
@@ -71,6 +71,7 @@ def main() -> int:
     os.environ.update(FLWR_TELEMETRY_ENABLED="0", FLWR_DISABLE_UPDATE_CHECK="1", FLWR_LOG_LEVEL="ERROR")
     # An installed program starts from compiled files, so the timed commands must be allowed to write them.
     os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+    choose_isolation(arguments.quick)
     print(hardware(), flush=True)
     failures = 0
     for name in arguments.only:

@@ -162,14 +162,20 @@ def hardware() -> str:
     )
 
 
+def choose_isolation(is_quick: bool) -> None:
+    """Have `isolated` start a new interpreter each time, or for quick runs fork one that has the imports."""
+    multiprocessing.set_start_method("forkserver" if is_quick else "spawn")
+    multiprocessing.set_forkserver_preload(["benchmarks.__main__", "fedlsq.fitting"])
+
+
 def isolated(function: Callable[..., T], *arguments: Any) -> Callable[[], T]:
-    """Return a callable that runs `function` in a new interpreter.
+    """Return a callable that runs `function` in a new process, as `choose_isolation` has set.
 
     That way it inherits no other contender's threads or memory.
     """
 
     def run() -> T:
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        with ProcessPoolExecutor(1) as pool:
             try:
                 return pool.submit(function, *arguments).result()
             except Exception as error:

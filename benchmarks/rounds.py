@@ -28,10 +28,11 @@ AGENTS, SIZE = 10, 420
 
 def vector_case(setting: Setting) -> Case:
     """Time a round of gradient descent, in which a vector goes each way."""
-    shards = shards_for_ones(paper_matrix(setting), AGENTS)
+    agents = setting.size(AGENTS, 2)
+    shards = shards_for_ones(paper_matrix(setting), agents)
     work = workloads.gradient_descent(shards, setting.size(500, 10))
     return Case(
-        f"one round of gradient descent, {AGENTS} agent processes, a {SIZE}-vector each way",
+        f"one round of gradient descent, {agents} agent processes, a {SIZE}-vector each way",
         [
             _contender("fedlsq", fedlsq_descent, work, shards),
             _contender("bare pyzmq", round_peers.bare_pyzmq, work),
@@ -50,9 +51,10 @@ def vector_case(setting: Setting) -> Case:
 def matrix_case(setting: Setting) -> Case:
     """Time a round in which a dense matrix goes each way, and the agents compute nothing."""
     size = setting.size(SIZE, 100)
-    work = workloads.echo(size, AGENTS, setting.size(30, 3))
+    agents = setting.size(AGENTS, 2)
+    work = workloads.echo(size, agents, setting.size(30, 3))
     return Case(
-        f"one round, {AGENTS} agent processes, a dense {size} x {size} matrix each way, transport and sum",
+        f"one round, {agents} agent processes, a dense {size} x {size} matrix each way, transport and sum",
         [
             _contender("fedlsq", fedlsq_echo, work),
             _contender("bare pyzmq", round_peers.bare_pyzmq, work),

@@ -4,6 +4,7 @@ import io
 import socket
 import statistics
 import subprocess
+import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, redirect_stderr
 from functools import partial
@@ -16,6 +17,7 @@ import pandas as pd
 import fedlsq
 from benchmarks.commands import FEDLSQ, command
 from benchmarks.harness import (
+    BenchmarkError,
     Case,
     Contender,
     Setting,
@@ -30,6 +32,7 @@ from fedlsq.connecting import Study
 
 SITES, ROWS = ("north", "south", "west"), 1000
 FORMULA = "stay ~ age + ward + log(weight)"
+_PATIENCE_SECONDS = 120
 
 
 def study_case(setting: Setting) -> Case:
@@ -108,6 +111,17 @@ def _study(folder: Path, files: list[Path]) -> Iterator[tuple[Study, dict[str, i
         processes = {
             "server": start("server", "server", "--bind", address, "--sites", ",".join(SITES), "--secure-sum")
         }
+        # On a busy machine, the server may take longer to start than an analyst waits for it.
+        _wait_for_line(folder / "server.log", "listening on")
         processes |= {file.stem: start(file.stem, "agent", file, "--connect", address) for file in files}
         with redirect_stderr(io.StringIO()), fedlsq.connect(address) as study:
             yield study, processes
+
+
+def _wait_for_line(log: Path, text: str) -> None:
+    """Wait until a process has written this text to its log."""
+    deadline = time.monotonic() + _PATIENCE_SECONDS
+    while text not in log.read_text():
+        if time.monotonic() > deadline:
+            raise BenchmarkError(f"the server did not start: {log.read_text()[-2000:]}")
+        time.sleep(0.05)

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from benchmarks.harness import BenchmarkError, Case, Contender, Target, Timing, check_answers, report
+from support.processes import environment
 from support.repository import ROOT, call
 
 
@@ -36,6 +37,8 @@ def test_a_contender_with_another_answer_fails_the_case(wrong):
 @pytest.mark.skipif(sys.platform != "linux", reason="the benchmarks need Linux")
 def test_every_case_runs_at_the_quick_sizes():
     peers = [] if importlib.util.find_spec("flwr") else ["--no-peers"]
-    printed = call(sys.executable, "-m", "benchmarks", "--quick", "--repeats", 1, *peers, cwd=ROOT)
-    assert printed.count("the answers agree") == 16
+    command = [sys.executable, "-m", "benchmarks", "--quick", "--repeats", 1, *peers]
+    # Pools of threads would only fight the other tests for the cores.
+    printed = call(*command, cwd=ROOT, env=environment(OMP_NUM_THREADS="1"))
+    assert printed.count("the answers agree") == 21
     assert "cost-model" in printed

@@ -48,7 +48,8 @@ def install(route, folder):
     call(sys.executable, "-m", "venv", folder / "venv")
     python, command = (folder / "venv/bin" / name for name in ("python", "fedlsq"))
     source = build_wheel(python, clone) if route == "wheel" else f"git+{clone.as_uri()}"
-    call(python, "-m", "pip", "install", source)
+    # Python compiles the modules that are imported, which are a small part of what pip would compile.
+    call(python, "-m", "pip", "install", "--no-compile", source)
     return python, command
 
 

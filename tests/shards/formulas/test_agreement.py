@@ -2,6 +2,7 @@
 
 import json
 import re
+from functools import cache
 
 import numpy as np
 import pytest
@@ -138,8 +139,13 @@ PIECES = [
 ]
 
 
+@cache
+def patients_with_every_kind_of_column():
+    return patients(30).eval("flag = x > 0").assign(day=[f"2020-01-{at + 1:02}" for at in range(30)])
+
+
 def fits_or_is_refused(left, right):
-    frame = patients(30).eval("flag = x > 0").assign(day=[f"2020-01-{at + 1:02}" for at in range(30)])
+    frame = patients_with_every_kind_of_column().copy()
     try:
         model = fedlsq.fit(f"{left} ~ {''.join(right)}", [frame])
     except InputError as error:

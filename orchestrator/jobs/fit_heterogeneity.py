@@ -82,12 +82,18 @@ def _warnings(by_term: Mapping[str, Heterogeneity], sites: list[str]) -> Iterato
         )
     if few := [term for term, own in by_term.items() if own.sites < 2]:
         yield f"there is no heterogeneity for {name_some(few)}, as fewer than two sites have an estimate"
-    if vague := [term for term, own in by_term.items() if own.sites >= 2 and own.q is None]:
+    if vague := [term for term, own in by_term.items() if own.sites > 1 and own.q is None and not own.withheld]:
         yield (
             f"there is no heterogeneity for {name_some(vague)}, as the estimate for all sites is infinite, "
             "or one site has all the weight"
         )
-    if pairs := [term for term, own in by_term.items() if own.sites == 2 and own.estimates is None]:
+    if withheld := [term for term, own in by_term.items() if own.withheld]:
+        yield (
+            f"the heterogeneity of {name_some(withheld)} is withheld, as fewer than three sites of the pool "
+            "have an estimate, and their sums would give those away"
+        )
+    masked = {term: own for term, own in by_term.items() if own.estimates is None and own.q is not None}
+    if pairs := [term for term, own in masked.items() if own.sites == 2]:
         yield (
             f"only two sites have an estimate of {name_some(pairs)}, so in spite of the masks "
             "the server could work out both estimates from the sums"

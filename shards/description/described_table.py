@@ -73,7 +73,8 @@ class DescribedTable:
         if column.kind != "number" and len(column.counts()) <= MOST_LEVELS:
             counts = column.counts(self.selection.rows)
             levels = [level for level, count in counts.items() if count >= fewest]
-        is_few = 0 < rows < fewest or 0 < len(column.present()) - rows < fewest
+        left_out = len(column.present(~self.selection.lacks_weight)) - rows
+        is_few = 0 < rows < fewest or 0 < left_out < fewest
         return ColumnReport(kind=column.kind, rows=None if is_few else rows, levels=levels)
 
     def _check_allowed(self, names: Sequence[str]) -> None:
@@ -93,7 +94,7 @@ class DescribedTable:
             layout, read, self.selection.rows, self.groups_of(layout), self._limits
         )
         for view in self.selection.further_views():
-            groups, limits = self.groups_of(layout, view.rows), view.limits(self._limits)
+            groups, limits = view.groups(self.groups_of(layout, view.rows)), view.limits(self._limits)
             if view.weights is None:
                 further = withheld_of_figures(layout, read, view.rows, groups, limits)
             else:
@@ -107,7 +108,8 @@ class DescribedTable:
         statement = DescriptionStatement(choice, layout.by, groups)
         for name in layout.described:
             shown_groups = [group for column, group in layout.cells if column == name]
-            statement.add_column(name, ~np.isnan(self.described(layout, name).values), shown_groups)
+            has_value = ~np.isnan(self.described(layout, name).values)
+            statement.add_column(name, has_value & ~self.selection.lacks_weight, shown_groups)
         return statement
 
     def cells(self, layout: Layout) -> CellValues:

@@ -110,7 +110,7 @@ class DescriptionInPool:
         rows, groups = self._own.selection.rows, self._own.shared_groups(draft)
         withheld = yield from withheld_on_total(draft, columns, rows, groups, self._limits, pool)
         for view in self._own.selection.further_views():
-            groups, limits = self._own.shared_groups(draft, view.rows), view.limits(self._limits)
+            groups, limits = view.groups(self._own.shared_groups(draft, view.rows)), view.limits(self._limits)
             if view.weights is None:
                 further = yield from withheld_on_total(draft, columns, view.rows, groups, limits, pool)
             else:

@@ -8,6 +8,7 @@ import numpy as np
 
 from fedlsq.shards.columns import Columns
 from fedlsq.shards.description.columns import read_column
+from fedlsq.shards.description.layout import NO_VALUE
 from fedlsq.shards.disclosure.guarded_table import GuardedTable
 from fedlsq.shards.disclosure.limits import Limits
 from fedlsq.shards.disclosure.pool import Pooling
@@ -27,6 +28,16 @@ class View(NamedTuple):
     weights: Array | None
     # Whether these are the rows that the description leaves out.
     is_left_out: bool
+
+    def groups(self, groups: dict[str, Array]) -> dict[str, Array]:
+        """Those of these rows' groups that are to be judged.
+
+        That a few of the rows left out lack the column to describe by is chance. If the groups of all the
+        rows are asked for too, it is for the study's memory to compare the two.
+        """
+        if self.is_left_out and NO_VALUE in groups:
+            return groups | {NO_VALUE: np.zeros_like(self.rows)}
+        return groups
 
     def limits(self, limits: Limits) -> Limits:
         """The limits that hold for these rows. As in a fit, fewer than --min-rows may be left out."""
@@ -72,6 +83,7 @@ class Selection:
         sets: The sets of rows that the choice forms.
         rows: For each row of the table, whether it is described.
         weights: For each row of the table its weight, or NaN. None if there are no weights.
+        lacks_weight: The rows whose weight is missing. As in a fit, that is an accident and no choice.
     """
 
     def __init__(self, guarded: GuardedTable, text: str | None, choose: Chooser) -> None:
@@ -82,15 +94,16 @@ class Selection:
             self.weights = _read_weights(guarded, design.weights)
         self.sets: RowSets = _AllRows(guarded.table) if design is None else choose(guarded.table, design)
         self.rows = self.sets.own.used
+        self.lacks_weight = np.zeros_like(self.rows) if self.weights is None else np.isnan(self.weights)
 
     def further_views(self) -> Iterator[View]:
         """What is to be judged besides the plain figures of the described rows.
 
-        A description of all the rows, less this one, describes the rows that this one leaves out.
+        A description of all the rows, less this one, describes the rows that the analyst has left out.
         """
         if self._design is None:
             return
-        yield View(~self.rows, None, is_left_out=True)
+        yield View(~self.rows & ~self.lacks_weight, None, is_left_out=True)
         if self.weights is not None:
             yield View(self.rows, self.weights, is_left_out=False)
             if self._design.subset is not None:

@@ -9,6 +9,7 @@ import scipy.linalg
 
 from fedlsq.shards.disclosure.concentration import RoundGuard
 from fedlsq.shards.disclosure.guarded_table import GuardedTable
+from fedlsq.shards.disclosure.traits import MIN_SITES
 from fedlsq.shards.formulas.site.design_rows import DesignRows
 from fedlsq.shards.jobs.fit_statement import FitStatement
 from fedlsq.shards.jobs.fitting import fitting_of
@@ -59,7 +60,14 @@ class OwnFitter:
             has_residual_errors = self._design.kind.estimates_dispersion or options[0] != CLASSICAL
             is_aliased = request.arrays["aliased"] != 0
             estimates, errors = _comparable(inference, columns, is_aliased, has_residual_errors)
-        return OwnFit(self._guarded.site_name, estimates, errors)
+        return OwnFit(self._guarded.site_name, estimates, errors, self._is_hidden(size))
+
+    def _is_hidden(self, size: int) -> Array:
+        """A site that relies on a pool is told by it how many others have each estimate. No other site is."""
+        if not self._guarded.relies_on_pool:
+            return np.ones(size, bool)
+        counts = self._rows.summed.pool_counts
+        return np.zeros(size, bool) if counts is None else counts.of_others >= MIN_SITES - 1
 
     def _read_options(self, request: Request) -> tuple[str, list[str]]:
         design = self._design
@@ -73,6 +81,8 @@ class OwnFitter:
     def _passes_own_limits(self) -> bool:
         """Unless the site relies on a pool, its rows have passed them already."""
         guarded = self._guarded
+        if not self._rows.count:
+            return False
         if not guarded.relies_on_pool:
             return True
         return may_show_own_sums(guarded, FitStatement(guarded.table, self._design, self._rows))

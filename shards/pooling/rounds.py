@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fedlsq.shards.disclosure.concentration import RoundGuard, RoundTotals, is_concentrated, totals_of
-from fedlsq.shards.disclosure.pool import Pool, Pooling
+from fedlsq.shards.disclosure.pool import Counts, Pool, Pooling
 from fedlsq.shards.pooling import encodings
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Request
@@ -23,7 +23,8 @@ from fedlsq.solvers.sums.rows import PoolCounts, Rows, Weighed
 class OthersInFit(NamedTuple):
     """The other members' part in a round of a model."""
 
-    totals: RoundTotals
+    # None for an operation that is not guarded.
+    totals: RoundTotals | None
     counts: PoolCounts | None
 
 
@@ -34,12 +35,19 @@ def operations_to_prepare(rows: Rows, operations: Iterable[Operation]) -> list[s
     """Name those of a job's operations for which a site that relies on its pool needs the others' part."""
     if isinstance(rows, CellValues):
         return [cell_ranks.name, cell_rank_bounds.name] if rows.hides_on_total else []
-    return [each.name for each in operations if each.is_guarded and rows.guard is not None]
+    return [
+        each.name
+        for each in operations
+        if (rows.guard is not None if each.is_guarded else each.counts_for_pool is not None)
+    ]
 
 
 def others_in_round(rows: Rows, request: Request, pool: Pool) -> Pooling[OthersInRound]:
     if isinstance(rows, CellValues):
         return (yield from _others_at_thresholds(rows, request, pool))
+    if not OPERATIONS[request.operation].is_guarded:
+        others = yield _own_counts(rows, request, pool)
+        return OthersInFit(None, _others_counts(others, pool))
     return (yield from _others_weights(rows, request, pool))
 
 
@@ -47,8 +55,10 @@ def count_in(rows: Rows, others: OthersInRound | None) -> None:
     """Have the rows answer their next round by the total with `others`, or without any by themselves."""
     if isinstance(rows, CellValues):
         rows.others = others if isinstance(others, OthersAtThresholds) else None
-    elif isinstance(rows.guard, RoundGuard):
-        rows.guard.others, rows.pool_counts = others if isinstance(others, OthersInFit) else (None, None)
+        return
+    totals, rows.pool_counts = others if isinstance(others, OthersInFit) else (None, None)
+    if isinstance(rows.guard, RoundGuard):
+        rows.guard.others = totals
 
 
 def _others_at_thresholds(cells: CellValues, request: Request, pool: Pool) -> Pooling[OthersAtThresholds]:
@@ -85,16 +95,23 @@ def _others_weights(rows: Rows, request: Request, pool: Pool) -> Pooling[OthersI
         "gram": encodings.symmetric_as_digits(gram),
         "sizes": encodings.as_digits(np.array([own.weight, own.score, own.weight * own.risk_concentration])),
     }
-    counts_for_pool = OPERATIONS[request.operation].counts_for_pool
-    if counts_for_pool is not None:
-        with np.errstate(all="ignore"):
-            own_counts = counts_for_pool(rows, request, not pool.judges_total)
-        shared["counts"] = encodings.capped(own_counts, pool.fewest)
-    others = yield shared
+    others = yield shared | _own_counts(rows, request, pool)
     weight, score, concentrated = encodings.from_digits(others["sizes"]).tolist()
     gram = encodings.symmetric_from_digits(others["gram"], size)
     totals = RoundTotals(gram, weight, score, concentrated / weight if weight else 0.0)
-    return OthersInFit(totals, PoolCounts(others["counts"], pool.fewest) if "counts" in others else None)
+    return OthersInFit(totals, _others_counts(others, pool))
+
+
+def _own_counts(rows: Rows, request: Request, pool: Pool) -> Counts:
+    counts_for_pool = OPERATIONS[request.operation].counts_for_pool
+    if counts_for_pool is None:
+        return {}
+    with np.errstate(all="ignore"):
+        return {"counts": encodings.capped(counts_for_pool(rows, request, not pool.judges_total), pool.fewest)}
+
+
+def _others_counts(others: Counts, pool: Pool) -> PoolCounts | None:
+    return PoolCounts(others["counts"], pool.fewest) if "counts" in others else None
 
 
 def _own_totals(rows: Rows, request: Request, pool: Pool) -> RoundTotals:

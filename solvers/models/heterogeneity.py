@@ -41,6 +41,8 @@ class Heterogeneity:
     """Each of those sites' estimate. It is None under masks."""
     std_errors: dict[str, float] | None = None
     """The standard errors of `estimates`."""
+    withheld: bool = False
+    """Whether sites with `--pool-limits` keep the figures back, because only two of them have an estimate."""
 
 
 def heterogeneity(
@@ -60,10 +62,12 @@ def heterogeneity(
 
     # The sites are counted first, since the sums of a single one would be its own estimate, and of no use.
     nothing = np.zeros(size)
-    total = yield request(heterogeneity_sums.name, {"sites": Slot((size,))}, centres=nothing, scales=nothing)
+    slots = dict.fromkeys(("sites", "withholding"), Slot((size,)))
+    total = yield request(heterogeneity_sums.name, slots, centres=nothing, scales=nothing)
     counts = np.rint(total["sites"]).astype(int)
-    found = [Heterogeneity(count) for count in counts.tolist()]
-    is_compared = (counts > 1) & (errors > 0) & np.isfinite(errors)
+    is_withheld = (counts > 1) & (total["withholding"] > 0.5)
+    found = [Heterogeneity(int(counts[at]), withheld=bool(is_withheld[at])) for at in range(size)]
+    is_compared = (counts > 1) & ~is_withheld & (errors > 0) & np.isfinite(errors)
     if is_compared.any():
         # Measured from the common estimate, and in its errors, the sums neither cancel nor overflow.
         centres, scales = np.where(is_compared, x, 0.0), np.where(is_compared, errors, 0.0)

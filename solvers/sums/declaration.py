@@ -77,7 +77,7 @@ def operation(
         adds_over_parts: Whether the results on the parts of a site's rows add up to the site's result.
             If so, it runs on each of Dask's workers. If not, it is given the whole site.
         takes_several_sides: Whether it works where b has several columns.
-        counts_for_pool: For a guarded operation that hides small counts: those counts, which the members of
+        counts_for_pool: For an operation that hides small counts: those counts, which the members of
             a pool add up before the round. Its last argument says whether the site judges its own rows
             alone. The operation then finds the others' total in `Rows.pool_counts`.
     """

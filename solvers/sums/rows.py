@@ -98,6 +98,8 @@ class OwnFit(NamedTuple):
     site: str
     estimates: Array
     std_errors: Array
+    # For each coefficient, whether enough other sites have an estimate to hide this one, as far as it knows.
+    is_hidden: Array
 
 
 class Rows(ABC):

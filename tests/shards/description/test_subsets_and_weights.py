@@ -96,6 +96,31 @@ def test_what_would_follow_for_the_rows_left_out_is_withheld(tmp_path, study):
     assert found["bmi"].mean == pytest.approx(frame.bmi[frame.age < 80].mean())
 
 
+@pytest.mark.parametrize("is_strict", [False, True])
+def test_a_missing_weight_is_an_accident_that_only_a_strict_site_refuses(tmp_path, is_strict):
+    frame = table()
+    frame.loc[0, "w"] = np.nan
+    sites = Sites(tmp_path, {"a": frame}, strict_missing=is_strict)
+    sites.describe(columns=COLUMNS, by="sex")
+    if is_strict:
+        with pytest.raises(SitesError, match="would give away the difference"):
+            sites.describe(columns=COLUMNS, by="sex", weights="w")
+    else:
+        found = sites.describe(columns=COLUMNS, by="sex", weights="w", tests=True)
+        assert found.frame().smd.count() == len(COLUMNS)
+
+
+@alone_and_in_pool
+def test_one_row_left_out_that_has_no_group_withholds_nothing_but_is_remembered(tmp_path, study):
+    frame = table()
+    frame.loc[[*frame.index[frame.sex == "M"][::6], frame.index[frame.sex == "F"][0]], "unit"] = None
+    sites = study(tmp_path, frame)
+    found = sites.describe(columns=["bmi"], by="unit", subset="sex == 'M'", tests=True)
+    assert found.columns["bmi"].p_value is not None
+    with pytest.raises(SitesError, match="would give away the difference"):
+        sites.describe(columns=["bmi"], by="unit")
+
+
 def test_a_group_outside_the_subset_is_never_named(tmp_path):
     frame = table()
     frame.loc[frame.index[frame.age >= 80][0], "ward"] = "secret"

@@ -3,6 +3,7 @@
 import json
 from dataclasses import asdict, replace
 from pathlib import Path
+from unittest import mock
 from xml.etree import ElementTree
 
 import numpy as np
@@ -14,7 +15,8 @@ from fedlsq import InputError, SitesError
 from fedlsq.orchestrator.results.estimates import SiteRows, rows_by_site
 from fedlsq.services.masking.server import SecureSum
 from fedlsq.shards.jobs.fit import FitAtSite, FitSpec
-from fedlsq.solvers.exchange import Request
+from fedlsq.solvers.exchange import Request, Slot
+from fedlsq.solvers.models.heterogeneity import Heterogeneity
 from support.catalogued import MODELS, TABLES, open_sites
 from support.jobs import SteppedRun, fit_job
 from support.planted import hospital
@@ -200,8 +202,34 @@ def test_a_site_in_a_pool_gives_no_two_fits_of_its_own_that_differ_by_one_patien
     sites.restart()
     model = sites.fit("stay ~ bmi", subset="age < 80", heterogeneity=True)
     assert model.heterogeneity["bmi"].sites == 2
-    assert any("the server could work out both estimates" in warning for warning in model.warnings)
     assert sites.fit("stay ~ lab", heterogeneity=True).heterogeneity["lab"].sites == 3
+
+
+@pytest.mark.parametrize("pooling", ["", *(pytest.param(each, marks=pytest.mark.slow) for each in ("abc", "a"))])
+def test_a_pool_withholds_the_sums_of_two_sites_and_without_one_the_result_warns(tmp_path, pooling):
+    frames = TABLES | {"c": TABLES["c"].assign(x=0.0)}
+    sites = Sites(tmp_path, frames, masked=True, pooling=pooling)
+    model = sites.fit("y ~ x", heterogeneity=True)
+    own = model.heterogeneity["x"]
+    assert (own.sites, own.withheld, own.q is None) == (2, bool(pooling), bool(pooling))
+    assert ("x is withheld" if pooling else "could work out both estimates") in model.warnings[-1]
+    assert model.heterogeneity["Intercept"].q is not None
+
+
+@pytest.mark.slow
+def test_a_server_that_asks_a_pool_for_the_sums_of_two_sites_gets_zeros(tmp_path):
+    sites, totals = pooling_sites(tmp_path, TABLES | {"c": TABLES["c"].assign(x=0.0)}), []
+
+    def insisting(fitting, x, errors, named_sites):
+        options = {"cov_type": "nonrobust", "model_options": "[]"}
+        arrays = {"aliased": np.zeros(2), "centres": np.zeros(2), "scales": np.ones(2)}
+        request = fitting.problem.request("heterogeneity_sums", {"weights": Slot((2,))}, **arrays)
+        totals.append((yield replace(request, options=options)))
+        return [Heterogeneity(0)] * 2
+
+    with mock.patch("fedlsq.orchestrator.jobs.fit_heterogeneity.heterogeneity", insisting):
+        sites.fit("y ~ x", heterogeneity=True)
+    assert (totals[0]["weights"] > 0).tolist() == [True, False]
 
 
 def test_under_masks_a_site_refuses_to_give_its_own_estimates():

@@ -82,7 +82,9 @@ def _warnings(by_term: Mapping[str, Heterogeneity], sites: list[str]) -> Iterato
         )
     if few := [term for term, own in by_term.items() if own.sites < 2]:
         yield f"there is no heterogeneity for {name_some(few)}, as fewer than two sites have an estimate"
-    if vague := [term for term, own in by_term.items() if own.sites > 1 and own.q is None and not own.withheld]:
+    if vague := [
+        term for term, own in by_term.items() if own.sites > 1 and own.q is None and not own.withheld
+    ]:
         yield (
             f"there is no heterogeneity for {name_some(vague)}, as the estimate for all sites is infinite, "
             "or one site has all the weight"

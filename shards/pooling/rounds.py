@@ -107,7 +107,9 @@ def _own_counts(rows: Rows, request: Request, pool: Pool) -> Counts:
     if counts_for_pool is None:
         return {}
     with np.errstate(all="ignore"):
-        return {"counts": encodings.capped(counts_for_pool(rows, request, not pool.judges_total), pool.fewest)}
+        return {
+            "counts": encodings.capped(counts_for_pool(rows, request, not pool.judges_total), pool.fewest)
+        }
 
 
 def _others_counts(others: Counts, pool: Pool) -> PoolCounts | None:

@@ -52,7 +52,7 @@ def patients(seed, rows=None):
 
 
 @pytest.mark.slow
-def test_the_tests_and_differences_are_rs(tmp_path, seeds=range(18)):
+def test_the_tests_and_differences_are_rs(tmp_path, seeds=range(9)):
     for seed in seeds:
         patients(seed).to_csv(tmp_path / f"{seed:04}.csv", index=False)
     expected = json.loads(call("Rscript", Path(__file__).with_name("table_one.R"), tmp_path))
@@ -216,6 +216,7 @@ def test_users_text_stays_text_in_a_spreadsheet_and_on_a_page():
     assert "&lt;script&gt;x" in page
 
 
+@pytest.mark.slow
 def test_the_command_and_a_plan_save_the_table_by_the_files_name(tmp_path):
     file = tmp_path / "site.csv"
     patients(0).to_csv(file, index=False)

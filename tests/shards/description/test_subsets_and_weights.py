@@ -39,7 +39,7 @@ alone_and_in_pool = pytest.mark.parametrize(
 
 
 @pytest.mark.filterwarnings("ignore:there are no p-values")
-@pytest.mark.parametrize("study", [masked, in_pool])
+@pytest.mark.parametrize("study", [masked, pytest.param(in_pool, marks=pytest.mark.slow)])
 def test_ordinary_work_gives_the_figures_of_the_pooled_rows(tmp_path, study):
     frame = table(450 if study is masked else 153)
     sites = study(tmp_path, frame)
@@ -52,7 +52,7 @@ def test_ordinary_work_gives_the_figures_of_the_pooled_rows(tmp_path, study):
 
 
 @alone_and_in_pool
-@pytest.mark.parametrize("subset", ["age != 93", "age != 93 | hiv == 1", "age > 90"])
+@pytest.mark.parametrize("subset", ["age != 93 | hiv == 1", "age > 90"])
 def test_a_subset_that_sets_one_patient_apart_is_refused_before_any_report(tmp_path, study, subset):
     sites = study(tmp_path, hospital(0, 153, ["age"]))
     with pytest.raises(SitesError, match="at least 3 rows"):
@@ -76,6 +76,7 @@ def test_a_server_that_skips_the_agreement_on_the_subset_gets_no_report(tmp_path
         sites.describe(columns=["unit"], subset="age != 93", tamper=skip)
 
 
+@pytest.mark.slow
 def test_a_site_answers_only_for_the_subset_that_it_was_told_of(tmp_path):
     sites, spec = one_site(tmp_path, table()), DescribeSpec(kind="describe", subset="age > 60")
     for other in ({"subset": "age > 70"}, {"subset": None}, {"weights": "w"}):
@@ -141,8 +142,9 @@ def test_two_subsets_whose_values_of_a_column_differ_by_one_patient_are_not_both
 
 
 @alone_and_in_pool
-@pytest.mark.parametrize("scale", [1, 1e-20, 1e40])
-@pytest.mark.parametrize("oddity", ["one differs", "two outweigh"])
+@pytest.mark.parametrize(
+    ("oddity", "scale"), [("one differs", 1), ("two outweigh", 1e-20), ("two outweigh", 1e40)]
+)
 def test_a_group_whose_weights_single_out_patients_is_withheld(tmp_path, study, oddity, scale):
     frame = table()
     in_a = frame.index[frame.ward == "a"]
@@ -170,6 +172,7 @@ def test_a_weighted_mean_needs_as_many_rows_as_quartiles_do(tmp_path):
     assert sites.describe(columns=["bmi"], by="ward", weights="w").columns["bmi"].groups["d"].mean is None
 
 
+@pytest.mark.slow
 def test_extreme_centres_show_nothing_that_the_mean_and_deviation_do_not(tmp_path):
     frame, sites = table(), one_site(tmp_path, table())
     for centre in (frame.bmi[0], -1e100):

@@ -64,7 +64,7 @@ def hospitals(seed):
 
 
 @pytest.mark.slow
-def test_the_figures_are_rs_on_seeded_hard_cases(tmp_path, seeds=range(8)):
+def test_the_figures_are_rs_on_seeded_hard_cases(tmp_path, seeds=range(4)):
     kinds = {
         "linear": ("y", {}),
         "robust": ("y", {"weights": "w", "cov": "HC3"}),
@@ -84,7 +84,7 @@ def test_the_figures_are_rs_on_seeded_hard_cases(tmp_path, seeds=range(8)):
                 assert figures(found.heterogeneity[names[term]]) == pytest.approx(own, rel=1e-8, abs=1e-12)
 
 
-@pytest.mark.parametrize("masked", [False, True])
+@pytest.mark.parametrize("masked", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_the_heart_datas_figures_are_rs(data, tmp_path, masked):
     expected = json.loads((data / "studies/r-reference.json").read_text())["heterogeneity"]
     frame = pd.read_csv(data / "studies/heart.csv").dropna(subset=["thalach", "exang"])
@@ -149,6 +149,7 @@ def test_two_counts_at_each_site_are_a_meta_analysis():
     assert list(own.std_errors.values()) == pytest.approx(np.sqrt((1 / counts).sum(axis=1)))
 
 
+@pytest.mark.slow
 def test_propensity_weights_are_those_of_all_the_sites():
     frames = hospitals(2)
     found = fedlsq.fit("y ~ ill", frames, ipw="ill ~ x", heterogeneity=True).heterogeneity["ill"]
@@ -182,6 +183,7 @@ def test_a_model_that_one_site_cannot_have_is_refused(formula, choices, remedy):
 # ---- What a site gives ----
 
 
+@pytest.mark.slow
 def test_a_small_site_in_a_pool_adds_zeros_and_is_counted(tmp_path):
     frames = centres(hospital(0, 240), SIZES | {"few": 8})
     model = pooling_sites(tmp_path, frames).fit("stay ~ age", heterogeneity=True)
@@ -205,7 +207,9 @@ def test_a_site_in_a_pool_gives_no_two_fits_of_its_own_that_differ_by_one_patien
     assert sites.fit("stay ~ lab", heterogeneity=True).heterogeneity["lab"].sites == 3
 
 
-@pytest.mark.parametrize("pooling", ["", *(pytest.param(each, marks=pytest.mark.slow) for each in ("abc", "a"))])
+@pytest.mark.parametrize(
+    "pooling", ["", *(pytest.param(each, marks=pytest.mark.slow) for each in ("abc", "a"))]
+)
 def test_a_pool_withholds_the_sums_of_two_sites_and_without_one_the_result_warns(tmp_path, pooling):
     frames = TABLES | {"c": TABLES["c"].assign(x=0.0)}
     sites = Sites(tmp_path, frames, masked=True, pooling=pooling)

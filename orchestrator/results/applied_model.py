@@ -8,7 +8,7 @@ from fedlsq.messages.text import name_some, printable
 from fedlsq.orchestrator.results.estimates import SiteRows, rows_by_site
 from fedlsq.orchestrator.results.layout import aligned, labelled_count
 from fedlsq.orchestrator.results.report import Report
-from fedlsq.solvers.models.number_format import number
+from fedlsq.solvers.models.number_format import number, p_value
 
 Interval: TypeAlias = tuple[float, float]
 # Writes a figure, to as many digits as the terminal or the report shows.
@@ -36,8 +36,8 @@ class AppliedModel(Report, frozen=True):
     """How many rows lack a value in each column. A row may count for several."""
 
     @abstractmethod
-    def _tables(self, write: Writer) -> list[list[list[str]]]:
-        """Its tables, each as rows of cells of which the first is the header."""
+    def _tables(self, write: Writer, write_p: Writer) -> list[list[list[str]]]:
+        """Its tables, each as rows of cells of which the first is the header. `write_p` writes a p-value."""
 
     def _caption(self) -> str:
         parts = [self.family, self.message]
@@ -58,7 +58,7 @@ class AppliedModel(Report, frozen=True):
     def summary(self) -> str:
         """The text that the command prints."""
         lines = [" ".join(self.formula.split()), self._caption(), ""]
-        for table in self._tables(lambda value: number(value, 4)):
+        for table in self._tables(lambda value: number(value, 4), p_value):
             lines += [*aligned(table), ""]
         lines += [f"{label:<19} {text}" for label, text in self._notes()]
         lines += [f"warning: {warning}" for warning in self.warnings]

@@ -4,7 +4,6 @@ import pandas as pd
 from pydantic import BaseModel
 
 from fedlsq.orchestrator.results.applied_model import AppliedModel, Interval, Writer, interval_text
-from fedlsq.solvers.models.number_format import p_value
 
 
 class Contrast(BaseModel, frozen=True):
@@ -57,7 +56,7 @@ class Margins(AppliedModel, frozen=True):
         index = pd.Index(list(self.means), name=self.of)
         return pd.DataFrame(rows, index, ["mean", "std_error", "low", "high"], dtype=float)
 
-    def _tables(self, write: Writer) -> list[list[list[str]]]:
+    def _tables(self, write: Writer, write_p: Writer) -> list[list[list[str]]]:
         means = [[self.of, "adjusted risk" if self.is_risk else "adjusted mean", "std error", "95% CI"]]
         for name, mean in self.means.items():
             error = self.std_errors[name]
@@ -76,7 +75,7 @@ class Margins(AppliedModel, frozen=True):
             contrasts[0] += [f"{of_what}ratio", "95% CI"]
         for name, own in self.contrasts.items():
             row = [name, write(own.difference), interval_text(own.interval, write)]
-            row.append("" if own.p_value is None else p_value(own.p_value))
+            row.append("" if own.p_value is None else write_p(own.p_value))
             if has_ratios:
                 row += [
                     "undefined" if own.ratio is None else write(own.ratio),

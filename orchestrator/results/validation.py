@@ -10,6 +10,8 @@ from fedlsq.orchestrator.results.applied_model import AppliedModel, Interval, Wr
 from fedlsq.orchestrator.results.calibration_plot import CalibrationPoint, plot_calibration
 from fedlsq.solvers.errors import InputError
 
+# A figure under this share of its interval's width is shown as 0, as the intercept on the training data is.
+_ROUNDING = 1e-8
 # The figures in the order of the summary, each with its label.
 _LABELS = {
     "auc": "AUC",
@@ -114,12 +116,18 @@ class Validation(AppliedModel, frozen=True):
         for name, label in _LABELS.items():
             if name in self.model_fields_set:
                 value, interval = getattr(self, name), getattr(self, f"{name}_interval", None)
+                if (
+                    value is not None
+                    and interval is not None
+                    and abs(value) < _ROUNDING * (interval[1] - interval[0])
+                ):
+                    value = 0.0
                 rows.append(
                     [label, "not computed" if value is None else write(value), interval_text(interval, write)]
                 )
         return rows
 
-    def _tables(self, write: Writer) -> list[list[list[str]]]:
+    def _tables(self, write: Writer, write_p: Writer) -> list[list[list[str]]]:
         tables = [self._figure_table(write)]
         if self.calibration:
             rows = [["risk group", "rows", "events", "predicted", "observed", "95% CI"]]

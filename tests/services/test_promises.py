@@ -19,6 +19,9 @@ from fedlsq.services.agent.answers import SiteAnswers
 from fedlsq.services.agent.audit import Audit
 from fedlsq.services.masking.masking_group import MaskPolicy
 from fedlsq.shards.formulas.design import Design, Factor, read_design
+from fedlsq.shards.jobs.fit import FitSpec
+from fedlsq.shards.jobs.saved_model import SavedModelSpec
+from fedlsq.shards.jobs.weighting import split_design
 from fedlsq.shards.table_site import TableSite
 from fedlsq.shards.tables.frame import FrameTable
 from fedlsq.solvers.exchange import Request, Slot
@@ -169,7 +172,8 @@ def test_the_reason_for_a_refusal_is_not_sent_if_the_audit_log_lacks_it(tmp_path
 
 TABLE = TABLES["a"]
 ON_TABLES = [example for example in EXAMPLES if needs_table(example)]
-FITS = [example for example in EXAMPLES if EXAMPLES[example].job_name() == "fit"]
+# The jobs that fit a model, or apply one.
+FITS = [example for example, spec in EXAMPLES.items() if isinstance(spec, FitSpec | SavedModelSpec)]
 REFUSED = "refused by the site's limit"
 
 
@@ -274,7 +278,7 @@ def keeps_its_weights(site, request):
 
 def steep_coefficients(request):
     """Coefficients of "x + g" that set the row with the least x apart, whichever way a model weighs it."""
-    model = read_design(request.design)
+    model = read_design(split_design(request.design)[1])
     by_term = model.coefficients_by_term()
     intercepts = by_term.get("Intercept", [])
     for slope in (-60, -20, 20, 60):
@@ -291,7 +295,9 @@ def test_every_sum_whose_weights_the_server_chooses_is_guarded():
     unlimited = answers_for("north", TABLE)
     with_coefficients = [request for request in distinct_requests(FITS) if "x" in request.arrays]
     weighed = [request for request in with_coefficients if not keeps_its_weights(unlimited, request)]
-    assert {"glm_step", "cox_step", "row_scores"} <= {request.operation for request in weighed}
+    assert {"glm_step", "cox_step", "row_scores", "arm_balance", "prediction_errors", "mean_prediction"} <= {
+        request.operation for request in weighed
+    }
     site = agent({"max_fit_rounds": 0}, TABLE)
     for request in weighed:
         assert OPERATIONS[request.operation].is_guarded, request

@@ -113,7 +113,7 @@ def _variants():
         yield f"validate-{name}", _on_saved_model(ValidateSpec, MODELS[name])
     yield (
         "margins-of-a-number",
-        with_model(MarginsSpec.of({"column": "ill"}), fedlsq.fit("y ~ x + ill", TABLES)),
+        with_model(MarginsSpec.of({"column": "ill"}), fedlsq.fit("y ~ x + g + ill", TABLES)),
     )
     cox = MODELS["Cox"].formula
     yield "CoxOnGrid", FitSpec.of({"every": 0.5}, formula=cox)

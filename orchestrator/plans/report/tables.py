@@ -97,7 +97,7 @@ def _view_of_result(job: PlanJob) -> JobView:
             job=job,
             caption=f"{' '.join(result.formula.split())}; {result._caption()}",
             calibration=CalibrationDrawing(points) if points else None,
-            further_tables=result._tables(figures.figure),
+            further_tables=result._tables(figures.figure, figures.p_value),
             notes=[(label.strip(), text) for label, text in result._notes()],
             warnings=job.warnings,
         )

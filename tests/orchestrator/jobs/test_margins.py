@@ -53,6 +53,7 @@ def test_the_heart_figures_are_rs(data):
         ("y ~ factor(k) + z", {}, "k", [], [1, 2, 3]),
         ("y ~ ns(x, df = 3) * ill", {}, "x", [1.5, -1], [1.5, -1]),
         ("score ~ ill + x + (1 | person)", {}, "ill", [], [0, 1]),
+        ("rare ~ ill + x + (1 | person)", {"family": "binomial"}, "ill", [], [0, 1]),
         ("count ~ cut(z, c(0, 2, Inf)) + offset(log(z))", {"family": "poisson"}, "z", [1, 3], [1, 3]),
         ("cost ~ ill:x + z", {"family": "gamma"}, "ill", [], [0, 1]),
     ],

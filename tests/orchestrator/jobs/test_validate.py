@@ -23,7 +23,7 @@ from support.processes import run
 from support.references import by_centre, heart_hospitals, reference
 from support.regression import cut
 from support.small_sites import centres, pooling_sites
-from support.studies import Sites, write_wards
+from support.studies import Sites, Study, write_wards
 
 TRAIN, TEST = outcomes(300), outcomes(300, seed=1)
 MODEL = fedlsq.fit("ill ~ x + z + g", cut(TRAIN), family="binomial")
@@ -78,6 +78,8 @@ def test_the_calibration_groups_hold_every_row_and_their_own_risks():
         ("y ~ x + g", {}),
         ("y ~ ns(x, df = 3) + scale(z)", {"weights": "w"}),
         ("score ~ x + (1 | person)", {}),
+        ("score ~ x + (x | person)", {}),
+        ("count ~ x + (1 | person)", {"family": "poisson"}),
         ("count ~ x + offset(log(z))", {"family": "poisson"}),
         ("count ~ x + g", {"family": "negative-binomial"}),
         ("cost ~ x", {"family": "gamma", "cluster": "person"}),
@@ -173,6 +175,12 @@ def test_rows_that_do_not_suit_the_model_are_named(rows, message):
         fedlsq.validate(MODEL, [rows])
 
 
+@pytest.mark.parametrize("family", ["ordinal", "multinomial"])
+def test_a_model_of_several_levels_is_refused(family):
+    with pytest.raises(InputError, match=f"validate is not for the family {family}"):
+        fedlsq.validate(fedlsq.fit("k ~ x", [TRAIN], family=family), [TEST])
+
+
 def test_a_site_effect_cannot_be_taken_to_a_new_site():
     model = fedlsq.fit("y ~ x", dict(zip("abc", cut(TRAIN), strict=True)), site_effects=True)
     assert fedlsq.validate(model, {"b": TEST}).rmse == pytest.approx(
@@ -262,6 +270,24 @@ def test_a_validation_meets_the_limits_and_the_memory(tmp_path):
     with pytest.raises(SitesError, match="give away the difference"):
         in_study(sites, model, subset="age > 60 & age < 93")
     assert '"x"' not in json.dumps([query.scope.job for query, _ in sites.exchanges])
+
+
+@pytest.mark.slow
+async def test_a_study_on_real_processes_gives_pythons_results(launch, tmp_path):
+    study, tables = Study(launch, tmp_path), dict(zip("abc", cut(TEST), strict=True))
+    study.files = write_wards(tmp_path, tables)
+    await study.server("--secure-sum")
+    for name in tables:
+        await study.agent(name)
+    async with study.connect() as analyst:
+        model = await analyst.fit("rare ~ ill + x", family="binomial", ipw="ill ~ x + g")
+        validation, margins = await analyst.validate(model), await analyst.margins(model, of="ill")
+        assert (await analyst.result(2)).summary() == validation.summary()
+        assert "validate rare ~ ill + x" in (await analyst.jobs()).job[2]
+    assert validation.on_training_data == "maybe"
+    assert validation.brier == pytest.approx(fedlsq.validate(model, tables).brier)
+    assert margins.means == pytest.approx(fedlsq.margins(model, tables, of="ill").means)
+    assert run("audit", tmp_path / "a").stdout.count("masked sums (") == 3
 
 
 @pytest.mark.slow

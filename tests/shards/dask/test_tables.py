@@ -1,5 +1,7 @@
 """Fits on tables whose parts stay with Dask's workers, against the same rows in one process."""
 
+from functools import partial
+
 import dask.dataframe as dd
 import numpy as np
 import pytest
@@ -167,3 +169,13 @@ def test_a_table_on_workers_adds_its_counts_to_a_pool(client, tmp_path):
     choices = {"family": "binomial", "subset": "age > 45"}
     expected = fedlsq.fit("died ~ ward + hiv * bmi", frames, **choices)
     assert_allclose(sites.fit("died ~ ward + hiv * bmi", **choices).x, expected.x, 1e-8)
+
+
+@pytest.mark.slow
+def test_weights_validation_and_margins_are_computed_on_the_workers(client):
+    weighted = {"ipw": "sex ~ age.years + ward", "family": "binomial"}
+    model, expected = (fedlsq.fit("died ~ sex + bmi", [rows], **weighted) for rows in (spread(), FRAME))
+    assert [*model.x, *model.bse] == pytest.approx([*expected.x, *expected.bse], rel=1e-9)
+    assert model.propensity._table() == expected.propensity._table()
+    for apply in (fedlsq.validate, partial(fedlsq.margins, of="sex")):
+        assert apply(model, [spread()]).summary() == apply(model, [FRAME]).summary()

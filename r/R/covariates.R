@@ -71,6 +71,9 @@ described_values <- function(model, covariates) {
     vapply(incomplete_columns(model), function(name) sprintf("!is.na(%s)", code_text(as.name(name))), "")
   )
   options$subset <- if (length(conditions) > 0) paste(conditions, collapse = " & ")
+  if (!is.null(model$origin$data$study)) {
+    notify("asking the sites for the mean of ", toString(covariates))
+  }
   description <- ask("describe", model$origin$data, c(options, list(column = covariates)))
   if (description$rows == model$rows) {
     lapply(description$columns, described_value)

@@ -17,12 +17,17 @@
 #' table1
 #' as.data.frame(table1)
 #' @export
-describe <- function(data, columns = NULL, by = NULL, subset = NULL, weights = NULL, ...) {
+describe <- function(data, columns = NULL, by = NULL, subset = NULL, weights = NULL, split_by = NULL, ...) {
   data <- as_data(data)
   others <- list(...)
   # The command's --columns names those of a file with no header, and --column chooses one.
   names(others)[names(others) == "header"] <- "columns"
-  captured <- list(by = substitute(by), subset = substitute(subset), weights = substitute(weights))
+  captured <- list(
+    by = substitute(by),
+    subset = substitute(subset),
+    weights = substitute(weights),
+    split_by = substitute(split_by)
+  )
   options <- job_options(captured, others, new_scope(data, others, list(parent.frame())))
   options$column <- columns
   ask("describe", if (is.null(columns)) data else only_mentioned(data, as_flags(options)), options)

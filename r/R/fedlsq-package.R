@@ -9,7 +9,7 @@
 #' * a study, from [connect()], whose sites keep their rows;
 #' * the paths of files or the URLs of databases, one for each site;
 #' * a list of data frames, one for each site, whose names are the sites' names;
-#' * one data frame, as a single site. [fit()] can cut it into sites with `split_by`.
+#' * one data frame, as a single site, or cut into sites by the argument `split_by`.
 #'
 #' The numbers of a data frame keep every bit, and its factors keep their levels. Its character columns are
 #' factors with sorted levels, as in [stats::glm()]. Date-times are taken in UTC.

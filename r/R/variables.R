@@ -20,7 +20,13 @@ new_scope <- function(data, options, environments) {
 # Asks the sites for their columns' names, by a check, which takes no sums.
 listed_columns <- function(data, options, name) {
   options <- c(reading_options(options), options[names(options) == "sites"], check = TRUE)
-  columns <- suppressWarnings(ask("describe", data, options), "fedlsq_warning")$columns
+  if (!is.null(data$study)) {
+    notify("asking the sites whether `", name, "` is a column or your variable")
+  }
+  columns <- tryCatch(
+    suppressWarnings(ask("describe", data, options), classes = "fedlsq_warning")$columns,
+    fedlsq_refusal = function(refusal) NULL
+  )
   if (length(columns) == 0) {
     stop_input(
       "the sites would not list their columns, so it is unclear whether `", name, "` is a column or your ",

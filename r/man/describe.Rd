@@ -4,7 +4,15 @@
 \alias{describe}
 \title{Describe the sites' columns}
 \usage{
-describe(data, columns = NULL, by = NULL, subset = NULL, weights = NULL, ...)
+describe(
+  data,
+  columns = NULL,
+  by = NULL,
+  subset = NULL,
+  weights = NULL,
+  split_by = NULL,
+  ...
+)
 }
 \arguments{
 \item{data}{A study, the paths of files, or a list of data frames. See \link{fedlsq-package}.}
@@ -16,6 +24,8 @@ describe(data, columns = NULL, by = NULL, subset = NULL, weights = NULL, ...)
 \item{subset}{A condition on the rows, such as \code{age >= 65}, or its text.}
 
 \item{weights}{A column of weights, with or without quotes.}
+
+\item{split_by}{A column whose values cut one table into sites.}
 
 \item{...}{Further \link[=fedlsq-package]{options}. \code{tests = TRUE} compares the groups, and \code{check = TRUE} only
 finds out what would be refused. For files with no header, give the columns' names as \code{header}.}

@@ -16,7 +16,7 @@ Wherever a function takes \code{data}, that is one of:
 \item a study, from \code{\link[=connect]{connect()}}, whose sites keep their rows;
 \item the paths of files or the URLs of databases, one for each site;
 \item a list of data frames, one for each site, whose names are the sites' names;
-\item one data frame, as a single site. \code{\link[=fit]{fit()}} can cut it into sites with \code{split_by}.
+\item one data frame, as a single site, or cut into sites by the argument \code{split_by}.
 }
 
 The numbers of a data frame keep every bit, and its factors keep their levels. Its character columns are

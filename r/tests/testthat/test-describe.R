@@ -1,5 +1,5 @@
 test_that("a description has R's figures for each group, and R's tests", {
-  description <- describe(sites, c("bmi", "ward"), by = sex, subset = age < 80, tests = TRUE)
+  description <- describe(patients, c("bmi", "ward"), sex, age < 80, split_by = hospital, tests = TRUE)
   expect_output(print(description), "bmi, mean \\(std\\)")
   table <- as.data.frame(description)
   rows <- patients[patients$age < 80, ]

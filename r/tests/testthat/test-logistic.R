@@ -64,7 +64,7 @@ test_that("heterogeneity is that of each site's own glm", {
 })
 
 test_that("validation gives the figures of glm's predictions", {
-  validation <- validate(model, sites, subset = sex == "female")
+  expect_warning(validation <- validate(model, sites, subset = sex == "female"), "training data")
   rows <- patients[patients$sex == "female", ]
   risks <- predict(pooled, rows, type = "response")
   expect_equal(validation$brier, mean((rows$died - risks)^2), tolerance = 1e-7)

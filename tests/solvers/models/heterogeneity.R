@@ -23,7 +23,7 @@ fits <- list(
 own_figures <- function(kind, rows) {
   # R loses digits to a large mean, so x is centred for the fit.
   centre <- mean(rows$x)
-  model <- fits[[kind]](transform(rows, x = x - centre))
+  model <- fits[[kind]](transform(rows, x = rows$x - centre))
   covariance <- if (kind == "robust") sandwich::vcovHC(model) else vcov(model)
   terms <- rownames(covariance)
   back <- diag(length(terms))

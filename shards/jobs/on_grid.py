@@ -116,7 +116,9 @@ class OnGrid:
         times = [f"by {at * self._every:g}" if self._every else "at any time" for at in range(self._shape[0])]
         groups = [""]
         if design.kind.has_groups and design.width:
-            groups = [f" in {quoted(name, 200)}" for name in design.column_names()]
+            # Among the design's columns, the first factor varies fastest.
+            levels = product(*(factor.levels or () for factor in reversed(design.factors)))
+            groups = [f" in the group {', '.join(quoted(each, 200) for each in own[::-1])}" for own in levels]
         outcomes = [f"with {quoted(level, 200)}" for level in design.outcomes or ()]
         # Bare counts say nothing more of a patient, but any other sum over these sets does.
         shows_values = self._every is not None and (design.weights is not None or not design.kind.has_groups)

@@ -144,7 +144,9 @@ def _joined(parts: list[Array]) -> Array:
 
 def _steps_up(times: Array, every: float, first: int, last: int) -> Array:
     with np.errstate(over="ignore"):
-        return np.asarray(np.ceil(times / every - ROUNDING).clip(first, last), np.intp)
+        steps = times / every
+    # However long the step is, only zero itself is at time zero.
+    return np.asarray(np.ceil(steps - ROUNDING * np.minimum(np.abs(steps), 1)).clip(first, last), np.intp)
 
 
 def span_marks(length: float) -> Array:

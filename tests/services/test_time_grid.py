@@ -58,7 +58,7 @@ def test_a_few_rows_move_on_and_the_last_few_move_back():
     assert moved.exit.tolist() == [2, 2, 2, 4, 4, 4, 7, 7, 7, 7, 7, 7]
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 8))])
 def test_no_count_that_leaves_a_site_is_small_and_no_event_is_lost(tmp_path, seed):
     frame = followed_up(seed, 90)
     site = single_run_site(tmp_path, frame)
@@ -216,6 +216,15 @@ def test_two_grids_would_show_one_patients_values_and_a_study_refuses_the_second
         sites.command(first)
         with pytest.raises(SitesError, match="the rows that the grid of times picks out differ from"):
             sites.command(second)
+
+
+@pytest.mark.slow
+def test_weighted_groups_and_a_cox_model_on_one_grid_would_show_one_weight(tmp_path):
+    sites = Sites(tmp_path, {"a": TABLES["s1"]})
+    sites.command(f"{CURVES} --every 100 --weights w")
+    with pytest.raises(SitesError, match="the rows that the grid of times picks out differ from"):
+        sites.command(f"{COX} --every 100 --weights w")
+    assert sites.command(f"{COX} --weights w").converged
 
 
 @pytest.mark.parametrize("order", [1, pytest.param(-1, marks=pytest.mark.slow)])

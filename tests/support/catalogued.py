@@ -51,6 +51,8 @@ _ARGUMENTS = {"formula": "y ~ x + g"}
 _ARGUMENTS_OF_JOB = {"survival": {"formula": "Surv(time, status) ~ I(x > 0)"}}
 # The options that a job on a saved model cannot do without.
 _CHOICES = {"column": "g"}
+# In one study, the jobs that sum more than counts on a grid of times must share its step and its groups.
+_STEP = 0.5
 # What differs between two runs of one job that give the same answer.
 _INCIDENTAL = ("seconds", "setup_rounds", "bytes_sent", "bytes_received", "data_versions")
 
@@ -107,7 +109,8 @@ def _variants():
             yield f"{name}-{option}", _fit(kind, **{option: True})
     for job, spec in JOBS.items():
         if "ipw" in spec.options():
-            yield f"{job}-ipw", spec.model_copy(update={"ipw": "ill ~ x + g"})
+            grid = {"formula": "Surv(time, status) ~ 1", "every": _STEP} if job == "survival" else {}
+            yield f"{job}-ipw", spec.model_copy(update={"ipw": "ill ~ x + g", **grid})
     yield "heterogeneity", MODELS["Binomial"].model_copy(update={"heterogeneity": True})
     for name in ("LeastSquares", "Poisson", "Cox"):
         yield f"validate-{name}", _on_saved_model(ValidateSpec, MODELS[name])
@@ -116,8 +119,8 @@ def _variants():
         with_model(MarginsSpec.of({"column": "ill"}), fedlsq.fit("y ~ x + g + ill", TABLES)),
     )
     cox = MODELS["Cox"].formula
-    yield "CoxOnGrid", FitSpec.of({"every": 0.5}, formula=cox)
-    yield "CoxOnGrid-weighted", FitSpec.of({"every": 0.5, "weights": "w"}, formula=cox)
+    yield "CoxOnGrid", FitSpec.of({"every": _STEP}, formula=cox)
+    yield "CoxOnGrid-weighted", FitSpec.of({"every": _STEP, "weights": "w"}, formula=cox)
     for method in NAMES[1:]:
         yield f"solve-{method}", SolveSpec.of({"method": method, "max_rounds": 3})
 

@@ -206,6 +206,7 @@ def test_one_baseline_does_not_depend_on_where_the_rows_are():
     assert_allclose([model.x, model.bse], [whole.x, whole.bse], 1e-8)
 
 
+@pytest.mark.slow
 def test_the_command_predicts_risks_from_a_saved_model(tmp_path):
     model = fedlsq.fit(f"{FORMULA} + age", TABLES, every=50)
     model.save(tmp_path / "model.json")

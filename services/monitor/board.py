@@ -13,7 +13,7 @@ from fedlsq.messages.events import (
     Status,
     StudyStatus,
 )
-from fedlsq.services.monitor.curve import Curve
+from fedlsq.services.monitor.curve import ConvergenceCurve
 from fedlsq.services.monitor.feed import Update
 
 MOST_NOTES = 200
@@ -49,7 +49,7 @@ class Board:
 
     def _reset(self) -> None:
         self.job: dict[str, Any] = {}
-        self.curve = Curve()
+        self.curve = ConvergenceCurve()
         # The latest status, which is kept while the server is silent.
         self.status: Status | None = None
         self.ending: EndEvent | None = None

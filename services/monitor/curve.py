@@ -52,7 +52,7 @@ def log_trace(points: list[RoundEvent], norm: Norm) -> list[tuple[int, float]]:
     return trace
 
 
-class Curve:
+class ConvergenceCurve:
     """Keeps at most MOST_POINTS of a run's rounds: the first, the latest, and evenly spaced ones between."""
 
     def __init__(self) -> None:

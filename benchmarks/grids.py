@@ -35,7 +35,7 @@ MOST_ROUNDS = 10
 CG_ROUNDS = 100
 
 
-def _zones(setting: Setting, buses: int | None) -> list[Block]:
+def _zones(setting: Setting, buses: int | None, quick_buses: int = 1200) -> list[Block]:
     """Return each zone's rows, for a generated grid with this many buses, or for Europe's if None."""
     random = np.random.default_rng(0)
     if buses is None and not setting.is_quick:
@@ -43,7 +43,7 @@ def _zones(setting: Setting, buses: int | None) -> list[Block]:
             raise BenchmarkError("set FEDLSQ_DATA to the folder of public data")
         grid = read_grid(str(Path(os.environ["FEDLSQ_DATA"], "power", "pegase9241")))
     else:
-        grid = generated_grid(random, setting.size(buses or 0, 1200))
+        grid = generated_grid(random, setting.size(buses or 0, quick_buses))
     return [(h, z) for h, z in measure(*grid, random).values()]
 
 
@@ -105,7 +105,8 @@ def _pooled(zones: list[Block], refinements: int) -> Timing:
 
 def distant_check(setting: Setting) -> None:
     """Print the time and the bytes of masked solves through the delaying proxy."""
-    zones = _zones(setting, None)
+    # On a grid that is small enough for dense matrices, cg would take hundreds of rounds to set up.
+    zones = _zones(setting, None, quick_buses=6000)
     print(f"\ndistant-grid: {len(zones)} sites, masked, {ROUND_TRIP * 1000:g} ms a round trip", flush=True)
     _print_distant_solve(zones, ["--method=ipg-sparse"], must_converge=True)
     # With a truth, cg spends no rounds on a bound for its error.

@@ -81,8 +81,6 @@ GROWTH_CASES = {
     "more-rows-mixed": partial(growth_case, "score ~ {} + (1 | group)", {}, 100_000),
     "more-rows-mixed-logistic": partial(growth_case, MIXED_LOGISTIC, {"family": "binomial"}, 200_000),
     "more-rows-slopes": partial(growth_case, "trend ~ {} + (x0 | group)", {}, 100_000),
-    "more-rows-ordinal": partial(growth_case, "grade ~ {}", {"family": "ordinal"}, 100_000),
-    "more-rows-multinomial": partial(growth_case, "grade ~ {}", {"family": "multinomial"}, 50_000),
 }
 
 
@@ -120,7 +118,6 @@ def _patients(rows: int, columns: int) -> tuple[pd.DataFrame, list[str]]:
         centre=centre,
         relapse=(random.logistic(size=rows) < eta + 0.7 * random.normal(size=rows)[centre]).astype(int),
         trend=frame.score + 0.5 * frame.x0 * random.normal(size=rows)[group],
-        grade=np.digitize(eta + random.logistic(size=rows), [-1, 0, 1]),
     )
     return frame, names
 

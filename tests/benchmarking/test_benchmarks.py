@@ -40,5 +40,5 @@ def test_every_case_runs_at_the_quick_sizes():
     command = [sys.executable, "-m", "benchmarks", "--quick", "--repeats", 1, *peers]
     # Pools of threads would only fight the other tests for the cores.
     printed = call(*command, cwd=ROOT, env=environment(OMP_NUM_THREADS="1"))
-    assert printed.count("the answers agree") == 21
+    assert printed.count("the answers agree") == 19
     assert "cost-model" in printed

@@ -3,6 +3,8 @@
 import html
 import re
 
+import pytest
+
 import fedlsq
 from fedlsq.orchestrator.cli.experiments.plot import plot
 from support.catalogued import TABLES
@@ -16,6 +18,7 @@ fit "ill ~ x + (1 | person)" --family binomial
 """
 
 
+@pytest.mark.slow
 def test_each_model_has_its_table_and_intercepts_have_no_ratio(tmp_path):
     (tmp_path / "a.plan").write_text(PLAN)
     fedlsq.run(tmp_path / "a.plan", TABLES, out=tmp_path / "out")

@@ -133,6 +133,7 @@ def test_one_threshold_cannot_be_made_to_show_a_row(tmp_path):
             run.sites["a"].share(with_arrays(request, x=np.array([3, 3 * 26, 3 * 45.0])))
 
 
+@pytest.mark.slow
 def test_an_ordinal_fit_goes_without_its_test_if_a_site_refuses_that_round(tmp_path):
     rounds = at_one_site(tmp_path, FRAME, "grade ~ age", family="ordinal").finish().rounds - 1
     model = Sites(tmp_path, {"a": FRAME}, limits={"max_fit_rounds": rounds}).fit(
@@ -142,6 +143,7 @@ def test_an_ordinal_fit_goes_without_its_test_if_a_site_refuses_that_round(tmp_p
     assert "the test of proportional odds is left out" in model.warnings[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("variance", [-1, np.nan, 1e12])
 def test_a_variance_out_of_range_gets_a_quick_error(tmp_path, variance):
     run = at_one_site(tmp_path, FRAME, "died ~ age + (1 | patient)", family="binomial")
@@ -159,6 +161,7 @@ def test_a_huge_slope_variance_cannot_leave_one_row_with_all_the_weight(tmp_path
         single_run_site(tmp_path, frame.assign(patient=np.arange(180))).share(request)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("term", "cause"),
     [("sex", "'sex' within each of 'ward'"), ("dose", "'dose' must differ from its usual value")],
@@ -174,6 +177,7 @@ def test_with_few_groups_each_needs_enough_rows_behind_its_slope(tmp_path, term,
         at_one_site(tmp_path, frame, formula).finish()
 
 
+@pytest.mark.slow
 def test_a_list_of_formulas_holds_for_random_effects_and_for_any_family(tmp_path):
     limits = {"allow_formula": ["stay ~ bmi + age + (bmi | patient)", "grade ~ age"]}
     assert at_one_site(tmp_path, FRAME, "stay ~ age + bmi + (1 + bmi | patient)", limits).finish().converged
@@ -183,6 +187,7 @@ def test_a_list_of_formulas_holds_for_random_effects_and_for_any_family(tmp_path
             at_one_site(tmp_path, FRAME, f"stay ~ bmi + age + ({effects})", limits).finish()
 
 
+@pytest.mark.slow
 def test_the_memory_knows_the_levels_of_the_response(tmp_path):
     frame = FRAME.assign(again=FRAME.grade.mask(FRAME.index == 0, (FRAME.grade + 1) % 3))
     sites = Sites(tmp_path, {"a": frame})

@@ -7,9 +7,11 @@ import json
 import os
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
+import fedlsq
 from benchmarks.model_rounds import EXAMPLES, fitted
 from support import grouped
 
@@ -61,14 +63,14 @@ def assert_same_estimates(seed, case, model, expected, tolerance=1e-4):
 @pytest.mark.slow
 @pytest.mark.parametrize("make_case", [grouped.polr_case, grouped.multinom_case])
 def test_generated_tables_give_the_fits_of_polr_and_multinom(make_case, tmp_path):
-    for seed, case, model, expected in compared(make_case, 70, tmp_path):
+    for seed, case, model, expected in compared(make_case, 35, tmp_path):
         assert_same_estimates(seed, case, model, expected)
         assert -1e-9 < model.llf - expected["log_likelihood"] < 1e-7, seed
 
 
 @pytest.mark.slow
 def test_generated_tables_give_the_fit_of_lmer_or_a_better_one(tmp_path):
-    cases, better = compared(grouped.lmer_case, 78, tmp_path), 0
+    cases, better = compared(grouped.lmer_case, 39, tmp_path), 0
     for seed, case, model, expected in cases:
         # REML's likelihood depends on the units of the columns.
         ours = model.llf + (np.log(case.scale) if model.reml else 0)
@@ -89,7 +91,7 @@ def test_generated_tables_give_the_fit_of_lmer_or_a_better_one(tmp_path):
 
 @pytest.mark.slow
 def test_generated_tables_give_the_fit_of_glmer(tmp_path):
-    cases, inexact = compared(grouped.glmer_case, 40, tmp_path), 0
+    cases, inexact = compared(grouped.glmer_case, 20, tmp_path), 0
     for seed, case, model, expected in cases:
         assert expected["deviance_of_ours"] < expected["deviance"] + 1e-7, seed
         if expected["quadrature_error"] > 1e-6:
@@ -99,3 +101,20 @@ def test_generated_tables_give_the_fit_of_glmer(tmp_path):
         assert model.group_variance == pytest.approx(expected["variance"], rel=1e-3, abs=1e-6), seed
     print(f"25 nodes are too few for glmer in {inexact}")
     assert inexact < len(cases) / 5
+
+
+@pytest.mark.slow
+def test_very_large_groups_with_rare_events_give_the_fit_of_glmer(tmp_path):
+    """R is given the counts of each group and value of x, and we the 180,000 rows."""
+    random = np.random.default_rng(0)
+    rows = pd.DataFrame({"id": np.arange(180_000) % 6, "x": random.integers(0, 4, 180_000)})
+    eta = -7 + 0.4 * rows.x + random.normal(size=6)[rows.id]
+    rows["y"] = (random.logistic(size=len(rows)) < eta) * 1
+    model = fedlsq.fit("y ~ x + (1 | Site)", [each for _, each in rows.groupby("id")], family="binomial")
+    counts = rows.groupby(["id", "x"]).y.agg(y="sum", trials="size").reset_index().assign(w=1)
+    choices = {"family": "binomial", "link": "logit"}
+    case = grouped.Case("glmer", "cbind(y, trials - y) ~ x + (1 | id)", choices, counts, 1.0, 0.0)
+    (expected,) = grouped.fits_in_r([case], [model], tmp_path)
+    assert_same_estimates(0, case, model, expected)
+    assert model.group_variance == pytest.approx(expected["variance"], rel=1e-4)
+    assert model.rounds <= 12

@@ -12,7 +12,7 @@ from typer import Argument, Option
 
 from fedlsq.messages.text import job_title, name_some, printable
 from fedlsq.services.agent.audit import Audit
-from fedlsq.services.agent.job_permit import OWN_SUMS_SHOW
+from fedlsq.services.agent.job_permit import IN_SPITE_OF_MASKS
 from fedlsq.services.agent.plans import FEW_PATIENTS
 from fedlsq.services.agent.requests import About, OperatorRequest, PlannedJob, Requests
 from fedlsq.services.agent.store import open_site_database
@@ -136,8 +136,8 @@ def _plan_lines(jobs: Sequence[PlannedJob]) -> Iterator[str]:
     for number, job in enumerate(jobs, 1):
         has_few = any(each.key == FEW_PATIENTS_KEY for each in job.refusals)
         yield f"  {number:>3}. {job.title}{' *' if has_few else ''}{'   REFUSED' if job.was_refused else ''}"
-        if OWN_SUMS_SHOW in job.words:
-            yield f"       {job.words[job.words.index(OWN_SUMS_SHOW) :]}"
+        if IN_SPITE_OF_MASKS in job.words:
+            yield f"       {job.words[job.words.index(IN_SPITE_OF_MASKS) :]}"
         reasons = _reasons([each for each in job.refusals if each.key != FEW_PATIENTS_KEY])
         yield from (f"       - {reason}" for reason in reasons[:_MOST_REASONS])
         if len(reasons) > _MOST_REASONS:

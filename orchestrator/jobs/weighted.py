@@ -73,8 +73,13 @@ class WeightedJob:
     def _fit_propensity(self, journal: Journal, tally: Tally) -> Steps[Model]:
         try:
             model: Model = yield from self._propensity_job.steps(SideJournal(journal, "propensity"), tally)
-        except SitesError:
-            raise
+        except SitesError as error:
+            # A limit's refusal names its own cause. Any other would seem to be about the job's own model.
+            if any(error.rules.values()):
+                raise
+            raise SitesError(
+                {site: f"in --ipw, {reason}" for site, reason in error.reasons.items()}
+            ) from None
         except InputError as error:
             raise InputError(f"in --ipw, {error}") from None
         if model.separated:

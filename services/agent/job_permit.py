@@ -11,7 +11,8 @@ from fedlsq.shards.survey import FINAL, final_design
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Report, Request, Survey
 
-OWN_SUMS_SHOW = "In spite of the masks, this site's own sums show"
+# Starts the part of a request's words that the list of a plan's jobs shows too.
+IN_SPITE_OF_MASKS = "In spite of the masks,"
 
 
 class JobPermit:
@@ -42,16 +43,18 @@ class JobPermit:
 
     def words(self) -> str:
         """What would leave the site, for its operator to accept or deny."""
-        reports, sums, own_sums = self.job.consent(name_some(self.job.columns, 200))
+        reports, sums, own_sums, caveat = self.job.consent(name_some(self.job.columns, 200))
         if not sums:
             return f"The server would learn {reports}. No sums would leave."
         if not self._note.masked:
             return f"The server would learn {reports}; and, for this site alone and not masked, {sums}."
         sites = name_some(self._note.spec.sites, 20)
-        if own_sums:
+        if own_sums or caveat:
+            shown = [f"this site's own sums show: {own_sums}"] if own_sums else []
+            shown += [caveat] if caveat else []
             return (
                 f"The server would learn {reports}. Masked, and added up over {sites}: {sums}. "
-                f"{OWN_SUMS_SHOW}: {own_sums}."
+                f"{IN_SPITE_OF_MASKS} {'; and '.join(shown)}."
             )
         return (
             f"The server would learn {reports}. Masked, so that it reads the total over {sites}: {sums}. "

@@ -106,7 +106,7 @@ def checks_on_choice_of_rows(
     """The first of the `size_checks`: those that a count of the used rows must pass before it may leave."""
     choosing = [key for key in own.groups if key.topic.decides_rows]
     return [
-        too_few_rows(statement, own.complete, others.complete, limits),
+        too_few_rows(statement, own.complete, others.complete, limits, summed=own.used),
         *(_small_groups(key, own.groups, others.groups, limits) for key in choosing),
         too_few_rows(statement, own.used, others.used, limits),
     ]
@@ -135,14 +135,17 @@ def _sizes_of_stretches(stretches: Iterator[Stretch]) -> Sizes:
     return total
 
 
-def too_few_rows(statement: Statement, count: int, elsewhere: int, limits: Limits) -> Iterator[Refusal]:
+def too_few_rows(
+    statement: Statement, count: int, elsewhere: int, limits: Limits, summed: int | None = None
+) -> Iterator[Refusal]:
+    """Refuse a count that is too small. `summed` is how many of those rows the job uses, if not all."""
     if count and count + elsewhere < limits.min_rows:
         yield Refusal(
             "min-rows",
             "rows",
             f"{statement.job_name} needs at least {limits.min_rows:,} complete rows here",
             "Ask for more rows, or for fewer columns with missing values",
-            f"its sums would be over only {patients(count)}",
+            f"its sums would be over only {patients(summed or count)}",
         )
 
 

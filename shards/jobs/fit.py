@@ -29,8 +29,11 @@ if TYPE_CHECKING:
 _A_COLUMN = "the name of a column that every site has"
 _OWN_FIT = (
     "; and if this site's rows pass its limits by themselves, sums of its own estimates and their "
-    "precisions. Those give away this site's own estimates and standard errors if there are no masks, or if "
-    "at most one other site has an estimate, and with few sites they say much about them"
+    "precisions, which without masks give away this site's own estimates and standard errors"
+)
+_OWN_FIT_SHOWS = (
+    "this site's own estimates and standard errors follow if at most one other site has an estimate, "
+    "and with few sites the totals say much about them"
 )
 
 
@@ -221,7 +224,7 @@ class FitAtSite(FormulaHalf[FitSpec]):
             sums += ", and whether every weight is a whole number"
         sums += method_words(self.spec)
         if self.spec.heterogeneity:
-            sums += _OWN_FIT
+            return Consent(reports, sums + _OWN_FIT, self._own_sums, _OWN_FIT_SHOWS)
         return Consent(reports, sums, self._own_sums)
 
     @property

@@ -25,6 +25,8 @@ class Consent(NamedTuple):
     sums: str
     # Which of those are this site's own even under masks, if the job's options say that any are.
     own_sums: str = ""
+    # Anything else about this site that masks may not hide. It completes "In spite of the masks,".
+    caveat: str = ""
 
 
 class TableAnswers(Protocol):

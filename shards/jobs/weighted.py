@@ -96,10 +96,11 @@ class WeightedAtSite(SiteHalf[Spec]):
             return second
         sums = (
             f"for a model of who was treated, {first.sums}; for the treated and the untreated, the sums of "
-            "its terms, of their squares, and of the weights that it gives, with no patient's own weight; "
+            "its terms, of their squares, and of the weights that it gives; "
             f"and with each row so weighted, {second.sums}"
         )
-        return Consent(second.reports, sums, "; ".join(filter(None, (first.own_sums, second.own_sums))))
+        own_sums = "; ".join(filter(None, (first.own_sums, second.own_sums)))
+        return second._replace(sums=sums, own_sums=own_sums)
 
     def operations(self) -> list[Operation]:
         of_propensity = self._propensity.operations()

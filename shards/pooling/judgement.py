@@ -324,12 +324,13 @@ class _Judgement:
     def _withholds_counts(self, own: Counts, others: Counts) -> bool:
         """Whether this site must keep its counts of rows to itself.
 
-        It must if they are under its limits. If just one other site's are, that count would follow from the
-        total. So the smallest of the remaining sites, by the binary digits of their counts, withhold too.
+        It must if they are under its limits. What such sites have between them follows from the total, and
+        may be a single patient. So the smallest of the remaining sites, by the binary digits of their counts,
+        withhold too.
         """
         if own["under_limits"]:
             return True
-        if others["under_limits"] != 1 or not own["magnitudes"].any():
+        if not others["under_limits"] or not own["magnitudes"].any():
             return False
         return not others["magnitudes"][: own["magnitudes"].argmax()].any()
 

@@ -128,6 +128,7 @@ def test_poor_overlap_is_named_and_good_overlap_is_not():
         ({"ipw": "g ~ x"}, "in --ipw, .*must have two levels"),
         ({"ipw": "ill ~ nothing"}, "in --ipw, there is no column 'nothing'"),
         ({"ipw": "cbind(hits, k + 2 - hits) ~ x"}, "plain logistic"),
+        ({"ipw": "k ~ x"}, "in --ipw, .*must be from 0 to 1"),
         ({"ipw": "I(z / 5) ~ x"}, "must be 0 or 1"),
     ],
 )

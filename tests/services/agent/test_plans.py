@@ -49,6 +49,22 @@ def test_jobs_on_a_model_that_the_plan_fits_are_accepted_with_it(tmp_path):
     assert len(sites.requests().all()) == 1
 
 
+def test_the_list_of_a_plans_jobs_says_what_masks_do_not_hide(tmp_path):
+    sites = Sites(tmp_path, masked=True)
+    commands = ["fit 'stay ~ age'", "fit 'stay ~ sex' --heterogeneity"]
+    sites.command(commands[0], plan=list(map(spec_of, commands)))
+    lines = run("requests", tmp_path / "a").stdout.splitlines()
+    [at] = [at for at, line in enumerate(lines) if "In spite of the masks" in line]
+    assert ("heterogeneity" in lines[at - 1], "own estimates" in lines[at]) == (True, True)
+
+
+def test_the_operator_is_told_how_many_patients_a_subset_has(tmp_path):
+    sites = Sites(tmp_path, {"a": hospital(0)[:5].assign(age=[70, 50, 50, 50, 50])})
+    assert outcome(sites, "fit 'stay ~ 1' --subset 'age > 60'", plan=()) == "refused"
+    facts = [each.facts for each in sites.requests().all()[0].refusals if "over only" in each.facts]
+    assert facts == ["its sums would be over only 1 patient"]
+
+
 def test_what_is_within_the_limits_runs_at_once_and_the_rest_after_one_acceptance(tmp_path):
     sites = site(tmp_path)
     assert [outcome(sites, each) for each in WITHIN + OVER] == ["answered"] * 2 + [

@@ -302,6 +302,15 @@ def test_a_site_without_the_option_adds_its_counts_and_judges_its_own_rows(tmp_p
     assert list(check.refusals) == ["mid"]
 
 
+def test_what_two_small_sites_have_between_them_is_hidden_too(tmp_path):
+    frame = hospital(0, 160)
+    frame.loc[:9, "age"] = [80, *[50] * 9]
+    sites = pooling_sites(tmp_path, centres(frame, {"big": 100, "mid": 50, "seven": 7, "three": 3}))
+    model = sites.command("fit 'stay ~ 1' --subset 'age >= 60'")
+    assert [site for site, rows in model.site_rows.items() if rows is not None] == ["big"]
+    assert model.withheld_rows.used == (frame.age[:60] >= 60).sum()
+
+
 def test_a_small_sites_counts_are_withheld_and_the_totals_are_right(tmp_path):
     frame = hospital(0, 128)
     frame.loc[[0, 5, 50], "bmi"] = np.nan

@@ -16,7 +16,6 @@ from fedlsq.orchestrator.results.survival import Curve, Incidence, LogRank, Surv
 from fedlsq.services.job import Job, Tally
 from fedlsq.shards.formulas.design import Design
 from fedlsq.shards.formulas.grammar.wording import typed_names
-from fedlsq.shards.formulas.reports import rows_counted
 from fedlsq.shards.formulas.server.agreement import agree, confirm
 from fedlsq.shards.jobs.survival import SurvivalSpec
 from fedlsq.shards.names import listed
@@ -25,7 +24,7 @@ from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Slot, Steps
 from fedlsq.solvers.journal import Journal
 from fedlsq.solvers.models.curves import ROWS, Band, GroupCounts, group_counts, log_rank
-from fedlsq.solvers.models.time_grid import MOVED_ROWS, choose_step, extent_of, grid_time
+from fedlsq.solvers.models.time_grid import choose_step, extent_of, grid_time
 from fedlsq.solvers.problem import Problem
 from fedlsq.solvers.sums.curves import curve_counts, log_rank_sums
 from fedlsq.solvers.sums.grid import CENSORED, MAX_CELLS
@@ -69,7 +68,9 @@ class SurvivalJob:
 
         every = spec.every
         if every is None:
-            every = yield from choose_step(_problem(design), len(names), spec.until)
+            every = yield from choose_step(
+                _problem(design), len(names), spec.until, bool(design.role("start"))
+            )
             assert design.grid is not None
             design = design.changed(grid=design.grid.model_copy(update={"every": every}))
             if in_study:
@@ -85,9 +86,8 @@ class SurvivalJob:
         curves = {name: _curve(counts, events, horizon) for name, counts in groups.items()}
         rows = sum(report.rows for report in reports.values())
         warnings = [*tally.warnings, *doubts, *row_warnings(reports, self._setting.rows_without_site)]
-        if extent.has_moved_rows:
-            warnings.append(MOVED_ROWS)
-        warnings += _what_is_lacking(groups, curves, tests[0], rows, horizon)
+        warnings += extent.warnings()
+        warnings += _what_is_lacking(groups, curves, tests[0], horizon)
         sites = len(site_rows(reports))
         return Survival(
             message=f"{rows:,} rows at {sites:,} {'site' if sites == 1 else 'sites'}",
@@ -207,16 +207,9 @@ def _what_is_lacking(
     groups: Mapping[str, GroupCounts],
     curves: Mapping[str, Curve],
     test: LogRank | None,
-    rows: int,
     horizon: float,
 ) -> Iterator[str]:
-    """Name each figure that cannot be computed, and the rows that are in no curve."""
-    uncounted = rows - sum(curve.rows for curve in curves.values())
-    if uncounted:
-        yield (
-            f"the curves leave out {rows_counted(uncounted)} that enter and leave within one interval of the "
-            "grid, or enter after its end"
-        )
+    """Name each figure that cannot be computed."""
     if any(counts.has_late_entry and counts.is_weighted for counts in groups.values()):
         yield "standard errors and intervals are not computed for weighted rows that enter late"
     gaps = [name for name, curve in curves.items() if 0 in curve.at_risk]

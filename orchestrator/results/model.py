@@ -130,6 +130,8 @@ class Model(Estimates):
         if interval == "prediction" and self._kind.variance_of_new_row(self) is None:
             raise InputError("a prediction interval is for a linear model: ask for a confidence interval")
         if at is not None:
+            if np.ndim(at) or isinstance(at, str):
+                raise InputError("at must be one number: call predict once for each time")
             if scale == "link":
                 raise InputError("--at gives a probability, and so cannot go with --scale link")
             rows = design_rows(table, self.design, site)

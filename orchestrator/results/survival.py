@@ -265,6 +265,9 @@ class Survival(Report, frozen=True):
         notes = [
             ("rows used", ", ".join(labelled_count(site, f"{rows.used:,}") for site, rows in counts.items()))
         ]
+        in_no_curve = self.rows - sum(curve.rows for curve in self.curves.values())
+        if in_no_curve:
+            notes.append(("in no curve", f"{in_no_curve:,} of those, which are never at risk on the grid"))
         if self.dropped_by_column:
             lacking = (labelled_count(name, f"{count:,}") for name, count in self.dropped_by_column.items())
             dropped = sum(rows.dropped for rows in counts.values())

@@ -29,9 +29,9 @@ def moved_alone(placement: Placement, shape: Shape, fewest: int) -> Placement:
 
 def moves(placement: Placement, shape: Shape, fewest: int) -> Pooling[Placement]:
     """Move a site's rows by its counts and those that it is sent. All who see one total move alike."""
-    # The rows that are never at risk show as the rest of their group, so a few of them are put at risk.
+    # The rows that are never at risk are counted by group and outcome, so a few of them are put at risk.
     is_few = (yield from _total(_uncounted(placement, shape))) < fewest
-    is_counted = placement.is_counted | is_few[placement.group]
+    is_counted = placement.is_counted | is_few[placement.group, placement.outcome]
     placement = _entering_in_time(placement, is_counted)
 
     exits = yield from _total(_exits(placement, shape))
@@ -50,6 +50,13 @@ def counts_in_turn(placement: Placement, shape: Shape) -> list[Counts]:
     return [{"rows": count(placement, shape)} for count in (_uncounted, _exits, _entries)]
 
 
+def risk_set_sizes(placement: Placement, shape: Shape) -> Array:
+    """For each time and group, the rows at risk, and then those of them that do not leave at that time."""
+    leaving = _exits(placement, shape).sum(axis=2)
+    staying = np.cumsum(_entries(placement, shape)[:-1] - leaving, axis=0)
+    return np.stack([staying + leaving, staying])
+
+
 def _total(own: Array) -> Pooling[Array]:
     others = yield {"rows": own}
     return np.asarray(own + others["rows"])
@@ -61,7 +68,7 @@ def _entering_in_time(placement: Placement, is_counted: Array) -> Placement:
 
 
 def _uncounted(placement: Placement, shape: Shape) -> Array:
-    return np.bincount(placement.group[~placement.is_counted], minlength=shape[1])
+    return _tabulated(shape[1:], ~placement.is_counted, placement.group, placement.outcome)
 
 
 def _exits(placement: Placement, shape: Shape) -> Array:

@@ -75,6 +75,8 @@ def _sets_of_groupings(table: Stretch, used: RowSet, sketches: Iterator[Array]) 
             members = codes == code
             if members.any() or sketch.any():
                 yield own._replace(label=label, members=members, sketch=sketch)
+                if topic.is_by_time:
+                    continue
                 yield own._replace(
                     label=f"other than those {label}", members=is_grouped & ~members, sketch=of_all - sketch
                 )

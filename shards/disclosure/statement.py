@@ -48,8 +48,9 @@ class Topic(NamedTuple):
     decides_rows: bool = False
     # Whether it is a response column as it stands in the table, such as who died.
     is_outcome: bool = False
-    # Whether its groups could pick out whole sites. Short intervals of time do so only by chance.
-    can_mark_site: bool = True
+    # Whether its groups are intervals of time. Those are many and small, so that one picks out a site only by
+    # chance, and all the others together are as good as the whole.
+    is_by_time: bool = False
 
 
 class Grouping(NamedTuple):

@@ -1,11 +1,11 @@
 """A site's limits on a design with a grid of times: how fine the grid may be, and where rows are counted."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from itertools import product
 
 import numpy as np
 
-from fedlsq.shards.disclosure.grid_moves import Shape, counts_in_turn, moved_alone, moves
+from fedlsq.shards.disclosure.grid_moves import Shape, counts_in_turn, moved_alone, moves, risk_set_sizes
 from fedlsq.shards.disclosure.guarded_table import GuardedTable
 from fedlsq.shards.disclosure.pool import Counts, Pooling
 from fedlsq.shards.disclosure.refusal import Refusal
@@ -27,6 +27,7 @@ from fedlsq.shards.pooling.objections import Objection, unless_objection
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Array
 from fedlsq.solvers.sums.grid import (
+    CENSORED,
     FINEST,
     MAX_CELLS,
     MAX_STEPS,
@@ -102,7 +103,13 @@ class OnGrid:
     def stated(self, statement: Statement, is_shared: bool = False) -> Statement:
         """Add to a statement the sets of rows that the grid forms."""
         placement = self.shared if is_shared else self.own
-        return _WithGroupings(statement, lambda used: list(self._groupings(placement, used)))
+        table = statement.whole()
+        table = table._replace(groupings=[*table.groupings, *self._groupings(placement, table)])
+        sizes = self._risk_sets(placement)
+        if placement is not self.shared:
+            # A site that passes alone skips the checks on the total, and the pool's risk sets are others.
+            sizes += self._risk_sets(self.shared)
+        return _Extended(statement, table, sizes)
 
     def _shape_for(self, last: int) -> Shape:
         shape = last + 1, self._rows.groups, len(self._design.outcomes or ())
@@ -110,53 +117,70 @@ class OnGrid:
             raise InputError("the grid has too many times for so many groups: give a larger --every")
         return shape
 
-    def _groupings(self, placement: Placement, used: Array) -> Iterator[Grouping]:
+    def _groupings(self, placement: Placement, table: Stretch) -> Iterator[Grouping]:
         """Divide the used rows by the time at which they leave, and by the time at which they enter."""
         design, is_counted = self._design, placement.is_counted
-        times = [f"by {at * self._every:g}" if self._every else "at any time" for at in range(self._shape[0])]
+        times = [""]
+        if self._every is not None:
+            times = [f" in the interval up to {at * self._every:g}" for at in range(self._shape[0])]
         groups = [""]
         if design.kind.has_groups and design.width:
             # Among the design's columns, the first factor varies fastest.
             levels = product(*(factor.levels or () for factor in reversed(design.factors)))
-            groups = [f" in the group {', '.join(quoted(each, 200) for each in own[::-1])}" for own in levels]
-        outcomes = [f"with {quoted(level, 200)}" for level in design.outcomes or ()]
-        # Bare counts say nothing more of a patient, but any other sum over these sets does.
-        shows_values = self._every is not None and (design.weights is not None or not design.kind.has_groups)
-        rule = f"each group needs at least {FEWEST} rows here with each outcome, or none"
+            groups = [f"of the group {', '.join(quoted(each, 200) for each in own[::-1])} " for own in levels]
+        events = list(design.outcomes or ())[CENSORED + 1 :]
+        outcomes = [f"with the event {quoted(level, 200)}" for level in events]
+        outcomes = ["with no event", *(outcomes if len(events) > 1 else ["with an event"])]
         topic = Topic(
             "the grid of times",
-            Shown.SUMS if shows_values else Shown.SIZE,
-            rule,
-            "Merge groups or kinds of event, or give a later --until",
-            can_mark_site=False,
+            Shown.SUMS if self._shows_values else Shown.SIZE,
+            f"each group needs at least {FEWEST} rows here with each outcome, or none",
+            "Merge groups or kinds of event",
+            is_by_time=True,
         )
-        is_moved = _among_all(used, placement.differs_from(self._rows.rounded), False)
+        is_moved = placement.differs_from(self._rows.rounded)
 
         def grouping(labels: list[str], codes: Array) -> Grouping:
-            in_table = _among_all(used, np.where(is_counted, codes, NO_GROUP), NO_GROUP)
-            return Grouping(topic, in_table, labels, lacking=is_moved)
+            in_table = _among_all(table.used, np.where(is_counted, codes, NO_GROUP), NO_GROUP)
+            if not table.lacking.any():
+                return Grouping(topic, in_table, labels)
+            # A row that lacks a value leaves a gap, which changes how the rows near it are gathered.
+            is_gathered = _among_all(table.used, np.isin(codes, codes[is_moved]), False)
+            return Grouping(topic, in_table, labels, lacking=is_gathered)
 
         cells = np.ravel_multi_index((placement.exit, placement.group, placement.outcome), self._shape)
-        yield grouping(
-            [f"{outcome}{group} {time}" for time, group, outcome in product(times, groups, outcomes)], cells
-        )
+        labels = [f"{group}{outcome}{time}" for time, group, outcome in product(times, groups, outcomes)]
+        yield grouping(labels, cells)
         if design.role("start") and self._every is not None:
-            labels = [f"who enter{group} {time}" for time, group in product(["before 0", *times], groups)]
+            labels = [f"{group}who enter{time}" for time, group in product([" before 0", *times], groups)]
             yield grouping(labels, (placement.entry + 1) * len(groups) + placement.group)
 
+    @property
+    def _shows_values(self) -> bool:
+        """Whether the intervals have other sums than bare counts, which say nothing more of a patient."""
+        design = self._design
+        return self._every is not None and (design.weights is not None or not design.kind.has_groups)
 
-class _WithGroupings(Statement):
-    """Another statement, with further groupings that can be found only in the whole table."""
+    def _risk_sets(self, placement: Placement) -> list[tuple[Topic, int]]:
+        """With late entry, the rows that have entered less those that have left may be few."""
+        if not (self._shows_values and self._design.role("start")):
+            return []
+        rule = f"at each time of the grid, at least {FEWEST} rows of a group must be at risk here, or none"
+        topic = Topic("being at risk at one time", Shown.SIZE, rule, "Give a larger --every")
+        return [(topic, size) for size in risk_set_sizes(placement, self._shape).ravel().tolist()]
 
-    def __init__(self, statement: Statement, groupings_of: Callable[[Array], list[Grouping]]) -> None:
+
+class _Extended(Statement):
+    """Another statement, with its whole table as one stretch, and with the sizes of further sets."""
+
+    def __init__(self, statement: Statement, whole: Stretch, sizes: list[tuple[Topic, int]]) -> None:
         self.job_name = statement.job_name
         self.quantities = statement.quantities
         self.parameters = statement.parameters
         self.rows_behind_sums = statement.rows_behind_sums
-        self.other_sizes = statement.other_sizes
+        self.other_sizes = [*statement.other_sizes, *sizes]
         self.shows_own_sums = statement.shows_own_sums
-        whole = statement.whole()
-        self._whole = whole._replace(groupings=[*whole.groupings, *groupings_of(whole.used)])
+        self._whole = whole
 
     def stretches(self) -> Iterator[Stretch]:
         yield self._whole

@@ -297,7 +297,7 @@ class _Judgement:
         for key, sizes in self._shown_groups():
             own = [label for label, size in sizes.items() if size]
             sharing = [sites_with_each.groups[key][label] for label in own]
-            if own and key.topic.can_mark_site and max(sharing) < MIN_SITES:
+            if own and not key.topic.is_by_time and max(sharing) < MIN_SITES:
                 # A small site's few patients may fall into rare groups by chance. Whole sites hardly do.
                 is_of_whole_sites = sharing == [whole_sites.groups[key][label] for label in own]
                 if is_of_whole_sites or sum(sizes.values()) >= self._limits.min_rows:

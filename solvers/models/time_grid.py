@@ -1,6 +1,7 @@
 """The server's part in a grid of times: choose its step, and find how far the sites' rows reach on it."""
 
 import math
+from collections.abc import Iterator
 from numbers import Real
 from typing import NamedTuple
 
@@ -12,19 +13,43 @@ from fedlsq.solvers.sums.grid import FINEST, MAX_STEPS, ROUNDING, SPANS, follow_
 # A grid that is chosen has at most so many intervals. Where the sites' limits ask for fewer, it may have as
 # few as the second number, since a coarser one would hide the shape of the curve.
 _MOST_INTERVALS, _COARSEST = 100, 20
+# A row that enters and leaves within one interval is lost, so late entry gets as fine a grid as it may.
+_WITH_LATE_ENTRY = 4000
 
 
 class Extent(NamedTuple):
-    """How many times of a grid the sums must have, counting time zero, and whether any row has moved."""
+    """How many times of a grid the sums must have, counting time zero, and what the grid does to the rows."""
 
     times: int
     has_moved_rows: bool
+    has_advanced_events: bool
+    # The rows that enter and leave within one interval, and the events among them.
+    lost_rows: int
+    lost_events: int
 
-
-MOVED_ROWS = (
-    "some rows are counted at another time of the grid than their own, as they were too few there for a "
-    "site's limits: a larger --every moves fewer"
-)
+    def warnings(self) -> Iterator[str]:
+        if self.times <= 2:
+            yield (
+                "all the follow-up lies within the first interval of the grid, so the figures say nothing of "
+                "when events happen: give a smaller --every, in the unit of the time in Surv()"
+            )
+        if self.has_moved_rows:
+            yield (
+                "some rows are counted at another time of the grid than their own, as they were too few "
+                "there for a site's limits: a larger --every moves fewer"
+            )
+        if self.has_advanced_events:
+            yield (
+                "the last one or two events of a group are counted with the events before them, however much "
+                "later they were. So survival is too low near its end, most of all where few are at risk or "
+                "weights are large: report it only for times at which many are at risk"
+            )
+        if self.lost_rows:
+            bias = ", so survival is likely too high" if self.lost_events else ""
+            yield (
+                f"rows that enter and leave within one interval are left out: {self.lost_rows:,}, "
+                f"of which {self.lost_events:,} with an event{bias}. A smaller --every keeps more of them"
+            )
 
 
 def check_grid(every: float | None, until: float | None) -> None:
@@ -43,7 +68,7 @@ def check_grid(every: float | None, until: float | None) -> None:
         raise InputError(f"--until must be a multiple of --every, such as {choices}")
 
 
-def choose_step(problem: Problem, groups: int, until: float | None) -> Steps[float]:
+def choose_step(problem: Problem, groups: int, until: float | None, has_late_entry: bool) -> Steps[float]:
     """Choose a round step that every site takes, and at which few rows have to move."""
     slots = {"span": Slot(SPANS.shape), "events": Slot(), "fewest": Slot()}
     total = yield problem.request(follow_up.name, slots)
@@ -53,17 +78,23 @@ def choose_step(problem: Problem, groups: int, until: float | None) -> Steps[flo
         # Events are the rarer outcome as a rule, and about half of the span has few of them.
         supported = 2 * float(total["events"] / (groups * total["fewest"]))
         intervals, finest = min(max(supported, _COARSEST), intervals), span / FINEST
+    if has_late_entry:
+        intervals = _WITH_LATE_ENTRY
     if until is None:
-        return _round_up(span / intervals)
+        return _round_up(max(span / intervals, finest))
     return _round_part_of(until, max(until / intervals, finest))
 
 
 def extent_of(problem: Problem) -> Steps[Extent]:
-    total = yield problem.request(grid_extent.name, {"steps": Slot(SPANS.shape), "moved": Slot()})
+    slots = {"steps": Slot(SPANS.shape), "moved": Slot(), "advanced": Slot(), "lost": Slot((2,))}
+    total = yield problem.request(grid_extent.name, slots)
     steps = round(longest_span(total["steps"]))
     if steps > MAX_STEPS:
         raise InputError(f"the grid would have more than {MAX_STEPS:,} times: give a larger --every")
-    return Extent(steps + 1, bool(total["moved"] > 0.5))
+    lost_rows, lost_events = map(round, total["lost"].tolist())
+    return Extent(
+        steps + 1, bool(total["moved"] > 0.5), bool(total["advanced"] > 0.5), lost_rows, lost_events
+    )
 
 
 def grid_time(number: float, every: float) -> float:

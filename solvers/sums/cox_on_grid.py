@@ -148,7 +148,6 @@ def grid_totals(rows: CoxGridRows, request: Request) -> Sums:
     by_cell = cells.by_cell(np.column_stack([np.ones(len(weights)), weights]))
     times = request.slots["at_risk"].shape[0]
     return {
-        "rows": np.array(len(weights)),
         "weight": weights.sum(),
         "columns": weights @ rows.sorted_columns,
         "at_risk": with_times(cells.at_risk(by_cell)[:, 0], times),

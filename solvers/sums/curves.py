@@ -34,7 +34,7 @@ def curve_counts(rows: CurveRows, request: Request) -> Sums:
     weight, and their squared weights.
     """
     total = zeros(request.slots)
-    placement = rows.placement
+    placement = rows.cut_off
     powers = rows.weights[:, None] ** np.arange(3)
     for name, time, others in (
         ("exits", placement.exit, (placement.group, placement.outcome)),

@@ -100,32 +100,33 @@ class GridRows(ObservedRows):
     @cached_property
     def rounded(self) -> Placement:
         """The rows' own places, with each time rounded up. A negative time counts as zero."""
-        every, until = self.source.grid
-        start = self._times("start")
-        stop = self._times("stop")
+        every, last = self.source.grid.every, MAX_STEPS + 1
+        start, stop = self._times("start"), self._times("stop")
         assert stop is not None
-        outcome, last = self.status, MAX_STEPS + 1
-        if until is not None:
-            outcome = np.where(
-                stop / (every or until) - ROUNDING <= round(until / (every or until)), outcome, CENSORED
-            )
-        if every is None:
-            return Placement(self.group, np.full(self.count, FROM_THE_START), np.zeros_like(outcome), outcome)
-        if until is not None:
-            # Those who outlast the cut-off are censored one step after it.
-            last = round(min(until / every + 1, last))
         entry = np.full(self.count, FROM_THE_START)
+        if every is None:
+            return Placement(self.group, entry, np.zeros_like(entry), self.status)
         if start is not None:
             entry = _steps_up(start, every, FROM_THE_START, last)
-        return Placement(self.group, entry, _steps_up(stop, every, 0, last), outcome)
+        return Placement(self.group, entry, _steps_up(stop, every, 0, last), self.status)
 
     @cached_property
     def placement(self) -> Placement:
         return self.rounded
 
     @property
-    def has_moved(self) -> bool:
-        return bool(self.placement.differs_from(self.rounded).any())
+    def cut_off(self) -> Placement:
+        """The `placement`, with every row that outlasts `until` censored one step after it.
+
+        Rows are moved before this, so two cut-offs on one grid differ only by whole counts.
+        """
+        every, until = self.source.grid
+        group, entry, exit, outcome = self.placement
+        if every is None or until is None:
+            return self.placement
+        after = round(min(until / every + 1, MAX_STEPS + 1))
+        outcome = np.where(exit < after, outcome, CENSORED)
+        return Placement(group, np.minimum(entry, after), np.minimum(exit, after), outcome)
 
     def span(self) -> float:
         """The length of the follow-up, rounded up to a power of two. The few longest times have no say."""
@@ -180,7 +181,17 @@ def follow_up(rows: GridRows, request: Request) -> Sums:
 
 @operation(GridRows, is_guarded=False)
 def grid_extent(rows: GridRows, request: Request) -> Sums:
-    """Roughly how many steps of the grid this site's rows need, and 1 if any of them has been moved."""
-    placement = rows.placement
-    last = placement.exit[placement.is_counted].max(initial=1)
-    return {"steps": span_marks(last), "moved": np.array(rows.has_moved)}
+    """Roughly how many steps of the grid this site's rows need, and what the grid has done to them.
+
+    `moved` is 1 if any row has moved, and `advanced` if an event has moved to an earlier time. `lost` counts
+    the rows that are never at risk, and the events among them.
+    """
+    own, placed, shown = rows.rounded, rows.placement, rows.cut_off
+    is_event = placed.outcome != CENSORED
+    is_lost = ~placed.is_counted & (placed.exit <= MAX_STEPS)
+    return {
+        "steps": span_marks(shown.exit[shown.is_counted].max(initial=1)),
+        "moved": np.array(placed.differs_from(own).any()),
+        "advanced": np.array((is_event & (placed.exit < own.exit)).any()),
+        "lost": np.array([is_lost.sum(), (is_lost & is_event).sum()]),
+    }

@@ -68,7 +68,7 @@ def test_no_count_that_leaves_a_site_is_small_and_no_event_is_lost(tmp_path, see
         ).runner.result
         assert not counts_in(result) & {1, 2}
         events = sum(sum(curve.events) for curve in result.curves.values())
-        assert events == frame.status[frame.time <= (result.until or np.inf)].sum()
+        assert result.until or events == frame.status.sum()
         assert (
             result.has_moved_rows
             == (options != "--every 1e9")
@@ -78,7 +78,7 @@ def test_no_count_that_leaves_a_site_is_small_and_no_event_is_lost(tmp_path, see
         result = run_at(site, f'survival "Surv(entry, time, status) ~ arm" --every {every}').runner.result
         assert not counts_in(result) & {1, 2}
         assert min(counts_in(result)) >= 0
-        run = run_at(site, f'fit "Surv(entry, time, status) ~ age" --every {every}')
+        run = run_at(site, f'fit "Surv(time, status) ~ age" --every {every}')
         sums = site.share(last_request(run, "grid_totals"))
         assert not {*sums["failing"][:, 0], *sums["at_risk"]} & {1, 2}
 
@@ -127,12 +127,40 @@ def test_a_group_with_one_event_is_refused_until_the_operator_agrees(tmp_path):
     )
 
 
-def test_an_end_that_cuts_off_two_events_is_refused(tmp_path):
-    frame = FRAME.assign(time=FRAME.time + 100)
-    frame.loc[frame.index[frame.status == 1][:2], "time"] = 50
+def test_two_ends_on_one_grid_differ_only_by_whole_counts(tmp_path):
+    frame = FRAME.copy()
+    frame.loc[0, ["time", "status", "w"]] = 3000, 1, 9
     site = single_run_site(tmp_path, frame)
-    with pytest.raises(InputError, match="each group needs at least 3 rows"):
-        run_at(site, 'survival "Surv(time, status) ~ 1" --until 100')
+    command = f"{CURVES} --every 100 --weights w"
+    whole = run_at(site, command).runner.result
+    assert "survival is too low near its end" in " ".join(whole.warnings)
+    for until in (100, 700, 2900, 3000):
+        result = run_at(site, f"{command} --until {until}").runner.result
+        assert not counts_in(result) & {1, 2}
+        pd.testing.assert_frame_equal(result.frame(), whole.frame().query(f"time <= {until}"))
+
+
+def test_moved_rows_are_no_accident_where_no_value_is_missing(tmp_path):
+    # Only the event at 150 is counted with other rows on the second grid than on the first.
+    times = [*[90] * 5, 150, *[290] * 5, *[600] * 9]
+    frame = pd.DataFrame({"time": times, "status": np.less(times, 600) * 1, "w": np.arange(20) % 7 + 1})
+    sites = Sites(tmp_path, {"a": frame})
+    sites.command('survival "Surv(time, status) ~ 1" --weights w --every 100')
+    with pytest.raises(SitesError, match="the rows that the grid of times picks out differ from"):
+        sites.command('survival "Surv(time, status) ~ 1" --weights w --every 200')
+    assert "the patients with an event in the interval up to 200 and those of job 1" in str(
+        sites.requests().all()
+    )
+
+
+def test_a_risk_set_of_one_is_refused_where_it_has_more_than_a_count(tmp_path):
+    frame = FRAME[:40].assign(
+        entry=[0] * 4 + [200] * 36, time=[100] * 3 + [400] * 37, status=[1] * 20 + [0] * 20
+    )
+    site = single_run_site(tmp_path, frame)
+    assert run_at(site, 'survival "Surv(entry, time, status) ~ 1" --every 100').runner.result.rows == 40
+    with pytest.raises(InputError, match="at least 3 rows of a group must be at risk here"):
+        run_at(site, 'fit "Surv(entry, time, status) ~ age" --every 100')
 
 
 def test_the_server_cannot_change_the_grid_that_a_job_names(tmp_path):

@@ -207,7 +207,10 @@ def _check_response(formula: Formula, columns: AgreedColumns) -> None:
     if formula.kind.has_groups:
         message = f"the status {quoted(name)} is text: say with --censored which level stands for no event"
     elif response.column not in columns.labelled:
-        message += f", such as I({name if name.isidentifier() else backquoted(name)} == 'yes')"
+        is_event = f"{name if name.isidentifier() else backquoted(name)} == 'yes'"
+        message += f", such as I({is_event})"
+        if formula.has_role("stop"):
+            message = f"the status {quoted(name)} is text: name the event, as in Surv(time, {is_event})"
     raise columns.text_error(message, response.column)
 
 

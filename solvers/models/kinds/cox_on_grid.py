@@ -18,7 +18,7 @@ from fedlsq.solvers.models.kind import FittedModel, PartNames
 from fedlsq.solvers.models.kinds.cox import SETTLED, Cox, record_likelihoods, trend_tests, without_terms
 from fedlsq.solvers.models.likelihood import given_start, has_errors, maximise, stopping_rule
 from fedlsq.solvers.models.newton import Newton, NewtonState
-from fedlsq.solvers.models.time_grid import MOVED_ROWS, extent_of, grid_time
+from fedlsq.solvers.models.time_grid import extent_of, grid_time
 from fedlsq.solvers.probes.factor import FactoredState
 from fedlsq.solvers.problem import Problem
 from fedlsq.solvers.releases import added_in
@@ -66,13 +66,7 @@ class CoxOnGrid(Cox):
             result, state = yield from _climb(fitting, grid, factor)
             deviance, w, kept = float(state.sums["deviance"]), state.w, factor.kept
         record_likelihoods(result, deviance, at_zero.deviance, round(float(grid.failing[:, 0].sum())))
-        if extent.has_moved_rows:
-            result.warnings.append(MOVED_ROWS)
-        if grid.rows < fitting.rows:
-            result.warnings.append(
-                "rows that enter and leave within one interval of the grid have no part in the fit: "
-                f"there are {fitting.rows - grid.rows:,}"
-            )
+        result.warnings += extent.warnings()
         if not result.is_at_top:
             return result
         at_top = grid.read((yield grid.request(result.solution.x, w))) if len(kept) else at_zero
@@ -106,7 +100,6 @@ class _Grid:
     """What is known of the sites' rows on the grid before any coefficient is tried."""
 
     problem: Problem
-    rows: int
     # The means of the columns and of the offset.
     centre: Array
     # By time: how many rows are at risk, and the number and the weight of those that fail.
@@ -117,13 +110,13 @@ class _Grid:
     def of(cls, problem: Problem, times: int) -> Steps["_Grid"]:
         if times * (problem.columns + 1) ** 2 > MAX_CELLS:
             raise InputError("the grid has too many times for so many columns: give a larger --every")
-        slots = {"rows": Slot(), "weight": Slot(), "columns": Slot((problem.columns + 1,))}
+        slots = {"weight": Slot(), "columns": Slot((problem.columns + 1,))}
         slots |= {"at_risk": Slot((times,)), "failing": Slot((times, 2))}
         total = yield problem.request(grid_totals.name, slots)
         if not total["failing"].any():
             raise InputError("no row with an event is at risk for a whole interval: give a smaller --every")
         centre = total["columns"] / total["weight"]
-        return cls(problem, round(float(total["rows"])), centre, total["at_risk"], total["failing"])
+        return cls(problem, centre, total["at_risk"], total["failing"])
 
     def request(self, x: Array, w: Array | None) -> Request:
         times, size = len(self.failing), 1 + (len(x) if w is None else w.shape[1])

@@ -133,8 +133,12 @@ def test_what_cannot_be_computed_is_null_and_is_named():
 
     late = fedlsq.survival("Surv(entry, time, status) ~ arm", TABLES, weights="w", every=50)
     assert set(late.curves["drug"].std_error) == {None}
-    lost = (np.ceil(FRAME.entry / 50) == np.ceil(FRAME.time / 50)).sum()
-    assert late.warnings[0].startswith(f"the curves leave out {lost} rows")
+    lost = FRAME[np.ceil(FRAME.entry / 50) == np.ceil(FRAME.time / 50)]
+    assert (
+        f"{len(lost)}, of which {lost.status.sum()} with an event, so survival is likely too high"
+        in late.warnings[0]
+    )
+    assert f"in no curve   {len(lost)} of those" in late.summary()
     assert "not computed for weighted rows that enter late" in late.warnings[1]
 
     rows = {"entry": [0, 5, 5], "time": [2, 7, 8], "status": 1}
@@ -168,6 +172,7 @@ def test_a_mistake_in_curves_is_named(formula, choices, message):
 
 def test_a_mistake_in_a_model_with_one_baseline_is_named():
     for formula, message in (
+        ("Surv(time, outcome) ~ arm", r"name the event, as in Surv\(time, outcome == 'yes'\)"),
         ("age ~ arm", "--every is for a Cox model"),
         (f"{FORMULA} + (1 | Site)", "cannot go with random effects"),
         (f"{FORMULA} + strata(outcome)", "cannot go with strata"),
@@ -177,6 +182,7 @@ def test_a_mistake_in_a_model_with_one_baseline_is_named():
     stratified, shared = (fedlsq.fit(f"{FORMULA} + age", TABLES, every=every) for every in (None, 50))
     for model, choices, message in (
         (stratified, {"at": 100}, "fit it with --every"),
+        (shared, {"at": [100, 200]}, "at must be one number"),
         (shared, {"at": 2000}, "from 0 to 1000, where the follow-up ends"),
         (shared, {"at": float("nan")}, "from 0 to 1000"),
         (shared, {"at": 100, "scale": "link"}, "cannot go with --scale link"),
@@ -188,6 +194,17 @@ def test_a_mistake_in_a_model_with_one_baseline_is_named():
     with pytest.raises(InputError, match="do not have the same --every"):
         shared.lr_test(fedlsq.fit(FORMULA, TABLES))
     assert shared.lr_test(fedlsq.fit(FORMULA, TABLES, every=50)).df_num == 1
+
+
+def test_late_entry_gets_a_grid_that_loses_no_row():
+    found = fedlsq.survival("Surv(entry, time, status) ~ 1", TABLES)
+    assert (found.every, found.curves["all"].rows) == (0.5, len(FRAME))
+
+
+def test_a_step_beyond_the_follow_up_is_warned_of():
+    for job in (fedlsq.survival, fedlsq.fit):
+        assert "within the first interval" in job(FORMULA, TABLES, every=5000).warnings[0]
+    assert not fedlsq.survival(FORMULA, TABLES, every=500, until=500).warnings
 
 
 def test_a_separated_model_has_no_baseline():

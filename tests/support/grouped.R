@@ -11,14 +11,19 @@ with_glmer <- function(case, rows) {
     )
   )
   model <- do.call(lme4::glmer, arguments)
-  theirs <- c(lme4::getME(model, "theta"), lme4::fixef(model))
+  estimates <- \(model) c(lme4::getME(model, "theta"), lme4::fixef(model))
   # Many more nodes show how far R's own quadrature is from the integral.
   arguments$nAGQ <- 100
   deviance <- do.call(lme4::glmer, c(arguments, devFunOnly = TRUE))
+  is_inexact <- abs(deviance(estimates(model)) + 2 * c(logLik(model))) > 1e-6
+  if (is_inexact) {
+    model <- do.call(lme4::glmer, arguments)
+  }
+  theirs <- estimates(model)
   list(
     x = theirs[-1], errors = sqrt(diag(as.matrix(vcov(model)))),
     variance = theirs[1]^2, deviance = deviance(theirs),
-    quadrature_error = abs(deviance(theirs) + 2 * c(logLik(model))),
+    needed_more_nodes = is_inexact,
     deviance_of_ours = if (!is.null(case$ours)) deviance(unlist(case$ours))
   )
 }

@@ -89,18 +89,29 @@ def test_generated_tables_give_the_fit_of_lmer_or_a_better_one(tmp_path):
     assert better < len(cases) / 5
 
 
+def on_fine_grid(frame, x, variance):
+    """The log-likelihood of a logistic `y ~ x + z + g + (1 | id)`."""
+    u, spacing = np.linspace(-9, 9, 3601, retstep=True)
+    eta = np.column_stack([np.ones(len(frame)), frame.x, frame.z, frame.g == "b", frame.g == "c"]) @ x
+    signed = (2 * frame[["y"]].to_numpy() - 1) * (eta[:, None] + np.sqrt(variance) * u)
+    by_group = pd.DataFrame(frame[["w"]].to_numpy() * -np.logaddexp(0, -signed)).groupby(frame.id).sum()
+    return np.log(np.exp(by_group - u**2 / 2).sum(axis=1) * spacing / np.sqrt(2 * np.pi)).sum()
+
+
 @pytest.mark.slow
 def test_generated_tables_give_the_fit_of_glmer(tmp_path):
-    cases, inexact = compared(grouped.glmer_case, 20, tmp_path), 0
+    cases = compared(grouped.glmer_case, 20, tmp_path)
     for seed, case, model, expected in cases:
-        assert expected["deviance_of_ours"] < expected["deviance"] + 1e-7, seed
-        if expected["quadrature_error"] > 1e-6:
-            inexact += 1
+        if model.group_variance > 20 and case.formula.startswith("y") and model.link == "logit":
+            # Even 100 nodes are too few for glmer here, so a very fine grid judges the two fits.
+            ours = on_fine_grid(case.frame, case.in_r_units(model)[0], model.group_variance)
+            assert ours == pytest.approx(model.llf, abs=1e-8), seed
+            assert ours > on_fine_grid(case.frame, expected["x"], expected["variance"]), seed
             continue
+        assert expected["deviance_of_ours"] < expected["deviance"] + 1e-7, seed
         assert_same_estimates(seed, case, model, expected)
         assert model.group_variance == pytest.approx(expected["variance"], rel=1e-3, abs=1e-6), seed
-    print(f"25 nodes are too few for glmer in {inexact}")
-    assert inexact < len(cases) / 5
+    print(f"25 nodes are too few for glmer in {sum(expected['needed_more_nodes'] for *_, expected in cases)}")
 
 
 @pytest.mark.slow

@@ -19,6 +19,8 @@ from support.regression import cut
 from support.small_sites import SIZES, centres, pooling_sites
 from support.studies import Sites, single_run_site
 
+pytestmark = pytest.mark.slow
+
 
 def patients(rows=180):
     frame = hospital(0, rows)
@@ -50,7 +52,6 @@ def with_arrays(request, **arrays):
     return replace(request, arrays={**request.arrays, **arrays})
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("command", COMMANDS)
 def test_sites_that_are_too_small_alone_give_the_pooled_fit(tmp_path, command):
     frames = centres(patients(sum(SIZES.values())))
@@ -62,7 +63,6 @@ def test_sites_that_are_too_small_alone_give_the_pooled_fit(tmp_path, command):
     assert len(model.proportional_odds) == len(expected.proportional_odds)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("family", ["ordinal", "multinomial"])
 def test_a_rare_level_of_the_response_is_refused_alone_and_in_a_pool(tmp_path, family):
     frame = patients(sum(SIZES.values()))
@@ -108,7 +108,6 @@ def test_a_step_so_steep_that_the_weights_underflow_is_refused_too(tmp_path, fam
         run.sites["a"].share(with_arrays(last_request(run, f"{family}_step"), x=x))
 
 
-@pytest.mark.slow
 def test_nor_can_a_pair_of_levels_show_a_row_in_a_pool(tmp_path, monkeypatch):
     frame = patients(sum(SIZES.values()))
     frame.loc[0, "bmi"] = 39
@@ -133,7 +132,6 @@ def test_one_threshold_cannot_be_made_to_show_a_row(tmp_path):
             run.sites["a"].share(with_arrays(request, x=np.array([3, 3 * 26, 3 * 45.0])))
 
 
-@pytest.mark.slow
 def test_an_ordinal_fit_goes_without_its_test_if_a_site_refuses_that_round(tmp_path):
     rounds = at_one_site(tmp_path, FRAME, "grade ~ age", family="ordinal").finish().rounds - 1
     model = Sites(tmp_path, {"a": FRAME}, limits={"max_fit_rounds": rounds}).fit(
@@ -143,7 +141,6 @@ def test_an_ordinal_fit_goes_without_its_test_if_a_site_refuses_that_round(tmp_p
     assert "the test of proportional odds is left out" in model.warnings[0]
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("variance", [-1, np.nan, 1e12])
 def test_a_variance_out_of_range_gets_a_quick_error(tmp_path, variance):
     run = at_one_site(tmp_path, FRAME, "died ~ age + (1 | patient)", family="binomial")
@@ -161,7 +158,6 @@ def test_a_huge_slope_variance_cannot_leave_one_row_with_all_the_weight(tmp_path
         single_run_site(tmp_path, frame.assign(patient=np.arange(180))).share(request)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("term", "cause"),
     [("sex", "'sex' within each of 'ward'"), ("dose", "'dose' must differ from its usual value")],
@@ -177,7 +173,6 @@ def test_with_few_groups_each_needs_enough_rows_behind_its_slope(tmp_path, term,
         at_one_site(tmp_path, frame, formula).finish()
 
 
-@pytest.mark.slow
 def test_a_list_of_formulas_holds_for_random_effects_and_for_any_family(tmp_path):
     limits = {"allow_formula": ["stay ~ bmi + age + (bmi | patient)", "grade ~ age"]}
     assert at_one_site(tmp_path, FRAME, "stay ~ age + bmi + (1 + bmi | patient)", limits).finish().converged
@@ -187,7 +182,6 @@ def test_a_list_of_formulas_holds_for_random_effects_and_for_any_family(tmp_path
             at_one_site(tmp_path, FRAME, f"stay ~ bmi + age + ({effects})", limits).finish()
 
 
-@pytest.mark.slow
 def test_the_memory_knows_the_levels_of_the_response(tmp_path):
     frame = FRAME.assign(again=FRAME.grade.mask(FRAME.index == 0, (FRAME.grade + 1) % 3))
     sites = Sites(tmp_path, {"a": frame})
@@ -198,7 +192,6 @@ def test_the_memory_knows_the_levels_of_the_response(tmp_path):
     assert caught.value.rules == {"a": "memory"}
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("command", "words"),
     [
@@ -216,7 +209,6 @@ def test_the_operator_is_told_what_the_sums_show(tmp_path, command, words):
     assert words in sites.requests().all()[0].words
 
 
-@pytest.mark.slow
 def test_a_group_for_each_site_is_judged_on_each_sites_own_rows(tmp_path):
     sites = pooling_sites(tmp_path)
     assert sites.fit("died ~ age", family="binomial").converged
@@ -225,7 +217,6 @@ def test_a_group_for_each_site_is_judged_on_each_sites_own_rows(tmp_path):
     assert {"few", "two"} <= set(caught.value.sites)
 
 
-@pytest.mark.slow
 def test_under_masks_a_slope_for_each_site_needs_each_operators_consent(tmp_path):
     sites = Sites(tmp_path, dict(zip("abc", cut(FRAME), strict=True)), masked=True)
     assert "(1 | Site)" in sites.fit("died ~ age + (1 | Site)", family="binomial").warnings[0]

@@ -9,10 +9,10 @@ from fedlsq.orchestrator.jobs.saved_model import with_model
 from fedlsq.orchestrator.jobs.setting import Setting
 from fedlsq.orchestrator.local.run import LocalSettings, run_local
 from fedlsq.orchestrator.local.table_sites import given_tables
+from fedlsq.orchestrator.results.applied.margins import Margins
+from fedlsq.orchestrator.results.applied.validation import Validation
 from fedlsq.orchestrator.results.check import Check
-from fedlsq.orchestrator.results.margins import Margins
 from fedlsq.orchestrator.results.model import Model
-from fedlsq.orchestrator.results.validation import Validation
 from fedlsq.reading import ReadingKeywords, Tables, take_table_options
 from fedlsq.returning import with_warnings_issued
 from fedlsq.shards.jobs.margins import MarginsSpec

@@ -19,13 +19,13 @@ from fedlsq.orchestrator.jobs.catalogue import make_job, outcome_of
 from fedlsq.orchestrator.jobs.setting import Setting
 from fedlsq.orchestrator.plans.in_study import run_in_study
 from fedlsq.orchestrator.plans.result import PlanResult
+from fedlsq.orchestrator.results.applied.margins import Margins
+from fedlsq.orchestrator.results.applied.validation import Validation
 from fedlsq.orchestrator.results.check import Check, DescriptionCheck
 from fedlsq.orchestrator.results.description import Description
-from fedlsq.orchestrator.results.margins import Margins
 from fedlsq.orchestrator.results.model import Model
 from fedlsq.orchestrator.results.result import Result
 from fedlsq.orchestrator.results.survival import Survival
-from fedlsq.orchestrator.results.validation import Validation
 from fedlsq.returning import with_warnings_issued
 from fedlsq.running import Place, prepared
 from fedlsq.services.analyst import Analyst, AnalystSettings

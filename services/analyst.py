@@ -193,7 +193,8 @@ class Analyst:
 
     def _on_trouble(self, notice: str) -> None:
         """Log why the link is not up, and keep that as the cause in case the analyst gives up."""
-        self._link_trouble = notice.removesuffix("; still trying")
+        trouble = notice.removesuffix("; still trying")
+        self._link_trouble = "" if trouble == notice else trouble
         self._settings.log(notice)
 
 

@@ -17,7 +17,7 @@ from fedlsq.orchestrator.jobs.catalogue import make_job
 from fedlsq.orchestrator.jobs.setting import Setting
 from fedlsq.orchestrator.local.processes import Sites
 from fedlsq.orchestrator.local.run import run_local
-from fedlsq.orchestrator.results.plots import check_plottable
+from fedlsq.orchestrator.results.drawing.plots import check_plottable
 from fedlsq.shards.jobs.fit import FitSpec
 from fedlsq.solvers.errors import InputError
 

@@ -11,7 +11,6 @@ import typer
 from typer.core import TyperGroup
 
 from fedlsq.orchestrator.cli import (
-    agent,
     anova,
     audit,
     describe,
@@ -19,18 +18,16 @@ from fedlsq.orchestrator.cli import (
     jobs,
     keygen,
     margins,
-    monitor,
     predict,
-    relay,
     requests,
     run,
-    server,
     solve,
     survival,
     validate,
 )
 from fedlsq.orchestrator.cli.experiments import compare, demo, plot, reproduce, split
 from fedlsq.orchestrator.cli.options.flatten import flattened
+from fedlsq.orchestrator.cli.services import agent, monitor, relay, server
 from fedlsq.orchestrator.cli.terminal import records
 from fedlsq.orchestrator.cli.terminal.output import BAD_INPUT, FEDERATION_FAILED, log_error
 from fedlsq.orchestrator.cli.terminal.streams import Outlet, abandon

@@ -12,7 +12,7 @@ from fedlsq.orchestrator.cli.options.study import AnalystFlags, ChosenSites
 from fedlsq.orchestrator.cli.options.table_job import Tables, run_table_job
 from fedlsq.orchestrator.cli.options.tables import TableFlags
 from fedlsq.orchestrator.cli.terminal.output import exit_with
-from fedlsq.orchestrator.results.plots import check_plottable
+from fedlsq.orchestrator.results.drawing.plots import check_plottable
 from fedlsq.shards.jobs.survival import SurvivalSpec
 from fedlsq.solvers.errors import InputError
 

@@ -8,9 +8,9 @@ import numpy as np
 from fedlsq.shards.description.layout import Layout
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Array, Request, Slot, Steps
-from fedlsq.solvers.models.moments import deviations_from
-from fedlsq.solvers.models.quartiles import QUARTILES, are_exact, quartiles
-from fedlsq.solvers.models.standardised_difference import weighted_variance
+from fedlsq.solvers.models.descriptive.moments import deviations_from
+from fedlsq.solvers.models.descriptive.quartiles import QUARTILES, are_exact, quartiles
+from fedlsq.solvers.models.descriptive.standardised_difference import weighted_variance
 from fedlsq.solvers.sums.cells import cell_ranks, cell_totals, cell_weighted_squares, cell_weights
 
 # A column, and a group or None for all rows.
@@ -19,7 +19,7 @@ Cell = tuple[str, str | None]
 _ROUNDING = 1e-11
 
 
-class Totals(NamedTuple):
+class DescribedTotals(NamedTuple):
     """What the sums have shown."""
 
     # Each of the layout's `counted`.
@@ -28,7 +28,7 @@ class Totals(NamedTuple):
     figures: dict[Cell, dict[str, Any]]
 
 
-def described_sums(layout: Layout, is_weighted: bool, checks_quartiles: bool) -> Steps[Totals]:
+def described_sums(layout: Layout, is_weighted: bool, checks_quartiles: bool) -> Steps[DescribedTotals]:
     return _Rounds(layout).steps(is_weighted, checks_quartiles)
 
 
@@ -44,7 +44,7 @@ class _Rounds:
     def _request(self, operation: str, slots: dict[str, Slot], **arrays: Array) -> Request:
         return Request(operation, slots, arrays, design=self._design)
 
-    def steps(self, is_weighted: bool, checks_quartiles: bool) -> Steps[Totals]:
+    def steps(self, is_weighted: bool, checks_quartiles: bool) -> Steps[DescribedTotals]:
         counted = self._layout.counted
         slots = {"counts": Slot((len(counted),)), "sums": Slot((len(self._numbers),))}
         total = yield self._request(cell_totals.name, slots)
@@ -60,7 +60,9 @@ class _Rounds:
                 yield from self._find_quartiles(sizes, means, deviations, checks_quartiles)
         if is_weighted and self._figures:
             yield from self._weigh(counts)
-        return Totals(counts, {cell: own for cell, own in self._figures.items() if counts[*cell, None]})
+        return DescribedTotals(
+            counts, {cell: own for cell, own in self._figures.items() if counts[*cell, None]}
+        )
 
     def _find_indicators(self, sizes: Array, sums: Array, deviations: Array) -> Steps[None]:
         """Count the ones of each column whose values are all 0 or 1. No site is asked whether they are.

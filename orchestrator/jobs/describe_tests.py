@@ -14,8 +14,8 @@ from fedlsq.orchestrator.results.description import Column, Figures
 from fedlsq.shards.description.layout import NO_VALUE
 from fedlsq.shards.names import listed
 from fedlsq.solvers.exchange import Array
-from fedlsq.solvers.models.group_tests import NoTestError, compare_counts, compare_means
-from fedlsq.solvers.models.standardised_difference import (
+from fedlsq.solvers.models.descriptive.group_tests import NoTestError, compare_counts, compare_means
+from fedlsq.solvers.models.descriptive.standardised_difference import (
     Moments,
     average_over_pairs,
     difference_of_means,

@@ -101,7 +101,9 @@ class FitJob(_FormulaJob):
         fitting = self._fitting(design, reports, journal, int(sites_with_rows))
         if_fractional = self._spec.cov_for_fractional_weights(self._formula)
         if if_fractional is not None:
-            choice = yield from covariance_for_weights(fitting, if_fractional)
+            choice = yield from covariance_for_weights(
+                fitting, if_fractional, "HC0" in design.kind.covariances
+            )
             fitting = replace(fitting, cov_type=choice.cov_type)
             doubts += choice.warnings
         inference = yield from design.kind.fit(fitting)

@@ -11,8 +11,8 @@ import pandas as pd
 from fedlsq.messages.text import name_some
 from fedlsq.orchestrator.jobs.saved_model import AppliedRows, SavedModelCheck, SavedModelJob
 from fedlsq.orchestrator.jobs.setting import Setting
+from fedlsq.orchestrator.results.applied.margins import Contrast, Margins
 from fedlsq.orchestrator.results.check import Check
-from fedlsq.orchestrator.results.margins import Contrast, Margins
 from fedlsq.orchestrator.results.model import Model
 from fedlsq.services.job import Job, Tally
 from fedlsq.shards.columns import level_text
@@ -25,7 +25,7 @@ from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Array, Slot, Steps
 from fedlsq.solvers.journal import Journal
 from fedlsq.solvers.models.wald import wald_test
-from fedlsq.solvers.sums.margins import COLUMN, VALUE, mean_prediction, other_values
+from fedlsq.solvers.sums.predictions.margins import COLUMN, VALUE, mean_prediction, other_values
 
 # Each value takes a round, of which a site answers only so many.
 _MOST_VALUES = 100

@@ -23,11 +23,11 @@ from fedlsq.shards.survey import Inquiry
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Slot, Steps
 from fedlsq.solvers.journal import Journal
-from fedlsq.solvers.models.curves import ROWS, Band, GroupCounts, group_counts, log_rank
-from fedlsq.solvers.models.time_grid import choose_step, extent_of, grid_time
+from fedlsq.solvers.models.survival.curves import ROWS, Band, GroupCounts, group_counts, log_rank
+from fedlsq.solvers.models.survival.time_grid import choose_step, extent_of, grid_time
 from fedlsq.solvers.problem import Problem
-from fedlsq.solvers.sums.curves import curve_counts, log_rank_sums
-from fedlsq.solvers.sums.grid import CENSORED, MAX_CELLS
+from fedlsq.solvers.sums.survival.curves import curve_counts, log_rank_sums
+from fedlsq.solvers.sums.survival.grid import CENSORED, MAX_CELLS
 
 _MOST_GROUPS = 100
 

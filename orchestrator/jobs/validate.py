@@ -7,15 +7,15 @@ from typing import Any, Literal
 from fedlsq.messages.text import name_some
 from fedlsq.orchestrator.jobs.saved_model import AppliedRows, SavedModelCheck, SavedModelJob
 from fedlsq.orchestrator.jobs.setting import Setting
+from fedlsq.orchestrator.results.applied.validation import Validation
 from fedlsq.orchestrator.results.check import Check
 from fedlsq.orchestrator.results.model import Model
-from fedlsq.orchestrator.results.validation import Validation
 from fedlsq.services.job import Job, Tally
 from fedlsq.shards.jobs.validate import ValidateSpec
 from fedlsq.solvers.errors import TOO_FAR, InputError, one_line
 from fedlsq.solvers.exchange import Steps
 from fedlsq.solvers.journal import Journal
-from fedlsq.solvers.models.validation.validator import Predictions
+from fedlsq.solvers.models.validation.validator import ModelOnRows
 
 
 def make_job(spec: ValidateSpec, setting: Setting) -> Job[Any]:
@@ -31,7 +31,7 @@ class ValidateJob(SavedModelJob):
 
     def steps(self, journal: Journal, tally: Tally) -> Steps[Validation]:
         rows = yield from self.agree(tally)
-        predictions = Predictions(rows.problem, self.model._coefficients, journal, bool(rows.design.weights))
+        predictions = ModelOnRows(rows.problem, self.model._coefficients, journal, bool(rows.design.weights))
         try:
             performance = yield from self.validator.judge(predictions)
         except InputError as error:

@@ -23,7 +23,7 @@ from fedlsq.shards.survey import Inquiry
 from fedlsq.solvers.errors import InputError, SitesError
 from fedlsq.solvers.exchange import Request, Steps, Survey, relayed
 from fedlsq.solvers.journal import Journal, SideJournal
-from fedlsq.solvers.models.balance import Arm, arm_figures, standardised_difference
+from fedlsq.solvers.models.descriptive.balance import Arm, arm_figures, standardised_difference
 from fedlsq.solvers.problem import Problem
 
 # A larger standardised difference is commonly taken for imbalance.

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fedlsq.orchestrator.paper.runs import MAX_ROUNDS, Measured, Predictions
-from fedlsq.orchestrator.results.plots import plot_curves
+from fedlsq.orchestrator.results.drawing.plots import plot_curves
 from fedlsq.solvers.exchange import Array
 from fedlsq.solvers.theory import switch_round
 

@@ -13,8 +13,8 @@ from fedlsq.orchestrator.results.propensity import propensity_lines
 from fedlsq.orchestrator.results.report import Report
 from fedlsq.orchestrator.results.table_files import as_csv, as_page
 from fedlsq.shards.description.layout import NO_VALUE
+from fedlsq.solvers.models.descriptive.quartiles import QUARTILES
 from fedlsq.solvers.models.number_format import number
-from fedlsq.solvers.models.quartiles import QUARTILES
 
 # The fields that only a column of numbers has, and those that only a category has.
 _NUMBERS = ("mean", "std", "quantiles", "approximate")

@@ -15,11 +15,11 @@ from fedlsq.orchestrator.results.result import Result
 from fedlsq.shards.formulas.design import Design
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Array
-from fedlsq.solvers.models.baseline import Baseline
 from fedlsq.solvers.models.covariance import CLASSICAL
 from fedlsq.solvers.models.heterogeneity import Heterogeneity
 from fedlsq.solvers.models.hypotheses import read_hypothesis
 from fedlsq.solvers.models.kind import ModelKind
+from fedlsq.solvers.models.survival.baseline import Baseline
 from fedlsq.solvers.models.wald import WaldTest, wald_statistic, wald_test
 
 Series: TypeAlias = "pd.Series[float]"

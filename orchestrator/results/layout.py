@@ -3,13 +3,14 @@
 import html
 from collections.abc import Sequence
 
-from rich.cells import cell_len
-
 from fedlsq.messages.text import printable
 
 
 def aligned(rows: Sequence[Sequence[str]], left: int = 1) -> list[str]:
     """Return the lines of a plain-text table. The first `left` columns are aligned left, the others right."""
+    # Every command imports this module, and an agent starts faster without rich.
+    from rich.cells import cell_len
+
     cells = [[printable(cell) for cell in row] for row in rows]
     widths = [max(map(cell_len, column)) for column in zip(*cells, strict=True)]
 

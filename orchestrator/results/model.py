@@ -8,12 +8,12 @@ from typing import Any, Literal, get_args, overload
 import numpy as np
 import pandas as pd
 
-from fedlsq.orchestrator.results.absolute_risk import absolute_risks
 from fedlsq.orchestrator.results.comparison import compare_models
+from fedlsq.orchestrator.results.drawing.forest_plots import plot_model
 from fedlsq.orchestrator.results.estimates import Estimates, Series
-from fedlsq.orchestrator.results.forest_plots import plot_model
-from fedlsq.orchestrator.results.level_predictions import level_predictions, prediction_names
 from fedlsq.orchestrator.results.model_file import model_arguments, model_json
+from fedlsq.orchestrator.results.predictions.absolute_risk import absolute_risks
+from fedlsq.orchestrator.results.predictions.level_predictions import level_predictions, prediction_names
 from fedlsq.orchestrator.results.result import jsonable
 from fedlsq.orchestrator.results.summary import summary_html, summary_text
 from fedlsq.shards.atomic import write_atomically

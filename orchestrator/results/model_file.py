@@ -13,10 +13,10 @@ from fedlsq.orchestrator.results.result import Result, jsonable, restored_fields
 from fedlsq.shards.formulas.design import Design, read_design
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Array
-from fedlsq.solvers.models.baseline import Baseline
 from fedlsq.solvers.models.catalogue import MODEL_KINDS
 from fedlsq.solvers.models.covariance import square_root
 from fedlsq.solvers.models.on_grid import KINDS_ON_GRID
+from fedlsq.solvers.models.survival.baseline import Baseline
 from fedlsq.solvers.models.wald import WaldTest
 
 _OF_SOME_KINDS = {name for kind in (*MODEL_KINDS, *KINDS_ON_GRID.values()) for name in kind.figures}

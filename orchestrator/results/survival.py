@@ -8,14 +8,14 @@ import pandas as pd
 from pydantic import BaseModel
 
 from fedlsq.messages.text import printable
+from fedlsq.orchestrator.results.drawing.survival_figure import Panel, StepCurve, SurvivalFigure
+from fedlsq.orchestrator.results.drawing.survival_plot import plot_survival
 from fedlsq.orchestrator.results.estimates import SiteRows, rows_by_site
 from fedlsq.orchestrator.results.layout import aligned, as_html, html_table, labelled_count
 from fedlsq.orchestrator.results.propensity import propensity_lines
 from fedlsq.orchestrator.results.report import Report
-from fedlsq.orchestrator.results.survival_figure import Panel, StepCurve, SurvivalFigure
-from fedlsq.orchestrator.results.survival_plot import plot_survival
 from fedlsq.solvers.models.number_format import number
-from fedlsq.solvers.models.time_grid import awkwardness, grid_time
+from fedlsq.solvers.models.survival.time_grid import awkwardness, grid_time
 
 # The summary and the axis of a plot have no more than so many times after zero.
 _TIMES_SHOWN = 8

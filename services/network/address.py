@@ -48,6 +48,8 @@ class Address(NamedTuple):
             raise InputError(
                 f"write {scheme.replace('http', 'ws')}:// in place of {scheme}:// in the address"
             )
+        if not scheme.isalpha() and "/" in text.rstrip("/"):
+            raise InputError(f"an address with a path needs wss:// in front, as in {_WEB_EXAMPLE}")
         if scheme not in _WEB_PORTS:
             return cls.parse(text)
         if "@" in text:

@@ -129,6 +129,8 @@ class ConnectingSocket:
         if self.is_connected:
             self._has_been_up = True
             self._failed_handshakes = 0
+            if self._reported:
+                self._on_notice(f"reached {self._address}")
             self._reported.clear()
             self._diagnosing.cancel()
         elif event == zmq.EVENT_HANDSHAKE_FAILED_AUTH:

@@ -9,7 +9,7 @@ import numpy as np
 
 from fedlsq.shards.disclosure.pool import Counts, Pooling
 from fedlsq.solvers.exchange import Array
-from fedlsq.solvers.sums.grid import Placement
+from fedlsq.solvers.sums.survival.grid import Placement
 
 # The number of times, of groups and of outcomes.
 Shape = tuple[int, int, int]

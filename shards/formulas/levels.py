@@ -36,6 +36,10 @@ def common_order(lists: Sequence[Sequence[str]]) -> list[str] | None:
     union = _sorted_union(lists)
     if all(list(levels) == sorted(levels) for levels in lists):
         return union
+    # Sites that each have some of the numbers in rising order say nothing against that order for the rest.
+    places = {level: at for at, level in enumerate(union)}
+    if all(list(levels) == sorted(levels, key=places.__getitem__) for levels in lists):
+        return union
     order: TopologicalSorter[str] = TopologicalSorter(dict.fromkeys(union, ()))
     for levels in lists:
         for earlier, later in itertools.pairwise(levels):

@@ -108,7 +108,7 @@ class DescribeAtSite(SiteHalf[DescribeSpec]):
     @staticmethod
     def table_answers(table: "GuardedTable") -> TableAnswers:
         from fedlsq.shards.description.tabulation import Tabulation
-        from fedlsq.shards.jobs.chosen_rows import ChosenRows
+        from fedlsq.shards.jobs.answers.chosen_rows import ChosenRows
 
         return Tabulation(table, ChosenRows)
 

@@ -15,7 +15,7 @@ from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.models.catalogue import FAMILIES
 from fedlsq.solvers.models.covariance import CLASSICAL, cov_type_named, score_operation
 from fedlsq.solvers.models.heterogeneity import FIT_ALONE
-from fedlsq.solvers.models.time_grid import check_grid
+from fedlsq.solvers.models.survival.time_grid import check_grid
 from fedlsq.solvers.sums.cells import cell_polynomial, cell_ranks
 from fedlsq.solvers.sums.declaration import Operation
 from fedlsq.solvers.sums.heterogeneity import heterogeneity_sums, own_estimates
@@ -185,7 +185,7 @@ class FitAtSite(FormulaHalf[FitSpec]):
 
     @staticmethod
     def table_answers(table: "GuardedTable") -> TableAnswers:
-        from fedlsq.shards.jobs.fit_answers import FitAnswers
+        from fedlsq.shards.jobs.answers.fit_answers import FitAnswers
 
         return FitAnswers(table)
 

@@ -9,7 +9,7 @@ from fedlsq.shards.jobs.site_half import Consent
 from fedlsq.shards.jobs.spec import Option
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.sums.declaration import Operation
-from fedlsq.solvers.sums.margins import mean_prediction, other_values
+from fedlsq.solvers.sums.predictions.margins import mean_prediction, other_values
 
 
 class MarginsSpec(SavedModelSpec):

@@ -8,7 +8,7 @@ from fedlsq.shards.jobs.site_half import Consent
 from fedlsq.shards.jobs.spec import Option, Spec
 from fedlsq.shards.jobs.weighting import EstimandOption, IpwOption
 from fedlsq.solvers.errors import InputError
-from fedlsq.solvers.models.time_grid import check_grid
+from fedlsq.solvers.models.survival.time_grid import check_grid
 from fedlsq.solvers.sums.declaration import Operation
 
 if TYPE_CHECKING:

@@ -17,7 +17,7 @@ from fedlsq.shards.jobs.weighting import (
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Report, Request, Steps, Survey, relayed
 from fedlsq.solvers.sums.declaration import Operation
-from fedlsq.solvers.sums.propensity import ESTIMANDS, arm_balance
+from fedlsq.solvers.sums.predictions.propensity import ESTIMANDS, arm_balance
 
 
 class WeightedParts(NamedTuple):

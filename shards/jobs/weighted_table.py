@@ -13,7 +13,13 @@ from fedlsq.shards.jobs.weighting import WEIGHTS, Weighting
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Array, Request
 from fedlsq.solvers.sums.glm import GlmRows
-from fedlsq.solvers.sums.propensity import ARM, ESTIMAND, arm_balance, arm_weighings, has_passed_guard
+from fedlsq.solvers.sums.predictions.propensity import (
+    ARM,
+    ESTIMAND,
+    arm_balance,
+    arm_weighings,
+    has_passed_guard,
+)
 from fedlsq.solvers.sums.rows import Rows
 
 

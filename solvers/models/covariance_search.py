@@ -22,7 +22,7 @@ from fedlsq.solvers.models.newton import NAME
 from fedlsq.solvers.probes.cholesky import refine_factor
 from fedlsq.solvers.problem import Problem
 from fedlsq.solvers.stopping import Stop
-from fedlsq.solvers.sums.slopes import slope_sums
+from fedlsq.solvers.sums.mixed.slopes import slope_sums
 
 # These three are lengths in a basis in which the groups' mean P is the identity. There, no variance is
 # much above 1. A step under the first is near enough for the observed derivatives, which go no further than
@@ -47,7 +47,7 @@ class Profile(NamedTuple):
     root: Array
 
 
-class Derivatives(NamedTuple):
+class SearchDerivatives(NamedTuple):
     """The derivatives of the profile's deviance along some directions of Γ."""
 
     gradient: Array
@@ -249,7 +249,7 @@ class CovarianceSearch:
             deviance -= 2 * (np.log(root.diagonal()).sum() + np.linalg.slogdet(w[self.kept])[1])
         return Profile(float(deviance), shift, squares, root)
 
-    def _derivatives(self, total: Sums, profile: Profile, directions: Array) -> Derivatives:
+    def _derivatives(self, total: Sums, profile: Profile, directions: Array) -> SearchDerivatives:
         size = directions.shape[1]
 
         def paired(name: str) -> Array:
@@ -271,7 +271,7 @@ class CovarianceSearch:
             traces = traces - np.einsum("eii->e", of_terms)
             of_log_det = of_log_det - 2 * paired("p_terms") + np.einsum("eij,fij->ef", of_terms, of_terms)
         bends = 2 * (paired("p_residual") - of_shift @ of_shift.T) / squares
-        return Derivatives(
+        return SearchDerivatives(
             gradient=traces - freedom * of_squares,
             observed=freedom * (bends - np.outer(of_squares, of_squares)) - of_log_det,
             expected_under_ml=expected_under_ml,
@@ -320,6 +320,6 @@ def _tried(state: SearchState) -> Array:
     return np.asarray(np.diag(state.variances) + state.share * state.step)
 
 
-def _in_errors(step: Array, found: Derivatives) -> float:
+def _in_errors(step: Array, found: SearchDerivatives) -> float:
     """The length of a step, in standard errors."""
     return math.sqrt(max(float(step @ found.expected_under_ml @ step) / 2, 0.0))

@@ -16,7 +16,7 @@ from fedlsq.services.agent.account import _asked_in
 from fedlsq.shards.disclosure.grid_moves import moved_alone
 from fedlsq.shards.jobs.catalogue import site_half
 from fedlsq.solvers.exchange import Request, Slot
-from fedlsq.solvers.sums.grid import Placement
+from fedlsq.solvers.sums.survival.grid import Placement
 from support.jobs import SteppedRun
 from support.plans import spec_of
 from support.studies import Sites, single_run_site

@@ -26,7 +26,7 @@ from fedlsq.orchestrator.jobs.solve import SolveJob
 from fedlsq.orchestrator.local.matrix_sites import matrix_sites
 from fedlsq.orchestrator.local.processes import Sites
 from fedlsq.orchestrator.local.run import run_local
-from fedlsq.orchestrator.results.plots import check_plottable, plot_curves
+from fedlsq.orchestrator.results.drawing.plots import check_plottable, plot_curves
 from fedlsq.orchestrator.results.result import Result
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.methods.catalogue import NAMES, check_method

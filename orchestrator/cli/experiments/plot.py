@@ -9,7 +9,7 @@ from typing import Annotated, Literal
 from typer import Argument, Option
 
 from fedlsq.orchestrator.cli.terminal.output import log
-from fedlsq.orchestrator.results.plots import check_plottable, plot_curves
+from fedlsq.orchestrator.results.drawing.plots import check_plottable, plot_curves
 from fedlsq.services.monitor.run_log import read_rounds
 from fedlsq.solvers.errors import InputError
 

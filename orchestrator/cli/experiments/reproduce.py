@@ -28,7 +28,7 @@ def reproduce(
     from fedlsq.orchestrator.paper import report as paper_report
     from fedlsq.orchestrator.paper import runs as paper_runs
     from fedlsq.orchestrator.paper.pool import measure_all
-    from fedlsq.orchestrator.results.plots import check_plottable
+    from fedlsq.orchestrator.results.drawing.plots import check_plottable
 
     started = time.monotonic()
     rows = paper_runs.read_paper_rows(matrix)

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from fedlsq.orchestrator.results.calibration_plot import CalibrationPoint, axis_end
+from fedlsq.orchestrator.results.drawing.calibration_plot import CalibrationPoint, axis_end
 
 _STEPS = 5
 

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from fedlsq.orchestrator.results.survival_figure import COLOURS, DASHES, Panel, Point, SurvivalFigure
+from fedlsq.orchestrator.results.drawing.survival_figure import COLOURS, DASHES, Panel, Point, SurvivalFigure
 
 _LONGEST_LABEL = 16
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from fedlsq.orchestrator.plans.result import PlanJob
-from fedlsq.orchestrator.results.applied_model import AppliedModel
+from fedlsq.orchestrator.results.applied.applied_model import AppliedModel
 from fedlsq.orchestrator.results.description import Description
 from fedlsq.orchestrator.results.estimates import Estimates, rows_by_site
 from fedlsq.orchestrator.results.survival import Survival

@@ -28,7 +28,7 @@ _LEAST_SHARE = 0.1
 _IRRELEVANT = ("tests", "test_terms", "heterogeneity")
 
 
-class Contrast(NamedTuple):
+class ComparedColumn(NamedTuple):
     """A column of a model, with the levels that it is compared with. A subset can change those."""
 
     name: str
@@ -53,7 +53,7 @@ class Forest:
     # Such as "odds ratio", and what that is of.
     measure: str
     response: str
-    terms: dict[Contrast, list[ForestRow]]
+    terms: dict[ComparedColumn, list[ForestRow]]
     # How many further terms there was no room for.
     left_out: int = 0
     # Whether its rows are the sites' own fits of one model, and not several models.
@@ -126,7 +126,7 @@ def overviews(jobs: Sequence[PlanJob], of_sections: Sequence[Forest]) -> list[Fo
     return sorted(plots, key=lambda plot: -len(plot.positions))
 
 
-def _by_scale(jobs: Sequence[PlanJob]) -> dict[tuple[str, str], dict[Contrast, list[ForestRow]]]:
+def _by_scale(jobs: Sequence[PlanJob]) -> dict[tuple[str, str], dict[ComparedColumn, list[ForestRow]]]:
     models: dict[tuple[str, str], list[PlanJob]] = {}
     for job in jobs:
         # The estimates of a fit that stopped early mean nothing. Under separation the finite ones hold.
@@ -135,8 +135,10 @@ def _by_scale(jobs: Sequence[PlanJob]) -> dict[tuple[str, str], dict[Contrast, l
     return {scale: _rows_by_term(members) for scale, members in models.items()}
 
 
-def _first_terms(terms: dict[Contrast, list[ForestRow]], room: int) -> dict[Contrast, list[ForestRow]]:
-    kept: dict[Contrast, list[ForestRow]] = {}
+def _first_terms(
+    terms: dict[ComparedColumn, list[ForestRow]], room: int
+) -> dict[ComparedColumn, list[ForestRow]]:
+    kept: dict[ComparedColumn, list[ForestRow]] = {}
     for term, rows in terms.items():
         room -= len(rows)
         if kept and room < 0:
@@ -160,8 +162,8 @@ def _scale(model: Estimates) -> tuple[str, str]:
     return measure, response
 
 
-def _rows_by_term(jobs: Sequence[PlanJob]) -> dict[Contrast, list[ForestRow]]:
-    terms: dict[Contrast, list[ForestRow]] = {}
+def _rows_by_term(jobs: Sequence[PlanJob]) -> dict[ComparedColumn, list[ForestRow]]:
+    terms: dict[ComparedColumn, list[ForestRow]] = {}
     for job, label in zip(jobs, _labels(jobs), strict=True):
         model: Estimates = job.result
         found = effects.ratios(model) or effects.coefficients(model)
@@ -173,7 +175,7 @@ def _rows_by_term(jobs: Sequence[PlanJob]) -> dict[Contrast, list[ForestRow]]:
     return terms
 
 
-def _readable_columns(design: Design) -> dict[Contrast, bool]:
+def _readable_columns(design: Design) -> dict[ComparedColumn, bool]:
     """The columns whose coefficients mean something alone, and for each whether it is in an interaction.
 
     That leaves out the intercept, the sites' own intercepts, and the pieces of a spline or a polynomial.
@@ -183,7 +185,7 @@ def _readable_columns(design: Design) -> dict[Contrast, bool]:
         return {at for at, _ in term}
 
     by_term = design.coefficients_by_term()
-    columns: dict[Contrast, bool] = {}
+    columns: dict[ComparedColumn, bool] = {}
     for term in design.terms:
         own = [design.coefficients[at].name for at in by_term[design.term_name(term)]]
         expressions = [design.factors[at].parsed for at in factors(term)]
@@ -191,7 +193,7 @@ def _readable_columns(design: Design) -> dict[Contrast, bool]:
         if term and not has_basis and not design.is_site_effect(term):
             is_conditional = any(factors(term) < factors(other) for other in design.terms)
             reference = effects.reference_levels(design, [at for at, is_reduced in term if is_reduced])
-            columns |= {Contrast(name, ", ".join(reference.values())): is_conditional for name in own}
+            columns |= {ComparedColumn(name, ", ".join(reference.values())): is_conditional for name in own}
     return columns
 
 

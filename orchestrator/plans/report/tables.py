@@ -11,13 +11,13 @@ from fedlsq.orchestrator.plans.report.curves import CurveDrawing
 from fedlsq.orchestrator.plans.report.forest import Forest, forest_by_site
 from fedlsq.orchestrator.plans.result import PlanJob
 from fedlsq.orchestrator.results.anova import Anova
-from fedlsq.orchestrator.results.applied_model import AppliedModel
+from fedlsq.orchestrator.results.applied.applied_model import AppliedModel
+from fedlsq.orchestrator.results.applied.validation import Validation
 from fedlsq.orchestrator.results.description import Description
 from fedlsq.orchestrator.results.estimates import Estimates
 from fedlsq.orchestrator.results.heterogeneity import heterogeneity_table
 from fedlsq.orchestrator.results.summary import all_warnings, heading, labelled_statistics, result_of
 from fedlsq.orchestrator.results.survival import Survival
-from fedlsq.orchestrator.results.validation import Validation
 
 # The report has its own places for rows and tests. How the solver went is of interest only if it went badly.
 _LEFT_OUT = ("rows used", "rows dropped", "for lack of", "solver", "test")

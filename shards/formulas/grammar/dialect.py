@@ -178,7 +178,9 @@ class TypedExpression:
         if function.transform is not None:
             return call_with_settings(name, inner, settings)
         if name in ("factor", "as_factor") and (extra := sorted(settings.keys() & {"labels", "ordered"})):
-            raise misuse(name, f"leave out {' and '.join(extra)}, on which the fitted values do not depend")
+            raise misuse(
+                name, f"leave out {' and '.join(extra)}, as levels = alone gives the levels their order"
+            )
         other_spelling = respelled(name, inner, settings)
         if other_spelling is not None:
             self._level_order = settings.get("levels", self._level_order)

@@ -11,7 +11,7 @@ from fedlsq.shards.formulas.grammar.transforms import Scale, Spline, Transform, 
 from fedlsq.shards.names import quoted
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Array, Request, Slot, Steps
-from fedlsq.solvers.models.moments import quantiles, recurrences
+from fedlsq.solvers.models.descriptive.moments import quantiles, recurrences
 
 # The share of the values that lies beyond each boundary knot. R takes the extremes, which stay at the sites.
 _BEYOND_BOUNDARY = 0.05

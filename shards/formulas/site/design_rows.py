@@ -18,10 +18,10 @@ from fedlsq.shards.formulas.site.counterfactual import is_indicator, with_column
 from fedlsq.shards.formulas.site.encoder import Encoder
 from fedlsq.shards.formulas.site.survival_times import with_ties_restored
 from fedlsq.solvers.exchange import Array
-from fedlsq.solvers.sums.grid import Grid
 from fedlsq.solvers.sums.observations import Observations
 from fedlsq.solvers.sums.regression import WeightedBlock, WeightedRows
 from fedlsq.solvers.sums.rows import Guard
+from fedlsq.solvers.sums.survival.grid import Grid
 
 # A design matrix with more numbers than this is built again on every pass, and not held beside its table.
 _MAX_HELD_NUMBERS = 2**26

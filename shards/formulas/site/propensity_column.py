@@ -12,7 +12,7 @@ from fedlsq.shards.formulas.design import Design
 from fedlsq.shards.formulas.site.complete_cases import CompleteCases, complete_cases
 from fedlsq.shards.formulas.site.encoder import Encoder
 from fedlsq.solvers.exchange import Array
-from fedlsq.solvers.sums.propensity import propensity_weights
+from fedlsq.solvers.sums.predictions.propensity import propensity_weights
 
 
 class PropensityColumn(NamedTuple):

@@ -20,7 +20,7 @@ from fedlsq.solvers.models.number_format import number
 from fedlsq.solvers.models.wald import ALL_TERMS, wald_test
 from fedlsq.solvers.probes.factor import FactoredState
 from fedlsq.solvers.releases import added_in
-from fedlsq.solvers.sums.categories import LevelProbabilities, level_totals
+from fedlsq.solvers.sums.categorical.categories import LevelProbabilities, level_totals
 from fedlsq.solvers.sums.declaration import Operation
 from fedlsq.solvers.sums.rows import Matrix
 

@@ -11,7 +11,6 @@ from fedlsq.solvers.errors import InputError, SitesError, one_line
 from fedlsq.solvers.exchange import Array, Request, Slot, Steps, Sums
 from fedlsq.solvers.journal import Progress
 from fedlsq.solvers.methods.solution import Solution
-from fedlsq.solvers.models.concordance import concordance
 from fedlsq.solvers.models.covariance import CLASSICAL, add_sandwich
 from fedlsq.solvers.models.fitting import Fitting, Inference
 from fedlsq.solvers.models.kind import FittedModel, HeadlineFigure, ModelKind, PartNames, ResponseRule
@@ -26,15 +25,16 @@ from fedlsq.solvers.models.likelihood import (
 )
 from fedlsq.solvers.models.newton import NAME, Newton, NewtonState
 from fedlsq.solvers.models.number_format import number
+from fedlsq.solvers.models.survival.concordance import concordance
 from fedlsq.solvers.models.validation.order import BY_ORDER
 from fedlsq.solvers.models.wald import ALL_TERMS, WaldTest, wald_test
 from fedlsq.solvers.probes.factor import FactoredState
 from fedlsq.solvers.releases import added_in
 from fedlsq.solvers.stopping import Stop
-from fedlsq.solvers.sums.cox import CoxRows, cox_pairs, cox_step, cox_trend
 from fedlsq.solvers.sums.declaration import Operation
 from fedlsq.solvers.sums.observations import ObservationSource
 from fedlsq.solvers.sums.regression import WeightedRows
+from fedlsq.solvers.sums.survival.cox import CoxRows, cox_pairs, cox_step, cox_trend
 
 # The information is a difference of sums, so it is lost to rounding sooner than a GLM's.
 SETTLED = 1e-5

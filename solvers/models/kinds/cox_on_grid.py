@@ -10,22 +10,22 @@ import numpy as np
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Array, Request, Slot, Steps, Sums
 from fedlsq.solvers.journal import Progress
-from fedlsq.solvers.models.baseline import Baseline
 from fedlsq.solvers.models.covariance import CLASSICAL, add_sandwich
-from fedlsq.solvers.models.efron import RiskSetSums
 from fedlsq.solvers.models.fitting import Fitting, Inference
 from fedlsq.solvers.models.kind import FittedModel, PartNames
 from fedlsq.solvers.models.kinds.cox import SETTLED, Cox, record_likelihoods, trend_tests, without_terms
 from fedlsq.solvers.models.likelihood import given_start, has_errors, maximise, stopping_rule
 from fedlsq.solvers.models.newton import Newton, NewtonState
-from fedlsq.solvers.models.time_grid import extent_of, grid_time
+from fedlsq.solvers.models.survival.baseline import Baseline
+from fedlsq.solvers.models.survival.efron import RiskSetSums
+from fedlsq.solvers.models.survival.time_grid import extent_of, grid_time
 from fedlsq.solvers.probes.factor import FactoredState
 from fedlsq.solvers.problem import Problem
 from fedlsq.solvers.releases import added_in
-from fedlsq.solvers.sums.cox_on_grid import CoxGridRows, grid_risk_sums, grid_totals
 from fedlsq.solvers.sums.declaration import Operation
-from fedlsq.solvers.sums.grid import MAX_CELLS, grid_extent
 from fedlsq.solvers.sums.regression import WeightedRows
+from fedlsq.solvers.sums.survival.cox_on_grid import CoxGridRows, grid_risk_sums, grid_totals
+from fedlsq.solvers.sums.survival.grid import MAX_CELLS, grid_extent
 
 # A column is aliased if the earlier ones leave it less than this share of its information,
 _ALIASED = 1e-11

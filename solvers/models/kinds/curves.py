@@ -9,10 +9,10 @@ from fedlsq.solvers.models.fitting import Fitting, Inference
 from fedlsq.solvers.models.kind import FittedModel
 from fedlsq.solvers.models.kinds.cox import Cox
 from fedlsq.solvers.releases import added_in
-from fedlsq.solvers.sums.curves import CurveRows, curve_counts, log_rank_sums
 from fedlsq.solvers.sums.declaration import Operation
-from fedlsq.solvers.sums.grid import follow_up, grid_extent
 from fedlsq.solvers.sums.regression import WeightedRows
+from fedlsq.solvers.sums.survival.curves import CurveRows, curve_counts, log_rank_sums
+from fedlsq.solvers.sums.survival.grid import follow_up, grid_extent
 
 
 class Curves(Cox):

@@ -15,6 +15,7 @@ import scipy.linalg
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Array, Request, Slot, Steps, Sums
 from fedlsq.solvers.journal import Progress
+from fedlsq.solvers.models.covariance import CLASSICAL
 from fedlsq.solvers.models.fitting import Fitting, Inference
 from fedlsq.solvers.models.kind import FittedModel, HeadlineFigure, PartNames
 from fedlsq.solvers.models.kinds.binomial import Binomial
@@ -28,7 +29,7 @@ from fedlsq.solvers.releases import added_in
 from fedlsq.solvers.stopping import Stop
 from fedlsq.solvers.sums.declaration import Operation
 from fedlsq.solvers.sums.glm import glm_totals
-from fedlsq.solvers.sums.glm_groups import VARIANCE, GroupedGlmRows, glm_group_step
+from fedlsq.solvers.sums.mixed.glm_groups import VARIANCE, GroupedGlmRows, glm_group_step
 from fedlsq.solvers.sums.observations import ObservationSource
 
 # A variance that would grow beyond this is taken to be infinite.
@@ -45,6 +46,7 @@ class GeneralisedMixed(Mixed):
     """The model `fixed`, with a normal intercept for each group added to its linear predictor."""
 
     fixed: GeneralisedLinear
+    cov_for_fractional_weights = CLASSICAL
     needs = (added_in("0.3", "fit a random intercept in a binomial or Poisson model"), *Mixed.needs)
     figures = (
         "family",

@@ -9,9 +9,9 @@ from fedlsq.solvers.exchange import Array, Steps, Sums
 from fedlsq.solvers.models.fitting import Fitting
 from fedlsq.solvers.models.kind import Coefficient, FittedModel, PartNames, ResponseRule
 from fedlsq.solvers.models.kinds.categorical import Categorical, NullStart, deviance_of_shares
-from fedlsq.solvers.sums.categories import LevelProbabilities, level_totals
+from fedlsq.solvers.sums.categorical.categories import LevelProbabilities, level_totals
+from fedlsq.solvers.sums.categorical.multinomial import MultinomialRows, level_probabilities, multinomial_step
 from fedlsq.solvers.sums.declaration import Operation
-from fedlsq.solvers.sums.multinomial import MultinomialRows, level_probabilities, multinomial_step
 from fedlsq.solvers.sums.observations import ObservationSource
 from fedlsq.solvers.sums.rows import Matrix
 

@@ -18,16 +18,16 @@ from fedlsq.solvers.models.newton import CautiousAsking
 from fedlsq.solvers.models.wald import ALL_TERMS, WaldTest, wald_test
 from fedlsq.solvers.probes.factor import FactoredState
 from fedlsq.solvers.stopping import Stop
-from fedlsq.solvers.sums.categories import LevelProbabilities, level_totals
-from fedlsq.solvers.sums.declaration import Operation
-from fedlsq.solvers.sums.observations import ObservationSource
-from fedlsq.solvers.sums.ordinal import (
+from fedlsq.solvers.sums.categorical.categories import LevelProbabilities, level_totals
+from fedlsq.solvers.sums.categorical.ordinal import (
     OrdinalRows,
     level_probabilities,
     ordinal_step,
     proportional_odds_score,
     with_zero_intercept,
 )
+from fedlsq.solvers.sums.declaration import Operation
+from fedlsq.solvers.sums.observations import ObservationSource
 from fedlsq.solvers.sums.rows import Matrix
 
 # The test of proportional odds is left out if its wider model has more coefficients than this.

@@ -25,7 +25,7 @@ from fedlsq.solvers.models.number_format import number
 from fedlsq.solvers.problem import Problem
 from fedlsq.solvers.stopping import Stop
 from fedlsq.solvers.sums.declaration import Operation
-from fedlsq.solvers.sums.groups import group_sums
+from fedlsq.solvers.sums.mixed.groups import group_sums
 from fedlsq.solvers.sums.regression import WeightedRows, totals
 
 # The longest step in t, and the t beyond which the residual variance is lost to rounding.

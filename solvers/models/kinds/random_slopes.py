@@ -20,9 +20,9 @@ from fedlsq.solvers.models.number_format import number
 from fedlsq.solvers.releases import added_in
 from fedlsq.solvers.stopping import Stop
 from fedlsq.solvers.sums.declaration import Operation
+from fedlsq.solvers.sums.mixed.slopes import SlopeRows, slope_sums
 from fedlsq.solvers.sums.observations import ObservationSource
 from fedlsq.solvers.sums.regression import totals
-from fedlsq.solvers.sums.slopes import SlopeRows, slope_sums
 
 FIT_RANDOM_SLOPES = added_in("0.3", "fit random slopes")
 # The sums grow with the fourth power of the number of effects.

@@ -5,10 +5,10 @@ import math
 import numpy as np
 
 from fedlsq.solvers.exchange import Slot, Steps, Sums
-from fedlsq.solvers.models.validation.validator import Performance, Predictions, Validator
+from fedlsq.solvers.models.validation.validator import ModelOnRows, Performance, Validator
 from fedlsq.solvers.sums.gram import gradient
+from fedlsq.solvers.sums.predictions.validation import prediction_errors
 from fedlsq.solvers.sums.regression import spread, totals
-from fedlsq.solvers.sums.validation import prediction_errors
 
 _DISCLOSURE = "the sums of the response, of a model's predictions and of their errors, and of their squares"
 _ERROR_SUMS = (
@@ -23,7 +23,7 @@ _ERROR_SUMS = (
 )
 
 
-def error_sums(predictions: Predictions, centre: float = 0.0) -> Steps[Sums]:
+def error_sums(predictions: ModelOnRows, centre: float = 0.0) -> Steps[Sums]:
     """Ask for the sums of `prediction_errors`, with the response's squares taken about `centre`."""
     slots = dict.fromkeys(_ERROR_SUMS, Slot())
     total: Sums = yield predictions.problem.request(
@@ -32,7 +32,7 @@ def error_sums(predictions: Predictions, centre: float = 0.0) -> Steps[Sums]:
     return total
 
 
-def _judge_means(predictions: Predictions) -> Steps[Performance]:
+def _judge_means(predictions: ModelOnRows) -> Steps[Performance]:
     first = yield from error_sums(predictions)
     weight = float(first["weight"])
     mean = float(first["response"]) / weight
@@ -44,7 +44,7 @@ def _judge_means(predictions: Predictions) -> Steps[Performance]:
     return performance
 
 
-def _judge_linear(predictions: Predictions) -> Steps[Performance]:
+def _judge_linear(predictions: ModelOnRows) -> Steps[Performance]:
     problem, x = predictions.problem, predictions.x
     sums = yield problem.request(
         totals.name, {"weight": Slot(), "response": Slot(), "columns": Slot(x.shape)}

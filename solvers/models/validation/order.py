@@ -6,14 +6,14 @@ import numpy as np
 
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Slot, Steps
-from fedlsq.solvers.models.concordance import concordance
 from fedlsq.solvers.models.newton import CautiousAsking, Newton
-from fedlsq.solvers.models.validation.validator import Performance, Predictions, Validator
+from fedlsq.solvers.models.survival.concordance import concordance
+from fedlsq.solvers.models.validation.validator import ModelOnRows, Performance, Validator
 from fedlsq.solvers.stopping import Stop
-from fedlsq.solvers.sums.cox import cox_pairs, cox_step
+from fedlsq.solvers.sums.survival.cox import cox_pairs, cox_step
 
 
-def _judge(predictions: Predictions) -> Steps[Performance]:
+def _judge(predictions: ModelOnRows) -> Steps[Performance]:
     problem, x = predictions.problem, predictions.x
     slots = {"information": Slot((1, 1)), "deviance": Slot(), "events": Slot()}
     at_x = yield problem.request(cox_step.name, slots, x=x, w=x[:, None])
@@ -31,7 +31,7 @@ def _judge(predictions: Predictions) -> Steps[Performance]:
     return performance
 
 
-def _add_slope(predictions: Predictions, information: float, performance: Performance) -> Steps[None]:
+def _add_slope(predictions: ModelOnRows, information: float, performance: Performance) -> Steps[None]:
     """Fit a Cox model whose one term is the linear predictor, by a climb along the direction of x."""
     problem, x = predictions.problem, predictions.x
     performance.add("calibration_slope", None, None)

@@ -10,10 +10,10 @@ from fedlsq.solvers.exchange import Array, Request, Slot, Steps
 from fedlsq.solvers.models.newton import CautiousAsking, Newton
 from fedlsq.solvers.models.validation.errors import error_sums
 from fedlsq.solvers.models.validation.histogram import RiskHistogram
-from fedlsq.solvers.models.validation.validator import Performance, Predictions, Validator
+from fedlsq.solvers.models.validation.validator import ModelOnRows, Performance, Validator
 from fedlsq.solvers.stopping import Stop
 from fedlsq.solvers.sums.observations import fractional_weights
-from fedlsq.solvers.sums.validation import (
+from fedlsq.solvers.sums.predictions.validation import (
     LEAST_WIDTH,
     MOST_THRESHOLDS,
     RESOLUTION,
@@ -28,6 +28,8 @@ from fedlsq.solvers.sums.validation import (
 _SPAN = 6.0
 # If more than this share of the pairs fall into one bin, the bins are laid out again, at quantiles.
 _MOST_TIED = 0.001
+# The calibration table does with the first bins, unless more than this share do.
+_MOST_TIED_FOR_CALIBRATION = 0.02
 # The correction for groups smooths over this share of the log odds' standard deviation.
 _SMOOTHING = 0.04
 # Log odds that vary less than this are all alike but for rounding.
@@ -55,7 +57,7 @@ class _Calibration(Newton):
         return self.problem.request(self.operation, dict(slots), x=self.coefficients, line=x, w=w)
 
 
-def _judge(predictions: Predictions) -> Steps[Performance]:
+def _judge(predictions: ModelOnRows) -> Steps[Performance]:
     total = yield from error_sums(predictions)
     weight, events = float(total["weight"]), float(total["response"])
     figures = {
@@ -93,7 +95,7 @@ def _judge(predictions: Predictions) -> Steps[Performance]:
 
 
 def _add_calibration_line(
-    predictions: Predictions, spread: _Spread, has_errors: bool, performance: Performance
+    predictions: ModelOnRows, spread: _Spread, has_errors: bool, performance: Performance
 ) -> Steps[None]:
     """Add the intercept that goes with a slope of 1, and the slope of a fit with both free."""
     unit = 2 / math.sqrt(spread.weight)
@@ -126,18 +128,21 @@ def _add_calibration_line(
 
 
 def _add_from_histogram(
-    predictions: Predictions, spread: _Spread, has_errors: bool, performance: Performance
+    predictions: ModelOnRows, spread: _Spread, has_errors: bool, performance: Performance
 ) -> Steps[None]:
     reach = _SPAN * max(spread.deviation, _LEAST_SPREAD)
     histogram = yield from _histogram(predictions, spread.mean + np.linspace(-reach, reach, MOST_THRESHOLDS))
-    if spread.deviation > _LEAST_SPREAD and histogram.tied_share() > _MOST_TIED:
-        histogram = yield from _histogram(predictions, histogram.finer_thresholds(MOST_THRESHOLDS))
+    even = histogram
+    if spread.deviation > _LEAST_SPREAD and even.tied_share() > _MOST_TIED:
+        histogram = yield from _histogram(predictions, even.finer_thresholds(MOST_THRESHOLDS))
     auc, std_error = histogram.auc()
     if histogram.is_grouped and 0 < auc < 1 and spread.deviation > _LEAST_SPREAD:
         correction = yield from _correction_for_groups(predictions, histogram, spread)
         auc = min(max(auc + correction, 0.0), 1.0)
     performance.add("auc", auc, std_error if has_errors else None, is_share=True)
-    performance.figures["calibration"] = histogram.calibration_groups(has_errors)
+    # Bins at quantiles are wide in the tails, where their centres would misstate the mean risk.
+    for_calibration = even if even.tied_share() <= _MOST_TIED_FOR_CALIBRATION else histogram
+    performance.figures["calibration"] = for_calibration.calibration_groups(has_errors)
     performance.figures["is_grouped"] = histogram.is_grouped
     if histogram.is_grouped and _LEAST_SPREAD < spread.deviation < 20 * RESOLUTION:
         performance.warnings.append(
@@ -146,7 +151,7 @@ def _add_from_histogram(
 
 
 def _correction_for_groups(
-    predictions: Predictions, histogram: RiskHistogram, spread: _Spread
+    predictions: ModelOnRows, histogram: RiskHistogram, spread: _Spread
 ) -> Steps[float]:
     """Estimate how far the AUC was moved by putting patients at the means of their groups.
 
@@ -171,7 +176,7 @@ def _correction_for_groups(
     return float(total["pairs"] - 2 * of_histogram)
 
 
-def _histogram(predictions: Predictions, thresholds: Array) -> Steps[RiskHistogram]:
+def _histogram(predictions: ModelOnRows, thresholds: Array) -> Steps[RiskHistogram]:
     slots = {"weights": Slot((2, len(thresholds) + 1)), "is_grouped": Slot()}
     total = yield predictions.problem.request(
         risk_histogram.name, slots, x=predictions.x, thresholds=thresholds

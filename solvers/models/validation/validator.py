@@ -14,7 +14,7 @@ from fedlsq.solvers.sums.declaration import Operation
 REACH = 1.959963984540054
 
 
-class Predictions(NamedTuple):
+class ModelOnRows(NamedTuple):
     """A model's coefficients, and the rows that they are to be judged on."""
 
     problem: Problem
@@ -46,7 +46,7 @@ class Performance:
 class Validator(NamedTuple):
     """One way of judging predictions."""
 
-    judge: Callable[[Predictions], Steps[Performance]]
+    judge: Callable[[ModelOnRows], Steps[Performance]]
     # The operations that it asks for, and what those show, in words for a site's operator.
     operations: tuple[Operation, ...]
     disclosure: str

@@ -18,7 +18,7 @@ from fedlsq.orchestrator.local.table_sites import given_tables
 from fedlsq.orchestrator.results.description import Description
 from fedlsq.orchestrator.results.report import saved_text
 from fedlsq.shards.text.options import TableOptions
-from fedlsq.solvers.models import fisher
+from fedlsq.solvers.models.descriptive import fisher
 from support.jobs import describe_job
 from support.processes import run
 from support.regression import cut

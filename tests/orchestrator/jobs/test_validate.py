@@ -16,7 +16,7 @@ from fedlsq import InputError, SitesError
 from fedlsq.applying import spec_for_model
 from fedlsq.shards.jobs.validate import ValidateSpec
 from fedlsq.solvers.models.validation import risks
-from fedlsq.solvers.sums.risk_groups import grouped_means, merged_bins
+from fedlsq.solvers.sums.predictions.risk_groups import grouped_means, merged_bins
 from support.outcomes import outcomes
 from support.planted import hospital
 from support.processes import run

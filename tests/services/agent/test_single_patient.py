@@ -212,3 +212,13 @@ def test_a_refusal_is_in_the_analysts_words_and_says_what_to_do(tmp_path, comman
     assert words in lines[0]
     assert re.search(r"\. [A-Z].*, or ask the site's operator", lines[0])
     assert not re.search(r"`|1e309|is_na|\bfit\b|\b(1|199|200) (patient|row)", lines[0])
+
+
+@pytest.mark.parametrize("model", ["died ~ {}' --family binomial", "died ~ {}'", "Surv(stay, died) ~ {}'"])
+def test_an_interaction_with_a_number_needs_enough_of_each_outcome_in_each_level(tmp_path, model):
+    frame = hospital(0)
+    frame.loc[frame.index[(frame.ward == "c") & (frame.died == 1)][1:], "died"] = 0
+    sites = alone(tmp_path, frame)
+    assert "within 'ward:bmi'" in str(refusal(sites, "fit '" + model.format("ward * bmi")))
+    for terms in ("ward + bmi", "sex * bmi"):
+        assert sites.command("fit '" + model.format(terms)).converged

@@ -10,7 +10,7 @@ import pytest
 
 from fedlsq.messages.events import StartEvent
 from fedlsq.orchestrator.cli.experiments import plot as plot_command
-from fedlsq.orchestrator.results.plots import check_plottable, plot_curves
+from fedlsq.orchestrator.results.drawing.plots import check_plottable, plot_curves
 from fedlsq.services.monitor.run_log import RunLog, read_events, read_rounds
 from fedlsq.solvers.errors import InputError
 from support.problems import conditioned

@@ -302,6 +302,16 @@ def test_a_site_without_the_option_adds_its_counts_and_judges_its_own_rows(tmp_p
     assert list(check.refusals) == ["mid"]
 
 
+@pytest.mark.slow
+def test_another_sites_group_of_the_same_name_does_not_hide_a_group_of_one(tmp_path):
+    frames = centres(sizes={"big": 80, "mid": 40, "less": 30})
+    sites = pooling_sites(tmp_path / "sound", frames)
+    assert sites.command("fit 'stay ~ 1' --cluster unit").clusters == 6
+    frames["less"] = frames["less"].assign(unit=["east", *["west"] * 29])
+    sites = pooling_sites(tmp_path / "lone", frames)
+    assert "makes few clusters" in str(refusal(sites, "fit 'stay ~ 1' --cluster unit"))
+
+
 def test_what_two_small_sites_have_between_them_is_hidden_too(tmp_path):
     frame = hospital(0, 160)
     frame.loc[:9, "age"] = [80, *[50] * 9]

@@ -144,6 +144,14 @@ def test_the_order_comes_from_numbers_stored_categories_or_the_formula():
     assert "the order is none < mild < bad < worst" in named.summary()
 
 
+@pytest.mark.parametrize("values", [([0, 5, 10], [0, 15]), ([-2, -1, 0], [-2, 1]), ([9, 10], [2, 100])])
+def test_numbers_keep_their_order_where_each_site_has_only_some(values):
+    sites = [FRAME[at::2].assign(grade=np.resize(own, len(FRAME) // 2)) for at, own in enumerate(values)]
+    model, pooled = (fedlsq.fit("grade ~ x", each, family="ordinal") for each in (sites, [pd.concat(sites)]))
+    assert list(map(int, model.levels)) == sorted({*values[0], *values[1]})
+    assert model.x == pytest.approx(pooled.x)
+
+
 def test_the_order_comes_from_the_codes_of_value_labels(tmp_path):
     pyreadstat = pytest.importorskip("pyreadstat")
     labels = {"grade": dict(enumerate(WORDS))}

@@ -10,7 +10,8 @@ import scipy.stats
 from numpy.testing import assert_allclose
 
 import fedlsq
-from fedlsq.solvers.sums import glm_groups
+from fedlsq.solvers.sums.mixed import glm_groups
+from support.outcomes import outcomes
 from support.regression import cut
 
 MEANS = {
@@ -180,3 +181,10 @@ def test_an_intercept_for_each_count_is_a_model():
 def test_what_cannot_be_fitted(formula, choices, cause):
     with pytest.raises(fedlsq.InputError, match=cause):
         fit(wards(), formula, **choices)
+
+
+def test_weights_that_are_not_whole_get_a_warning():
+    frame = outcomes(120)
+    for weights, is_warned in (("w", True), ("k", False)):
+        model = fedlsq.fit("ill ~ x + (1 | person)", [frame], family="binomial", weights=weights)
+        assert any("far too small" in warning for warning in model.warnings) == is_warned

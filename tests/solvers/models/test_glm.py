@@ -17,7 +17,7 @@ from support.outcomes import outcomes
 from support.regression import cut, pooled
 
 FRAME = outcomes()
-FAMILIES = {kind.family: kind for kind in MODEL_KINDS}
+FAMILIES = {kind.family: kind for kind in MODEL_KINDS if hasattr(kind, "distribution")}
 KINDS = [(family, link) for family in ("binomial", "poisson", "gamma") for link in FAMILIES[family].links]
 _LINKS = {"cloglog": "CLogLog", "inverse": "InversePower"}
 

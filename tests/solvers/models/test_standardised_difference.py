@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 
-from fedlsq.solvers.models.standardised_difference import (
+from fedlsq.solvers.models.descriptive.standardised_difference import (
     Moments,
     average_over_pairs,
     difference_of_means,

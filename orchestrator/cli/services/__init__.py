@@ -1,0 +1,1 @@
+"""The commands that start a program which keeps running."""

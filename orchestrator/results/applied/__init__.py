@@ -1,0 +1,1 @@
+"""The results of the jobs that apply a saved model to the sites' rows."""

@@ -1,0 +1,1 @@
+"""Draw results into image files."""

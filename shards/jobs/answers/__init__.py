@@ -1,0 +1,1 @@
+"""How a table answers the jobs on a formula, and what it states of them for its limits."""

@@ -1,0 +1,1 @@
+"""Moments, quartiles, and the tests and differences that compare groups in a table."""

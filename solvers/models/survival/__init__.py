@@ -1,0 +1,1 @@
+"""Curves, baselines and concordance, from the sums about times to an event."""

@@ -1,0 +1,1 @@
+"""What a site adds up for a response with several levels."""

@@ -26,7 +26,7 @@ weighted <- function(rows) {
     overlap = ifelse(treated, 1 - p, p)
   )
   binary <- logistic(ill ~ treated, rows, weights)
-  strata <- survival::strata
+  strata <- survival::strata # nolint: object_usage_linter. The formula below calls it.
   cox <- survival::coxph(
     survival::Surv(entry, time, status) ~ treated + strata(site), rows,
     weights = weights, cluster = seq_len(nrow(rows)),

@@ -1,9 +1,10 @@
 #' Tidy a model with broom
 #'
 #' `broom::tidy()` gives a row for each coefficient of a model, and `broom::glance()` one row for the whole
-#' model. Their columns are named as for `lm()`, `glm()`, `coxph()`, `polr()` and `multinom()`.
+#' model. Their columns are named as for `lm()`, `glm()`, `coxph()`, `polr()` and `multinom()`. Curves
+#' are tidied as those of `survfit()` are. With several kinds of event, the estimate is for having had none.
 #'
-#' @param x A model from [fit()].
+#' @param x A model from [fit()], or for `tidy()` the result of [survival()].
 #' @param conf.int Whether to add the ends of each Wald interval.
 #' @param conf.level The intervals' level.
 #' @param exponentiate Whether to give the estimates and intervals as ratios.
@@ -71,6 +72,27 @@ glance.fedlsq_model <- function(x, ...) {
     nobs = x$rows
   )
   as_tidy(as.data.frame(without_nulls(figures)))
+}
+
+#' @rdname fedlsq_broom
+#' @exportS3Method generics::tidy
+tidy.fedlsq_survival <- function(x, ...) {
+  table <- as.data.frame(x)
+  tidied <- data.frame(
+    time = table$time,
+    n.risk = table$at_risk,
+    n.event = table$events,
+    n.censor = table$censored,
+    estimate = table$survival,
+    # As for survfit(), this is the error of the estimate's logarithm.
+    std.error = table$std_error / table$survival,
+    conf.high = table$high,
+    conf.low = table$low
+  )
+  if (length(x$curves) > 1) {
+    tidied$strata <- table$group
+  }
+  as_tidy(tidied)
 }
 
 # nolint end

@@ -25,7 +25,10 @@ values_in_frames <- function(model, frames, options) {
   covariates <- names(model$predictors)[lengths(model$predictors) == 0]
   condition <- parsed(options[["subset"]] %||% "TRUE")
   fitted_rows <- function(frame) {
-    is_chosen <- eval(condition, frame, globalenv()) & rowSums(is.na(frame[incomplete_columns(model)])) == 0
+    # The condition's times are text in UTC.
+    columns <- frame[names(frame) %in% all.vars(condition)]
+    columns <- lapply(columns, function(values) if (inherits(values, "POSIXt")) utc_text(values) else values)
+    is_chosen <- eval(condition, columns, globalenv()) & rowSums(is.na(frame[incomplete_columns(model)])) == 0
     as.data.frame(frame)[which(is_chosen), covariates, drop = FALSE]
   }
   parts <- tryCatch(suppressWarnings(lapply(frames, fitted_rows)), error = function(error) list())
@@ -33,10 +36,12 @@ values_in_frames <- function(model, frames, options) {
     return(NULL)
   }
   lapply(stats::setNames(nm = covariates), function(name) {
-    values <- unlist(lapply(parts, `[[`, name), use.names = FALSE)
+    values <- do.call(c, unname(lapply(parts, `[[`, name)))
     if (is.logical(values)) {
       c(FALSE, TRUE)
-    } else if (is.numeric(parts[[1]][[name]])) {
+    } else if (inherits(values, c("Date", "POSIXt", "difftime"))) {
+      mean(values)
+    } else if (is.numeric(values)) {
       if (setequal(values, 0:1)) c(0, 1) else mean(values)
     }
   })

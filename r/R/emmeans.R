@@ -80,13 +80,17 @@ is_safe <- function(code) {
   if (!is.call(code)) {
     return(TRUE)
   }
-  is.name(code[[1]]) && as.character(code[[1]]) %in% safe_functions && all(vapply(code[-1], is_safe, NA))
+  is_call_to(code, safe_functions) && all(vapply(code[-1], is_safe, NA))
 }
 
 emmeans_basis <- function(object, trms, xlev, grid, misc = NULL, ...) {
   # The grid has a factor for a column of numbers such as the k of factor(k).
   for (name in setdiff(names(Filter(is.factor, grid)), c(object$design$text_columns, "Site"))) {
     grid[[name]] <- as.numeric(as.character(grid[[name]]))
+  }
+  # The mean of some dates has a time of day, which a Date would lose on its way to the command.
+  for (name in names(Filter(function(values) inherits(values, "Date"), grid))) {
+    grid[[name]] <- as.POSIXct(grid[[name]])
   }
   labels <- scale_labels(object)
   if (!isTRUE(misc$has_counts)) {

@@ -9,7 +9,9 @@
 #' Cox model has a baseline for each site, unless you give `every`.
 #'
 #' As in `glm()`, a name that is no column may be one of your variables, as in `subset = age >= cutoff`. If
-#' a name could be either, the sites are first asked for their columns' names.
+#' a name could be either, the sites are first asked for their columns' names. A formula's variables are those
+#' of the place where it was written. Those of `subset` are looked for first where `fit()` is called, while
+#' `glm()` looks only where the formula was written.
 #'
 #' @param formula A formula as for `glm()`, `coxph()` or `lmer()`, or its text.
 #' @param data A study, the paths of files, or a list of data frames. See [fedlsq-package].
@@ -32,6 +34,11 @@
 fit <- function(formula, data, family = NULL, subset = NULL, weights = NULL, cluster = NULL,
                 split_by = NULL, ...) {
   data <- as_data(data)
+  refuse_offset(match.call()[["offset"]])
+  # update() passes a model's own formula, which has kept no environment.
+  if (inherits(substitute(formula), "formula") && identical(environment(formula), globalenv())) {
+    environment(formula) <- parent.frame()
+  }
   captured <- list(
     subset = substitute(subset),
     weights = substitute(weights),
@@ -44,7 +51,7 @@ fit <- function(formula, data, family = NULL, subset = NULL, weights = NULL, clu
   asked <- ask_formula("fit", formula, data, captured, others, parent.frame())
   model <- asked$result
   if (inherits(model, "fedlsq_model")) {
-    warn_of_contrasts(data$frames, names(without_nulls(model$predictors)))
+    warn_of_contrasts(model, data$frames)
     model$call <- portable_call(match.call())
     model$origin <- origin_of(model, data, asked$options)
   }

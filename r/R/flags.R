@@ -51,7 +51,8 @@ number_text <- function(number) {
 
 # Writes R code on one line, with as many digits as its numbers need.
 code_text <- function(code) {
-  text <- paste(trimws(deparse(code, 500L, backtick = TRUE, control = "digits17")), collapse = " ")
+  lines <- deparse(with_brackets(code), 500L, backtick = TRUE, control = "digits17")
+  text <- paste(trimws(lines), collapse = " ")
   if (!l10n_info()[["UTF-8"]]) {
     # R has written each character that its locale lacks as <U+00EB>, which would match no level.
     text <- enc2utf8(text)

@@ -98,15 +98,25 @@ plain_numbers <- function(values) {
   numbers
 }
 
-# R gives an ordered factor polynomial contrasts, and lets any factor have its own. fedlsq does neither.
-warn_of_contrasts <- function(frames, columns) {
-  for (name in columns) {
+# R gives an ordered factor polynomial contrasts, and lets a factor or the session choose others.
+warn_of_contrasts <- function(model, frames) {
+  usual <- getOption("contrasts", c("contr.treatment", "contr.poly"))
+  for (name in names(without_nulls(model$predictors))) {
     factors <- Filter(is.factor, lapply(frames, `[[`, name))
     contrasts <- lapply(factors, function(values) {
-      attr(values, "contrasts") %||% getOption("contrasts")[[1 + is.ordered(values)]]
+      attr(values, "contrasts") %||% if (is.ordered(values)) usual[[2]]
     })
-    if (!all(vapply(contrasts, identical, NA, "contr.treatment"))) {
+    if (!all(vapply(without_nulls(contrasts), identical, NA, "contr.treatment"))) {
       warn("each level of `", name, "` is compared with the first, where glm() would use other contrasts")
     }
   }
+  if (usual[[1]] != "contr.treatment" && has_categories(model)) {
+    warn("each level is compared with the first, where glm() would use ", usual[[1]])
+  }
+}
+
+# A condition is a category too, though the command may hold it as a column of 0 and 1.
+has_categories <- function(model) {
+  suffixes <- unlist(lapply(model$name_parts, function(parts) lapply(parts, `[`, 2)))
+  "TRUE" %in% suffixes || any(lengths(lapply(model$design$factors, `[[`, "levels")) > 0)
 }

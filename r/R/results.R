@@ -24,6 +24,7 @@ raise_warnings <- function(warnings) {
 
 # Prepares the options of a job. `captured` has the arguments that name columns, unevaluated.
 job_options <- function(captured, others, scope) {
+  others <- without_na_action(others)
   is_formula <- vapply(others, inherits, NA, "formula")
   others[is_formula] <- lapply(others[is_formula], formula_with_values, scope)
   c(Map(captured_text, captured, names(captured), list(scope)), others)
@@ -35,6 +36,9 @@ ask_formula <- function(command, formula, data, captured, others, caller) {
     stop_input("`formula` must be a formula, such as y ~ age + sex")
   }
   scope <- new_scope(data, others, list(caller, environment(formula)))
+  if (is.character(formula)) {
+    warn_of_times_in_text(formula, scope)
+  }
   text <- if (is.character(formula)) formula else code_text(formula_with_values(formula, scope))
   options <- job_options(captured, others, scope)
   data <- only_mentioned(data, c(text, as_flags(options)))

@@ -10,7 +10,7 @@
 #'   arguments for [plot.default()].
 #' @return A list with the fields of `fedlsq survival --json`, among them `curves` and `log_rank`.
 #'   `as.data.frame()` gives a row for each group and time. With several kinds of event, it has further
-#'   columns for the cumulative incidence of each.
+#'   columns for the cumulative incidence of each. `summary()` gives some of those rows.
 #' @examplesIf nzchar(Sys.which("fedlsq")) && requireNamespace("survival")
 #' sites <- split(survival::veteran, rep_len(c("north", "south"), 137))
 #' curves <- survival(Surv(time, status) ~ celltype, sites, every = 30, until = 360)
@@ -34,6 +34,26 @@ as.data.frame.fedlsq_survival <- function(x, ...) {
     data.frame(group = group, lapply(columns, as.numeric), check.names = FALSE)
   }, names(x$curves), x$curves)
   do.call(rbind, unname(tables))
+}
+
+#' @rdname survival
+#' @param object The result of `survival()`.
+#' @param times The times at which to read the curves. They must be on the grid, and one beyond a curve's end
+#'   gives no row. The default is each time with an event.
+#' @export
+summary.fedlsq_survival <- function(object, times = NULL, ...) {
+  table <- as.data.frame(object)
+  if (is.null(times)) {
+    return(data.frame(table[table$events > 0, ], row.names = NULL, check.names = FALSE))
+  }
+  steps <- if (is.numeric(times)) times / object$every else NA
+  if (!isTRUE(all(steps > 0 & abs(steps - round(steps)) < 1e-8))) {
+    stop_input("`times` must be positive multiples of the grid's step, ", object$every, ": or change `every`")
+  }
+  # The events and the censored rows are those of one step, which would mislead between times far apart.
+  is_chosen <- round(table$time / object$every) %in% round(steps)
+  columns <- setdiff(names(table), c("events", "censored"))
+  data.frame(table[is_chosen, columns], row.names = NULL, check.names = FALSE)
 }
 
 #' @rdname survival

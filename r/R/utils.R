@@ -8,6 +8,15 @@ is_string <- function(value) {
   is.character(value) && length(value) == 1 && !is.na(value)
 }
 
+is_call_to <- function(code, functions) {
+  is.call(code) && is.name(code[[1]]) && as.character(code[[1]]) %in% functions
+}
+
+# A call with `change` applied to each of its arguments.
+map_arguments <- function(code, change, ...) {
+  as.call(c(list(code[[1]]), lapply(as.list(code)[-1], change, ...)))
+}
+
 without_nulls <- function(values) {
   Filter(Negate(is.null), values)
 }

@@ -2,17 +2,21 @@
 #
 # As in glm(), a name is a column if the data has such a column, and otherwise a variable. A `scope` has the
 # `environments` in which variables are looked for, the data's `columns` if they are known without asking,
-# and the function `ask_columns`, which is called only for a name that could be either.
+# and the function `ask_columns`, which is called only for a name that could be either. For data frames it
+# also has the `frames`, and the names of their columns of `times`.
 
 # The operators between a formula's terms. A name that stands directly under them is always a column.
 term_operators <- c("~", "+", "-", "*", "/", ":", "^", "(", "%in%", "|", "||")
-# A longer vector cannot be a constant of a formula.
-longest_constant <- 100
+# The sites compute these as R does, so a constant such as log(2) or 1 / 3 is sent as it is written.
+plain_functions <- c("c", ":", "(", "+", "-", "*", "/", "^", "log", "exp", "sqrt")
 
 new_scope <- function(data, options, environments) {
   scope <- new.env(parent = emptyenv())
   scope$environments <- without_nulls(environments)
   scope$columns <- if (!is.null(data$frames)) unique(unlist(lapply(data$frames, names)))
+  scope$frames <- data$frames
+  times_of <- function(frame) names(frame)[vapply(frame, inherits, NA, "POSIXt")]
+  scope$times <- unlist(lapply(data$frames, times_of))
   scope$ask_columns <- function(name) listed_columns(data, options, name)
   scope
 }
@@ -55,47 +59,70 @@ find_variable <- function(name, scope) {
   list()
 }
 
-is_constant <- function(value) {
-  is.atomic(value) && length(value) %in% seq_len(longest_constant)
-}
-
-as_constant <- function(value) {
-  if (is.factor(value) || inherits(value, "Date")) as.character(value) else as.vector(value)
-}
-
 # Whether code picks a part of an R object, as `limits$age` and `cutoffs[2]` do.
 is_extraction <- function(code) {
-  is.call(code) && code_text(code[[1]]) %in% c("`$`", "`[`", "`[[`", "$", "[", "[[")
+  is_call_to(code, c("$", "[", "[["))
 }
 
-extracted <- function(code, scope) {
-  value <- eval(code, scope$environments[[1]])
-  if (!is_constant(value)) {
-    stop_input("`", code_text(code), "` is not a constant: name a column of the sites' tables in its place")
+# The names that code reads. Those around a `$` are left out, since neither can be a column.
+names_read <- function(code) {
+  if (is_call_to(code, c("$", "::"))) {
+    return(NULL)
   }
-  as_constant(value)
+  if (is.call(code)) unlist(lapply(code[-1], names_read)) else setdiff(all.vars(code), "")
 }
 
-# Returns the code with each variable replaced by its value. `columns` are known not to be variables.
+# Whether code uses no column, and has something that only R can compute.
+is_for_r <- function(code, scope, columns) {
+  names <- names_read(code)
+  is_found <- vapply(names, function(name) length(find_variable(name, scope)) > 0, NA)
+  if (!all(is_found) || any(names %in% c(columns, scope$columns))) {
+    return(FALSE)
+  }
+  # The command knows these itself.
+  known <- c(plain_functions, "Inf", if (identical(find_variable("pi", scope), list(pi))) "pi")
+  !all(all.names(code) %in% known) && !any(vapply(setdiff(names, known), is_column, NA, scope))
+}
+
+# A list that holds the value of code that uses no column, or else R's error.
+computed <- function(code, scope) {
+  if (is.name(code)) {
+    return(find_variable(as.character(code), scope))
+  }
+  for (environment in scope$environments) {
+    found <- tryCatch(list(eval(code, environment)), error = identity)
+    if (!inherits(found, "error")) {
+      break
+    }
+  }
+  found
+}
+
+# Returns the code with each part that uses no column replaced by its value. `columns` are known to be such.
 with_values <- function(code, scope, columns = NULL) {
+  # What R cannot compute, such as Treatment(level), may be a function of the sites.
+  found <- if (is.language(code) && is_for_r(code, scope, columns)) computed(code, scope)
+  if (!inherits(found, "error") && is_constant(found[[1]])) {
+    return(found[[1]])
+  }
   if (is_extraction(code)) {
-    return(extracted(code, scope))
+    reason <- if (inherits(found, "error")) paste0(" (", conditionMessage(found), ")")
+    stop_input(
+      "`", code_text(code), "` is not a constant", reason, ": name a column of the sites' tables in its place"
+    )
   }
-  if (is.call(code)) {
-    code[-1] <- lapply(code[-1], with_values, scope, columns)
-    return(code)
-  }
-  # The command knows pi itself.
-  if (!is.name(code) || as.character(code) %in% c(columns, "pi", "")) {
-    return(code)
-  }
-  found <- find_variable(as.character(code), scope)
-  is_variable <- length(found) > 0 && is_constant(found[[1]]) && !is_column(as.character(code), scope)
-  if (is_variable) as_constant(found[[1]]) else code
+  if (is.call(code)) map_arguments(code, with_values, scope, columns) else code
+}
+
+# An expression as the sites must get it, in order to compute what R would.
+for_sites <- function(code, scope, columns = NULL) {
+  code <- with_plain_constants(with_utc_times(with_values(code, scope, columns), scope$times))
+  check_code(code, scope)
+  code
 }
 
 is_term_operation <- function(code) {
-  is.call(code) && is.name(code[[1]]) && as.character(code[[1]]) %in% term_operators
+  is_call_to(code, term_operators)
 }
 
 # The names that stand in a formula as terms by themselves.
@@ -110,20 +137,47 @@ formula_with_values <- function(formula, scope) {
   # The left side is arithmetic, unless it is a single name.
   is_computed <- length(formula) == 3 && !is.name(formula[[2]])
   columns <- bare_terms(if (is_computed) formula[[3]] else formula)
-  with_values(as.call(as.list(formula)), scope, columns)
+  # As in glm(), a formula's variables are those of the place where it was written.
+  usual <- scope$environments
+  on.exit(scope$environments <- usual)
+  scope$environments <- without_nulls(c(list(environment(formula)), usual))
+  code <- as.call(as.list(formula))
+  code[[length(code)]] <- terms_for_sites(code[[length(code)]], scope, columns)
+  if (is_computed) {
+    code[[2]] <- for_sites(code[[2]], scope, columns)
+  }
+  code
+}
+
+terms_for_sites <- function(code, scope, columns) {
+  if (is_term_operation(code)) {
+    return(map_arguments(code, terms_for_sites, scope, columns))
+  }
+  if (!is.call(code)) {
+    return(code)
+  }
+  term <- for_sites(code, scope, columns)
+  # Its value would be read as the 0 or the 1 that stands for the intercept.
+  if (!is.call(term)) {
+    stop_input("the term `", code_text(code), "` uses no column of the sites' tables: leave it out")
+  }
+  term
 }
 
 # The text of an argument that was captured unevaluated: the condition of `subset`, or else a column's name.
 captured_text <- function(code, argument, scope) {
   code <- held_in_variable(code, scope)
-  if (is.null(code) || is_string(code)) {
+  if (is.null(code)) {
     return(code)
   }
   if (argument == "subset" || is_extraction(code)) {
-    code <- with_values(code, scope)
+    code <- for_sites(code, scope)
+  }
+  if (argument == "subset") {
+    check_subset(code, scope)
     return(if (is_string(code)) code else code_text(code))
   }
-  if (!is.name(code)) {
+  if (!is.name(code) && !is_string(code)) {
     stop_input("`", argument, "` must be the name of a column of the sites' tables")
   }
   as.character(code)

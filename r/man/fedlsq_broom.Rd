@@ -4,6 +4,7 @@
 \alias{fedlsq_broom}
 \alias{tidy.fedlsq_model}
 \alias{glance.fedlsq_model}
+\alias{tidy.fedlsq_survival}
 \title{Tidy a model with broom}
 \usage{
 tidy.fedlsq_model(
@@ -15,9 +16,11 @@ tidy.fedlsq_model(
 )
 
 glance.fedlsq_model(x, ...)
+
+tidy.fedlsq_survival(x, ...)
 }
 \arguments{
-\item{x}{A model from \code{\link[=fit]{fit()}}.}
+\item{x}{A model from \code{\link[=fit]{fit()}}, or for \code{tidy()} the result of \code{\link[=survival]{survival()}}.}
 
 \item{conf.int}{Whether to add the ends of each Wald interval.}
 
@@ -32,7 +35,8 @@ A tibble.
 }
 \description{
 \code{broom::tidy()} gives a row for each coefficient of a model, and \code{broom::glance()} one row for the whole
-model. Their columns are named as for \code{lm()}, \code{glm()}, \code{coxph()}, \code{polr()} and \code{multinom()}.
+model. Their columns are named as for \code{lm()}, \code{glm()}, \code{coxph()}, \code{polr()} and \code{multinom()}. Curves
+are tidied as those of \code{survfit()} are. With several kinds of event, the estimate is for having had none.
 }
 \examples{
 \dontrun{

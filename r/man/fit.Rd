@@ -49,7 +49,9 @@ The formula is computed at the sites, so it may use only the functions that fedl
 Cox model has a baseline for each site, unless you give \code{every}.
 
 As in \code{glm()}, a name that is no column may be one of your variables, as in \code{subset = age >= cutoff}. If
-a name could be either, the sites are first asked for their columns' names.
+a name could be either, the sites are first asked for their columns' names. A formula's variables are those
+of the place where it was written. Those of \code{subset} are looked for first where \code{fit()} is called, while
+\code{glm()} looks only where the formula was written.
 }
 \examples{
 \dontshow{if (nzchar(Sys.which("fedlsq"))) (if (getRversion() >= "3.4") withAutoprint else force)(\{ # examplesIf}

@@ -2,10 +2,13 @@
 % Please edit documentation in R/survival.R
 \name{survival}
 \alias{survival}
+\alias{summary.fedlsq_survival}
 \alias{plot.fedlsq_survival}
 \title{Estimate survival curves}
 \usage{
 survival(formula, data, subset = NULL, weights = NULL, split_by = NULL, ...)
+
+\method{summary}{fedlsq_survival}(object, times = NULL, ...)
 
 \method{plot}{fedlsq_survival}(
   x,
@@ -30,6 +33,11 @@ survival(formula, data, subset = NULL, weights = NULL, split_by = NULL, ...)
 ends the curves, and \code{censored} names the status of no event where there are several kinds. For \code{plot()},
 arguments for \code{\link[=plot.default]{plot.default()}}.}
 
+\item{object}{The result of \code{survival()}.}
+
+\item{times}{The times at which to read the curves. They must be on the grid, and one beyond a curve's end
+gives no row. The default is each time with an event.}
+
 \item{x}{The result of \code{survival()}.}
 
 \item{event}{With several kinds of event, the one whose cumulative incidence to draw. The default is to
@@ -42,7 +50,7 @@ draw the probability of having had none.}
 \value{
 A list with the fields of \verb{fedlsq survival --json}, among them \code{curves} and \code{log_rank}.
 \code{as.data.frame()} gives a row for each group and time. With several kinds of event, it has further
-columns for the cumulative incidence of each.
+columns for the cumulative incidence of each. \code{summary()} gives some of those rows.
 }
 \description{
 Gives the Kaplan-Meier curve of each group, and the log-rank test, stratified by site. Times are rounded up

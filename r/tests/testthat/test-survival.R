@@ -14,6 +14,16 @@ test_that("curves and their test are survfit's and survdiff's", {
   expect_equal(curves$log_rank$statistic, test$chisq)
   expect_output(print(curves), "log-rank")
 
+  pooled <- survfit(Surv(time, status) ~ ward, patients)
+  expected <- with(summary(pooled, times = c(180, 360)), list(at_risk = n.risk, survival = surv, low = lower))
+  expect_same_columns(summary(curves, times = c(180, 360)), expected)
+  expect_error(summary(curves, times = 100), "multiples of the grid's step, 30")
+  if (requireNamespace("broom", quietly = TRUE)) {
+    expected <- broom::tidy(pooled)
+    tidied <- subset(broom::tidy(curves), n.event + n.censor > 0)
+    expect_same_columns(tidied, expected, setdiff(names(expected), "strata"))
+  }
+
   withr::local_pdf(NULL)
   expect_equal(plot(curves)$icu$estimate, c(1, curves$curves$icu$survival))
   expect_error(plot(curves, event = "death"), "must be one of")

@@ -66,9 +66,17 @@ def test_each_kind_takes_at_most_twice_the_exchanges_plus_three(tmp_path, exampl
         for is_check in (True, False):
             result = sites.run(spec.model_copy(update={"check": is_check}))
             counts[pooling, is_check] = len(sites.exchanges)
-    catalogued.assert_close_to_plain_run(example, result, but_for=("quantiles", "approximate"))
-    assert counts["", False] < counts["abc", False] <= 2 * counts["", False] + 3
-    assert counts["abc", True] <= 2 * counts["", True] + (6 if example == "describe" else 3)
+    if example == "survival":
+        # A pool moves fewer rows along the grid than separate sites: as many as one site with all the rows.
+        (folder := tmp_path / "one site").mkdir()
+        expected = Sites(folder, {"a": catalogued.FRAME}).run(spec)
+        pd.testing.assert_frame_equal(result.frame(), expected.frame())
+    else:
+        catalogued.assert_close_to_plain_run(example, result, but_for=("quantiles", "approximate"))
+    # The manual allows a grid of times six more, in which the pool agrees on the rows that move.
+    extra = 3 + (6 if example == "survival" else 0)
+    assert counts["", False] < counts["abc", False] <= 2 * counts["", False] + extra
+    assert counts["abc", True] <= 2 * counts["", True] + (6 if example == "describe" else extra)
 
 
 @pytest.mark.slow

@@ -26,9 +26,11 @@ def assert_same_figures(found, expected):
         assert found.log_rank.statistic == pytest.approx(expected.log_rank.statistic, rel=1e-7)
 
 
+# The indomethacin plan has two jobs that need the operators' consent. The heart plan has one: its weighted
+# curves gather rows into other intervals than its Cox model on the same grid does.
 @pytest.mark.slow
 @pytest.mark.timeout(600)
-@pytest.mark.parametrize(("study", "refused"), [("indomethacin", 2), ("heart", 0)])
+@pytest.mark.parametrize(("study", "refused"), [("indomethacin", 2), ("heart", 1)])
 def test_a_paper_is_answered_and_once_its_plan_is_accepted_nothing_is_refused(tmp_path, data, study, refused):
     frames, plan = real_centres(data, study), whole_paper(data, study, tmp_path)
     sites = pooling_sites(tmp_path, frames)

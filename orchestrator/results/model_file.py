@@ -15,6 +15,7 @@ from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.exchange import Array
 from fedlsq.solvers.models.catalogue import MODEL_KINDS
 from fedlsq.solvers.models.covariance import square_root
+from fedlsq.solvers.models.kind import RandomEffects
 from fedlsq.solvers.models.on_grid import KINDS_ON_GRID
 from fedlsq.solvers.models.survival.baseline import Baseline
 from fedlsq.solvers.models.wald import WaldTest
@@ -106,6 +107,10 @@ def _check_random_effects(saved: dict[str, Any], design: Design) -> None:
 def _format_version(model: Estimates) -> int:
     """The oldest format that can hold the model, so that more releases can open it."""
     if model.withheld_rows is not None or model.propensity is not None or model.design.grid is not None:
+        return 3
+    kind = model.design.kind
+    if kind.random_effects is not RandomEffects.NONE and kind.family != "gaussian":
+        # Release 0.2 knows the family and the group, and would take the model for a kind of its own.
         return 3
     has_labels = any(factor.label for factor in model.design.factors)
     if has_labels or model.design.needs or model.df_robust is not None:

@@ -125,7 +125,9 @@ async def test_in_a_single_run_an_older_site_gives_todays_fit_or_is_named(
     server = await launch("server", "--bind", address, "--agents", 3, "--formula", formula, "--json")
     for site, file in files.items():
         python = pythons[release if site == "east" else "today"]
-        await launch("agent", file, "--name", site, "--connect", address, python=python)
+        # With an outcome that is rare on one side of x > 0, today's default limits would refuse the first.
+        limits = ["--min-level-rows", 1] if site != "east" and formula.startswith("y > 0") else []
+        await launch("agent", file, "--name", site, "--connect", address, *limits, python=python)
     if lacks is None:
         assert_allclose((await server.result())["x"], fedlsq.fit(formula, files).x, 1e-7)
     else:

@@ -8,7 +8,7 @@ from typer import Argument, Option
 from fedlsq.orchestrator.cli.options.flatten import refuse_given
 from fedlsq.orchestrator.cli.options.local import LocalFlags
 from fedlsq.orchestrator.cli.options.local_tables import SplitBy, local_sites
-from fedlsq.orchestrator.cli.options.output import OutputFlags
+from fedlsq.orchestrator.cli.options.output import OutputFlags, check_plot
 from fedlsq.orchestrator.cli.options.spec_flags import FlagsOf
 from fedlsq.orchestrator.cli.options.study import AnalystFlags, ChosenSites
 from fedlsq.orchestrator.cli.options.tables import TableFlags
@@ -17,7 +17,6 @@ from fedlsq.orchestrator.jobs.catalogue import make_job
 from fedlsq.orchestrator.jobs.setting import Setting
 from fedlsq.orchestrator.local.processes import Sites
 from fedlsq.orchestrator.local.run import run_local
-from fedlsq.orchestrator.results.drawing.plots import check_plottable
 from fedlsq.shards.jobs.fit import FitSpec
 from fedlsq.solvers.errors import InputError
 
@@ -58,9 +57,7 @@ def fit(
     # Making the job shows a wrong choice at once, before a file is read or a server is asked.
     make_job(spec, Setting())
     if plot is not None:
-        if spec.check:
-            raise InputError("--check takes no sums, so there is nothing for --plot to draw")
-        check_plottable(plot)
+        check_plot(plot, is_check=spec.check)
     if tables:
         study.refuse_with_files(sites)
         own_sites, setting = _local_sites(spec, tables, reading, split_by, agents)

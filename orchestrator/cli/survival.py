@@ -6,15 +6,13 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from fedlsq.orchestrator.cli.options.local_tables import SplitBy
-from fedlsq.orchestrator.cli.options.output import OutputFlags
+from fedlsq.orchestrator.cli.options.output import OutputFlags, check_plot
 from fedlsq.orchestrator.cli.options.spec_flags import FlagsOf
 from fedlsq.orchestrator.cli.options.study import AnalystFlags, ChosenSites
 from fedlsq.orchestrator.cli.options.table_job import Tables, run_table_job
 from fedlsq.orchestrator.cli.options.tables import TableFlags
 from fedlsq.orchestrator.cli.terminal.output import exit_with
-from fedlsq.orchestrator.results.drawing.plots import check_plottable
 from fedlsq.shards.jobs.survival import SurvivalSpec
-from fedlsq.solvers.errors import InputError
 
 
 def survival(
@@ -34,9 +32,7 @@ def survival(
     """Estimate survival curves by group and compare them, over tables or in a study with --connect."""
     spec = SurvivalSpec.of(choices, formula=formula)
     if plot is not None:
-        if spec.check:
-            raise InputError("--check takes no sums, so there is nothing for --plot to draw")
-        check_plottable(plot)
+        check_plot(plot, is_check=spec.check)
     outcome = run_table_job(spec, tables, split_by, sites, study, reading, output)
     if plot is not None:
         outcome.plot(plot)

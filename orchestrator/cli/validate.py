@@ -6,13 +6,12 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from fedlsq.orchestrator.cli.options.local_tables import SplitBy
-from fedlsq.orchestrator.cli.options.output import OutputFlags
+from fedlsq.orchestrator.cli.options.output import OutputFlags, check_plot
 from fedlsq.orchestrator.cli.options.spec_flags import FlagsOf
 from fedlsq.orchestrator.cli.options.study import AnalystFlags, ChosenSites
 from fedlsq.orchestrator.cli.options.table_job import Tables, run_table_job
 from fedlsq.orchestrator.cli.options.tables import TableFlags
 from fedlsq.orchestrator.cli.terminal.output import exit_with
-from fedlsq.orchestrator.results.drawing.plots import check_plottable
 from fedlsq.shards.jobs.validate import ValidateSpec
 from fedlsq.solvers.errors import InputError
 
@@ -37,11 +36,9 @@ def validate(
 
     spec = with_model(ValidateSpec.of(choices), Model.load(model))
     if plot is not None:
-        if spec.check:
-            raise InputError("--check takes no sums, so there is nothing for --plot to draw")
-        if not spec.parsed_formula().kind.response.is_share:
+        if not spec.check and not spec.parsed_formula().kind.response.is_share:
             raise InputError("--plot draws the calibration of a yes-or-no outcome, and this model has none")
-        check_plottable(plot)
+        check_plot(plot, is_check=spec.check)
     outcome = run_table_job(spec, tables, split_by, sites, study, reading, output)
     if plot is not None:
         outcome.plot(plot)

@@ -14,7 +14,13 @@ from fedlsq.orchestrator.jobs.fit_heterogeneity import (
     compare_sites,
 )
 from fedlsq.orchestrator.jobs.fit_warnings import cluster_warnings, row_warnings, term_warnings
-from fedlsq.orchestrator.jobs.formula_job import check_formula, dropped_by_column, site_rows, withheld_rows
+from fedlsq.orchestrator.jobs.formula_job import (
+    check_formula,
+    dropped_by_column,
+    site_rows,
+    used_rows,
+    withheld_rows,
+)
 from fedlsq.orchestrator.jobs.setting import Setting
 from fedlsq.orchestrator.results.check import Check
 from fedlsq.orchestrator.results.estimates import figures_as_fields
@@ -88,7 +94,7 @@ class FitJob(_FormulaJob):
         confirms = self._setting.in_study
         design, reports, doubts = yield from agree(self._formula, inquiry, confirms, self._setting.in_study)
         inquiry.raise_refusals()
-        tally.rows = {site: rows.used for site, rows in site_rows(reports).items() if rows is not None}
+        tally.rows = used_rows(reports)
         self._check_design(design)
         sites_with_rows = np.count_nonzero(list(tally.rows.values()))
         if self._cov_type == "cluster" and not design.role("cluster") and sites_with_rows < 2:

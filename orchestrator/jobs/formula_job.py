@@ -38,7 +38,7 @@ def check_formula(
         # A site that refuses only the final design has reported before. None of its counts is passed on.
         reports = {site: report for site, report in reports.items() if site not in inquiry.refusals}
         doubts = []
-    tally.rows = {site: rows.used for site, rows in site_rows(reports).items() if rows is not None}
+    tally.rows = used_rows(reports)
     message = f"every site would answer this {noun}"
     if inquiry.refusals:
         message = f"this {noun} would be refused by {name_some(sorted(inquiry.refusals))}"
@@ -63,8 +63,13 @@ def site_rows(reports: Mapping[str, Levels]) -> dict[str, SiteRows | None]:
     }
 
 
+def used_rows(reports: Mapping[str, Levels]) -> dict[str, int]:
+    """How many rows each site uses. A site that withholds its counts is left out."""
+    return {site: rows.used for site, rows in site_rows(reports).items() if rows is not None}
+
+
 def withheld_rows(reports: Mapping[str, Levels]) -> SiteRows | None:
-    """The same for all the sites that withhold their counts, if any does."""
+    """The rows used and dropped at all the sites that withhold their counts, or None if none does."""
     if None not in site_rows(reports).values():
         return None
     return SiteRows(reports[WITHHOLDING_SITES].rows, reports[WITHHOLDING_SITES].dropped)

@@ -6,7 +6,13 @@ from typing import Any, NamedTuple
 
 from fedlsq.messages.text import name_some
 from fedlsq.orchestrator.jobs.fit_warnings import row_warnings
-from fedlsq.orchestrator.jobs.formula_job import check_formula, dropped_by_column, site_rows, withheld_rows
+from fedlsq.orchestrator.jobs.formula_job import (
+    check_formula,
+    dropped_by_column,
+    site_rows,
+    used_rows,
+    withheld_rows,
+)
 from fedlsq.orchestrator.jobs.setting import Setting
 from fedlsq.orchestrator.results.check import Check
 from fedlsq.orchestrator.results.model import Model
@@ -108,7 +114,7 @@ class SavedModelJob:
         design, reports = _applied_design(self.model.design, rows.draft), rows.reports
         yield from confirm(rows.formula, design, inquiry)
         inquiry.raise_refusals()
-        tally.rows = {site: own.used for site, own in site_rows(reports).items() if own is not None}
+        tally.rows = used_rows(reports)
         count = sum(report.rows for report in reports.values())
         about_rows = row_warnings(reports, self._setting.rows_without_site)
         fields = {

@@ -8,7 +8,13 @@ from typing import Any
 import numpy as np
 
 from fedlsq.orchestrator.jobs.fit_warnings import row_warnings
-from fedlsq.orchestrator.jobs.formula_job import check_formula, dropped_by_column, site_rows, withheld_rows
+from fedlsq.orchestrator.jobs.formula_job import (
+    check_formula,
+    dropped_by_column,
+    site_rows,
+    used_rows,
+    withheld_rows,
+)
 from fedlsq.orchestrator.jobs.setting import Setting
 from fedlsq.orchestrator.results.check import Check
 from fedlsq.orchestrator.results.result import jsonable
@@ -59,9 +65,11 @@ class SurvivalJob:
             return (yield from check_formula(self._formula, self._setting, tally, "job", _group_names))
         spec, in_study = self._spec, self._setting.in_study
         inquiry = Inquiry(typed_names(self._formula.expressions))
-        design, reports, doubts = yield from agree(self._formula, inquiry, in_study, in_study)
+        design, reports, doubts = yield from agree(
+            self._formula, inquiry, confirms=in_study, in_study=in_study
+        )
         inquiry.raise_refusals()
-        tally.rows = {site: rows.used for site, rows in site_rows(reports).items() if rows is not None}
+        tally.rows = used_rows(reports)
         names = _group_names(design)
         if design.to_learn:
             raise InputError("curves take no scale() or center(): give the time in its own unit")

@@ -9,7 +9,7 @@ from pydantic import Field
 from fedlsq.shards.disclosure.traits import Exposure, Traits
 from fedlsq.shards.jobs.fit import FitAtSite, FitSpec
 from fedlsq.shards.jobs.site_half import Consent, SiteHalf, TableAnswers
-from fedlsq.shards.jobs.spec import Option, Spec
+from fedlsq.shards.jobs.spec import A_COLUMN, A_CONDITION, Option, Spec
 from fedlsq.shards.jobs.weighting import EstimandOption, IpwOption
 from fedlsq.shards.survey import Inquiry
 from fedlsq.solvers.errors import InputError
@@ -62,7 +62,7 @@ class DescribeSpec(Spec):
         Option(
             "Describe only these rows, such as \"age >= 65 & sex == 'F'\".",
             "CONDITION",
-            must_be='text such as "age >= 65"',
+            must_be=A_CONDITION,
         ),
     ] = None
     weights: Annotated[
@@ -70,7 +70,7 @@ class DescribeSpec(Spec):
         Option(
             "A column of weights for the means, deviations and percentages.",
             "COLUMN",
-            must_be="the name of a column that every site has",
+            must_be=A_COLUMN,
         ),
     ] = None
     ipw: IpwOption = None

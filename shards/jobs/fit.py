@@ -9,7 +9,7 @@ from fedlsq.shards.disclosure.traits import Exposure, Traits
 from fedlsq.shards.jobs.formula_half import DESIGN_QUESTIONS, FormulaHalf
 from fedlsq.shards.jobs.site_half import Consent, TableAnswers
 from fedlsq.shards.jobs.solve import method_operations, method_words
-from fedlsq.shards.jobs.spec import MethodSpec, Option
+from fedlsq.shards.jobs.spec import A_COLUMN, A_CONDITION, MethodSpec, Option
 from fedlsq.shards.jobs.weighting import EstimandOption, IpwOption
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.models.catalogue import FAMILIES
@@ -26,7 +26,6 @@ if TYPE_CHECKING:
     from fedlsq.shards.disclosure.guarded_table import GuardedTable
     from fedlsq.shards.formulas.formula import Formula
 
-_A_COLUMN = "the name of a column that every site has"
 _OWN_FIT = (
     "; and if this site's rows pass its limits by themselves, sums of its own estimates and their "
     "precisions, which without masks give away this site's own estimates and standard errors"
@@ -49,7 +48,7 @@ class FitSpec(MethodSpec):
         Option(
             "A column of weights, proportional to 1/variance.",
             "COLUMN",
-            must_be=_A_COLUMN,
+            must_be=A_COLUMN,
             shapes_design=True,
         ),
     ] = None
@@ -74,7 +73,7 @@ class FitSpec(MethodSpec):
         Option(
             "Use only these rows, such as \"age >= 65 & sex == 'F'\".",
             "CONDITION",
-            must_be='text such as "age >= 65"',
+            must_be=A_CONDITION,
             shapes_design=True,
         ),
     ] = None
@@ -104,7 +103,7 @@ class FitSpec(MethodSpec):
         Option(
             "Cluster the errors by this column, within each site.",
             "COLUMN",
-            must_be=_A_COLUMN,
+            must_be=A_COLUMN,
             shapes_design=True,
         ),
     ] = None

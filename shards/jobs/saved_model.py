@@ -9,7 +9,7 @@ from pydantic import Field
 from fedlsq.shards.jobs.fit import FitSpec
 from fedlsq.shards.jobs.formula_half import FormulaHalf
 from fedlsq.shards.jobs.site_half import Consent
-from fedlsq.shards.jobs.spec import Option, Spec
+from fedlsq.shards.jobs.spec import A_CONDITION, Option, Spec
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.models.validation.validator import Validator
 from fedlsq.solvers.releases import added_in
@@ -44,7 +44,7 @@ class SavedModelSpec(Spec):
         Option(
             f"Use these rows, or with {_ALL_ROWS} all rows. [default: those of the model's own subset]",
             "CONDITION",
-            must_be='text such as "age >= 65"',
+            must_be=A_CONDITION,
         ),
     ] = None
     check: Annotated[

@@ -16,6 +16,10 @@ from fedlsq.solvers.exchange import Array
 from fedlsq.solvers.methods.catalogue import NAMES
 from fedlsq.solvers.options import DEFAULT_MAX_ROUNDS, Options
 
+# The `must_be` of the options that several jobs have.
+A_COLUMN = "the name of a column that every site has"
+A_CONDITION = 'text such as "age >= 65"'
+
 
 @dataclass(frozen=True)
 class Option:

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Self
 
 from fedlsq.shards.jobs.formula_half import FormulaHalf
 from fedlsq.shards.jobs.site_half import Consent
-from fedlsq.shards.jobs.spec import Option, Spec
+from fedlsq.shards.jobs.spec import A_COLUMN, A_CONDITION, Option, Spec
 from fedlsq.shards.jobs.weighting import EstimandOption, IpwOption
 from fedlsq.solvers.errors import InputError
 from fedlsq.solvers.models.survival.time_grid import check_grid
@@ -40,7 +40,7 @@ class SurvivalSpec(Spec):
         Option(
             "Use only these rows, such as \"age >= 65 & sex == 'F'\".",
             "CONDITION",
-            must_be='text such as "age >= 65"',
+            must_be=A_CONDITION,
         ),
     ] = None
     weights: Annotated[
@@ -48,7 +48,7 @@ class SurvivalSpec(Spec):
         Option(
             "A column of sampling or propensity weights. The errors and the test are then robust.",
             "COLUMN",
-            must_be="the name of a column that every site has",
+            must_be=A_COLUMN,
         ),
     ] = None
     check: Annotated[

@@ -3,7 +3,7 @@
 The coefficients and the residual variance are profiled out. Each round gives the deviance at one Γ with its
 first two derivatives, and the server minimises that quadratic over all valid covariances. So a step can end
 on their boundary, or leave it. Far from the minimum the expected second derivatives are used, with which one
-step is nearly exact if the groups are alike. `sums/slopes.py` explains the letters.
+step is nearly exact if the groups are alike. `sums/mixed/slopes.py` explains the letters.
 """
 
 import math

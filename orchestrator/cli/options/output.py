@@ -12,10 +12,12 @@ from typer import Option
 
 from fedlsq.messages.events import Listener
 from fedlsq.orchestrator.cli.terminal.output import exit_code, log, log_result
+from fedlsq.orchestrator.results.drawing.plots import check_plottable
 from fedlsq.orchestrator.results.report import Report, saved_text
 from fedlsq.orchestrator.results.result import Result
 from fedlsq.services.monitor.run_log import RunLog
 from fedlsq.shards.atomic import write_atomically
+from fedlsq.solvers.errors import InputError
 
 
 @dataclass(frozen=True)
@@ -61,3 +63,10 @@ class OutputFlags:
                 log(f"warning: {result.message}")
             for warning in result.warnings:
                 log(f"warning: {warning}")
+
+
+def check_plot(path: Path, is_check: bool) -> None:
+    """Raise an error if --plot could not draw into this file, before the job is run for nothing."""
+    if is_check:
+        raise InputError("--check takes no sums, so there is nothing for --plot to draw")
+    check_plottable(path)
